@@ -1,0 +1,33 @@
+"""What scene-unmix raises. Each message is one line that names the cause and the fix."""
+
+
+class UnmixError(Exception):
+    """Base of every error that the user can act on."""
+
+
+class InputError(UnmixError, ValueError):
+    """A scene, library or option cannot be used as given."""
+
+
+class MissingFileError(InputError, FileNotFoundError):
+    """A named file does not exist."""
+
+
+class InfeasibleError(InputError):
+    """No abundances fit the scene within the constrained model's radius."""
+
+
+class OutputExistsError(UnmixError, FileExistsError):
+    """Writing would destroy something."""
+
+
+class MissingExtraError(UnmixError, ImportError):
+    """An optional package is needed and not installed."""
+
+
+class ResourceError(UnmixError, RuntimeError):
+    """Memory, disk, a device or the cluster cannot carry the run."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The run used up its rounds before it reached the tolerance."""

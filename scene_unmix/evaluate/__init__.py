@@ -1,0 +1,1 @@
+"""Metrics, synthetic scenes, plots and the report."""

@@ -1,0 +1,1 @@
+"""Tiles, workers, the round loop and the output store."""

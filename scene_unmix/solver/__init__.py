@@ -1,0 +1,1 @@
+"""The model and its P-PDS rounds, on arrays alone."""
