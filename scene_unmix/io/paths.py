@@ -1,0 +1,132 @@
+"""Where a file is: a local path or any URL that fsspec opens."""
+
+import os
+import re
+from collections.abc import Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import IO, Any
+
+from scene_unmix.errors import InputError
+from scene_unmix.extras import require
+
+_URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(://|::)")
+_NEEDS = {"s3": ("s3fs", "s3"), "http": ("aiohttp", "http"), "https": ("aiohttp", "http")}
+_VERSION_KEYS = ("mtime", "ETag", "etag", "LastModified", "Last-Modified", "updated", "CRC")
+
+
+@dataclass(frozen=True)
+class Location:
+    """A file or folder. It holds no handle, so it pickles small."""
+
+    url: str
+    storage_options: dict[str, Any] = field(default_factory=dict, repr=False, hash=False)
+
+    def __str__(self) -> str:
+        """The address without user, password or query, which is safe to print and to store."""
+        if self.is_local:
+            return self.url
+        return re.sub(r"\?.*", "", re.sub(r"(?<=://)[^/]*@", "", self.url))
+
+    __repr__ = __str__
+
+    @property
+    def is_local(self) -> bool:
+        return not _URL.match(self.url)
+
+    @property
+    def name(self) -> str:
+        return Path(str(self)).name
+
+    @property
+    def stem(self) -> str:
+        return Path(self.name).stem
+
+    @property
+    def suffix(self) -> str:
+        return Path(self.name).suffix.lower()
+
+    @property
+    def parent(self) -> "Location":
+        return self._moved(lambda path: str(Path(path).parent) if self.is_local else path.rpartition("/")[0])
+
+    def child(self, name: str) -> "Location":
+        return self._moved(lambda path: f"{path.rstrip('/')}/{name}")
+
+    def _moved(self, move: Any) -> "Location":
+        path, mark, query = (self.url, "", "") if self.is_local else self.url.partition("?")
+        return replace(self, url=move(path) + mark + query)
+
+    def filesystem(self) -> tuple[Any, str]:
+        """The fsspec file system, and the path inside it."""
+        import fsspec
+
+        if self.is_local:
+            return fsspec.filesystem("file"), self.url
+        protocol = self.url.partition("://")[0]
+        if protocol in _NEEDS:
+            require(*_NEEDS[protocol], f"Reading {protocol}:// addresses")
+        try:
+            return fsspec.url_to_fs(self.url, **self.storage_options)
+        except (ImportError, ValueError, TypeError) as error:
+            raise InputError(f"Cannot open {self}: {error}") from error
+
+    def _ask(self, method: str, *args: Any, **kwargs: Any) -> Any:
+        filesystem, path = self.filesystem()
+        return getattr(filesystem, method)(path, *args, **kwargs)
+
+    def is_file(self) -> bool:
+        return bool(self._ask("isfile"))
+
+    def is_dir(self) -> bool:
+        return bool(self._ask("isdir"))
+
+    def size(self) -> int:
+        return Path(self.url).stat().st_size if self.is_local else int(self._ask("size"))
+
+    def open(self) -> IO[bytes]:
+        return Path(self.url).open("rb") if self.is_local else self._ask("open", "rb")
+
+    def read(self, start: int, stop: int) -> bytes:
+        return self._ask("cat_file", start=start, end=stop)
+
+    def names(self) -> list[str]:
+        """What a folder holds; nothing where the server does not list folders."""
+        try:
+            return sorted(Path(path).name for path in self._ask("ls", detail=False))
+        except OSError:
+            return []
+
+    def first_file(self, names: list[str]) -> "Location | None":
+        """The first of `names` in this folder. Case counts only where two files differ by it."""
+        listed = {name.lower(): name for name in self.names()} if self.is_local else {}
+        for name in names:
+            for spelling in dict.fromkeys([name, listed.get(name.lower(), name)]):
+                if self.child(spelling).is_file():
+                    return self.child(spelling)
+        return None
+
+    def versions(self) -> list[tuple[Any, ...]]:
+        """Name, size and time or etag of this file, or of each file below this folder."""
+        filesystem, path = self.filesystem()
+        path = os.path.realpath(path) if self.is_local else path
+        filesystem.invalidate_cache()
+        found = {path: filesystem.info(path)} if self.is_file() else filesystem.find(path, detail=True)
+        return [
+            (name.removeprefix(path), info.get("size"), *(str(info[k]) for k in _VERSION_KEYS if k in info))
+            for name, info in sorted(found.items())
+        ]
+
+
+Source = str | os.PathLike[str] | Location
+
+
+def locate(source: Source, storage_options: Mapping[str, Any] | None = None) -> Location:
+    """Make a path absolute, since workers may run in another folder."""
+    if isinstance(source, Location):
+        return source
+    text = os.fspath(source).removeprefix("file://")
+    if _URL.match(text):
+        return Location(text.rstrip("/"), dict(storage_options or {}))
+    # Not resolve(): a header lies beside the link that was named, not beside its target.
+    return Location(os.path.abspath(Path(text).expanduser()))  # noqa: PTH100

@@ -1,0 +1,68 @@
+"""Band centres and widths, from whatever unit a file uses to nanometres."""
+
+import logging
+import re
+import unicodedata
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from scene_unmix.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_UNITS = {
+    r"nm|nano ?met(er|re)s?": 1.0,
+    r"[uμ]m|μ|microns?|micro ?met(er|re)s?": 1e3,
+    r"mm|milli ?met(er|re)s?": 1e6,
+    r"cm|centi ?met(er|re)s?": 1e7,
+    r"m|met(er|re)s?": 1e9,
+    r"å|angstroms?": 0.1,
+}
+_WAVENUMBER = r"wave ?numbers?|cm\^?-1|1/cm"
+# No optical band lies below 100 nm or above 100 micrometres, so the size tells the two apart.
+_DIVIDE = 100.0
+
+
+def to_nanometres(
+    values: ArrayLike, unit: str | None, fwhm: ArrayLike | None = None
+) -> tuple[np.ndarray | None, np.ndarray | None]:
+    """Return (wavelength, fwhm) in nm, as float64 and in the order given.
+
+    A missing or unknown unit is judged from the values. Band numbers (the unit "index", or an
+    unlabelled 0, 1, 2, ... or 1, 2, 3, ...) are no wavelengths and give (None, None).
+    """
+    try:
+        centres = np.asarray(values, dtype=float).ravel()
+        widths = None if fwhm is None else np.broadcast_to(np.asarray(fwhm, float).ravel(), centres.shape)
+    except (TypeError, ValueError):
+        raise InputError("Wavelengths and FWHM must be numbers, one of each for every band") from None
+    label = unicodedata.normalize("NFKC", unit or "").lower().strip(" ()[]{}\"'")
+    factor = next((factor for pattern, factor in _UNITS.items() if re.fullmatch(pattern, label)), None)
+    counts_bands = centres.size and centres[0] in (0, 1) and np.all(np.diff(centres) == 1)
+    if label == "index" or counts_bands or not np.any(centres > 0):
+        return None, None
+    if not np.all(np.isfinite(centres) & (centres > 0)):
+        band = int(np.argmin(np.isfinite(centres) & (centres > 0)))
+        raise InputError(f"The wavelength of band {band + 1} is {centres[band]:g}; each must be above 0")
+    if widths is not None and not np.any(widths > 0):
+        widths = None
+    if re.fullmatch(_WAVENUMBER, label):
+        return 1e7 / centres, None if widths is None else 1e7 * widths / centres**2
+
+    middle = float(np.median(centres))
+    if factor is None or not _DIVIDE <= middle * factor < _DIVIDE * 1e3:
+        judged = 1.0 if middle >= _DIVIDE else 1e3 if middle >= _DIVIDE / 1e3 else 1e9
+        if factor is not None:
+            log.warning("Wavelengths near %g cannot be in %s; read as %g nm", middle, unit, middle * judged)
+        factor = judged
+    centres = np.round(centres * factor, 9)
+    if widths is None:
+        return centres, None
+    # Some files give the centres in one unit and the widths in the other.
+    relative = float(np.median(widths[widths > 0])) * factor / float(np.median(centres))
+    if relative > 1 and factor == 1e3:
+        factor = 1.0
+    elif relative < 5e-5 and factor == 1:
+        factor = 1e3
+    return centres, np.round(widths * factor, 9)
