@@ -1,0 +1,108 @@
+"""The paper's eight noise cases, drawn so that a value depends on its place and not on its chunk."""
+
+from dataclasses import dataclass
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from scene_unmix.errors import InputError
+
+CELL = 32  # each CELL x CELL square of the scene has a random stream of its own
+STRIPE_PEAK = 0.3
+
+
+@dataclass(frozen=True)
+class NoiseCase:
+    sigma: tuple[float, float]  # the range from which each band draws its Gaussian level
+    impulse_rate: float = 0.0
+    striped: bool = False
+
+
+CASES = {
+    0: NoiseCase((0, 0)),
+    1: NoiseCase((0.05, 0.05)),
+    2: NoiseCase((0.1, 0.1)),
+    3: NoiseCase((0.05, 0.05), 0.05),
+    4: NoiseCase((0.05, 0.05), 0.1),
+    5: NoiseCase((0.05, 0.05), 0.05, striped=True),
+    6: NoiseCase((0.1, 0.1), 0.05, striped=True),
+    7: NoiseCase((0.1, 0.2)),
+    8: NoiseCase((0.1, 0.2), 0.05, striped=True),
+}
+
+
+@dataclass(frozen=True)
+class NoisyScene:
+    """A degraded cube and what was done to it."""
+
+    scene: xr.DataArray  # lazy, (y, x, band)
+    stripe: xr.DataArray  # (band, x)
+    noise_sigma: xr.DataArray  # (band)
+
+
+def add_noise(clean: ArrayLike, case: int = 5, seed: int = 0) -> NoisyScene:
+    """Add Gaussian noise, column stripes, then salt and pepper, to a (y, x, band) cube scaled 0 to 1."""
+    if case not in CASES:
+        raise InputError(f"there is no noise case {case!r}: choose 1 to 8, or 0 for no noise")
+    cube = _labelled(clean)
+    _, columns, bands = cube.shape
+    recipe, rng = CASES[case], np.random.default_rng([seed, 2])
+    sigma = rng.uniform(*recipe.sigma, bands).astype(np.float32)
+    stripe = _stripes(rng, (columns, bands)) if recipe.striped else np.zeros((columns, bands), np.float32)
+    values = da.asarray(cube.data).astype(np.float32).rechunk({2: -1})
+    if case:
+        values = da.map_blocks(
+            _degrade,
+            values,
+            da.from_array(stripe, chunks=values.chunks[1:]),
+            sigma=sigma,
+            rate=recipe.impulse_rate,
+            seed=seed,
+            meta=np.empty((0, 0, 0), np.float32),
+        )
+    return NoisyScene(
+        cube.copy(data=values),
+        xr.DataArray(stripe.T, dims=("band", "x")),
+        xr.DataArray(sigma, dims="band"),
+    )
+
+
+def _labelled(clean: ArrayLike) -> xr.DataArray:
+    dims = ("y", "x", "band")
+    if isinstance(clean, xr.DataArray) and set(clean.dims) == set(dims):
+        return clean.transpose(*dims)
+    if isinstance(clean, xr.DataArray) or np.ndim(clean) != 3:
+        raise InputError("noise is added to a cube: pass an array with the dimensions (y, x, band)")
+    return xr.DataArray(clean, dims=dims)
+
+
+def _stripes(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:
+    offsets = rng.normal(0, 0.05, shape) + (rng.random(shape) < 0.05) * rng.uniform(-0.2, 0.2, shape)
+    return (STRIPE_PEAK * offsets / np.abs(offsets).max()).astype(np.float32)
+
+
+def _degrade(
+    clean: np.ndarray, stripe: np.ndarray, sigma: np.ndarray, rate: float, seed: int, block_info: dict
+) -> np.ndarray:
+    rows, columns, _ = block_info[0]["array-location"]
+    noisy = clean + stripe
+    for i, block_rows, cell_rows in _cells(*rows):
+        for j, block_columns, cell_columns in _cells(*columns):
+            rng = np.random.Generator(np.random.SFC64([seed, 3, i, j]))
+            shape, part = (CELL, CELL, len(sigma)), noisy[block_rows, block_columns]
+            part += sigma * rng.standard_normal(shape, np.float32)[cell_rows, cell_columns]
+            if rate:
+                draw = rng.random(shape, np.float32)[cell_rows, cell_columns]
+                hit = (draw < rate) & ~np.isnan(part)
+                part[hit] = draw[hit] < rate / 2
+    return noisy
+
+
+def _cells(start: int, stop: int) -> list[tuple[int, slice, slice]]:
+    """Each cell that a block touches along one axis: its index, and the overlap as each of them sees it."""
+    spans = [
+        (i, max(start, i * CELL), min(stop, (i + 1) * CELL)) for i in range(start // CELL, -(-stop // CELL))
+    ]
+    return [(i, slice(a - start, b - start), slice(a - i * CELL, b - i * CELL)) for i, a, b in spans]

@@ -1,0 +1,162 @@
+"""Seeded scenes with a known answer, made lazily so that they can be larger than memory."""
+
+import os
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from numpy.typing import ArrayLike
+
+from scene_unmix.errors import InputError, OutputExistsError
+from scene_unmix.evaluate.noise import NoisyScene, add_noise
+from scene_unmix.evaluate.spectra import make_library
+
+__all__ = ["SyntheticScene", "add_noise", "make_library", "make_scene"]
+
+WAVES = 32
+PACKING = {"dtype": "int16", "scale_factor": np.float32(1e-4), "_FillValue": -32768}
+
+
+@dataclass(frozen=True)
+class SyntheticScene(NoisyScene):
+    """A noisy scene with everything needed to unmix it and to score the answer."""
+
+    library: xr.DataArray  # (endmember, band)
+    abundance: xr.DataArray  # lazy, (endmember, y, x), for the whole library
+    clean: xr.DataArray  # lazy, (y, x, band)
+
+    def to_zarr(self, path: str | os.PathLike[str], packed: bool = False) -> None:
+        """Write the noisy scene chunk by chunk, as float32 or, packed, as int16 with a CF scale factor."""
+        if Path(path).exists():
+            raise OutputExistsError(f"{path} already exists: remove it or choose another name")
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            dataset = self.scene.to_dataset(name="reflectance")
+            dataset.to_zarr(Path(path), encoding={"reflectance": PACKING if packed else {}})
+
+
+def make_scene(
+    shape: tuple[int, int] = (64, 64),
+    bands: int = 100,
+    materials: int = 4,
+    library_size: int = 10,
+    case: int = 5,
+    seed: int = 0,
+    smoothness: float = 6.0,
+    chunks: int | tuple[int, int] = 256,
+    library: ArrayLike | None = None,
+    abundance: ArrayLike | None = None,
+    contrast: float = 2.0,
+) -> SyntheticScene:
+    """Mix the first `materials` spectra of a library and degrade the mixture with noise `case`.
+
+    The abundances sum to one and change over about `smoothness` pixels; more `contrast` makes purer pixels.
+    A given `library` (endmember, band) sets `bands` and `library_size`. Given `abundance` maps
+    (endmember, y, x) set `shape` and `materials`; they go with the first spectra, or by name if labelled.
+    The values depend on the seed and never on `chunks`.
+    """
+    sides = (chunks, chunks) if isinstance(chunks, int) else tuple(chunks)
+    if min(*shape, bands, materials, library_size) < 1 or smoothness <= 0 or seed < 0:
+        raise InputError("a scene's sizes, counts and smoothness must be positive, and its seed not negative")
+    spectra = make_library(library_size, bands, seed) if library is None else _labelled(library)
+    if abundance is None:
+        maps = _smooth_maps(shape, sides, materials, smoothness, contrast, seed)
+    else:
+        maps = _given_maps(abundance, spectra).rechunk((-1, *sides))
+    absent = len(spectra) - len(maps)
+    if absent < 0:
+        raise InputError(f"{len(maps)} materials need as many spectra, and the library has {len(spectra)}")
+    present = spectra.values[: len(maps)].astype(np.float32)
+    cube = da.blockwise(
+        _mix, "yxb", maps, "kyx", da.from_array(present, chunks=-1), "kb", concatenate=True, dtype=np.float32
+    )
+    clean = xr.DataArray(
+        cube,
+        dims=("y", "x", "band"),
+        coords={name: coord for name, coord in spectra.coords.items() if coord.dims == ("band",)},
+        attrs={"scale_known": 1, "geometry": "sensor"},
+    )
+    if absent:
+        zeros = da.zeros((absent, *maps.shape[1:]), dtype=np.float32, chunks=(256, *maps.chunks[1:]))
+        maps = da.concatenate([maps, zeros])
+    truth = xr.DataArray(
+        maps, dims=("endmember", "y", "x"), coords={"endmember": spectra["endmember"].values}
+    )
+    return SyntheticScene(**vars(add_noise(clean, case, seed)), library=spectra, abundance=truth, clean=clean)
+
+
+def _labelled(library: ArrayLike) -> xr.DataArray:
+    dims = ("endmember", "band")
+    spectra = (
+        library.transpose(*dims) if isinstance(library, xr.DataArray) else xr.DataArray(library, dims=dims)
+    )
+    if "endmember" in spectra.coords:
+        return spectra
+    return spectra.assign_coords(
+        endmember=np.array([f"material {i + 1}" for i in range(len(spectra))], object)
+    )
+
+
+def _given_maps(abundance: ArrayLike, library: xr.DataArray) -> da.Array:
+    if isinstance(abundance, xr.DataArray):
+        abundance = abundance.transpose("endmember", "y", "x")
+        if "endmember" in abundance.coords:
+            unknown = set(abundance["endmember"].values) - set(library["endmember"].values)
+            if unknown:
+                raise InputError(
+                    f"the library has no spectrum named '{min(unknown)}': add it or drop its map"
+                )
+            abundance = abundance.reindex(endmember=library["endmember"].values, fill_value=0)
+        abundance = abundance.data
+    if np.ndim(abundance) != 3:
+        raise InputError("abundance maps need the three dimensions (endmember, y, x)")
+    return da.asarray(abundance).astype(np.float32)
+
+
+def _smooth_maps(
+    shape: tuple[int, int],
+    sides: tuple[int, ...],
+    materials: int,
+    smoothness: float,
+    contrast: float,
+    seed: int,
+) -> da.Array:
+    rng = np.random.default_rng([seed, 1])
+    # These frequencies give the correlation of white noise blurred by a Gaussian of width `smoothness`.
+    frequency = rng.normal(0, 1 / (smoothness * np.sqrt(2)), (WAVES, 2, materials, 1, 1))
+    phase = rng.uniform(0, 2 * np.pi, (WAVES, materials, 1, 1))
+    y, x = (da.arange(size, chunks=side) for size, side in zip(shape, sides, strict=True))
+    return da.blockwise(
+        _softmax_of_waves,
+        "kyx",
+        *(y, "y", x, "x"),
+        new_axes={"k": materials},
+        align_arrays=False,
+        meta=np.empty((0, 0, 0), np.float32),
+        frequency=frequency,
+        phase=phase,
+        contrast=contrast,
+    )
+
+
+def _softmax_of_waves(
+    y: np.ndarray, x: np.ndarray, frequency: np.ndarray, phase: np.ndarray, contrast: float
+) -> np.ndarray:
+    field = np.zeros((phase.shape[1], len(y), len(x)))
+    for (down, across), shift in zip(frequency, phase, strict=True):
+        a, b = down * y[:, None] + shift, across * x
+        field += np.cos(a) * np.cos(b) - np.sin(a) * np.sin(b)
+    weights = np.exp(contrast * np.sqrt(2 / WAVES) * (field - field.max(0)))
+    return (weights / sum(weights)).astype(np.float32)
+
+
+def _mix(maps: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    # Not a matrix product, whose rounding would depend on the shape of the chunk.
+    cube = np.zeros((*maps.shape[1:], spectra.shape[1]), np.float32)
+    for k in np.flatnonzero(maps.any((1, 2))):
+        for row, weights in zip(cube, maps[k], strict=True):
+            row += weights[:, None] * spectra[k]
+    return cube
