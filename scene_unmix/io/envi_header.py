@@ -99,7 +99,7 @@ def read_header(path: Source) -> Header:
     if file.size() > MAX_HEADER_BYTES:
         raise InputError(f"{file} is over {MAX_HEADER_BYTES >> 20} MB, too large for an ENVI header")
     with file.open() as stream:
-        lines = iter(re.split(r"\r\n|\r|\n", _decode(stream.read())))
+        lines = iter(re.split(r"\r\n|\r|\n", decode_text(stream.read())))
     header = Header(str(file))
     for line in lines:
         key, equals, value = line.partition("=")
@@ -132,7 +132,7 @@ def read_header(path: Source) -> Header:
     return header
 
 
-def _decode(raw: bytes) -> str:
+def decode_text(raw: bytes) -> str:
     if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
         return raw.decode("utf-16", errors="replace")
     if raw[:8].count(0) == 4:

@@ -3,6 +3,7 @@
 import logging
 import re
 import unicodedata
+from collections.abc import Sequence
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -66,3 +67,17 @@ def to_nanometres(
     elif relative < 5e-5 and factor == 1:
         factor = 1e3
     return centres, np.round(widths * factor, 9)
+
+
+def from_band_names(names: Sequence[str | None]) -> np.ndarray | None:
+    """Centres in nm from names such as "band 1 (418.2 Nanometers)" or "0.4182", if every band has one."""
+    pattern = r"(\d+(?:\.\d+)?)[ _]*(nm|nanomet(?:er|re)s?|[uµμ]m|microns?|micromet(?:er|re)s?)\b"
+    found = [re.search(pattern, str(name), re.IGNORECASE) for name in names]
+    if found and all(found):
+        return to_nanometres([float(match[1]) for match in found if match], found[0] and found[0][2])[0]
+    try:
+        values = np.array(names, float)
+    except ValueError:
+        return None
+    in_nm, in_um = (values >= 300) & (values < 15e3), (values >= 0.3) & (values < 15)
+    return to_nanometres(values, None)[0] if in_nm.all() or (in_um.all() and np.any(values % 1)) else None

@@ -1,0 +1,195 @@
+"""The named arrays of a Zarr, NetCDF, HDF5 or MATLAB file or a Dataset, and which of them is the scene."""
+
+import re
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from scene_unmix.errors import InputError
+from scene_unmix.io.scenes.product import Cube, Layout, Request
+
+WAVELENGTH = (
+    r"(cent(er|re|ral)_?|band_?|radiation_)?(wave_?lengths?|wl|wls|wvl|wv|wav|wave|lambdas?)"
+    r"(_?(nm|um|3d|cent(er|re)s?))?|band_?cent(er|re)s?"
+)
+_DIM_NAMES = {
+    "y": r"y|rows?|lines?|lat|latitude|northing|down_?track|along_?track|scan_?lines?|height|number_of_lines",
+    "x": r"x|cols?|columns?|samples?|lon|longitude|easting|a?cross_?track|width|pixels_per_line",
+    "band": rf"bands?|channels?|spectral|spectrum|{WAVELENGTH}",
+}
+_SCENE_NAMES = r"(surface_)?(reflectance|refl|rfl)(_data)?", r"radiance|scene|cube|hsi|data|img|image|y"
+
+
+@dataclass(frozen=True)
+class Entry:
+    """One array, not yet read. `dims` is empty where the format does not name them."""
+
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    load: Callable[[], np.ndarray]
+    cube: Callable[[tuple[int, ...]], Cube]  # Given the axes of y, x and band.
+    dims: tuple[str, ...] = ()
+    attrs: dict[str, Any] = field(default_factory=dict)
+    is_coord: bool = False
+
+    @property
+    def rank(self) -> int:
+        return sum(size > 1 for size in self.shape)
+
+    @property
+    def numeric(self) -> bool:
+        return self.dtype.kind in "biuf"
+
+
+Entries = Mapping[str, Entry]
+
+
+def leaf(name: str) -> str:
+    return name.rpartition("/")[2]
+
+
+def named(entries: Entries, pattern: str, size: int | None = None) -> list[Entry]:
+    """The numeric arrays whose name fits `pattern`, and that are lists of `size` values if that is given."""
+    return [
+        entry
+        for name, entry in entries.items()
+        if entry.numeric
+        and re.fullmatch(pattern, leaf(name), re.IGNORECASE)
+        and (size is None or (entry.rank <= 1 and np.prod(entry.shape) == size))
+    ]
+
+
+def plain(value: Any) -> Any:
+    """An attribute as JSON would hold it."""
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.item() if value.size == 1 else value.tolist()
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    if isinstance(value, list | tuple):
+        return [plain(item) for item in value]
+    if isinstance(value, Mapping):
+        return {str(key): plain(item) for key, item in value.items()}
+    return value if value is None or isinstance(value, str | int | float) else str(value)
+
+
+def listing(entries: Entries) -> str:
+    arrays = [f"{name} {entry.shape}" for name, entry in entries.items() if entry.rank > 1]
+    return ", ".join(arrays[:12]) + ", ..." * (len(arrays) > 12) or "no image"
+
+
+def choose_variable(entries: Entries, request: Request, where: object) -> str | None:
+    """The array that holds the scene or the mask; None if the file has none of the right rank."""
+    if request.variable is not None:
+        found = [name for name in entries if name == request.variable.strip("/")]
+        found = found or [name for name in entries if leaf(name) == request.variable]
+        if len(found) != 1:
+            raise InputError(
+                f"{where} has no single variable '{request.variable}'; it has {listing(entries)}"
+            )
+        return found[0]
+    rank = 2 if request.plane else 3
+    found = [
+        name
+        for name, entry in entries.items()
+        if entry.numeric
+        and not entry.is_coord
+        and len(entry.shape) >= rank
+        and (entry.rank <= 2 or rank == 3)
+    ]
+    for pattern in (r".*mask.*",) if request.plane else _SCENE_NAMES:
+        preferred = [name for name in found if re.fullmatch(pattern, leaf(name), re.IGNORECASE)]
+        if len(preferred) == 1:
+            return preferred[0]
+        if preferred:
+            break
+    if len(found) > 1:
+        fix = "save the mask by itself" if request.plane else "choose one with --variable"
+        raise InputError(f"{where} holds several arrays, {listing({n: entries[n] for n in found})}; {fix}")
+    return found[0] if found else None
+
+
+def dim_role(name: str) -> str | None:
+    return next((role for role, pattern in _DIM_NAMES.items() if re.fullmatch(pattern, name.lower())), None)
+
+
+def find_axes(entry: Entry, request: Request, band_count: int | None, where: object) -> tuple[int, ...]:
+    """The axes of y, x and band: by name, then by the number of wavelengths, then in that order."""
+    shape = entry.shape
+    if request.dims and len(request.dims) != len(shape):
+        raise InputError(f"--dims names {len(request.dims)} axes, but {where} has the shape {shape}")
+    roles = [dim_role(name) for name in request.dims or entry.dims]
+    axes = {role: axis for axis, role in reversed(list(enumerate(roles))) if role}
+    if request.dims and len(axes) < 3:
+        raise InputError(f"--dims must name y, x and band, as in band,y,x; not {','.join(request.dims)}")
+    wanted = ["y", "x"] if request.plane else ["y", "x", "band"]
+    axes = {role: axis for role, axis in axes.items() if role in wanted}
+    free = [axis for axis in range(len(shape)) if axis not in axes.values()]
+    for axis in [axis for axis in free if shape[axis] == 1]:
+        if len(free) > len(wanted) - len(axes):
+            free.remove(axis)
+    if len(free) != len(wanted) - len(axes):
+        described = dict(zip(entry.dims, shape, strict=True)) if entry.dims else shape
+        raise InputError(
+            f"{where} has the shape {described}, but it must have the axes {', '.join(wanted)} and no others"
+        )
+    if "band" in wanted and "band" not in axes:
+        axes["band"] = ([axis for axis in free if shape[axis] == band_count] or free)[-1]
+        free.remove(axes["band"])
+    return tuple(axes[role] if role in axes else free.pop(0) for role in wanted)
+
+
+@dataclass(frozen=True)
+class StackedCube(Cube):
+    """Cubes of one grid, joined along their bands, of which `keep` are kept."""
+
+    parts: tuple[Cube, ...]
+    keep: tuple[int, ...] | None = None
+
+    @property
+    def layout(self) -> Layout:  # type: ignore[override]
+        first = self.parts[0].layout
+        bands = len(self.keep) if self.keep else sum(part.layout.shape[2] for part in self.parts)
+        return Layout((*first.shape[:2], bands), stored_chunks=(*first.chunks, bands))
+
+    def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
+        block = np.concatenate([part.read(*index[:2]) for part in self.parts], axis=2)
+        return block[..., self.keep] if self.keep else block
+
+
+def stack_planes(entries: Entries, prefix: str | None) -> Entry | None:
+    """One variable a band (Band1, Band2, ... or rhos_443, rhos_450, ...) as a single array."""
+    families: dict[str, dict[float, Entry]] = {}
+    for name, entry in entries.items():
+        if len(entry.shape) == 2 and (match := re.fullmatch(r"(\D+?)_?(\d+(\.\d+)?)", leaf(name))):
+            families.setdefault(match[1], {})[float(match[2])] = entry
+    large = [name for name, family in families.items() if len(family) > 2 and prefix in (None, name)]
+    if len(large) > 1:
+        raise InputError(
+            f"The file holds several sets of bands ({', '.join(large)}); choose one with --variable"
+        )
+    if not large:
+        return None
+    numbers, planes = zip(*sorted(families[large[0]].items()), strict=True)
+    first = planes[0]
+    if any(plane.shape != first.shape for plane in planes):
+        return None
+    attrs = dict(first.attrs)
+    for key, default in (
+        ("scale_factor", 1),
+        ("add_offset", 0),
+        ("wavelength", None),
+        ("fwhm", None),
+        ("bbl", 1),
+    ):
+        if key in attrs:
+            attrs[key] = [plane.attrs.get(key, default) for plane in planes]
+    if numbers[0] >= 300:
+        attrs.setdefault("wavelength", list(numbers))
+
+    def cube(axes: tuple[int, ...]) -> Cube:
+        return StackedCube(tuple(plane.cube(axes[:2]) for plane in planes))
+
+    dims = (*(first.dims or ("y", "x")), "band")
+    return Entry((*first.shape, len(planes)), first.dtype, first.load, cube, dims, attrs)

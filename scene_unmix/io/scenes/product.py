@@ -1,0 +1,110 @@
+"""What every reader hands back: a cube that reads stored values by window, and what the file says of them."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from scene_unmix.io.paths import Location
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which stored axis is y, x and band. A plane has no band axis; any other axis has length 1."""
+
+    stored_shape: tuple[int, ...]
+    axes: tuple[int, ...] = (0, 1, 2)
+    stored_chunks: tuple[int, ...] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        rows, cols, *bands = (int(self.stored_shape[axis]) for axis in self.axes)
+        return rows, cols, bands[0] if bands else 1
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        rows, cols, _ = self.shape
+        y, x = self.axes[:2]
+        if self.stored_chunks:
+            return min(rows, self.stored_chunks[y]), min(cols, self.stored_chunks[x])
+        return (1, cols) if y < x else (rows, 1)
+
+    def index(self, rows: slice, cols: slice) -> tuple[slice, ...]:
+        window = {self.axes[0]: rows, self.axes[1]: cols}
+        return tuple(window.get(axis, slice(None)) for axis in range(len(self.stored_shape)))
+
+    def orient(self, block: np.ndarray) -> np.ndarray:
+        """A (y, x, band) view of a block in stored order."""
+        block = np.moveaxis(block, self.axes, range(len(self.axes)))
+        return block.reshape(*block.shape[:2], self.shape[2])
+
+
+class Cube(ABC):
+    """Stored values. A cube keeps no file open, so it pickles and threads can share it."""
+
+    layout: Layout
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        """A (y, x, band) window. The caller may change it unless it is read-only."""
+        return self.layout.orient(self.read_stored(self.layout.index(rows, cols)))
+
+    @abstractmethod
+    def read_stored(self, index: tuple[slice, ...]) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Mask:
+    """Leaves out the pixels where any of `bands` is set (not 0), or with `invert` where none is."""
+
+    cube: Cube
+    bands: tuple[int, ...] = (0,)
+    invert: bool = False
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        flags = self.cube.read(rows, cols)[..., self.bands]
+        return ((flags != 0) & (flags == flags)).any(axis=-1) != self.invert
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options that a reader needs to find the cube in a file."""
+
+    variable: str | None = None
+    dims: tuple[str, ...] | None = None
+    shape: tuple[int, int] | None = None
+    quality: Sequence[str] | None = None
+    band_count: int | None = None
+    plane: bool = False  # A mask is wanted, not a scene.
+
+
+@dataclass
+class Product:
+    """reflectance = (stored * gain + offset) / scale. `scale` is None where the file does not state it."""
+
+    cube: Cube
+    format: str
+    files: list[Location] = field(default_factory=list)
+    stored_type: str = ""
+    wavelength: np.ndarray | None = None
+    fwhm: np.ndarray | None = None
+    good_band: np.ndarray | None = None
+    fill: tuple[float, ...] = ()
+    gain: np.ndarray | float = 1.0
+    offset: np.ndarray | float = 0.0
+    scale: float | None = None
+    units: str | None = None
+    geometry: str = "unknown"
+    coords: dict[str, xr.Variable] = field(default_factory=dict)
+    masks: list[Mask] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+    def set_packing(self, gain: Any, offset: Any) -> None:
+        """Take a gain and an offset that lead to reflectance. A lone common gain is just a scale."""
+        gain, offset = np.asarray(gain, float), np.asarray(offset, float)
+        if np.any(offset != 0) or np.ptp(gain) > 0:
+            self.gain, self.offset, self.scale = gain, offset, 1.0
+        elif gain.flat[0] not in (0, 1):
+            self.scale = float(f"{1 / gain.flat[0]:.7g}")
