@@ -1,0 +1,112 @@
+"""The reference engine: whole-array operations that run on NumPy and on CuPy."""
+
+from types import ModuleType
+
+import numpy as np
+
+from scene_unmix.solver.differences import differences, differences_adjoint
+from scene_unmix.solver.engines.base import BLOCK, SURVEY_CLIP, Cube, Fit, PassSums, Step, Survey, block_shape
+from scene_unmix.solver.planes import Array, Planes
+
+
+class ArrayEngine:
+    name = "array"
+
+    def __init__(self, xp: ModuleType = np) -> None:
+        self.xp = xp
+
+    def to_host(self, array: Array) -> np.ndarray:
+        return array if isinstance(array, np.ndarray) else self.xp.asnumpy(array)
+
+    def _constant(self, array: np.ndarray) -> Array:
+        return self.xp.asarray(np.ascontiguousarray(array, dtype=np.float32))
+
+    def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> Cube:
+        xp = self.xp
+        values = self._constant(block[..., bands]) * self._constant(band_weight)
+        present = xp.isfinite(values)
+        counts = present.sum(axis=2).astype(np.float32)
+        return Cube.of(xp.where(present, values, np.float32(np.nan)), counts, self.to_host(counts))
+
+    def _residual(self, cube: Cube, abundance: Array, fit: Fit) -> Array:
+        """V - EA - L as (y, x, band), NaN where there is no data."""
+        model = self.xp.matmul(abundance.transpose(0, 2, 1), self._constant(fit.spectra))
+        return cube.values - self._constant(fit.stripe) - model
+
+    def cube_pass(self, cube: Cube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
+        xp = self.xp
+        residual = self._residual(cube, abundance, fit)
+        inliers = (xp.abs(residual) < fit.threshold).sum(axis=0).astype(np.float32)
+        residual = xp.where(xp.isnan(residual), np.float32(0), residual)
+        clipped = xp.clip(residual, -fit.threshold, fit.threshold)
+        pull[...] = xp.matmul(self._constant(fit.spectra), clipped.transpose(0, 2, 1))
+        return PassSums(
+            clipped.sum(axis=0),
+            inliers,
+            (clipped * clipped).sum(axis=(0, 2), dtype=np.float64),
+            xp.abs(residual - clipped).sum(axis=(0, 2), dtype=np.float64),
+        )
+
+    def iterate(self, state: Array, step: Step, offset: np.ndarray) -> None:
+        xp, at = self.xp, step.planes
+        ridge, curvature, inverse, operator = map(
+            self._constant, (step.ridge, step.curvature, step.inverse, step.operator)
+        )
+        sign_step, map_step = self._constant(step.sign_step[:, None]), self._constant(step.map_step[:, None])
+        abundance, force, sign_dual = state[:, at.abundance], state[:, at.pull], state[:, at.sign_dual]
+        map_dual = state[:, at.map_dual_down], state[:, at.map_dual_across]
+        image_dual = state[:, at.image_dual_down], state[:, at.image_dual_across]
+
+        # The force is minus the gradient of the round's quadratic model. Updating it by
+        # increments keeps float32 accurate however ill-conditioned the library is.
+        force[...] = step.data_weight * force + self._constant(offset) - xp.matmul(ridge, abundance)
+        force *= state[:, Planes.VALID, None]
+        for _ in range(step.iterations):
+            push = force - sign_dual - differences_adjoint(state, *map_dual)
+            move = xp.matmul(inverse, push - xp.matmul(operator.T, differences_adjoint(state, *image_dual)))
+            ahead = abundance + 2 * move
+            abundance += step.relaxation * move
+            force -= step.relaxation * xp.matmul(curvature, move)
+
+            sign_dual += step.relaxation * (xp.minimum(sign_dual + sign_step * ahead, 0) - sign_dual)
+            for dual, change in zip(map_dual, differences(xp, state, ahead), strict=True):
+                target = xp.clip((dual + map_step * change) * step.keep, -step.map_bound, step.map_bound)
+                dual += step.relaxation * (target - dual)
+            changes = differences(xp, state, xp.matmul(operator, ahead))
+            moved = [(z + step.image_step * d) * step.keep for z, d in zip(image_dual, changes, strict=True)]
+            for dual, target in zip(image_dual, self._project(moved, step), strict=True):
+                dual += step.relaxation * (target - dual)
+
+    def _project(self, duals: list[Array], step: Step) -> list[Array]:
+        xp, bound = self.xp, step.image_bound
+        if not step.grouped:
+            return [xp.clip(dual, -bound, bound) for dual in duals]
+        norm = xp.sqrt((duals[0] * duals[0] + duals[1] * duals[1]).sum(axis=1, keepdims=True))
+        return [dual * (bound / xp.maximum(norm, bound)) for dual in duals]
+
+    def survey(
+        self,
+        cube: Cube,
+        abundance: Array,
+        fit: Fit,
+        band_scale: np.ndarray,
+        outlier_level: float,
+        corner: tuple[int, int],
+    ) -> Survey:
+        xp = self.xp
+        residual = self._residual(cube, abundance, fit)
+        residual = xp.where(xp.isnan(residual), np.float32(0), residual)
+        size = xp.abs(residual)
+        limit = xp.maximum(SURVEY_CLIP * size.sum(axis=2) / xp.maximum(cube.counts, 1), fit.threshold)[
+            ..., None
+        ]
+        rows, cols, bands = residual.shape
+        down, across = block_shape(residual.shape, corner)
+        aligned = xp.zeros((down * BLOCK, across * BLOCK, bands), dtype=np.float32)
+        aligned[corner[0] : corner[0] + rows, corner[1] : corner[1] + cols] = xp.clip(residual, -limit, limit)
+        return Survey(
+            ((residual * self._constant(band_scale)) ** 2).sum(axis=2),
+            (size > outlier_level).sum(axis=2).astype(np.float32),
+            (xp.minimum(size, fit.threshold) ** 2).sum(axis=2),
+            aligned.reshape(down, BLOCK, across, BLOCK, bands).sum(axis=(1, 3)),
+        )

@@ -1,0 +1,109 @@
+"""What an engine provides. Engines differ in these kernels and in nothing else."""
+
+from dataclasses import dataclass
+from types import ModuleType
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from scene_unmix.solver.planes import Array, Planes
+
+BLOCK = 4  # side of the fixed blocks of the scene over which `survey` sums the residual
+SURVEY_CLIP = 2.0  # `survey` clips a pixel's residual at this many times its mean magnitude, if above tau
+
+
+@dataclass(frozen=True)
+class Cube:
+    """A tile's weighted bands, laid out as its engine likes."""
+
+    values: Array
+    counts: Array  # float32 (y, x): how many bands have data
+    column_pixels: np.ndarray  # on the host (x): how many pixels have data
+    voxels: int  # how many values have data
+
+    @classmethod
+    def of(cls, values: Array, counts: Array, host_counts: np.ndarray) -> "Cube":
+        return cls(values, counts, (host_counts > 0).sum(axis=0), int(host_counts.sum(dtype=np.float64)))
+
+    @property
+    def nbytes(self) -> int:
+        return int(self.values.nbytes + self.counts.nbytes)
+
+
+class Fit(NamedTuple):
+    """What the cube is compared with. Host arrays, in the cube's weighted units."""
+
+    spectra: np.ndarray  # (member, band)
+    stripe: np.ndarray  # (x, band)
+    threshold: float  # tau
+
+
+class PassSums(NamedTuple):
+    """Sums down each column of the residual r and of N = clip(r, -tau, tau). Engine arrays."""
+
+    clipped: Array  # (x, band): N
+    inliers: Array  # (x, band): how often |r| < tau
+    squares: Array  # (x): N^2
+    excess: Array  # (x): |r - N|
+
+
+class Survey(NamedTuple):
+    """The residual r, pixel by pixel and block by block. Engine arrays."""
+
+    squares: Array  # (y, x): sum over bands of (r * band_scale)^2
+    outliers: Array  # (y, x): how many bands have |r| > outlier_level
+    energy: Array  # (y, x): sum over bands of N^2
+    blocks: Array  # (block y, block x, band): sum of r, clipped as SURVEY_CLIP says
+
+
+@dataclass(frozen=True)
+class Step:
+    """The constants of a round's P-PDS iterations, as float32 host arrays; see `ArrayEngine.iterate`."""
+
+    planes: Planes
+    iterations: int
+    relaxation: float
+    data_weight: float  # mu
+    ridge: np.ndarray  # W (member, member)
+    curvature: np.ndarray  # mu G + W
+    inverse: np.ndarray  # P
+    operator: np.ndarray  # K (channel, member)
+    grouped: bool
+    sign_step: np.ndarray  # s1 (member)
+    map_step: np.ndarray  # s2 (member)
+    keep: float  # the share of a smoothing dual kept each step; below 1 it rounds the norm's corner
+    map_bound: float  # lambda1
+    image_step: float  # s3
+    image_bound: float  # lambda2
+
+
+class Engine(Protocol):
+    name: str
+    xp: ModuleType
+
+    def to_host(self, array: Array) -> np.ndarray: ...
+
+    def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> Cube:
+        """Take `bands` of a host block (y, x, band) and weight them. Values that are not finite have no data."""
+
+    def cube_pass(self, cube: Cube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
+        """Write E'N into `pull`. It and `abundance` are (y, member, x) views with contiguous rows."""
+
+    def iterate(self, state: Array, step: Step, offset: np.ndarray) -> None:
+        """Advance a padded, contiguous state in place. `offset` (member, x) is added to the force."""
+
+    def survey(
+        self,
+        cube: Cube,
+        abundance: Array,
+        fit: Fit,
+        band_scale: np.ndarray,
+        outlier_level: float,
+        corner: tuple[int, int],
+    ) -> Survey:
+        """Describe the residual of a tile whose first pixel lies at `corner` within its block."""
+
+
+def block_shape(shape: tuple[int, ...], corner: tuple[int, int]) -> tuple[int, int]:
+    """How many blocks a tile touches, down and across."""
+    return -(-(corner[0] + shape[0]) // BLOCK), -(-(corner[1] + shape[1]) // BLOCK)

@@ -1,0 +1,201 @@
+"""The fused CPU kernels that read the cube.
+
+The cube is held as (x, y, band), so that a column's stripe and sums stay in the nearest cache
+while the values stream past. Bands are padded to whole vectors and rows to whole groups, with NaN.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from scene_unmix.solver.engines.base import BLOCK, SURVEY_CLIP
+from scene_unmix.solver.engines.simd import (
+    LANES,
+    absolute,
+    fma,
+    kernel,
+    least,
+    load,
+    most,
+    pointer,
+    shift,
+    splat,
+    store,
+    total,
+    where_less,
+)
+
+Pointer = Any
+GROUP = 4  # pixels that share each load of a spectrum
+_HUGE = np.float32(1e30)
+
+
+@kernel
+def pack(
+    block: np.ndarray, bands: np.ndarray, weight: np.ndarray, cube: np.ndarray, counts: np.ndarray
+) -> None:
+    """`weight` is padded with NaN to the cube's bands."""
+    rows, cols = counts.shape
+    used, depth = len(bands), len(weight)
+    consecutive = block.strides[2] == 4 and bands[-1] - bands[0] == used - 1
+    whole = used // LANES * LANES if consecutive else 0
+    huge, one = splat(_HUGE), splat(1)
+    cube[:, rows:] = np.nan
+    for y in range(rows):
+        for x in range(cols):
+            source = shift(pointer(block), (y * block.strides[0] + x * block.strides[1]) // 4)
+            target = shift(pointer(cube), (x * cube.shape[1] + y) * depth)
+            for b in range(0, whole, LANES):
+                store(target, b, load(source, bands[0] + b))
+            for b in range(whole, used):
+                target[b] = source[bands[b] * (block.strides[2] // 4)]
+            present = splat(0)
+            for b in range(0, depth, LANES):
+                value = load(target, b) * load(pointer(weight), b)
+                finite = where_less(absolute(value), huge, one)
+                store(target, b, value * (finite / finite))  # 0/0 turns infinities into NaN
+                present = present + finite
+            counts[y, x] = total(present)
+
+
+@kernel
+def _group_residual(
+    values: Pointer,
+    stripe: Pointer,
+    spectra: Pointer,
+    negated: Pointer,
+    members: int,
+    out: Pointer,
+    depth: int,
+) -> None:
+    """V - L - E a for a group of pixels, given their negated abundances (member, pixel)."""
+    for b in range(0, depth, LANES):
+        offset = load(stripe, b)
+        first, second = load(values, b) - offset, load(values, depth + b) - offset
+        third, fourth = load(values, 2 * depth + b) - offset, load(values, 3 * depth + b) - offset
+        for k in range(members):
+            spectrum = load(spectra, k * depth + b)
+            first = fma(splat(negated[GROUP * k]), spectrum, first)
+            second = fma(splat(negated[GROUP * k + 1]), spectrum, second)
+            third = fma(splat(negated[GROUP * k + 2]), spectrum, third)
+            fourth = fma(splat(negated[GROUP * k + 3]), spectrum, fourth)
+        store(out, b, first)
+        store(out, depth + b, second)
+        store(out, 2 * depth + b, third)
+        store(out, 3 * depth + b, fourth)
+
+
+@kernel
+def _gather_column(abundance: np.ndarray, x: int, negated: np.ndarray) -> None:
+    for y in range(abundance.shape[0]):
+        for k in range(abundance.shape[1]):
+            negated[y // GROUP, k, y % GROUP] = -abundance[y, k, x]
+
+
+@kernel
+def cube_pass(
+    cube: np.ndarray,
+    abundance: np.ndarray,
+    pull: np.ndarray,
+    spectra: np.ndarray,
+    stripe: np.ndarray,
+    threshold: float,
+    column_sums: np.ndarray,
+    column_totals: np.ndarray,
+    negated: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Add to `column_sums` (clipped or inliers, x, band) and `column_totals` (squares or excess, x)."""
+    rows, members, cols = abundance.shape
+    depth = cube.shape[2]
+    library, residual = pointer(spectra), pointer(scratch)
+    high, low, huge, one = splat(threshold), splat(-threshold), splat(np.inf), splat(1)
+    for x in range(cols):
+        _gather_column(abundance, x, negated)
+        offsets = shift(pointer(stripe), x * depth)
+        sums = shift(pointer(column_sums), x * depth)
+        inliers = shift(sums, cols * depth)
+        for y in range(0, rows, GROUP):
+            values = shift(pointer(cube), (x * cube.shape[1] + y) * depth)
+            _group_residual(
+                values, offsets, library, shift(pointer(negated), y * members), members, residual, depth
+            )
+            squares = excess = splat(0)
+            for b in range(0, depth, LANES):
+                summed, counted = load(sums, b), load(inliers, b)
+                for pixel in range(GROUP):
+                    value = load(residual, pixel * depth + b)
+                    size = absolute(value)
+                    counted = counted + where_less(size, high, one)
+                    value = where_less(size, huge, value)
+                    clipped = most(least(value, high), low)
+                    store(residual, pixel * depth + b, clipped)
+                    summed = summed + clipped
+                    squares = fma(clipped, clipped, squares)
+                    excess = excess + absolute(value - clipped)
+                store(sums, b, summed)
+                store(inliers, b, counted)
+            column_totals[0, x] += total(squares)
+            column_totals[1, x] += total(excess)
+            for k in range(members):
+                first = second = third = fourth = splat(0)
+                for b in range(0, depth, LANES):
+                    spectrum = load(library, k * depth + b)
+                    first = fma(spectrum, load(residual, b), first)
+                    second = fma(spectrum, load(residual, depth + b), second)
+                    third = fma(spectrum, load(residual, 2 * depth + b), third)
+                    fourth = fma(spectrum, load(residual, 3 * depth + b), fourth)
+                pull[y, k, x] = total(first)
+                if y + 1 < rows:
+                    pull[y + 1, k, x] = total(second)
+                if y + 2 < rows:
+                    pull[y + 2, k, x] = total(third)
+                if y + 3 < rows:
+                    pull[y + 3, k, x] = total(fourth)
+
+
+@kernel
+def survey(
+    cube: np.ndarray,
+    counts: np.ndarray,
+    abundance: np.ndarray,
+    spectra: np.ndarray,
+    stripe: np.ndarray,
+    band_scale: np.ndarray,
+    threshold: float,
+    outlier_level: float,
+    corner: tuple[int, int],
+    maps: np.ndarray,
+    blocks: np.ndarray,
+    negated: np.ndarray,
+    scratch: np.ndarray,
+) -> None:
+    """Fill `maps` (squares, outliers or energy, y, x) and add to `blocks`."""
+    rows, members, cols = abundance.shape
+    depth = cube.shape[2]
+    high, level, huge, one = splat(threshold), splat(outlier_level), splat(np.inf), splat(1)
+    for x in range(cols):
+        _gather_column(abundance, x, negated)
+        offsets = shift(pointer(stripe), x * depth)
+        for y in range(rows):
+            if y % GROUP == 0:
+                values = shift(pointer(cube), (x * cube.shape[1] + y) * depth)
+                weights = shift(pointer(negated), y * members)
+                _group_residual(values, offsets, pointer(spectra), weights, members, pointer(scratch), depth)
+            residual = shift(pointer(scratch), y % GROUP * depth)
+            squares = outliers = energy = magnitude = splat(0)
+            for b in range(0, depth, LANES):
+                value = load(residual, b)
+                value = where_less(absolute(value), huge, value)
+                store(residual, b, value)
+                size, scaled = absolute(value), value * load(pointer(band_scale), b)
+                squares = fma(scaled, scaled, squares)
+                outliers = outliers + where_less(level, size, one)
+                energy = fma(least(size, high), least(size, high), energy)
+                magnitude = magnitude + size
+            maps[0, y, x], maps[1, y, x], maps[2, y, x] = total(squares), total(outliers), total(energy)
+            limit = max(SURVEY_CLIP * total(magnitude) / max(counts[y, x], 1), threshold)
+            index = (y + corner[0]) // BLOCK * blocks.shape[1] + (x + corner[1]) // BLOCK
+            block = shift(pointer(blocks), index * depth)
+            for b in range(0, depth, LANES):
+                store(block, b, load(block, b) + most(least(load(residual, b), splat(limit)), splat(-limit)))

@@ -1,0 +1,133 @@
+"""A 16-lane float32 vector for Numba.
+
+Explicit vectors keep accumulators in registers, which the auto-vectoriser does not do for loops
+of unknown length, and they round every pixel alike wherever it lies in a tile. LLVM maps them
+to whatever the processor has.
+"""
+
+import operator
+from collections.abc import Callable
+from typing import Any
+
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic, models, overload, register_model
+
+LANES = 16
+# Single-threaded and without the GIL: Dask supplies the parallelism.
+kernel: Any = njit(cache=True, nogil=True, error_model="numpy")
+
+_VECTOR = ir.VectorType(ir.FloatType(), LANES)
+_INDEX = ir.IntType(32)
+_POINTER = types.CPointer(types.float32)
+
+
+class _VectorType(types.Type):
+    def __init__(self) -> None:
+        super().__init__(name=f"float32x{LANES}")
+
+
+_vector = _VectorType()
+
+
+@register_model(_VectorType)
+class _VectorModel(models.PrimitiveModel):
+    def __init__(self, manager: Any, numba_type: Any) -> None:
+        super().__init__(manager, numba_type, _VECTOR)
+
+
+def _llvm(builder: Any, name: str, *values: Any) -> Any:
+    kind = ir.FunctionType(_VECTOR, [_VECTOR] * len(values))
+    return builder.call(
+        cgutils.get_or_insert_function(builder.module, kind, f"llvm.{name}.v{LANES}f32"), values
+    )
+
+
+def _lanes(indices: Any) -> ir.Constant:
+    return ir.Constant(ir.VectorType(_INDEX, LANES), list(indices))
+
+
+def _vector_at(builder: Any, base: Any, offset: Any) -> Any:
+    return builder.bitcast(builder.gep(base, [offset]), _VECTOR.as_pointer())
+
+
+@intrinsic
+def pointer(_: Any, array: Any) -> Any:
+    """The start of a float32 array, which the caller must keep alive."""
+
+    def emit(context: Any, builder: Any, _: Any, args: Any) -> Any:
+        return context.make_array(array)(context, builder, args[0]).data
+
+    return _POINTER(array), emit
+
+
+@intrinsic
+def shift(_: Any, base: Any, offset: Any) -> Any:
+    return _POINTER(_POINTER, types.intp), lambda _, builder, __, args: builder.gep(args[0], [args[1]])
+
+
+@intrinsic
+def load(_: Any, base: Any, offset: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        return builder.load(_vector_at(builder, *args), align=4, typ=_VECTOR)
+
+    return _vector(_POINTER, types.intp), emit
+
+
+@intrinsic
+def store(_: Any, base: Any, offset: Any, value: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> None:
+        builder.store(args[2], _vector_at(builder, *args[:2]), align=4)
+
+    return types.void(_POINTER, types.intp, _vector), emit
+
+
+@intrinsic
+def splat(_: Any, value: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        first = builder.insert_element(ir.Constant(_VECTOR, None), args[0], _INDEX(0))
+        return builder.shuffle_vector(first, first, _lanes([0] * LANES))
+
+    return _vector(types.float32), emit
+
+
+@intrinsic
+def total(_: Any, value: Any) -> Any:
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        folded, half = args[0], LANES // 2
+        while half:
+            upper = builder.shuffle_vector(folded, folded, _lanes((i + half) % LANES for i in range(LANES)))
+            folded, half = builder.fadd(folded, upper), half // 2
+        return builder.extract_element(folded, _INDEX(0))
+
+    return types.float32(_vector), emit
+
+
+def _lanewise(arity: int, build: Callable[..., Any]) -> Any:
+    def typed() -> Any:
+        return _vector(*[_vector] * arity), lambda _, builder, __, args: build(builder, *args)
+
+    by_arity = {1: lambda _, a: typed(), 2: lambda _, a, b: typed(), 3: lambda _, a, b, c: typed()}
+    return intrinsic(by_arity[arity])
+
+
+def _operator(symbol: Callable[..., Any], instruction: str) -> None:
+    apply = _lanewise(2, lambda builder, a, b: getattr(builder, instruction)(a, b))
+    overload(symbol)(lambda a, b: (lambda a, b: apply(a, b)) if a == b == _vector else None)
+
+
+_operator(operator.add, "fadd")
+_operator(operator.sub, "fsub")
+_operator(operator.mul, "fmul")
+_operator(operator.truediv, "fdiv")
+
+fma = _lanewise(3, lambda builder, a, b, c: _llvm(builder, "fmuladd", a, b, c))
+absolute = _lanewise(1, lambda builder, a: _llvm(builder, "fabs", a))
+root = _lanewise(1, lambda builder, a: _llvm(builder, "sqrt", a))
+least = _lanewise(2, lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+most = _lanewise(2, lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
+# where_less(a, b, c) is c where a < b, and 0 elsewhere, NaN included.
+where_less = _lanewise(
+    3, lambda builder, a, b, c: builder.select(builder.fcmp_ordered("<", a, b), c, ir.Constant(_VECTOR, None))
+)

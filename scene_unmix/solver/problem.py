@@ -1,0 +1,65 @@
+"""Everything about a solve that stays fixed from its first round to its last."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from scene_unmix.solver.constrained import Constrained
+from scene_unmix.solver.planes import Planes
+from scene_unmix.solver.regularizers import Regularizer
+
+ITERATIONS = 10  # P-PDS iterations a round
+HALO = ITERATIONS  # an iteration reaches one pixel, so with this halo a tile cannot tell it is one
+
+
+@dataclass(frozen=True)
+class Problem:
+    """The objective, in weighted units: each band of the cube is multiplied by `band_weight`.
+
+    Stripes always run down columns here; the pipeline transposes a scene whose stripes do not.
+    """
+
+    spectra: np.ndarray  # (member, band): the working set, in the scene's units
+    bands: np.ndarray  # positions in the scene of the bands used
+    band_weight: np.ndarray
+    regularizer: Regularizer
+    lambda1: float
+    lambda2: float
+    lambda3: float
+    striped: bool
+    noise: float  # the size of a weighted residual
+    threshold: float  # tau, or its starting value under a constraint
+    opening_threshold: float  # tau of the first pass, at A = 0: above the signal, below wild values
+    constraint: Constrained | None = None
+    # The terms below belong to the default model, and are off in the constrained one.
+    ridge: np.ndarray | None = None  # W and q of the prior a'Wa/2 - q'a on each pixel
+    ridge_pull: np.ndarray | None = None
+    ridge_offset: float = 0.0  # the prior's constant, so that its least value is 0
+    edge_scale: float = 0.0  # contrast at which a link between pixels is halved
+    softness: float = 0.0  # differences below this many noise levels are penalised quadratically
+    stripe_ridge: float = 0.0  # penalty on the part of the stripes that looks like a mixture of spectra
+
+    @cached_property
+    def weighted(self) -> np.ndarray:
+        return self.spectra * self.band_weight
+
+    @cached_property
+    def gram(self) -> np.ndarray:
+        return self.weighted @ self.weighted.T
+
+    @cached_property
+    def operator(self) -> np.ndarray:
+        """The regularizer's matrix K."""
+        matrix = self.regularizer.matrix(self.spectra, self.band_weight)
+        return matrix if self.lambda2 else matrix[:0]
+
+    @cached_property
+    def span(self) -> np.ndarray:
+        """Orthonormal rows that span the weighted spectra."""
+        _, sizes, rows = np.linalg.svd(self.weighted, full_matrices=False)
+        return rows[sizes > 1e-6 * sizes[0]]
+
+    @cached_property
+    def planes(self) -> Planes:
+        return Planes(len(self.spectra), len(self.operator))

@@ -1,0 +1,145 @@
+"""One tile's share of a round. The functions are pure: they never change their arguments."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from scene_unmix.solver.differences import differences
+from scene_unmix.solver.engines.base import Cube, Engine, Fit, Step
+from scene_unmix.solver.planes import Array, Planes, padded_width
+from scene_unmix.solver.problem import Problem
+from scene_unmix.solver.sums import Sums
+
+
+@dataclass(frozen=True)
+class Controls:
+    """What the rest of the scene tells one column of tiles before a round."""
+
+    step: Step
+    offset: np.ndarray  # (member, x) over the tile and its halo: the prior's and the new stripes' force
+    stripe: np.ndarray | None  # (x, band) over the tile
+    threshold: float
+    relink: bool  # whether to set the links between pixels anew
+    weigh_edges: bool  # and whether to loosen them across edges
+
+    @property
+    def nbytes(self) -> int:
+        return self.offset.nbytes + (0 if self.stripe is None else self.stripe.nbytes)
+
+
+class Piece(NamedTuple):
+    """Part of a state, and where its first pixel goes in a tile's haloed frame."""
+
+    top: int
+    left: int
+    state: Array
+
+
+class Frame(NamedTuple):
+    """The size of a tile with its halo, and where the tile lies within that."""
+
+    shape: tuple[int, int]
+    rows: slice
+    cols: slice
+
+
+def open_tile(engine: Engine, problem: Problem, cube: Cube, controls: Controls) -> tuple[Array, Sums]:
+    """The state before the first round: a damped least-squares fit of each pixel."""
+    xp, at, step = engine.xp, problem.planes, controls.step
+    rows, cols = cube.counts.shape
+    state = xp.zeros((rows, at.count, cols), dtype=np.float32)
+    state[:, Planes.VALID] = cube.counts > 0
+    sums = _measure(engine, problem, cube, state, state[:, at.abundance], controls)
+    damped = step.data_weight * np.linalg.inv(
+        step.curvature.astype(np.float64) + np.diag(0.1 * step.sign_step)
+    )
+    start = xp.matmul(to_engine(engine, damped), state[:, at.pull])
+    state[:, at.abundance] = start
+    state[:, at.pull] -= xp.matmul(to_engine(engine, problem.gram), start)
+    return state, sums
+
+
+def advance_tile(
+    engine: Engine, problem: Problem, cube: Cube, frame: Frame, pieces: Iterable[Piece], controls: Controls
+) -> tuple[Array, Sums]:
+    """One round: iterate on the tile and its halo, then compare the tile with its cube."""
+    at = problem.planes
+    framed = assemble(engine, at, frame, pieces)
+    state = framed[frame.rows, :, frame.cols]
+    before = state[:, at.abundance].copy()
+    iterate(engine, problem, framed, controls)
+    return state, _measure(engine, problem, cube, state, before, controls)
+
+
+def assemble(engine: Engine, at: Planes, frame: Frame, pieces: Iterable[Piece]) -> Array:
+    """A padded state for the frame, from the tile's own state and its neighbours' rims."""
+    rows, cols = frame.shape
+    framed = engine.xp.empty((rows, at.count, padded_width(cols)), dtype=np.float32)
+    for top, left, piece in pieces:
+        framed[top : top + piece.shape[0], :, left : left + piece.shape[2]] = engine.xp.asarray(piece)
+    framed[:, :, cols:] = 0
+    framed[-1, Planes.LINK_DOWN] = 0
+    framed[:, Planes.LINK_ACROSS, cols - 1] = 0
+    return framed
+
+
+def iterate(engine: Engine, problem: Problem, framed: Array, controls: Controls) -> None:
+    """Run a round's iterations on a padded state, in place."""
+    if controls.relink:
+        _relink(engine, problem, framed, weigh=controls.weigh_edges)
+    offset = np.zeros((problem.planes.members, framed.shape[2]), np.float32)
+    offset[:, : controls.offset.shape[1]] = controls.offset
+    engine.iterate(framed, controls.step, offset)
+
+
+def _relink(engine: Engine, problem: Problem, framed: Array, weigh: bool) -> None:
+    """Link neighbours that both have data, and loosen the links across edges."""
+    xp, valid = engine.xp, framed[:, Planes.VALID]
+    framed[:-1, Planes.LINK_DOWN] = valid[:-1] * valid[1:]
+    framed[:, Planes.LINK_ACROSS, :-1] = valid[:, :-1] * valid[:, 1:]
+    if weigh:
+        metric = to_engine(engine, problem.span @ problem.weighted.T / problem.edge_scale)
+        steps = differences(xp, framed, xp.matmul(metric, framed[:, problem.planes.abundance]))
+        for plane, step in zip((Planes.LINK_DOWN, Planes.LINK_ACROSS), steps, strict=True):
+            framed[:, plane] /= 1 + (step * step).sum(axis=1)
+
+
+def fit_of(problem: Problem, cube: Cube, controls: Controls) -> Fit:
+    stripe = controls.stripe
+    if stripe is None:
+        stripe = np.zeros((cube.counts.shape[1], len(problem.bands)), np.float32)
+    return Fit(problem.weighted, stripe, controls.threshold)
+
+
+def to_engine(engine: Engine, matrix: np.ndarray) -> Array:
+    return engine.xp.asarray(matrix.astype(np.float32))
+
+
+def _measure(
+    engine: Engine, problem: Problem, cube: Cube, state: Array, before: Array, controls: Controls
+) -> Sums:
+    """Run the cube pass, which renews the state's pull, and bring its sums to the host."""
+    xp, at = engine.xp, problem.planes
+    abundance = state[:, at.abundance]
+    passed = engine.cube_pass(cube, abundance, state[:, at.pull], fit_of(problem, cube, controls))
+    moved = abundance - before
+    totals = (xp.einsum("ykx,ykx->y", moved, moved), passed.squares, passed.excess, passed.inliers)
+    row_squares = xp.einsum("ykx,ykx->yk", abundance, abundance).sum(axis=0, dtype=np.float64)
+    scalars = xp.concatenate([xp.stack([part.sum(dtype=np.float64) for part in totals]), row_squares])
+    columns = xp.stack([passed.clipped, passed.inliers]) if problem.striped else None
+
+    # The only transfers from a device, after all of the round's work has been queued.
+    change, squares, excess, inliers, *rows = engine.to_host(scalars).tolist()
+    host_columns = np.zeros((2, abundance.shape[2], 0)) if columns is None else engine.to_host(columns)
+    return Sums(
+        change,
+        squares,
+        excess,
+        cube.voxels - inliers,
+        cube.voxels,
+        np.array(rows),
+        cube.column_pixels,
+        host_columns,
+    )
