@@ -1,0 +1,146 @@
+"""Text files as rows of cells, and cells as numbers, however a spreadsheet spelled them."""
+
+import codecs
+import csv
+import io
+import logging
+import re
+import unicodedata
+from collections.abc import Iterable
+
+import numpy as np
+
+from scene_unmix.errors import InputError
+from scene_unmix.io.paths import Location
+
+log = logging.getLogger(__name__)
+
+MAX_TEXT_BYTES = 512 * 2**20
+MISSING = frozenset(["", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "null", "none", "-", "--", "–", "—", "."])  # noqa: RUF001
+_MARKS = {
+    codecs.BOM_UTF32_LE: "utf-32",
+    codecs.BOM_UTF32_BE: "utf-32",
+    codecs.BOM_UTF16_LE: "utf-16",
+    codecs.BOM_UTF16_BE: "utf-16",
+}
+_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' ’  ]*([eEdD][-+]?\d+)? ?%?")  # noqa: RUF001
+_GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
+_SPACED = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")  # noqa: RUF001
+
+
+def read_text(file: Location, encoding: str | None = None) -> str:
+    """A file's text, with every kind of line end as a newline."""
+    if file.size() > MAX_TEXT_BYTES:
+        raise InputError(f"it is over {MAX_TEXT_BYTES >> 20} MB, too large for a library in text form")
+    with file.open() as stream:
+        raw = stream.read()
+    encoding = encoding or next((name for mark, name in _MARKS.items() if raw.startswith(mark)), None)
+    if encoding is None and raw[:64].count(0) >= len(raw[:64]) // 3 > 0:
+        encoding = "utf-16-le" if raw[0] else "utf-16-be"
+    try:
+        text = raw.decode(encoding or "utf-8")
+    except LookupError:
+        raise InputError(f"'{encoding}' is not an encoding; try utf-8, cp1252 or shift_jis") from None
+    except UnicodeError:
+        if encoding:
+            raise InputError(f"it is not {encoding} text, nor a known kind of library") from None
+        text = raw.decode("cp1252", errors="replace")
+        if "\0" not in text:
+            log.warning("%s is not UTF-8 and is read as cp1252; if names look wrong, give --encoding", file)
+    text = text.lstrip("\ufeff").rstrip("\0\x1a")
+    if "\0" in text:
+        raise InputError(
+            "it is binary and no known kind of library; an ENVI library needs its .hdr beside it"
+        )
+    return re.sub(r"\r+\n|\r", "\n", text)
+
+
+def split_cells(text: str) -> list[list[str]]:
+    """Split on whichever of tab, semicolon, comma, bar or blanks yields the most numbers."""
+    if declared := re.match(r'"?sep=(.)"?.*\n', text):
+        return _split("\n" + text[declared.end() :], declared[1])
+    lines = [line for line in text.split("\n") if line.strip(" \t,;")]
+    probe = "\n".join(lines[:: max(1, len(lines) // 20)])
+
+    def numbers_found(delimiter: str) -> tuple[int, int]:
+        rows = _split(probe, delimiter, strict=False)
+        cells = [cell for row in rows if len(row) > 1 for cell in row]
+        found = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
+        return found, -len(cells)
+
+    return _split(text, max("\t;,| ", key=numbers_found))
+
+
+def _split(text: str, delimiter: str, strict: bool = True) -> list[list[str]]:
+    if delimiter == " ":
+        text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
+    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    try:
+        return [[cell.strip() for cell in row] for row in reader]
+    except csv.Error as error:
+        if not strict:
+            return []
+        raise InputError(
+            f"line {reader.line_num} cannot be split into cells ({error}); is a quote open?"
+        ) from None
+
+
+def to_numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray:
+    """A grid of text as floats, NaN where a cell is no number. "12%" is 0.12."""
+    flat = cells.ravel().tolist()
+    marks = decimal or _decimal_marks(flat, cells.shape)
+
+    def number(cell: str) -> float:
+        if "." in marks and "_" not in cell:
+            try:
+                return float(cell)
+            except ValueError:
+                pass
+        return _spelled_number(cell, marks)
+
+    return np.array([number(cell) for cell in flat]).reshape(cells.shape)
+
+
+def _spelled_number(cell: str, marks: str) -> float:
+    if not _NUMBER.fullmatch(cell):
+        return np.nan
+    text = _SPACED.sub("", unicodedata.normalize("NFKC", cell).lower()).replace("−", "-").replace("d", "e")  # noqa: RUF001
+    digits = text.rstrip(" %")
+    for mark, other in (".,", ",."):
+        whole, point, rest = digits.partition(other)
+        if (point or mark not in marks) and _GROUPED[mark].fullmatch(whole):
+            digits = whole.replace(mark, "") + point + rest
+            break
+    try:
+        return float(digits.replace(",", ".")) / (100 if text.endswith("%") else 1)
+    except ValueError:
+        return np.nan
+
+
+def _decimal_marks(cells: list[str], shape: tuple[int, ...]) -> str:
+    """Which of point and comma mark decimals. One that only ever precedes three digits may group them."""
+
+    def marked(mark: str) -> Iterable[str]:
+        return (cell for cell in cells if mark in cell and _NUMBER.fullmatch(cell))
+
+    def is_decimal(mark: str, other: str) -> bool:
+        return any(
+            cell.rfind(mark) > cell.rfind(other) and not _GROUPED[mark].fullmatch(cell.rstrip(" %"))
+            for cell in marked(mark)
+        )
+
+    if marks := "." * is_decimal(".", ",") + "," * is_decimal(",", "."):
+        return marks
+    doubtful = next(iter(marked(",")), None)
+    if doubtful is None and any(marked(".")):
+        # 987 beside 1.012, both down a column and along a row, is how a German sheet shows 1012.
+        dotted = np.reshape([bool(_GROUPED["."].fullmatch(cell)) for cell in cells], shape)
+        hundreds = np.reshape([len(cell) == 3 and cell.isdigit() for cell in cells], shape)
+        if all((dotted.any(axis) & hundreds.any(axis)).any() for axis in (0, 1)):
+            doubtful = next(iter(marked(".")))
+    if doubtful is not None:
+        raise InputError(
+            f"'{doubtful}' may hold a decimal mark or a thousands separator; "
+            "name the decimal mark with decimal= (--decimal . or --decimal ,)"
+        )
+    return "."

@@ -1,0 +1,107 @@
+"""A library's spectra as a sensor would see them."""
+
+import numpy as np
+from scipy import sparse
+from scipy.special import ndtr
+
+from scene_unmix.io.libraries.grid import holes, usual_steps
+
+_SIGMAS_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
+_REACH = 4.0  # sigmas
+_SAME_CENTRE = 0.02  # nm; headers round their wavelengths
+_WIDEST_GUESS = 20.0  # nm; bands further apart than this are a selection, and do not touch
+# A band centred on a spectrum's last sample has half of its response covered. Less would be extrapolation.
+_LEAST_COVER = 0.4999
+
+
+def same_bands(source: np.ndarray, target: np.ndarray) -> np.ndarray | None:
+    """Where each target band is in the source (-1: absent), if both are bands of one sensor."""
+    if len(source) == len(target) and np.allclose(source, target, rtol=0, atol=_SAME_CENTRE):
+        return np.arange(len(source))
+    if min(len(source), len(target)) < 2:
+        return None
+    order = np.argsort(source, kind="stable")
+    ascending = source[order]
+    step, target_step = np.median(np.diff(ascending)), np.median(np.diff(np.sort(target)))
+    if not 0.8 * target_step < step < 1.25 * target_step:
+        return None
+    nearest = np.searchsorted((ascending[1:] + ascending[:-1]) / 2, target)
+    distance = np.abs(ascending[nearest] - target)
+    found = distance <= max(_SAME_CENTRE, min(0.51, 0.06 * step))
+    if found.sum() < 0.9 * min(len(source), len(target)):
+        return None
+    return np.where(found, order[nearest], -1)
+
+
+def resample(
+    values: np.ndarray,
+    source: np.ndarray,
+    source_fwhm: np.ndarray | None,
+    target: np.ndarray,
+    target_fwhm: np.ndarray | None,
+) -> np.ndarray:
+    """Spectra (endmember, source band) at the target bands; NaN where a spectrum does not reach.
+
+    Each spectrum is the broken line through its samples, integrated exactly against a Gaussian. The
+    Gaussian adds only the width that the source's own bands lack, so nothing is blurred twice.
+    """
+    values, source, source_fwhm = _ascending(values, source, source_fwhm)
+    if len(source) < 2:
+        return np.where(np.abs(target - source[0]) <= _SAME_CENTRE, values, np.nan)
+    nearest = source[np.searchsorted((source[1:] + source[:-1]) / 2, target)]
+    centres = np.where(np.abs(nearest - target) <= _SAME_CENTRE, nearest, target)
+    own = np.interp(centres, source, _widths(source, source_fwhm, np.inf))
+    wanted = _widths(target, target_fwhm, _WIDEST_GUESS)
+    sigma = _SIGMAS_PER_FWHM * np.sqrt(np.maximum(wanted**2 - own**2, 1e-12))
+    left, right = _segment_weights(source, centres, sigma)
+
+    whole = np.isfinite(values[:, :-1]) & np.isfinite(values[:, 1:]) & ~holes(source)
+    total = left @ np.where(whole, values[:, :-1], 0).T + right @ np.where(whole, values[:, 1:], 0).T
+    cover = (left + right) @ whole.T.astype(float)
+    return np.where(cover >= _LEAST_COVER, total / np.maximum(cover, _LEAST_COVER), np.nan).T
+
+
+def _ascending(
+    values: np.ndarray, source: np.ndarray, fwhm: np.ndarray | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+    """Sort by wavelength, and average the samples that share one."""
+    if np.all(np.diff(source) > 0):
+        return values, source, fwhm
+    order = np.argsort(source, kind="stable")
+    centres, starts = np.unique(source[order], return_index=True)
+    known = np.isfinite(values[:, order])
+    counts = np.add.reduceat(known.astype(float), starts, axis=1)
+    sums = np.add.reduceat(np.where(known, values[:, order], 0), starts, axis=1)
+    means = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
+    return means, centres, None if fwhm is None else fwhm[order][starts]
+
+
+def _widths(centres: np.ndarray, fwhm: np.ndarray | None, widest_guess: float) -> np.ndarray:
+    """The stated widths, and the band spacing in place of those not stated."""
+    grid = np.unique(centres)
+    guess = np.zeros(len(centres))
+    if len(grid) > 1:
+        guess = np.minimum(np.interp(centres, (grid[1:] + grid[:-1]) / 2, usual_steps(grid)), widest_guess)
+    return guess if fwhm is None else np.where(fwhm > 0, fwhm, guess)
+
+
+def _segment_weights(
+    source: np.ndarray, centres: np.ndarray, sigma: np.ndarray
+) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The weight (target band, segment) of each segment's left and right end."""
+    segments = len(source) - 1
+    first = np.clip(np.searchsorted(source, centres - _REACH * sigma) - 1, 0, segments)
+    counts = np.clip(np.searchsorted(source, centres + _REACH * sigma), first, segments) - first
+    pointers = np.concatenate([[0], np.cumsum(counts)])
+    band = np.repeat(np.arange(len(centres)), counts)
+    segment = np.arange(pointers[-1]) - pointers[band] + first[band]
+    start = (source[segment] - centres[band]) / sigma[band]
+    stop = (source[segment + 1] - centres[band]) / sigma[band]
+    mass = ndtr(stop) - ndtr(start)
+    moment = (np.exp(-(start**2) / 2) - np.exp(-(stop**2) / 2)) / np.sqrt(2 * np.pi)
+    right = (moment - start * mass) / (stop - start)
+    shape = (len(centres), segments)
+    return (
+        sparse.csr_array((mass - right, segment, pointers), shape),
+        sparse.csr_array((right, segment, pointers), shape),
+    )
