@@ -21,6 +21,7 @@ class Sample:
     """Windows of a scene as one float32 array (window, y, x, band), with NaN for no data."""
 
     windows: np.ndarray
+    share: float = 1.0  # of the scene's pixels that lie in the windows
 
     @property
     def present(self) -> np.ndarray:
@@ -58,7 +59,7 @@ def sample_scene(shape: Sequence[int], read_windows: ReadWindows) -> Sample:
         raise InputError("the scene has no data in any pixel: check the file, its no-data value and the mask")
     windows = np.stack([block for _, block in kept]).astype(np.float32, copy=False)
     windows[np.isinf(windows)] = np.nan
-    return Sample(windows)
+    return Sample(windows, windows[..., 0].size / (shape[0] * shape[1]))
 
 
 def _has_data(cube: np.ndarray) -> np.ndarray:

@@ -1,0 +1,130 @@
+"""Takes impulses and gaps out of the sample without the library, by a robust low-rank fit."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numba import njit
+
+RANK = 10
+MAD_TO_SIGMA = 1.4826
+_FIT_PIXELS = 1200
+_REJECT = 3.0  # robust standard deviations of a pixel's own residual
+
+
+@dataclass(frozen=True)
+class Cleaned:
+    pixels: np.ndarray  # (pixel, band), finite, in the scene's units
+    scores: np.ndarray  # (pixel, rank): coordinates in the fit, in which noise has unit variance
+    loadings: np.ndarray  # (rank, band): what a unit of each score adds to a pixel
+    level: np.ndarray  # (band): the size of what the fit leaves, stripes included
+    roughness: np.ndarray  # (band): the noise level if all differences between neighbours were noise
+    floor: float  # the least noise level that float32 arithmetic can honour
+
+
+def thinned(rows: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` rows, at a stride that does not lock onto the columns of a window."""
+    if len(rows) <= count:
+        return rows
+    return rows[np.sort((np.arange(count) * 0.6180339887498949 % 1 * len(rows)).astype(int))]
+
+
+def band_medians(values: np.ndarray) -> np.ndarray:
+    """The median of each column, ignoring NaN; 0 for a column without data."""
+    if not len(values):
+        return np.zeros(values.shape[1], values.dtype)
+    ordered = np.sort(values.T.copy(), axis=1)  # several times faster than nanmedian
+    middle = np.isfinite(values).sum(axis=0) // 2
+    return np.nan_to_num(ordered[np.arange(len(ordered)), middle])
+
+
+def clean(pixels: np.ndarray) -> Cleaned:
+    """`pixels` is (pixel, band) in reading order, so that most rows follow a neighbour."""
+    index = thinned(np.arange(len(pixels)), _FIT_PIXELS)
+    few = pixels[index]
+    centre = band_medians(few)
+    floor = 1e-4 * (float(np.sqrt(np.nanmean(np.square(centre, dtype=float)))) or _size(few))
+    roughness = MAD_TO_SIGMA / np.sqrt(2) * band_medians(np.abs(few - pixels[index - 1]))
+    scale = bounded_level(roughness, floor, 0.3).astype(np.float32)
+
+    bands = pixels.shape[1]
+    rank = max(min(RANK, bands // 3), 1)
+    # Spectra are mostly smooth, so cosines are a good start for the subspace iteration.
+    basis = _orthonormal(np.cos(np.pi * np.outer(np.arange(rank), np.arange(bands) + 0.5) / bands))
+    for _ in range(3):
+        values, scores = _fit(few, centre, scale, basis)
+        values = (values - centre) / scale
+        basis = _orthonormal((values @ _orthonormal(scores.T @ values).T).T @ values)
+
+    values, scores = _fit(pixels, centre, scale, basis)
+    left = values[index] - centre - scores[index] @ (basis * scale)
+    level = bounded_level(np.sqrt(np.mean(left * left, axis=0) * bands / max(bands - rank, 1)), floor, 0.3)
+    unit = np.sqrt(basis**2 @ (level / scale) ** 2)
+    return Cleaned(values, scores / unit, basis * scale * unit[:, None], level, roughness, floor)
+
+
+def bounded_level(level: np.ndarray, floor: float, share: float) -> np.ndarray:
+    """Noise levels raised so that no band that happens to fit well outweighs all the others."""
+    return np.maximum(level.astype(np.float64), max(floor, share * float(np.median(level))))
+
+
+def _size(values: np.ndarray) -> float:
+    return float(np.abs(np.nan_to_num(values)).max()) or 1.0
+
+
+def _orthonormal(rows: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(np.linalg.qr(rows.T.astype(np.float64))[0].T, np.float32)
+
+
+def _fit(
+    pixels: np.ndarray, centre: np.ndarray, scale: np.ndarray, basis: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    values = np.array(pixels, np.float32, order="C")
+    scores = np.zeros((len(pixels), len(basis)), np.float32)
+    _replace_outliers(values, centre, scale, basis, scores)
+    return values, scores
+
+
+@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
+def _replace_outliers(
+    pixels: np.ndarray, centre: np.ndarray, scale: np.ndarray, basis: np.ndarray, scores: np.ndarray
+) -> None:
+    """Fit each pixel, and put the fit in place of values that are missing or far from it."""
+    rank, bands = basis.shape
+    residual, kept, fitted = (
+        np.empty(bands, np.float32),
+        np.empty(bands, np.float32),
+        np.empty(bands, np.float32),
+    )
+    zero = np.float32(0)
+    for pixel in range(len(pixels)):
+        for b in range(bands):
+            residual[b] = (pixels[pixel, b] - centre[b]) / scale[b]
+            fitted[b] = zero
+        limit = np.float32(np.inf)
+        for sweep in range(5):
+            # The mean clipped size, iterated, is a scale that impulses hardly move.
+            for _ in range(2):
+                size = count = zero
+                for b in range(bands):
+                    value = abs(residual[b] - fitted[b])
+                    size += min(value, limit / np.float32(1.5)) if value == value else zero
+                    count += np.float32(value == value)
+                limit = np.float32(1.3 * _REJECT) * size / count + np.float32(1e-6)
+            if sweep == 4:
+                break
+            for b in range(bands):
+                value = residual[b] - fitted[b]
+                far = max(min(value, limit), -limit) if sweep < 1 and value == value else zero
+                kept[b] = value if abs(value) <= limit else far
+            for k in range(rank):
+                step = zero
+                for b in range(bands):
+                    step += basis[k, b] * kept[b]
+                scores[pixel, k] += step
+                for b in range(bands):
+                    fitted[b] += step * basis[k, b]
+            if sweep == 0:
+                limit = np.float32(np.inf)
+        for b in range(bands):
+            close = abs(residual[b] - fitted[b]) <= limit
+            pixels[pixel, b] = pixels[pixel, b] if close else centre[b] + scale[b] * fitted[b]

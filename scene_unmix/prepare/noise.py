@@ -1,0 +1,110 @@
+"""Noise levels and stripes, judged from what the working set leaves of the sample."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from scene_unmix.prepare.cleaning import MAD_TO_SIGMA, Cleaned, band_medians, bounded_level, thinned
+
+_LEVEL_PIXELS = 2500
+_TRIM, _TRIMMED_VARIANCE = 2.5, 0.9113  # a unit Gaussian cut at +-2.5 keeps this variance
+_SIGNIFICANT = 6.0  # standard errors
+_LEAST_STRIPE = 0.04  # in noise levels; weaker stripes cost more to estimate than to ignore
+
+
+@dataclass(frozen=True)
+class Noise:
+    sigma: np.ndarray  # (band): noise and the library's misfit together, in the scene's units
+    stripes: str  # "columns", "rows" or "none"
+    stripe_level: float  # rms, in noise levels
+    outlier_share: float  # of the values, beyond what Gaussian noise explains
+    residual: np.ndarray  # (window, y, x, band) in noise levels, without stripes; NaN for no data
+
+
+def estimate_noise(residual: np.ndarray, cleaned: Cleaned, members: float, stripes: str) -> Noise:
+    """`residual` (window, y, x, band) is left by a fit of about `members` spectra a pixel, and is overwritten."""
+    bands = residual.shape[-1]
+    flat = residual.reshape(-1, bands)
+    index = thinned(np.flatnonzero(np.isfinite(flat).any(axis=1)), _LEVEL_PIXELS)
+    spare = bands - members
+    least = cleaned.roughness if spare < 2 else 0.0  # too few bands for the residual to show the noise
+
+    def level(values: np.ndarray) -> np.ndarray:
+        sigma = _robust_level(values) * np.sqrt(bands / max(spare, 1))
+        return bounded_level(np.maximum(sigma, least), cleaned.floor, 0.2)
+
+    sigma = level(flat[index])
+    limit = (3 * sigma).astype(np.float32)
+    clipped = np.clip(residual, -limit, limit)
+    present = ~np.isnan(clipped)
+    clipped[~present] = 0
+    lines = {"columns": (clipped, present), "rows": (clipped.swapaxes(1, 2), present.swapaxes(1, 2))}
+    halves = {name: _half_sums(*pair) for name, pair in lines.items() if stripes in (name, "auto")}
+    if stripes == "auto":
+        strength = {name: _stripe_strength(sums / sigma, counts) for name, (sums, counts) in halves.items()}
+        stripes = max(strength, key=lambda name: strength[name]) if any(strength.values()) else "none"
+
+    stripe_level = 0.0
+    if stripes != "none":
+        sums, counts = (part.sum(axis=0) for part in halves[stripes])
+        means = np.where(counts >= 4, sums / np.maximum(counts, 1), 0).astype(np.float32)
+        residual -= np.expand_dims(means, 1 if stripes == "columns" else 2)
+        length = max(float(counts.max()), 4)
+        sigma = level(flat[index]) * np.sqrt(length / (length - 1))
+        variance = np.average((means / sigma) ** 2, weights=counts + 1e-9) - 1 / length
+        stripe_level = float(np.sqrt(max(variance, 0)))
+    residual /= sigma.astype(np.float32)
+    few = flat[index]
+    outliers = np.count_nonzero(np.abs(few) > 3) / np.count_nonzero(np.isfinite(few)) - 0.0027
+    return Noise(sigma, stripes, stripe_level, max(outliers, 0.0), residual)
+
+
+def _robust_level(values: np.ndarray) -> np.ndarray:
+    """Each band's standard deviation, by a trimmed mean square that impulses do not inflate."""
+    size = np.abs(values)
+    sigma = MAD_TO_SIGMA * band_medians(size)
+    squares = np.nan_to_num(size, nan=0.0) ** 2
+    for _ in range(2):
+        inside = size <= _TRIM * sigma
+        count = np.maximum(np.count_nonzero(inside, axis=0), 1)
+        sigma = np.sqrt((squares * inside).sum(axis=0) / count / _TRIMMED_VARIANCE).astype(np.float32)
+    # Where bands differ no more than sampling explains, they are drawn towards their common level.
+    if not sigma.all():
+        return sigma
+    logs = np.log(sigma.astype(np.float64))
+    own = max(1 - 1.3 / count.mean() / max(logs.var(), 1e-12), 0.0)
+    return np.exp(logs.mean() + own * (logs - logs.mean()))
+
+
+def _half_sums(values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sums and counts over the first and second half of every line, as (half, window, line, band)."""
+    middle = values.shape[1] // 2
+    parts = slice(None, middle), slice(middle, None)
+    sums = np.stack([values[:, part].sum(axis=1) for part in parts])
+    return sums, np.stack([present[:, part].sum(axis=1, dtype=np.int32) for part in parts])
+
+
+def _stripe_strength(sums: np.ndarray, counts: np.ndarray) -> float:
+    """The variance of stripes that are plain in all bands together or in any one; else 0.
+
+    A stripe sets a line apart from its neighbour in both halves alike. Noise and the ground do not.
+    """
+    enough = (counts >= 3).all(axis=0)
+    usable = enough[:, 1:] & enough[:, :-1]
+    first, second = np.diff(sums / np.maximum(counts, 1), axis=2) * usable
+    agreement = (first * second).reshape(-1, sums.shape[-1]) / 2
+    pairs = np.count_nonzero(usable.reshape(agreement.shape), axis=0)
+    if not pairs.any():
+        return 0.0
+    # Standard errors if the halves were unrelated; neighbouring pairs share a line.
+    spread = (
+        np.sqrt(np.sum(first**2, axis=(0, 1)) * np.sum(second**2, axis=(0, 1)) * 1.5 / np.maximum(pairs, 1))
+        / 2
+    )
+    by_band = agreement.sum(axis=0)
+    variance = float(by_band.sum() / pairs.sum())
+    by_line = agreement.sum(axis=1)
+    scatter = max(np.linalg.norm(spread), np.linalg.norm(by_line - by_line.mean()) * 0.5)
+    overall = by_band.sum() > _SIGNIFICANT * scatter and variance > _LEAST_STRIPE**2
+    single = (by_band > _SIGNIFICANT * spread) & (by_band > 0.1 * pairs)
+    return max(variance, 1e-9) if overall or single.any() else 0.0
