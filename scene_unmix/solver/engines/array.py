@@ -5,7 +5,17 @@ from types import ModuleType
 import numpy as np
 
 from scene_unmix.solver.differences import differences, differences_adjoint
-from scene_unmix.solver.engines.base import BLOCK, SURVEY_CLIP, Cube, Fit, PassSums, Step, Survey, block_shape
+from scene_unmix.solver.engines.base import (
+    BLOCK,
+    LARGEST,
+    SURVEY_CLIP,
+    Cube,
+    Fit,
+    PassSums,
+    Step,
+    Survey,
+    block_shape,
+)
 from scene_unmix.solver.planes import Array, Planes
 
 
@@ -14,6 +24,7 @@ class ArrayEngine:
 
     def __init__(self, xp: ModuleType = np) -> None:
         self.xp = xp
+        self.device = "cpu" if xp is np else "cuda"
 
     def to_host(self, array: Array) -> np.ndarray:
         return array if isinstance(array, np.ndarray) else self.xp.asnumpy(array)
@@ -23,8 +34,9 @@ class ArrayEngine:
 
     def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> Cube:
         xp = self.xp
-        values = self._constant(block[..., bands]) * self._constant(band_weight)
-        present = xp.isfinite(values)
+        with np.errstate(over="ignore", invalid="ignore"):
+            values = self._constant(block[..., bands]) * self._constant(band_weight)
+        present = xp.abs(values) < LARGEST
         counts = present.sum(axis=2).astype(np.float32)
         return Cube.of(xp.where(present, values, np.float32(np.nan)), counts, self.to_host(counts))
 
@@ -63,7 +75,9 @@ class ArrayEngine:
         force *= state[:, Planes.VALID, None]
         for _ in range(step.iterations):
             push = force - sign_dual - differences_adjoint(state, *map_dual)
-            move = xp.matmul(inverse, push - xp.matmul(operator.T, differences_adjoint(state, *image_dual)))
+            if at.channels:
+                push -= xp.matmul(operator.T, differences_adjoint(state, *image_dual))
+            move = xp.matmul(inverse, push)
             ahead = abundance + 2 * move
             abundance += step.relaxation * move
             force -= step.relaxation * xp.matmul(curvature, move)
@@ -72,6 +86,8 @@ class ArrayEngine:
             for dual, change in zip(map_dual, differences(xp, state, ahead), strict=True):
                 target = xp.clip((dual + map_step * change) * step.keep, -step.map_bound, step.map_bound)
                 dual += step.relaxation * (target - dual)
+            if not at.channels:
+                continue
             changes = differences(xp, state, xp.matmul(operator, ahead))
             moved = [(z + step.image_step * d) * step.keep for z, d in zip(image_dual, changes, strict=True)]
             for dual, target in zip(image_dual, self._project(moved, step), strict=True):

@@ -8,6 +8,7 @@ import numpy as np
 
 from scene_unmix.solver.planes import Array, Planes
 
+LARGEST = 1e30  # weighted values of this size and more are fill, not data
 BLOCK = 4  # side of the fixed blocks of the scene over which `survey` sums the residual
 SURVEY_CLIP = 2.0  # `survey` clips a pixel's residual at this many times its mean magnitude, if above tau
 
@@ -79,12 +80,13 @@ class Step:
 
 class Engine(Protocol):
     name: str
+    device: str  # "cpu" or "cuda"
     xp: ModuleType
 
     def to_host(self, array: Array) -> np.ndarray: ...
 
     def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> Cube:
-        """Take `bands` of a host block (y, x, band) and weight them. Values that are not finite have no data."""
+        """Take `bands` of a host block (y, x, band) and weight them. NaN, and LARGEST or more, is no data."""
 
     def cube_pass(self, cube: Cube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
         """Write E'N into `pull`. It and `abundance` are (y, member, x) views with contiguous rows."""

@@ -40,6 +40,7 @@ def _call_with_any_strides(kernel: object, loose: tuple[int, ...], *args: object
 
 class NumbaEngine:
     name = "numba"
+    device = "cpu"
     xp: ModuleType = np
 
     def to_host(self, array: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from scene_unmix.solver.engines.base import BLOCK, SURVEY_CLIP
+from scene_unmix.solver.engines.base import BLOCK, LARGEST, SURVEY_CLIP
 from scene_unmix.solver.engines.simd import (
     LANES,
     absolute,
@@ -27,7 +27,7 @@ from scene_unmix.solver.engines.simd import (
 
 Pointer = Any
 GROUP = 4  # pixels that share each load of a spectrum
-_HUGE = np.float32(1e30)
+_HUGE = np.float32(LARGEST)
 
 
 @kernel

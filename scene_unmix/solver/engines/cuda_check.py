@@ -1,0 +1,74 @@
+"""Before an engine is trusted on a GPU, it must agree with NumPy on a small tile."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from scene_unmix.solver.engines.array import ArrayEngine
+from scene_unmix.solver.engines.base import Engine, Fit, Step
+from scene_unmix.solver.engines.cuda_kernels import STRIPS
+from scene_unmix.solver.planes import Planes, padded_width
+
+TOLERANCE = 1e-4  # of an output's largest value; float32 rounding stays a hundred times below it
+_ROWS, _COLS, _BANDS = 11, 29, 13  # more than one block of threads, and a multiple of nothing
+# Every build of the kernels, with both kinds of norm.
+_CASES = [(members, grouped) for members in (*(n - 1 for n in STRIPS), max(STRIPS) + 1) for grouped in (1, 0)]
+
+
+def first_mismatch(engine: Engine) -> str | None:
+    """The first output on which `engine` differs from the CPU, in words."""
+    for members, grouped in _CASES:
+        runs = (_outputs(each, members, bool(grouped)) for each in (engine, ArrayEngine()))
+        for (name, found), (_, expected) in zip(*runs, strict=True):
+            error = np.abs(found - expected).max() / np.abs(expected).max()
+            if not error <= TOLERANCE:
+                return f"{name} with {members} spectra is off by {error:.1e}"
+    return None
+
+
+def _outputs(engine: Engine, members: int, grouped: bool) -> Iterator[tuple[str, np.ndarray]]:
+    rng, at = np.random.default_rng(members), Planes(members, 5)
+
+    # Residuals are then exact multiples of 1/64, so that rounding cannot carry one across a threshold.
+    def eighths(*shape: int) -> np.ndarray:
+        return rng.integers(-8, 9, shape).astype(np.float32) / 8
+
+    def small(*shape: int) -> np.ndarray:
+        return rng.random(shape, np.float32) / members
+
+    block = 4 * eighths(_ROWS, _COLS, _BANDS + 1)
+    block[0, 0], block[1, 2, 3] = np.nan, np.inf
+    cube = engine.load(block, np.arange(1, _BANDS + 1), np.full(_BANDS, 0.5))
+    yield "the count of bands", engine.to_host(cube.counts)
+
+    start = np.zeros((_ROWS, at.count, padded_width(_COLS)), np.float32)
+    start[..., :_COLS] = eighths(_ROWS, at.count, _COLS)
+    start[:, : Planes.FIRST] = np.abs(start[:, : Planes.FIRST])
+    start[-1, Planes.LINK_DOWN] = start[:, Planes.LINK_ACROSS, _COLS - 1] = 0
+    state = engine.xp.asarray(start)
+    abundance, pull = state[:, at.abundance, :_COLS], state[:, at.pull, :_COLS]
+    fit = Fit(eighths(members, _BANDS), eighths(_COLS, _BANDS), 1.3)
+    for part in engine.cube_pass(cube, abundance, pull, fit):
+        yield "the cube pass", engine.to_host(part)
+    for part in engine.survey(cube, abundance, fit, small(_BANDS), 2.1, (1, 2)):
+        yield "the residual", engine.to_host(part)
+
+    step = Step(
+        planes=at,
+        iterations=2,
+        relaxation=1.5,
+        data_weight=0.2,
+        ridge=small(members, members),
+        curvature=small(members, members),
+        inverse=small(members, members),
+        operator=small(at.channels, members),
+        grouped=grouped,
+        sign_step=small(members),
+        map_step=small(members),
+        keep=0.9,
+        map_bound=0.5,
+        image_step=0.4,
+        image_bound=1.5 if grouped else 0.5,
+    )
+    engine.iterate(state, step, small(members, start.shape[2]))
+    yield "the iteration", engine.to_host(state)

@@ -1,0 +1,86 @@
+"""Finds out whether this process has a GPU that works, without paying for CuPy where it has none."""
+
+import ctypes
+import importlib.util
+import sys
+import warnings
+from types import ModuleType
+
+from scene_unmix.errors import MissingExtraError, ResourceError
+from scene_unmix.extras import require
+from scene_unmix.solver.engines.base import Engine
+
+_DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
+
+
+def count_gpus() -> int:
+    """How many GPUs CuPy can see. Takes no memory on any of them."""
+    if "cupy" not in sys.modules and not (importlib.util.find_spec("cupy") and _has_driver()):
+        return 0
+    try:
+        return int(_cupy().cuda.runtime.getDeviceCount())
+    except (MissingExtraError, ResourceError):
+        return 0
+
+
+def open_gpu(name: str) -> Engine:
+    """The `cuda` or the `array` engine on this process's GPU, once it has agreed with the CPU."""
+    from scene_unmix.solver.engines.array import ArrayEngine
+    from scene_unmix.solver.engines.cuda import CudaEngine
+    from scene_unmix.solver.engines.cuda_check import first_mismatch
+
+    cupy = _cupy()
+    try:
+        engine: Engine = ArrayEngine(cupy) if name == "array" else CudaEngine(cupy)
+        mismatch = first_mismatch(engine)
+    except (
+        Exception
+    ) as error:  # CuPy's errors for a missing library, a failed build and a busy GPU share no base
+        raise ResourceError(
+            f"the GPU cannot run a test tile ({_one_line(error)}): check that it is free and that "
+            "CUDA's NVRTC, cuBLAS and headers are installed, or use device='cpu'"
+        ) from error
+    if mismatch:
+        raise ResourceError(
+            f"the GPU disagrees with the CPU on a test tile ({mismatch}): unset CUPY_TF32 if it is set, "
+            "or use device='cpu'"
+        )
+    return engine
+
+
+def free_bytes(cupy: ModuleType) -> int:
+    """What the driver has left, and what CuPy holds for reuse."""
+    return int(cupy.cuda.runtime.memGetInfo()[0] + cupy.get_default_memory_pool().free_bytes())
+
+
+def _has_driver() -> bool:
+    try:
+        ctypes.CDLL(_DRIVER)
+    except OSError:
+        return False
+    return True
+
+
+def _cupy() -> ModuleType:
+    """CuPy, if it sees a GPU."""
+    try:
+        with warnings.catch_warnings(action="ignore"):  # it warns on import where it finds no toolkit
+            cupy = require("cupy", "gpu", "device='cuda'")
+        if not cupy.cuda.runtime.getDeviceCount():
+            raise RuntimeError("CUDA lists no device")
+    except Exception as error:
+        cause = error
+        if isinstance(error, MissingExtraError):
+            if getattr(error.__cause__, "name", None) == "cupy":
+                raise
+            cause = error.__cause__  # type: ignore[assignment]  # installed, but it does not load
+        raise ResourceError(
+            f"no usable GPU ({_one_line(cause)}): check the NVIDIA driver with nvidia-smi, that CuPy matches "
+            "its CUDA version, and CUDA_VISIBLE_DEVICES, or use device='cpu'"
+        ) from error
+    return cupy
+
+
+def _one_line(error: BaseException) -> str:
+    words = (word for word in str(error).split() if word.strip("=-"))
+    return " ".join(words)[:200] or type(error).__name__
