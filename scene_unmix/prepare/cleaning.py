@@ -8,6 +8,7 @@ from numba import njit
 RANK = 10
 MAD_TO_SIGMA = 1.4826
 _FIT_PIXELS = 1200
+_SWEEPS = 8
 _REJECT = 3.0  # robust standard deviations of a pixel's own residual
 
 
@@ -101,30 +102,34 @@ def _replace_outliers(
             residual[b] = (pixels[pixel, b] - centre[b]) / scale[b]
             fitted[b] = zero
         limit = np.float32(np.inf)
-        for sweep in range(5):
-            # The mean clipped size, iterated, is a scale that impulses hardly move.
-            for _ in range(2):
-                size = count = zero
-                for b in range(bands):
-                    value = abs(residual[b] - fitted[b])
-                    size += min(value, limit / np.float32(1.5)) if value == value else zero
-                    count += np.float32(value == value)
-                limit = np.float32(1.3 * _REJECT) * size / count + np.float32(1e-6)
-            if sweep == 4:
-                break
+        for sweep in range(_SWEEPS):
+            # Least squares first, then clipping, and only from that safe start outright rejection.
             for b in range(bands):
                 value = residual[b] - fitted[b]
-                far = max(min(value, limit), -limit) if sweep < 1 and value == value else zero
-                kept[b] = value if abs(value) <= limit else far
+                far = max(min(value, limit / 2), -limit / 2) if sweep < 2 and value == value else zero
+                kept[b] = value if abs(value) <= (limit / 2 if sweep < 2 else limit) else far
+            moved = zero
             for k in range(rank):
                 step = zero
                 for b in range(bands):
                     step += basis[k, b] * kept[b]
                 scores[pixel, k] += step
+                moved += step * step
                 for b in range(bands):
                     fitted[b] += step * basis[k, b]
-            if sweep == 0:
-                limit = np.float32(np.inf)
+            for _ in range(2):
+                size = count = zero
+                for b in range(bands):
+                    value = abs(residual[b] - fitted[b])
+                    size += value if value <= limit else zero
+                    count += np.float32(value <= limit)
+                limit = (
+                    np.float32(1.27 * _REJECT) * size / count + np.float32(1e-6)
+                    if count
+                    else np.float32(np.inf)
+                )
+            if sweep >= 2 and moved < np.float32(0.02) * limit * limit:
+                break
         for b in range(bands):
             close = abs(residual[b] - fitted[b]) <= limit
             pixels[pixel, b] = pixels[pixel, b] if close else centre[b] + scale[b] * fitted[b]

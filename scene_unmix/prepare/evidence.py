@@ -55,8 +55,8 @@ class Evidence:
         return self.index.nbytes + self.sums.nbytes + self.columns.nbytes
 
 
-def make_screen(problem: Problem, outside: np.ndarray, misfit: float, checks_left: int) -> Screen | None:
-    """`outside` (candidate, band) is in the scene's units, and `misfit` what is left of a usual pixel."""
+def make_screen(problem: Problem, outside: np.ndarray, least_gain: float, checks_left: int) -> Screen | None:
+    """`outside` (candidate, band) is in the scene's units."""
     if not len(outside) or not checks_left:
         return None
     weighted = outside * problem.band_weight
@@ -66,7 +66,7 @@ def make_screen(problem: Problem, outside: np.ndarray, misfit: float, checks_lef
     spanned = np.linalg.norm(off_span, axis=1) < 0.01 * np.linalg.norm(off_cone, axis=1)
     directions = np.where(spanned[:, None], off_cone, off_span)
     directions /= np.maximum(np.linalg.norm(directions, axis=1, keepdims=True), 1e-300)
-    return Screen(directions.astype(np.float32), max(3.0, 2 * misfit), checks_left)
+    return Screen(directions.astype(np.float32), least_gain, checks_left)
 
 
 def tile_evidence(

@@ -18,11 +18,20 @@ class Noise:
     stripes: str  # "columns", "rows" or "none"
     stripe_level: float  # rms, in noise levels
     outlier_share: float  # of the values, beyond what Gaussian noise explains
-    residual: np.ndarray  # (window, y, x, band) in noise levels, without stripes; NaN for no data
+    white_share: float  # of the variance: the part that changes from pixel to pixel and band to band
+
+    @property
+    def threshold(self) -> float:
+        """Close to Huber's minimax threshold for this share of outliers, in noise levels."""
+        return float(
+            np.interp(self.outlier_share, (0.001, 0.01, 0.05, 0.1, 0.25), (2.6, 1.95, 1.4, 1.15, 0.8))
+        )
 
 
-def estimate_noise(residual: np.ndarray, cleaned: Cleaned, members: float, stripes: str) -> Noise:
-    """`residual` (window, y, x, band) is left by a fit of about `members` spectra a pixel, and is overwritten."""
+def estimate_noise(
+    residual: np.ndarray, cleaned: Cleaned, members: float, stripes: str, given_sigma: np.ndarray | None
+) -> Noise:
+    """`residual` (window, y, x, band), which is overwritten, is what about `members` spectra leave."""
     bands = residual.shape[-1]
     flat = residual.reshape(-1, bands)
     index = thinned(np.flatnonzero(np.isfinite(flat).any(axis=1)), _LEVEL_PIXELS)
@@ -30,6 +39,8 @@ def estimate_noise(residual: np.ndarray, cleaned: Cleaned, members: float, strip
     least = cleaned.roughness if spare < 2 else 0.0  # too few bands for the residual to show the noise
 
     def level(values: np.ndarray) -> np.ndarray:
+        if given_sigma is not None:
+            return given_sigma
         sigma = _robust_level(values) * np.sqrt(bands / max(spare, 1))
         return bounded_level(np.maximum(sigma, least), cleaned.floor, 0.2)
 
@@ -50,13 +61,22 @@ def estimate_noise(residual: np.ndarray, cleaned: Cleaned, members: float, strip
         means = np.where(counts >= 4, sums / np.maximum(counts, 1), 0).astype(np.float32)
         residual -= np.expand_dims(means, 1 if stripes == "columns" else 2)
         length = max(float(counts.max()), 4)
-        sigma = level(flat[index]) * np.sqrt(length / (length - 1))
+        sigma = level(flat[index] * np.float32(np.sqrt(length / (length - 1))))
         variance = np.average((means / sigma) ** 2, weights=counts + 1e-9) - 1 / length
         stripe_level = float(np.sqrt(max(variance, 0)))
-    residual /= sigma.astype(np.float32)
-    few = flat[index]
+    few = flat[index] / sigma.astype(np.float32)
+    white = 1.0 if spare < 2 else _white_share(few, flat[index - 1] / sigma.astype(np.float32))
     outliers = np.count_nonzero(np.abs(few) > 3) / np.count_nonzero(np.isfinite(few)) - 0.0027
-    return Noise(sigma, stripes, stripe_level, max(outliers, 0.0), residual)
+    return Noise(sigma, stripes, stripe_level, max(outliers, 0.0), white)
+
+
+def _white_share(residual: np.ndarray, neighbours: np.ndarray) -> float:
+    """Misfit is smooth across pixels or across bands, so a difference across both leaves the noise."""
+    here, there = np.clip(residual, -2, 2), np.clip(neighbours, -2, 2)
+    mixed = np.diff(here - there, axis=1)
+    if not np.isfinite(mixed).any():
+        return 1.0
+    return float(np.clip(np.nanmean(mixed**2) / max(4 * np.nanmean(here**2), 1e-3), 1e-3, 1))
 
 
 def _robust_level(values: np.ndarray) -> np.ndarray:

@@ -1,24 +1,29 @@
 """Turns a sample, a matched library and the user's options into the problem to solve."""
 
 from dataclasses import asdict, dataclass, replace
-from typing import Any
 
 import numpy as np
 
+from scene_unmix.errors import InputError
+from scene_unmix.prepare import explanations
 from scene_unmix.prepare.evidence import Evidence, Screen, make_screen, missing_spectra
 from scene_unmix.prepare.matching import Match
 from scene_unmix.prepare.options import Options
+from scene_unmix.prepare.rehearsal import Rehearsal, mosaic
 from scene_unmix.prepare.sampling import Sample
 from scene_unmix.prepare.screening import distinct
 from scene_unmix.prepare.study import study_sample
-from scene_unmix.prepare.tuning import tune
-from scene_unmix.prepare.weights import Weights, weighed
+from scene_unmix.prepare.uncertainty import ErrorModel, error_model
+from scene_unmix.prepare.weights import choose_strength, choose_sum_prior, smoothed
 from scene_unmix.solver.constrained import Constrained
-from scene_unmix.solver.problem import Problem
+from scene_unmix.solver.problem import Problem, SumPrior
 from scene_unmix.solver.regularizers import REGULARIZERS
 from scene_unmix.solver.shared import Shared
 
-_CHECKS = 3
+_CHECKS = 3  # times that spectra may be let back in
+_EDGE_SCALE = 10.0
+_STRIPE_SPARSITY = 0.02
+_STRIPE_RIDGE = 0.05
 
 
 @dataclass(frozen=True)
@@ -27,22 +32,20 @@ class Recipe:
     members: np.ndarray  # the library's rows in the working set
     stripes: str  # "columns", "rows" or "none"
     noise_sigma: np.ndarray  # (band), in the scene's units
-    sensor_noise: float  # the part of it that changes from pixel to pixel and band to band
+    sensor_noise: float  # the rms of its part that changes from pixel to pixel and band to band
     settings: dict[str, float]  # the values in use, whether chosen or given
     notes: tuple[str, ...]  # each choice and its reason
-    errors: Any = None
+    errors: ErrorModel | None = None
     screen: Screen | None = None
-    weights: Weights | None = None
-    misfit: float = 0.0
 
 
 def make_recipe(sample: Sample, match: Match, options: Options) -> Recipe:
-    windows = sample.windows
-    if len(match.bands) < windows.shape[-1]:
-        windows = windows.take(match.bands, axis=-1)
+    windows = _used_bands(sample, match)
     if options.model:
-        return _constrained(windows, match, options, options.model, np.isfinite(windows).sum() / sample.share)
-    study = study_sample(windows, match.spectra, options.stripes, options.screen)
+        return _constrained(windows, np.isfinite(windows).sum() / sample.share, match, options, options.model)
+    study = study_sample(
+        windows, match.spectra, options.stripes, options.screen, _given_sigma(sample, match, options)
+    )
     noise = study.noise
     problem = Problem(
         spectra=match.spectra[study.members],
@@ -51,32 +54,33 @@ def make_recipe(sample: Sample, match: Match, options: Options) -> Recipe:
         regularizer=REGULARIZERS[options.regularizer](),
         lambda1=0.0,
         lambda2=0.0,
-        lambda3=0.05,
+        lambda3=_or(options.lambda3, _STRIPE_SPARSITY),
         striped=noise.stripes != "none",
         noise=1.0,
-        threshold=1.7,
+        threshold=_or(options.outlier_threshold, noise.threshold),
         opening_threshold=study.ceiling,
-        edge_scale=8.0,
-        stripe_ridge=0.05,
+        sum_prior=SumPrior(study.usual_sum),
+        edge_scale=_or(options.edge_scale, _EDGE_SCALE),
+        stripe_ridge=_STRIPE_RIDGE,
     )
-    weights = tune(problem, study, options)
-    problem = weighed(problem, weights)
-    settings = {"lambda1": problem.lambda1, "lambda2": problem.lambda2, "lambda3": problem.lambda3}
-    settings["outlier_threshold"] = problem.threshold
-    screen = _screen(problem, match, study.members, study.misfit, _CHECKS)
-    level = float(np.sqrt(np.mean(noise.sigma**2)))
+    problem = smoothed(problem, options, np.sqrt(noise.white_share))
+    rehearsal = Rehearsal(problem, mosaic(windows, noise.stripes == "rows"), noise.white_share)
+    problem = replace(problem, sum_prior=choose_sum_prior(problem, rehearsal, options.sum_weight))
+    if options.lambda1 is None or options.lambda2 is None:
+        problem = smoothed(problem, options, choose_strength(problem, options, rehearsal))
+
+    settings = {name: getattr(problem, name) for name in ("lambda1", "lambda2", "lambda3", "edge_scale")}
+    settings |= {"outlier_threshold": problem.threshold, "sum_weight": problem.sum_prior.weight}
     return Recipe(
-        problem,
-        study.members,
-        noise.stripes,
-        noise.sigma,
-        level,
-        settings,
-        (),
-        None,
-        screen,
-        weights,
-        study.misfit,
+        problem=problem,
+        members=study.members,
+        stripes=noise.stripes,
+        noise_sigma=noise.sigma,
+        sensor_noise=float(np.sqrt(np.mean(noise.sigma**2) * noise.white_share)),
+        settings=settings | {"usual_sum": problem.sum_prior.usual},
+        notes=explanations.of_default_model(problem, study, match, options),
+        errors=error_model(problem, rehearsal) if options.standard_errors else None,
+        screen=make_screen(problem, _outside(match, study.members), study.least_gain, _CHECKS),
     )
 
 
@@ -84,30 +88,64 @@ def readmit(
     recipe: Recipe, sample: Sample, match: Match, options: Options, evidence: Evidence, shared: Shared
 ) -> Recipe | None:
     """The recipe with the spectra that the whole scene turns out to need, or None if it needs none."""
-    assert recipe.screen and recipe.weights
+    screen = recipe.screen
+    assert screen is not None
     rows = np.union1d(distinct(match.spectra), recipe.members)
     inside = np.searchsorted(rows, recipe.members).tolist()
     added = rows[missing_spectra(recipe, match.spectra[rows], inside, evidence, shared)]
     if not len(added):
         return None
     members = np.union1d(recipe.members, added)
-    problem = weighed(replace(recipe.problem, spectra=match.spectra[members]), recipe.weights)
-    screen = _screen(problem, match, members, recipe.misfit, recipe.screen.checks_left - 1)
-    names = ", ".join(str(match.names[row]) for row in added)
-    note = f"Let {names} back in: the sample did not call for them, but part of the scene does."
-    return replace(recipe, problem=problem, members=members, screen=screen, notes=(*recipe.notes, note))
+    problem = replace(recipe.problem, spectra=match.spectra[members])
+    errors = None
+    if options.standard_errors:
+        scene = mosaic(_used_bands(sample, match), recipe.stripes == "rows")
+        white_share = recipe.sensor_noise**2 / float(np.mean(recipe.noise_sigma**2))
+        errors = error_model(problem, Rehearsal(problem, scene, white_share))
+    return replace(
+        recipe,
+        problem=problem,
+        members=members,
+        notes=(*recipe.notes, explanations.of_readmission(match, added)),
+        errors=errors,
+        screen=make_screen(problem, _outside(match, members), screen.least_gain, screen.checks_left - 1),
+    )
 
 
-def _screen(problem: Problem, match: Match, members: np.ndarray, misfit: float, checks: int) -> Screen | None:
-    return make_screen(problem, match.spectra[np.setdiff1d(distinct(match.spectra), members)], misfit, checks)
+def _or(given: float | None, chosen: float) -> float:
+    return chosen if given is None else given
+
+
+def _used_bands(sample: Sample, match: Match) -> np.ndarray:
+    everything = len(match.bands) == sample.windows.shape[-1]
+    return sample.windows if everything else sample.windows.take(match.bands, axis=-1)
+
+
+def _outside(match: Match, members: np.ndarray) -> np.ndarray:
+    return match.spectra[np.setdiff1d(distinct(match.spectra), members)]
+
+
+def _given_sigma(sample: Sample, match: Match, options: Options) -> np.ndarray | None:
+    if options.noise_sigma is None:
+        return None
+    sigma, bands = np.atleast_1d(options.noise_sigma), sample.windows.shape[-1]
+    if len(sigma) == bands:
+        return sigma[match.bands]
+    if len(sigma) not in (1, len(match.bands)):
+        raise InputError(
+            f"noise_sigma has {len(sigma)} values: give one, or one for each of the {bands} bands"
+        )
+    return sigma * np.ones(len(match.bands))
 
 
 def _constrained(
-    windows: np.ndarray, match: Match, options: Options, model: Constrained, voxels: float
+    windows: np.ndarray, voxels: float, match: Match, options: Options, model: Constrained
 ) -> Recipe:
+    """Nothing is estimated: the sample only gives the iteration a place to start."""
     members = np.flatnonzero(match.spectra.any(axis=1))
     stripes = "columns" if options.stripes == "auto" else options.stripes
-    noise = model.epsilon / np.sqrt(voxels)
+    noise = float(model.epsilon / np.sqrt(voxels))
+    values = np.abs(windows.ravel()[:: max(windows.size // 20_011, 1)])
     problem = Problem(
         spectra=match.spectra[members],
         bands=match.bands,
@@ -119,7 +157,7 @@ def _constrained(
         striped=stripes != "none",
         noise=noise,
         threshold=2 * noise if model.eta else 1e30,
-        opening_threshold=10 * float(np.nanquantile(np.abs(windows[..., ::7]), 0.99)) + 5 * noise,
+        opening_threshold=10 * float(np.quantile(np.r_[values[np.isfinite(values)], noise], 0.99)),
         constraint=model,
     )
     return Recipe(problem, members, stripes, np.full(len(match.bands), noise), noise, asdict(model), ())

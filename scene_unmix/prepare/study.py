@@ -12,20 +12,22 @@ from scene_unmix.prepare.screening import Choice, Search, distinct
 
 # What a spectrum must explain to join the working set, beyond chance:
 _PIXEL_PRICE = 0.003  # noise variances for each pixel
+_OUTLIER_PRICE = 0.05  # of the squared bias that impulses too small to be seen leave in a mean
 _MISFIT_SHARE = 0.01  # and this share of all that the library leaves unexplained
 
 
 @dataclass(frozen=True)
 class Study:
     members: np.ndarray  # rows of the library, ascending
-    abundance: np.ndarray  # (window, y, x, member): a pixel-by-pixel fit, 0 for no data
-    present: np.ndarray  # (window, y, x)
+    usual_sum: float  # of a pixel's abundances
     noise: Noise
-    misfit: float  # what the working set leaves of a pixel apart from noise, in noise variances
+    least_gain: float  # what a further spectrum must explain of a pixel to stand out, in noise variances
     ceiling: float  # above nearly all weighted values of the signal
 
 
-def study_sample(windows: np.ndarray, library: np.ndarray, stripes: str, screen: bool) -> Study:
+def study_sample(
+    windows: np.ndarray, library: np.ndarray, stripes: str, screen: bool, given_sigma: np.ndarray | None
+) -> Study:
     """`windows` is (window, y, x, band) and `library` (spectrum, band), on the same bands."""
     present = np.isfinite(windows).any(axis=-1)
     cleaned = clean(windows.reshape(present.size, -1) if present.all() else windows[present])
@@ -37,32 +39,34 @@ def study_sample(windows: np.ndarray, library: np.ndarray, stripes: str, screen:
     def choose(sigma: np.ndarray, covariance: np.ndarray, start: tuple[int, ...]) -> Choice:
         return Search(spectra / sigma, groups.means / sigma, covariance).select(start, price, _MISFIT_SHARE)
 
-    def assess(choice: Choice, sigma: np.ndarray) -> tuple[np.ndarray, Noise]:
+    def assess(choice: Choice, sigma: np.ndarray) -> Noise:
         abundance, residual = _fit(
             windows, present, cleaned, groups, spectra[list(choice.members)], choice, sigma
         )
-        return abundance, estimate_noise(
-            residual, cleaned, np.count_nonzero(abundance) / present.sum(), stripes
+        return estimate_noise(
+            residual, cleaned, np.count_nonzero(abundance) / present.sum(), stripes, given_sigma
         )
 
     # The noise can be measured only against a working set, and the set judged only against the noise.
     first = choose(cleaned.level, np.diag(1 / groups.sizes), ())
-    abundance, noise = assess(first, cleaned.level)
+    noise = assess(first, cleaned.level)
     window, y, x = np.nonzero(present)
     lines = window * max(present.shape[1:]) + (y if noise.stripes == "rows" else x)
+    price += _OUTLIER_PRICE * noise.outlier_share**2 * cleaned.pixels.size
     choice = choose(noise.sigma, groups.covariance(lines, noise.stripe_level), first.members)
     if choice.members != first.members:
-        abundance, noise = assess(choice, noise.sigma)
+        noise = assess(choice, noise.sigma)
 
     members = rows[list(choice.members)]
     if not screen:
-        others = np.setdiff1d(np.flatnonzero(library.any(axis=1)), members)
-        members, abundance = np.r_[members, others], np.pad(abundance, [(0, 0)] * 3 + [(0, len(others))])
-    order = np.argsort(members)
+        members = np.flatnonzero(library.any(axis=1))
     misfit = np.average(np.sum(choice.residual**2, axis=1), weights=groups.sizes)
     misfit -= choice.residual.size / len(cleaned.pixels)
     ceiling = 3 * float(np.abs(groups.means / noise.sigma).max()) + 5
-    return Study(members[order], abundance[..., order], present, noise, max(float(misfit), 0.0), ceiling)
+    # A scene of pure noise has no total, so the abundance that one noise level is worth stands in.
+    least = 1 / float(np.linalg.norm(library[members] / noise.sigma, axis=1).max())
+    usual_sum = max(float(np.average(choice.abundance.sum(axis=1), weights=groups.sizes)), least)
+    return Study(np.sort(members), usual_sum, noise, max(2 * float(misfit), 3.0), ceiling)
 
 
 def _fit(

@@ -1,30 +1,80 @@
-"""The default model's weights, and the problem that they make of a working set."""
+"""Chooses the default model's weights, by rehearsing on the sample."""
 
-from dataclasses import dataclass, replace
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from scene_unmix.solver.problem import Problem
+from scene_unmix.prepare.options import Options
+from scene_unmix.prepare.rehearsal import Rehearsal
+from scene_unmix.solver.problem import Problem, SumPrior
+from scene_unmix.solver.steps import abundance_noise, channel_noise
 
-_RIDGE = 0.01  # of the usual total, squared: just enough to settle spectra that can stand in for each other
+_MAP_WEIGHT = 0.2  # lambda1 at strength 1, over the noise in an abundance
+_IMAGE_WEIGHT = 0.35  # lambda2 of HTV at strength 1
+_OCTAVES = -4, 4  # the range of strengths searched
+_STIFFEST_SUM = 10.0  # times what the data know of a pixel's total
+_LEAST_SUM_SPREAD = 0.015  # relative
+_SUM_REACH = 2.5  # the prior moves no total by more than this many of its standard errors
 
 
-@dataclass(frozen=True)
-class Weights:
-    lambda1: float
-    lambda2: float
-    sum_weight: float
-    usual_sum: float
+def smoothed(problem: Problem, options: Options, strength: float) -> Problem:
+    """`problem` with the user's smoothing weights, and for the others `strength` times the usual ones."""
+    lambda1, lambda2 = options.lambda1, options.lambda2
+    if lambda1 is None:
+        spread = abundance_noise(problem.gram + problem.ridge)
+        lambda1 = strength * _MAP_WEIGHT / float(np.exp(np.mean(np.log(spread))))
+    if lambda2 is None:
+        channels = problem.regularizer.matrix(problem.spectra, problem.band_weight)
+        lambda2 = strength * _IMAGE_WEIGHT * bool(len(channels))
+        if len(channels) and not problem.regularizer.grouped:
+            # As strong in all as HTV, whose norm of pure noise is about the root of the members.
+            lambda2 *= np.sqrt(len(problem.spectra)) / (len(channels) * channel_noise(channels, problem.gram))
+    return replace(problem, lambda1=float(lambda1), lambda2=float(lambda2))
 
 
-def weighed(problem: Problem, weights: Weights) -> Problem:
-    members = len(problem.spectra)
-    ridge = np.minimum(_RIDGE / weights.usual_sum**2, _RIDGE * np.diag(problem.gram))
-    return replace(
-        problem,
-        lambda1=weights.lambda1,
-        lambda2=weights.lambda2,
-        ridge=np.diag(ridge) + weights.sum_weight,
-        ridge_pull=np.full(members, weights.sum_weight * weights.usual_sum),
-        ridge_offset=weights.sum_weight * weights.usual_sum**2 / 2,
-    )
+def choose_sum_prior(problem: Problem, rehearsal: Rehearsal, given: float | None) -> SumPrior:
+    """A pull towards the scene's usual total abundance, as strong as the totals are alike.
+
+    Where illumination varies the totals do too, and the pull comes out negligible.
+    """
+    totals, noise = rehearsal.totals(problem)
+    usual = problem.sum_prior.usual
+    deviation = totals - np.nanmean(totals)
+    diagonal = deviation[1:, 1:] * deviation[:-1, :-1]
+    shared = float(np.nanmean(diagonal)) if np.isfinite(diagonal).any() else 0.0
+    count = np.count_nonzero(np.isfinite(totals))
+    # Stripes that the rehearsal has not quite removed pass for noise down a column.
+    if problem.striped:
+        deviation = deviation - np.nansum(deviation, axis=0) / np.maximum(
+            np.isfinite(deviation).sum(axis=0), 1
+        )
+    variance = max(shared, float(np.nanmean(deviation**2)) - 1.05 * noise, 0.0) + 2 * noise / np.sqrt(count)
+    variance += (_LEAST_SUM_SPREAD * usual) ** 2
+    if noise < count * (0.02 * usual) ** 2:  # the plain mean has no bias from clipping at zero
+        usual = float(np.clip(np.nanmean(totals), usual / 2, 2 * usual))
+    weight = min(1 / variance, _STIFFEST_SUM / noise) if given is None else given
+    return SumPrior(usual, float(weight), _SUM_REACH / np.sqrt(noise))
+
+
+def choose_strength(problem: Problem, options: Options, rehearsal: Rehearsal) -> float:
+    """The smoothing strength with the least estimated error."""
+
+    def risk(octave: int) -> float:
+        return rehearsal.risk(smoothed(problem, options, 2.0**octave), problem.sum_prior.usual)
+
+    return float(2.0 ** _lowest(risk))
+
+
+def _lowest(function: Callable[[int], float]) -> float:
+    """Walk downhill from 0 in whole steps, then fit a parabola through the lowest three values."""
+    values = {0: function(0), 1: function(1)}
+    best = min(values, key=values.__getitem__)
+    direction = 1 if best else -1
+    while _OCTAVES[0] <= best + direction <= _OCTAVES[1]:
+        values[best + direction] = function(best + direction)
+        if values[best + direction] >= values[best]:
+            left, middle, right = values[best - 1], values[best], values[best + 1]
+            return best + 0.5 * (left - right) / max(left - 2 * middle + right, 1e-300)
+        best += direction
+    return best

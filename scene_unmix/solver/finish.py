@@ -65,17 +65,20 @@ def finish_tile(
     maps = np.ascontiguousarray(host(abundance).transpose(1, 0, 2))
     counts, squares, energy = host(cube.counts), host(seen.squares), host(seen.energy)
     flat = maps.reshape(len(maps), -1).astype(np.float64)
+    row_squares = np.einsum("kn,kn->k", flat, flat)
     penalty = _smoothness(engine, problem, framed, everywhere, frame, controls.step)
-    if problem.ridge is not None and problem.ridge_pull is not None:
-        penalty += 0.5 * np.vdot(problem.ridge @ flat, flat) - problem.ridge_pull @ flat.sum(axis=1)
-        penalty += problem.ridge_offset * cube.column_pixels.sum()
+    if problem.constraint is None:
+        prior = problem.sum_prior
+        gap = np.abs(flat.sum(axis=0) - prior.usual)[counts.ravel() > 0]
+        inner = np.minimum(gap, prior.strongest / (prior.weight or 1))
+        penalty += prior.weight * inner @ (gap - inner / 2) + problem.row_ridge @ row_squares / 2
     totals = Totals(
         pixels=float(cube.column_pixels.sum()),
         voxels=cube.voxels,
         squares=float(squares.sum(dtype=np.float64)),
         penalty=float(penalty),
         row_sums=flat.sum(axis=1),
-        row_squares=np.einsum("kn,kn->k", flat, flat),
+        row_squares=row_squares,
         row_peaks=flat.max(axis=1),
         column_pixels=np.pad(cube.column_pixels, columns),
     )

@@ -13,6 +13,18 @@ ITERATIONS = 10  # P-PDS iterations a round
 HALO = ITERATIONS  # an iteration reaches one pixel, so with this halo a tile cannot tell it is one
 
 
+_RIDGE = 0.01  # just enough to settle spectra that can stand in for each other
+
+
+@dataclass(frozen=True)
+class SumPrior:
+    """A Huber penalty on how far a pixel's total abundance lies from the usual one."""
+
+    usual: float = 1.0
+    weight: float = 0.0
+    strongest: float = 0.0  # the largest force that it exerts
+
+
 @dataclass(frozen=True)
 class Problem:
     """The objective, in weighted units: each band of the cube is multiplied by `band_weight`.
@@ -33,9 +45,7 @@ class Problem:
     opening_threshold: float  # tau of the first pass, at A = 0: above the signal, below wild values
     constraint: Constrained | None = None
     # The terms below belong to the default model, and are off in the constrained one.
-    ridge: np.ndarray | None = None  # W and q of the prior a'Wa/2 - q'a on each pixel
-    ridge_pull: np.ndarray | None = None
-    ridge_offset: float = 0.0  # the prior's constant, so that its least value is 0
+    sum_prior: SumPrior = SumPrior()
     edge_scale: float = 0.0  # contrast at which a link between pixels is halved
     softness: float = 0.0  # differences below this many noise levels are penalised quadratically
     stripe_ridge: float = 0.0  # penalty on the part of the stripes that looks like a mixture of spectra
@@ -47,6 +57,15 @@ class Problem:
     @cached_property
     def gram(self) -> np.ndarray:
         return self.weighted @ self.weighted.T
+
+    @cached_property
+    def ridge(self) -> np.ndarray:
+        """The curvature of the default model's priors on a single pixel."""
+        return np.diag(self.row_ridge) + self.sum_prior.weight
+
+    @cached_property
+    def row_ridge(self) -> np.ndarray:
+        return _RIDGE * np.minimum(1 / self.sum_prior.usual**2, np.diag(self.gram))
 
     @cached_property
     def operator(self) -> np.ndarray:

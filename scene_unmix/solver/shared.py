@@ -100,15 +100,14 @@ class Broadcast:
 
     @cached_property
     def step(self) -> Step:
-        ridge = np.diag(self.shared.row_weight) if self.problem.ridge is None else self.problem.ridge
+        ridge = np.diag(self.shared.row_weight) if self.problem.constraint else self.problem.ridge
         return make_step(self.problem, self.shared.multipliers.data_weight, ridge)
 
     def controls(self, cols: slice, framed_cols: slice) -> Controls:
         """For tiles over the scene's columns `cols`, which with their halo cover `framed_cols`."""
         problem, shared = self.problem, self.shared
         offset = shared.multipliers.data_weight * shared.force[:, framed_cols]
-        if problem.ridge_pull is not None:
-            offset = offset + problem.ridge_pull[:, None]
+        offset = offset + problem.sum_prior.weight * problem.sum_prior.usual
         weigh_edges = bool(problem.edge_scale) and shared.round in EDGE_ROUNDS
         return Controls(
             step=self.step,

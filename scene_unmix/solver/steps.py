@@ -14,16 +14,14 @@ SMOOTH_STEP = 0.3
 def make_step(problem: Problem, data_weight: float, ridge: np.ndarray) -> Step:
     """Choose the dual steps, then the smallest primal metric M that keeps P-PDS convergent."""
     curvature = data_weight * problem.gram + ridge
-    diagonal = np.diag(curvature)
-    # The curvature left to each spectrum once the others have stood in for it as best they can.
-    own = 1 / np.diag(np.linalg.inv(curvature + 1e-6 * np.diag(diagonal)))
-    spread = problem.noise * np.sqrt(data_weight / own)  # noise in each abundance
+    inverse_root = abundance_noise(curvature)
+    spread = problem.noise * np.sqrt(data_weight) * inverse_root
 
     # A dual step is its bound over the size of difference that should reach that bound.
     map_step = SMOOTH_STEP * problem.lambda1 / spread
-    channel_noise = problem.noise * (1.0 if problem.regularizer.grouped else _channel_size(problem))
-    image_step = SMOOTH_STEP * problem.lambda2 / channel_noise
-    sign_step = SIGN_STEP * own ** (1 - SIGN_MIX) * diagonal**SIGN_MIX
+    relative = 1.0 if problem.regularizer.grouped else channel_noise(problem.operator, problem.gram)
+    image_step = SMOOTH_STEP * problem.lambda2 / (problem.noise * relative)
+    sign_step = SIGN_STEP * inverse_root ** (2 * SIGN_MIX - 2) * np.diag(curvature) ** SIGN_MIX
 
     operator = problem.operator
     metric = np.diag(sign_step + 8 * map_step) + 8 * image_step * operator.T @ operator
@@ -47,11 +45,14 @@ def make_step(problem: Problem, data_weight: float, ridge: np.ndarray) -> Step:
     )
 
 
-def _channel_size(problem: Problem) -> float:
-    """The noise in one channel of K A, relative to the noise in a band."""
-    if not problem.operator.any():
+def abundance_noise(curvature: np.ndarray) -> np.ndarray:
+    """The noise in each abundance for unit noise in the bands, other spectra standing in as they can."""
+    return np.sqrt(np.diag(np.linalg.inv(curvature + 1e-6 * np.diag(np.diag(curvature)))))
+
+
+def channel_noise(operator: np.ndarray, gram: np.ndarray) -> float:
+    """The rms noise in a channel of K A for unit noise in the bands."""
+    if not operator.any():
         return 1.0
-    share = np.trace(
-        problem.operator @ np.linalg.pinv(problem.gram, rcond=1e-6, hermitian=True) @ problem.operator.T
-    )
-    return float(np.sqrt(share / len(problem.operator)))
+    share = np.sum(operator @ np.linalg.pinv(gram, rcond=1e-6, hermitian=True) * operator)
+    return float(np.sqrt(share / len(operator)))

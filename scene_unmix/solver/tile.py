@@ -12,6 +12,8 @@ from scene_unmix.solver.planes import Array, Planes, padded_width
 from scene_unmix.solver.problem import Problem
 from scene_unmix.solver.sums import Sums
 
+_OPENING_DAMPING = 0.02
+
 
 @dataclass(frozen=True)
 class Controls:
@@ -52,9 +54,7 @@ def open_tile(engine: Engine, problem: Problem, cube: Cube, controls: Controls) 
     state = xp.zeros((rows, at.count, cols), dtype=np.float32)
     state[:, Planes.VALID] = cube.counts > 0
     sums = _measure(engine, problem, cube, state, state[:, at.abundance], controls)
-    damped = step.data_weight * np.linalg.inv(
-        step.curvature.astype(np.float64) + np.diag(0.1 * step.sign_step)
-    )
+    damped = np.linalg.inv(problem.gram + np.diag(_OPENING_DAMPING * step.sign_step / step.data_weight))
     start = xp.matmul(to_engine(engine, damped), state[:, at.pull])
     state[:, at.abundance] = start
     state[:, at.pull] -= xp.matmul(to_engine(engine, problem.gram), start)
@@ -89,6 +89,10 @@ def iterate(engine: Engine, problem: Problem, framed: Array, controls: Controls)
     """Run a round's iterations on a padded state, in place."""
     if controls.relink:
         _relink(engine, problem, framed, weigh=controls.weigh_edges)
+    if (prior := problem.sum_prior).weight:
+        # The step holds the prior as a quadratic; this takes back its force beyond the limit.
+        force = prior.weight * (framed[:, problem.planes.abundance].sum(axis=1, keepdims=True) - prior.usual)
+        framed[:, problem.planes.pull] += force - engine.xp.clip(force, -prior.strongest, prior.strongest)
     offset = np.zeros((problem.planes.members, framed.shape[2]), np.float32)
     offset[:, : controls.offset.shape[1]] = controls.offset
     engine.iterate(framed, controls.step, offset)
