@@ -19,8 +19,6 @@ from scene_unmix.io.paths import Location, locate
 from scene_unmix.io.wavelengths import to_nanometres
 
 UNCLASSIFIED = "unclassified"
-_FILL_VALUES = (-999, -9999, -99999, -32767, -32768)
-_HUGE = 1e30  # USGS marks deleted channels with -1.23e34
 
 
 def open_library(
@@ -58,14 +56,17 @@ def open_library(
         raise InputError(f"decimal must be '.' or ',', not {decimal!r}")
     if scale is not None and not (isinstance(scale, int | float | np.number) and 0 < scale < np.inf):
         raise InputError(f"The library's scale is the stored value of reflectance 1, above 0, not {scale!r}")
-    hints = Hints(spectra_in, class_column, variable, decimal, encoding)
+    centres = None if wavelengths is None else to_nanometres(wavelengths, None)[0]
+    hints = Hints(
+        spectra_in, class_column, variable, decimal, encoding, None if centres is None else len(centres)
+    )
     path = locate(source, storage_options) if isinstance(source, str | os.PathLike | Location) else None
     try:
         if path is not None and not path.is_file() and not path.is_dir():
             raise MissingFileError("it does not exist")
         spectra = read_memory(source, hints) if path is None else read_path(path, hints)
-        if wavelengths is not None:
-            spectra.wavelength, spectra.fwhm = to_nanometres(wavelengths, None)[0], None
+        if centres is not None:
+            spectra.wavelength, spectra.fwhm = centres, None
         _check_shapes(spectra, class_column)
     except InputError as error:
         raise type(error)(f"Cannot read the library{f' {path}' if path else ''}: {error}") from None
@@ -90,10 +91,7 @@ def _check_shapes(spectra: Spectra, class_column: str | None) -> None:
 
 
 def _label(spectra: Spectra, scale: float | None, source: str) -> xr.DataArray:
-    values = np.array(spectra.values, dtype=float, order="C")
-    values[~(np.abs(values) < _HUGE)] = np.nan
-    if np.any(values <= _FILL_VALUES[0]):
-        values[np.isin(values, _FILL_VALUES)] = np.nan
+    values = spectra.values
     if np.isnan(values).all():
         raise InputError(f"The library ({source}) holds no values, only gaps")
     names = _unique_names(spectra.names or [""] * len(values))
@@ -110,7 +108,7 @@ def _label(spectra: Spectra, scale: float | None, source: str) -> xr.DataArray:
 
 def _unique_names(given: Sequence[str]) -> list[str]:
     """Keep repeats apart as "soil", "soil (2)", ..., without taking a name that another spectrum has."""
-    names = [" ".join(name.split()) or f"spectrum {index + 1}" for index, name in enumerate(given)]
+    names = [name.strip() or f"spectrum {index + 1}" for index, name in enumerate(given)]
     taken, seen = set(names), Counter[str]()
     for index, name in enumerate(names):
         seen[name] += 1
@@ -142,7 +140,8 @@ def _matching(labels: list[str], patterns: str | Sequence[str], kind: str) -> np
     """Which labels match a pattern. Brackets are literal, since mineral names hold them."""
     chosen = np.zeros(len(labels), bool)
     for pattern in [patterns] if isinstance(patterns, str) else map(str, patterns):
-        wild = re.escape(" ".join(pattern.split())).replace(r"\*", ".*").replace(r"\?", ".")
+        words = (re.escape(word).replace(r"\*", ".*").replace(r"\?", ".") for word in pattern.split())
+        wild = r"\s+".join(words)
         repeats = re.compile(rf"{wild}( \(\d+\))?", re.IGNORECASE)
         found = np.array([bool(repeats.fullmatch(label)) for label in labels])
         if not found.any():

@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import InputError
-from scene_unmix.io.libraries.spectra import listing
+from scene_unmix.io.libraries.spectra import ERROR_BARS, listing
 from scene_unmix.prepare.resampling import resample, same_bands
 from scene_unmix.prepare.scale import check_not_radiance, library_factor
 
@@ -124,8 +124,9 @@ def _line_up(
     if target is not None and source is not None:
         if len(target) - absent.sum() < min(2, len(target)):
             raise InputError(
-                f"The library ({source.min():.0f}-{source.max():.0f} nm) has no values at the scene's wavelengths "
-                f"({target.min():.0f}-{target.max():.0f} nm); use one that covers them, or check their units"
+                f"The library ({source.min():.0f}-{source.max():.0f} nm) has no values at the scene's "
+                f"wavelengths ({target.min():.0f}-{target.max():.0f} nm); use one that covers them, or check "
+                "their units"
             )
         outside = absent & ((target < source.min()) | (target > source.max()))
     if good is not None:
@@ -177,7 +178,7 @@ def _ignored(bands: _Bands, ignore: Iterable[Sequence[float]]) -> np.ndarray:
             "Wavelength ranges cannot be ignored, since neither scene nor library has wavelengths"
         )
     ranges[ranges[:, 1] < 100] *= 1000  # Only micrometres are that small.
-    return ((bands.wavelength >= ranges[:, :1]) & (bands.wavelength <= ranges[:, 1:])).any(0)
+    return np.any((bands.wavelength >= ranges[:, :1]) & (bands.wavelength <= ranges[:, 1:]), axis=0)
 
 
 def _drop_dead_bands(bands: _Bands, sample: np.ndarray) -> np.ndarray:
@@ -225,13 +226,16 @@ def _settle_gaps(bands: _Bands, spectra: np.ndarray, names: tuple[str, ...]) -> 
         usable[unwanted] = False
         if dropped:
             count = f"{len(dropped):,} spectr{'a' if len(dropped) > 1 else 'um'}"
-            bands.notes.append(f"Left out {count} {reason}: {listing(dropped)}.")
+            bands.notes.append(
+                f"Left out {count} {reason}: {listing([' '.join(name.split()) for name in dropped], 4)}."
+            )
         if not usable.any():
             raise InputError(f"No spectrum of the library can be used. {bands.notes[-1]}")
 
     def drop_blank() -> None:
-        drop(~(spectra[:, bands.used] > 0).any(1), "with no value above zero in the bands used")
+        drop(~np.any(spectra[:, bands.used] > 0, axis=1), "with no value above zero in the bands used")
 
+    drop(np.array([bool(ERROR_BARS.match(name)) for name in names]), "holding only error bars")
     drop_blank()
     missing = np.isnan(spectra) & bands.used
     if missing[usable].any():
@@ -240,7 +244,7 @@ def _settle_gaps(bands: _Bands, spectra: np.ndarray, names: tuple[str, ...]) -> 
         unwanted = np.zeros_like(bands.used)
         unwanted[bands.used] = _bands_to_give_up(missing[np.ix_(usable, bands.used)])
         bands.drop(unwanted, "in gaps of the library's spectra")
-        drop(missing[:, bands.used].any(1), "with gaps in bands that the others cover")
+        drop(np.any(missing[:, bands.used], axis=1), "with gaps in bands that the others cover")
         drop_blank()
     return usable
 

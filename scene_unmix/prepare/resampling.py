@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
 
-from scene_unmix.io.libraries.grid import holes, usual_steps
+from scene_unmix.io.libraries.grid import ascending, holes, usual_steps
 
 _SIGMAS_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 _REACH = 4.0  # sigmas
@@ -21,12 +21,12 @@ def same_bands(source: np.ndarray, target: np.ndarray) -> np.ndarray | None:
     if min(len(source), len(target)) < 2:
         return None
     order = np.argsort(source, kind="stable")
-    ascending = source[order]
-    step, target_step = np.median(np.diff(ascending)), np.median(np.diff(np.sort(target)))
+    centres = source[order]
+    step, target_step = np.median(np.diff(centres)), np.median(np.diff(np.sort(target)))
     if not 0.8 * target_step < step < 1.25 * target_step:
         return None
-    nearest = np.searchsorted((ascending[1:] + ascending[:-1]) / 2, target)
-    distance = np.abs(ascending[nearest] - target)
+    nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, target)
+    distance = np.abs(centres[nearest] - target)
     found = distance <= max(_SAME_CENTRE, min(0.51, 0.06 * step))
     if found.sum() < 0.9 * min(len(source), len(target)):
         return None
@@ -45,7 +45,7 @@ def resample(
     Each spectrum is the broken line through its samples, integrated exactly against a Gaussian. The
     Gaussian adds only the width that the source's own bands lack, so nothing is blurred twice.
     """
-    values, source, source_fwhm = _ascending(values, source, source_fwhm)
+    values, source, source_fwhm = ascending(values, source, source_fwhm)
     if len(source) < 2:
         return np.where(np.abs(target - source[0]) <= _SAME_CENTRE, values, np.nan)
     nearest = source[np.searchsorted((source[1:] + source[:-1]) / 2, target)]
@@ -59,21 +59,6 @@ def resample(
     total = left @ np.where(whole, values[:, :-1], 0).T + right @ np.where(whole, values[:, 1:], 0).T
     cover = (left + right) @ whole.T.astype(float)
     return np.where(cover >= _LEAST_COVER, total / np.maximum(cover, _LEAST_COVER), np.nan).T
-
-
-def _ascending(
-    values: np.ndarray, source: np.ndarray, fwhm: np.ndarray | None
-) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-    """Sort by wavelength, and average the samples that share one."""
-    if np.all(np.diff(source) > 0):
-        return values, source, fwhm
-    order = np.argsort(source, kind="stable")
-    centres, starts = np.unique(source[order], return_index=True)
-    known = np.isfinite(values[:, order])
-    counts = np.add.reduceat(known.astype(float), starts, axis=1)
-    sums = np.add.reduceat(np.where(known, values[:, order], 0), starts, axis=1)
-    means = np.where(counts > 0, sums / np.maximum(counts, 1), np.nan)
-    return means, centres, None if fwhm is None else fwhm[order][starts]
 
 
 def _widths(centres: np.ndarray, fwhm: np.ndarray | None, widest_guess: float) -> np.ndarray:

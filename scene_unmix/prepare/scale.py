@@ -9,11 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from scene_unmix.errors import InputError
+from scene_unmix.io.libraries.spectra import BRIGHTEST
 
 SCENE_OPTION = "open_scene(scale=) or --scene-scale"
 LIBRARY_OPTION = "open_library(scale=) or --library-scale"
 _UNIT_NAMES = {1.0: "0-1", 100.0: "percent", 1e4: "reflectance x 10,000"}
-_BRIGHTEST = 2.0  # the highest reflectance that is believed
 _ALIKE = np.radians(6)
 # Centre and shoulders, in nm, of the oxygen and water-vapour lines that atmospheric correction removes,
 # and the share of the shoulders' level below which a line is still there.
@@ -41,12 +41,12 @@ def library_factor(pixels: np.ndarray, spectra: np.ndarray, both_stated: bool) -
     levels = _measure(pixels, spectra)
     if levels is None:
         return 1.0, []
-    trusted = both_stated and max(levels.scene_peak, levels.library_peak) <= _BRIGHTEST
+    trusted = both_stated and max(levels.scene_peak, levels.library_peak) <= BRIGHTEST
     factor = 1.0 if trusted else _choose(levels)
     if factor is None:
         raise InputError(
-            f"Cannot tell how the scene's values (up to about {levels.scene_peak:.3g}) relate to the library's "
-            f"(up to about {levels.library_peak:.3g}); give the stored value of reflectance 1 with "
+            f"Cannot tell how the scene's values (up to about {levels.scene_peak:.3g}) relate to the "
+            f"library's (up to about {levels.library_peak:.3g}); give the stored value of reflectance 1 with "
             f"{SCENE_OPTION} and {LIBRARY_OPTION}, or correct the scene first if it is radiance"
         )
     notes = []
@@ -58,19 +58,19 @@ def library_factor(pixels: np.ndarray, spectra: np.ndarray, both_stated: bool) -
                 f"the scene is read as {_UNIT_NAMES[unit * factor]} and the library as {_UNIT_NAMES[unit]}"
             )
         notes.append(
-            f"The library was multiplied by {factor:g}: the scene's values reach about {levels.scene_peak:.4g} "
-            f"and the library's {levels.library_peak:.4g}, so {reading}."
+            f"The library was multiplied by {factor:g}: the scene's values reach about "
+            f"{levels.scene_peak:.4g} and the library's {levels.library_peak:.4g}, so {reading}."
         )
     if not trusted and not levels.fits(factor, 0.2, 3.0):
         notes.append(
-            f"The scene is about {levels.ratio / factor:.2g} times as bright as the library, so abundances will "
-            f"not sum to one. If that is a matter of units, set {SCENE_OPTION} and {LIBRARY_OPTION}."
+            f"The scene is about {levels.ratio / factor:.2g} times as bright as the library, so abundances "
+            f"will not sum to one. If that is a matter of units, set {SCENE_OPTION} and {LIBRARY_OPTION}."
         )
     return factor, notes
 
 
 def _unit(peak: float) -> float | None:
-    return next((unit for unit in _UNIT_NAMES if peak <= _BRIGHTEST * unit), None)
+    return next((unit for unit in _UNIT_NAMES if peak <= BRIGHTEST * unit), None)
 
 
 def _choose(levels: _Levels) -> float | None:
@@ -149,8 +149,9 @@ def check_not_radiance(pixels: np.ndarray, spectra: np.ndarray, wavelength: np.n
         in_library += _shows_line(spectra[:, bands], (1 + depth) / 2)
     if in_scene >= 2 and not in_library:
         raise InputError(
-            "The scene looks like radiance, not reflectance: it shows the atmosphere's oxygen and water-vapour "
-            f"lines, and the library does not. Use a surface reflectance product, or if it is one, set {SCENE_OPTION}"
+            "The scene looks like radiance, not reflectance: it shows the atmosphere's oxygen and "
+            "water-vapour lines, and the library does not. Use a surface reflectance product, or if it is "
+            f"one, state its scale with {SCENE_OPTION}"
         )
 
 

@@ -7,6 +7,7 @@ import logging
 import re
 import unicodedata
 from collections.abc import Iterable
+from typing import Any
 
 import numpy as np
 
@@ -16,7 +17,25 @@ from scene_unmix.io.paths import Location
 log = logging.getLogger(__name__)
 
 MAX_TEXT_BYTES = 512 * 2**20
-MISSING = frozenset(["", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "null", "none", "-", "--", "–", "—", "."])  # noqa: RUF001
+MISSING = frozenset(
+    [
+        "",
+        "na",
+        "n/a",
+        "#n/a",
+        "#nv",
+        "<na>",
+        "nan",
+        "-nan",
+        "null",
+        "none",
+        "-",
+        "--",
+        "\u2013",
+        "\u2014",
+        ".",
+    ]
+)
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -24,6 +43,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
 }
 _NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' ’  ]*([eEdD][-+]?\d+)? ?%?")  # noqa: RUF001
+_DECLARED = re.compile(r'\A"?sep=(.).*')  # Excel's own first line
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")  # noqa: RUF001
 
@@ -57,32 +77,58 @@ def read_text(file: Location, encoding: str | None = None) -> str:
 
 def split_cells(text: str) -> list[list[str]]:
     """Split on whichever of tab, semicolon, comma, bar or blanks yields the most numbers."""
-    if declared := re.match(r'"?sep=(.)"?.*\n', text):
-        return _split("\n" + text[declared.end() :], declared[1])
+    if declared := _DECLARED.match(text):
+        return split_on(text, declared[1])
     lines = [line for line in text.split("\n") if line.strip(" \t,;")]
     probe = "\n".join(lines[:: max(1, len(lines) // 20)])
 
     def numbers_found(delimiter: str) -> tuple[int, int]:
-        rows = _split(probe, delimiter, strict=False)
+        rows = split_on(probe, delimiter)
         cells = [cell for row in rows if len(row) > 1 for cell in row]
         found = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
         return found, -len(cells)
 
-    return _split(text, max("\t;,| ", key=numbers_found))
+    return split_on(text, max("\t;,| ", key=numbers_found))
 
 
-def _split(text: str, delimiter: str, strict: bool = True) -> list[list[str]]:
+def split_on(text: str, delimiter: str) -> list[list[str]]:
+    text = _DECLARED.sub("", text)
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         return [[cell.strip() for cell in row] for row in reader]
     except csv.Error as error:
-        if not strict:
-            return []
         raise InputError(
             f"line {reader.line_num} cannot be split into cells ({error}); is a quote open?"
         ) from None
+
+
+def number_rows(text: str, start: int, columns: int, decimal: str | None = None) -> np.ndarray:
+    """The blank-separated numbers from `start` on, which must be `columns` to a line."""
+    lines = enumerate(text[start:].split("\n"), text.count("\n", 0, start) + 1)
+    rows = {number: row for number, line in lines if (row := line.split())}
+    for number, row in rows.items():
+        if len(row) != columns:
+            raise InputError(f"line {number} has {len(row)} values, not {columns}; is the file cut short?")
+    if not rows:
+        raise InputError("it holds no values; is the file cut short?")
+    cells = np.array(list(rows.values()), dtype=object)
+    values = to_numbers(cells, decimal)
+    for index, column in np.argwhere(np.isnan(values)):
+        if (cell := cells[index, column]).lower() not in MISSING:
+            raise InputError(f"line {list(rows)[index]} holds '{cell}', which is not a number")
+    return values
+
+
+def to_cell(value: Any) -> str:
+    """A typed value as text that `to_numbers` reads back exactly."""
+    if isinstance(value, float | np.floating):
+        text = "" if value != value else repr(float(value))
+        return f"{text}0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 might be 1234
+    if isinstance(value, bytes):
+        return value.decode(errors="replace").strip()
+    return "" if value is None else str(value).strip()
 
 
 def to_numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray:

@@ -9,8 +9,16 @@ import pandas as pd
 import xarray as xr
 
 from scene_unmix.errors import InputError
-from scene_unmix.io.libraries.spectra import Hints, Spectra, choose_classes, orientation_error
-from scene_unmix.io.libraries.table import FWHM, WAVELENGTH, read_table
+from scene_unmix.io.libraries.cells import to_cell
+from scene_unmix.io.libraries.spectra import (
+    VARIABLE_OPTION,
+    Hints,
+    Spectra,
+    choose_classes,
+    orientation_error,
+)
+from scene_unmix.io.libraries.table import read_table
+from scene_unmix.io.libraries.titles import FWHM, WAVELENGTH
 from scene_unmix.io.wavelengths import to_nanometres
 
 _BAND_DIMS = ("band", "bands", "channel", "channels", "spectral")
@@ -39,7 +47,7 @@ def _matrix(source: Any) -> np.ndarray:
         values = np.ma.asarray(source)
         if values.dtype.kind not in "fiuO" or values.ndim == 0:
             raise TypeError
-        values = values.astype(values.dtype if values.dtype.kind == "f" else float).filled(np.nan)
+        numbers = np.ma.filled(values.astype(float), np.nan)
     except (TypeError, ValueError):
         raise InputError(
             f"this {type(source).__name__} is neither a path nor a table of real numbers"
@@ -48,14 +56,16 @@ def _matrix(source: Any) -> np.ndarray:
         raise InputError(
             f"it has shape {values.shape}, not (endmember, band); are scene and library swapped?"
         )
-    return np.atleast_2d(values)
+    return np.atleast_2d(numbers)
 
 
 def _library_variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
     tables = [str(name) for name, array in dataset.data_vars.items() if array.ndim == 2]
     name = variable or ("spectra" if "spectra" in tables else tables[0] if len(tables) == 1 else None)
-    if name not in tables:
-        raise InputError(f"name its spectra with variable= (--library-variable), one of: {', '.join(tables)}")
+    if name is None or name not in tables:
+        if not tables:
+            raise InputError("it holds no table of spectra; are scene and library swapped?")
+        raise InputError(f"name its spectra with {VARIABLE_OPTION}, one of: {', '.join(tables)}")
     return dataset.set_coords([key for key in dataset.data_vars if dataset[key].ndim == 1])[name]
 
 
@@ -77,7 +87,7 @@ def _read_labelled(array: xr.DataArray, hints: Hints) -> Spectra:
         widths = next((c.to_numpy() for name, c in coords.items() if FWHM.fullmatch(name)), None)
         result.wavelength, result.fwhm = to_nanometres(axis.to_numpy(), axis.attrs.get("units"), widths)
     fields = {
-        name: [_text(label) for label in coord.to_numpy()]
+        name: [to_cell(label) for label in coord.to_numpy()]
         for name, coord in coords.items()
         if coord.dims != (band,)
     }
@@ -86,7 +96,7 @@ def _read_labelled(array: xr.DataArray, hints: Hints) -> Spectra:
         (fields[key] for key in (member, "name", "names", "endmember") if key in fields), None
     )
     if array.ndim == 1 and "endmember" in array.coords:
-        result.names = [_text(array["endmember"].item())]
+        result.names = [to_cell(array["endmember"].item())]
     result.classes = choose_classes(fields, hints.class_column)
     return result
 
@@ -117,11 +127,5 @@ def _read_frame(frame: pd.DataFrame, hints: Hints) -> Spectra:
         rows = [corner + row for corner, row in zip(corners, rows, strict=True)]
         keys = [list(key) if isinstance(key, tuple) else [key] for key in frame.index]
         body = [key + row for key, row in zip(keys, body, strict=True)]
-    cells = [[_text(cell) for cell in row] for row in rows + body]
-    return read_table(cells, replace(hints, decimal=hints.decimal or "."), "table")
-
-
-def _text(label: Any) -> str:
-    if label is None or label is pd.NA or label != label:
-        return ""
-    return label.decode(errors="replace") if isinstance(label, bytes) else str(label)
+    cells = [[to_cell(cell) for cell in row] for row in rows + body]
+    return read_table(cells, hints, "table")

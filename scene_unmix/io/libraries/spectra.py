@@ -2,11 +2,19 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from scene_unmix.errors import InputError
+from scene_unmix.io.libraries.titles import CLASS, OTHER_CLASS
+from scene_unmix.io.wavelengths import to_nanometres
+
+BRIGHTEST = 2.0  # the highest reflectance that is believed
+ERROR_BARS = re.compile(r"error ?bars", re.IGNORECASE)  # how USGS titles a spectrum's uncertainty
+VARIABLE_OPTION = "variable= (--library-variable)"
+_FILL_VALUES = (-999, -9999, -99999, -32767, -32768)
+_HUGE = 1e30  # USGS marks deleted channels with -1.23e34
 
 
 @dataclass(frozen=True)
@@ -18,6 +26,7 @@ class Hints:
     variable: str | None = None
     decimal: str | None = None
     encoding: str | None = None
+    bands: int | None = None  # how many wavelengths the user gave
 
 
 @dataclass
@@ -32,20 +41,42 @@ class Spectra:
     classes: Sequence[str] | None = None
     scale: float | None = None  # the stored value of reflectance 1, where the file states it
 
+    def __post_init__(self) -> None:
+        """Take a float64 copy, with NaN for every marker of a gap."""
+        values = np.array(self.values, dtype=float, order="C")
+        values[~(np.abs(values) < _HUGE)] = np.nan
+        if np.any(values <= _FILL_VALUES[0]):
+            values[np.isin(values, _FILL_VALUES)] = np.nan
+        self.values = values
 
-def bands_last(matrix: np.ndarray, spectra_in: str | None, bands: int | None = None) -> np.ndarray:
-    """Turn an unlabelled matrix to (endmember, band).
+
+def split_band_records(spectra: Spectra) -> Spectra:
+    """USGS files store wavelengths, widths and channel numbers as if they were the first spectra."""
+    titles = (r"wavelengths?\b", r"(resolution|bandpass|fwhm)\b", r"data value = channel")
+    records = 0
+    for name, title in zip(spectra.names or (), titles, strict=False):
+        if not re.match(title, name, re.IGNORECASE):
+            break
+        records += 1
+    if not records:
+        return spectra
+    if spectra.wavelength is None:
+        widths = spectra.values[1] if records > 1 else None
+        spectra.wavelength, spectra.fwhm = to_nanometres(spectra.values[0], None, widths)
+    names, classes = (labels and labels[records:] for labels in (spectra.names, spectra.classes))
+    return replace(spectra, values=spectra.values[records:], names=names, classes=classes)
+
+
+def lies_in_columns(shape: tuple[int, ...], bands: int | None) -> bool:
+    """Whether the columns of an unlabelled matrix are its spectra.
 
     Without a band count the longer side is taken for the bands. That is safe, since the spectra then
     have no wavelengths and must have exactly as many bands as the scene.
     """
-    rows, columns = matrix.shape
-    if spectra_in is None:
-        if rows == columns > 1:
-            raise orientation_error()
-        in_columns = rows == bands if bands in matrix.shape else rows > columns
-        spectra_in = "columns" if in_columns else "rows"
-    return matrix.T if spectra_in == "columns" else matrix
+    rows, columns = shape
+    if rows == columns > 1:
+        raise orientation_error()
+    return rows == bands if bands in shape else rows > columns
 
 
 def orientation_error() -> InputError:
@@ -63,14 +94,11 @@ def choose_classes(fields: dict[str, list[str]], wanted: str | None) -> list[str
                 return labels
         raise InputError(
             f"there is no class column '{wanted}'; class_column= (--class-column) can be: "
-            + (", ".join(fields) or "nothing, as there are no descriptive columns")
+            + (", ".join(filter(None, fields)) or "nothing, as there are no descriptive columns")
         )
-    for pattern in (
-        r"class(es)?|(endmember|material).?class|class.?name",
-        r"(class|level|categor|group|type).*",
-    ):
+    for pattern in (CLASS, OTHER_CLASS):
         for title, labels in fields.items():
-            if re.fullmatch(pattern, title, re.IGNORECASE):
+            if pattern.fullmatch(title):
                 return labels
     return None
 

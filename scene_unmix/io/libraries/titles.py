@@ -1,0 +1,47 @@
+"""What the titles of a table's rows and columns mean, and how a name is kept from meaning anything."""
+
+import re
+
+from scene_unmix.io.libraries.cells import MISSING
+
+
+def _pattern(text: str) -> re.Pattern[str]:
+    return re.compile(text, re.IGNORECASE)
+
+
+_UNIT = r"nm|[uµμ]m|microns?|(?:nano|micro)met(?:er|re)s?|cm\^?-1|1/cm|wave ?numbers?"
+_SUFFIX = rf"[\W_]*(in )?({_UNIT})?\W*"
+UNIT = _pattern(rf"(?<![a-z])({_UNIT})(?![a-z])")
+WAVELENGTH = _pattern(
+    r"\W*(((band|cent(er|re|ral))[ _]?)?wave[ _]?(length|number)s?.*|wellenl.*|longueur.*|longitud de.*|"
+    rf"(wl|wv|wvl|wvls|wav|wave|waves|wavel|wavelen|lambda|λ|(band[ _]?)?cent(er|re)s?|{_UNIT}){_SUFFIX})"
+)
+FWHM = _pattern(rf".*fwhm.*|resolution +in .*|(band[ _]?(width|pass)|resolution){_SUFFIX}")
+COUNTER = _pattern(r"\W*|unnamed: \d+|(bands?|channels?|index|idx|row|no|nr)[ _]?(number|no|id|index)?\.?")
+GOOD_BAND = _pattern(r"bbl|good[ _]?(bands?|wavelengths?)")
+NAME = _pattern(r"((spectr(um|a)|sample|material|endmember)s?[ _]?)?names?")
+OTHER_NAME = _pattern(r"(spectr(um|a)|sample|material|endmember|label|mineral)s?([ _]?id)?|id")
+CLASS = _pattern(r"class(es)?|(endmember|material).?class|class.?name")
+OTHER_CLASS = _pattern(r"(class|level|categor|group|type|klasse).*")
+# A wavelength or band number with a label: 400 nm, X400, B12, Band 3 (0.45 um).
+BAND_LABEL = _pattern(
+    r"(?:(?:band|b|channel|ch|x|v|w|wl|wvl|wavelength|r|rfl|refl?|reflectance|nm)[ _.-]?|band ?\d+\W+)?"
+    rf"(\d+(?:[.,]\d+)?)[ _]?\(?({_UNIT})?\)?"
+)
+PERCENT = _pattern(r"\D*(%|percent(age)?)\W*")
+_FORMULA_OR_NUMBER = _pattern(r"[=+\-@#−].*|[\d.,][\d.,ed' +%-]*|inf(inity)?")  # noqa: RUF001
+
+
+def as_text(name: str) -> str:
+    """A cell that a spreadsheet shows as text and never runs, and that is read back as `name`."""
+    return f"'{name}" if _needs_quote(name) else name
+
+
+def from_text(cell: str) -> str:
+    return cell[1:] if cell.startswith("'") and _needs_quote(cell[1:]) else cell
+
+
+def _needs_quote(name: str) -> bool:
+    bare = " ".join(name.lstrip("'").split())
+    reserved = (_FORMULA_OR_NUMBER, WAVELENGTH, FWHM, COUNTER, GOOD_BAND, BAND_LABEL, PERCENT)
+    return bare.lower() in MISSING or any(pattern.fullmatch(bare) for pattern in reserved)

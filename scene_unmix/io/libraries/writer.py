@@ -1,0 +1,45 @@
+"""Write a library as CSV."""
+
+import csv
+import io
+import os
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from scene_unmix.errors import InputError
+from scene_unmix.io.libraries.cells import to_cell
+from scene_unmix.io.libraries.titles import as_text
+from scene_unmix.io.library import open_library
+
+
+def write_library(library: xr.DataArray, path: str | os.PathLike[str]) -> None:
+    """One spectrum a column, replacing any file at `path`.
+
+    `open_library` reads back the same values, names, classes, wavelengths and widths.
+    """
+    library = open_library(library)
+    axes = {f"{key}_nm": library[key].to_numpy() for key in ("wavelength", "fwhm") if key in library.coords}
+    columns = axes or {"band": np.arange(library.sizes["band"]) + 1}
+    text = io.StringIO()
+    # Quoting every label keeps a semicolon in a name from starting a new cell in a European spreadsheet.
+    labels = csv.writer(text, quoting=csv.QUOTE_ALL)
+    labels.writerow([*columns, *map(as_text, library["endmember"].to_numpy())])
+    if "class" in library.coords:
+        labels.writerow(["class", *[""] * (len(columns) - 1), *map(as_text, library["class"].to_numpy())])
+    rows = zip(*columns.values(), *library.to_numpy(), strict=True)
+    csv.writer(text).writerows(map(to_cell, row) for row in rows)
+
+    target = Path(path).expanduser()
+    partial = target.with_name(f".{target.name}.{os.getpid()}.partial")
+    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
+    encoding = "utf-8" if text.getvalue().isascii() else "utf-8-sig"
+    try:
+        try:
+            partial.write_text(text.getvalue(), encoding=encoding, newline="")
+            partial.replace(target)
+        finally:
+            partial.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(f"Cannot write {target}: {error.strerror}") from error
