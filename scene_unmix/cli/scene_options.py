@@ -75,3 +75,9 @@ def take_scene_options(kwargs: dict[str, Any]) -> dict[str, Any]:
     """Remove the scene's flags from `kwargs`, and return those that were set as keywords of `open_scene`."""
     options = {keyword: kwargs.pop(f"scene_{keyword}") for keyword in _FLAGS}
     return {keyword: value for keyword, value in options.items() if value not in (None, (), {})}
+
+
+def storage_option(command: Command) -> Command:
+    """Add only --storage-option, as `storage_options`, for a command that reads a result."""
+    flag, settings = _FLAGS["storage_options"]
+    return click.option(flag, "storage_options", **settings)(command)

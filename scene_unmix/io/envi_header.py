@@ -142,3 +142,9 @@ def decode_text(raw: bytes) -> str:
     except UnicodeDecodeError:
         text = raw.decode("cp1252", errors="replace")
     return text.rstrip("\0\x1a")
+
+
+def header_text(text: str) -> str:
+    """Text that stays one item of a brace list, and starts neither a new key nor a comment."""
+    text = "".join(letter if letter.isprintable() else " " for letter in text)
+    return re.sub(r"^;|^$", "_", text.translate(str.maketrans("{},=", "();:")).strip())

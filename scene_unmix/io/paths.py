@@ -88,13 +88,22 @@ class Location:
         return Path(self.url).open("rb") if self.is_local else self._ask("open", "rb")
 
     def read(self, start: int, stop: int) -> bytes:
-        return self._ask("cat_file", start=start, end=stop)
+        return self.read_ranges([start], stop - start)
+
+    def read_ranges(self, starts: list[int], length: int) -> bytes:
+        """The pieces of one length at `starts`, joined."""
+        filesystem, path = self.filesystem()
+        ends = [start + length for start in starts]
+        pieces = filesystem.cat_ranges([path] * len(starts), starts, ends, on_error="raise")
+        if any(len(piece) > length for piece in pieces):
+            raise InputError(f"The server of {self} does not send byte ranges; download the file")
+        return b"".join(pieces)
 
     def names(self) -> list[str]:
         """What a folder holds; nothing where the server does not list folders."""
         try:
             return sorted(Path(path).name for path in self._ask("ls", detail=False))
-        except OSError:
+        except Exception:  # Each protocol has its own error for that.
             return []
 
     def first_file(self, names: list[str]) -> "Location | None":
@@ -111,7 +120,13 @@ class Location:
         filesystem, path = self.filesystem()
         path = os.path.realpath(path) if self.is_local else path
         filesystem.invalidate_cache()
-        found = {path: filesystem.info(path)} if self.is_file() else filesystem.find(path, detail=True)
+        if self.is_file():
+            found = {path: filesystem.info(path)}
+        elif self.url.startswith("http"):  # A web server lists no sizes or times, if it lists at all.
+            marker = self.first_file(["zarr.json", ".zarray", ".zgroup"])
+            return marker.versions() if marker else []
+        else:
+            found = filesystem.find(path, detail=True)
         return [
             (name.removeprefix(path), info.get("size"), *(str(info[k]) for k in _VERSION_KEYS if k in info))
             for name, info in sorted(found.items())

@@ -1,7 +1,6 @@
 """`open_scene`: any scene, as the same labelled array."""
 
 import json
-import logging
 import math
 import os
 from collections.abc import Mapping, Sequence
@@ -13,7 +12,7 @@ import xarray as xr
 from scene_unmix.errors import InputError
 from scene_unmix.io.paths import Location, locate
 from scene_unmix.io.scenes.band_file import read_band_file
-from scene_unmix.io.scenes.decode import Decoding
+from scene_unmix.io.scenes.decode import HUGE, Decoding
 from scene_unmix.io.scenes.detect import open_file
 from scene_unmix.io.scenes.entries import plain
 from scene_unmix.io.scenes.masks import PackedPlane, add_mask
@@ -21,8 +20,6 @@ from scene_unmix.io.scenes.memory import open_array
 from scene_unmix.io.scenes.product import Product, Request
 from scene_unmix.io.wavelengths import to_nanometres
 from scene_unmix.io.window import ArrayCube, WindowReader, digest, lazy_array
-
-log = logging.getLogger(__name__)
 
 DIMS = ("y", "x", "band")
 MAX_SIDE, MAX_BANDS, MAX_VALUES = 10**7, 10**5, 2**42
@@ -90,18 +87,18 @@ def open_scene(
         dims=_words(dims),
         shape=None if shape is None else (int(shape[0]), int(shape[1])),
         quality=_words(quality),
+        has_mask=mask is not None,
         band_count=None if centres is None else len(centres),
     )
     product = open_file(source, request) if isinstance(source, Location) else open_array(source, request)
     name = str(source) if isinstance(source, Location) else "memory"
     _check_size(product, name)
+    _check_used(request, product, name)
     _set_bands(product, centres, widths, fwhm)
     if mask is not None:
         add_mask(product, mask, invert_mask, request)
     product.scale = scale or product.scale
     product.fill += fill
-    for note in product.notes:
-        log.info("%s", note)
 
     if not isinstance(mask, Location):
         given.pop("mask", None), given.pop("invert_mask", None)  # An array is too large to record.
@@ -141,7 +138,9 @@ def _is_opened(source: Any) -> bool:
 def _words(value: str | Sequence[str] | None) -> tuple[str, ...] | None:
     if value is None:
         return None
-    return tuple(word.strip() for word in (value.split(",") if isinstance(value, str) else value))
+    return tuple(
+        "-".join(word.lower().split()) for word in (value.split(",") if isinstance(value, str) else value)
+    )
 
 
 def _as_lists(given: Mapping[str, Any]) -> dict[str, Any]:
@@ -183,6 +182,24 @@ def _check_size(product: Product, name: str) -> None:
         raise InputError(f"The scene ({name}) is empty: it has {size}")
     if max(rows, cols) > MAX_SIDE or bands > MAX_BANDS or math.prod(shape) > MAX_VALUES:
         raise InputError(f"The scene ({name}) claims {size}, more than any real one; check its metadata")
+
+
+def _check_used(request: Request, product: Product, name: str) -> None:
+    """An option that a format has no use for is refused, not ignored."""
+    if request.shape and request.shape != product.cube.layout.shape[:2]:
+        raise InputError(
+            f"--shape is for flattened cubes in .mat and .npy files, and {name} holds none that fits"
+        )
+    if (request.dims or request.variable) and product.format in ("envi", "geotiff", "enmap", "prisma"):
+        raise InputError(
+            f"--dims and --variable do not apply to {name}, which holds one cube with known axes"
+        )
+    if (
+        request.quality not in (None, ("none",))
+        and product.format not in ("emit", "enmap")
+        and not request.has_mask
+    ):
+        raise InputError(f"--quality is for EMIT and EnMAP products; for {name} use --mask")
 
 
 def _set_bands(product: Product, centres: np.ndarray | None, widths: np.ndarray | None, fwhm: Any) -> None:
@@ -230,8 +247,12 @@ def _decode_in_memory(reader: WindowReader) -> np.ndarray:
     everything, decoding = slice(None), reader.decoding
     stored = reader.cube.read(everything, everything)
     if stored.size > _SCANNED_VALUES and stored.dtype == np.float32 and not (reader.masks or decoding.fill):
-        count = max(2, math.isqrt(_SCANNED_VALUES // (8 * stored.shape[2])))
-        sample = stored[np.ix_(*(np.linspace(0, size - 1, count).astype(int) for size in stored.shape[:2]))]
+        # A coarse grid of pixels shows bands of fill, and one band shows where pixels of fill may be.
+        step = math.isqrt(16 * stored.size // _SCANNED_VALUES)
+        band = stored[..., stored.shape[2] // 4].copy()
+        suspects = np.argwhere((band <= 0) | (band >= HUGE))
+        suspects = suspects[:: 1 + len(suspects) * stored.shape[2] // _SCANNED_VALUES]
+        sample = np.concatenate([*stored[::step, ::step], stored[tuple(suspects.T)]])[None]
         sample.flags.writeable = False
         if np.shares_memory(decoding(sample), sample):
             return stored

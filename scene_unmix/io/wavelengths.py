@@ -40,7 +40,7 @@ def to_nanometres(
         raise InputError("Wavelengths and FWHM must be numbers, one of each for every band") from None
     label = unicodedata.normalize("NFKC", unit or "").lower().strip(" ()[]{}\"'")
     factor = next((factor for pattern, factor in _UNITS.items() if re.fullmatch(pattern, label)), None)
-    counts_bands = centres.size and centres[0] in (0, 1) and np.all(np.diff(centres) == 1)
+    counts_bands = factor != 1e3 and centres.size and centres[0] in (0, 1) and np.all(np.diff(centres) == 1)
     if label == "index" or counts_bands or not np.any(centres > 0):
         return None, None
     if not np.all(np.isfinite(centres) & (centres > 0)):

@@ -5,13 +5,14 @@ import json
 import math
 import sys
 from dataclasses import dataclass, field
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import InputError, UnmixError
-from scene_unmix.io.paths import Location
+from scene_unmix.io.paths import Location, locate
 from scene_unmix.io.scenes.decode import Decoding
 from scene_unmix.io.scenes.product import Cube, Layout, Mask
 
@@ -32,7 +33,7 @@ class ArrayCube(Cube):
             # Only its cluster can compute an array that was persisted there.
             held = "distributed" in sys.modules and sys.modules["distributed"].futures_of(block)
             block = block.compute(scheduler=None if held else "synchronous")
-        if np.ma.isMaskedArray(block):
+        if isinstance(block, np.ma.MaskedArray):
             return block.astype(np.result_type(block.dtype, np.float32)).filled(np.nan)
         block = np.asarray(block).view()
         block.flags.writeable = False
@@ -144,11 +145,20 @@ def scene_identity(scene: xr.DataArray) -> str:
     if reader.in_memory:
         return digest(*parts, reader.read(slice(None), slice(None)))
     parts.append(scene.data.name)
-    parts += [file.versions() for _, held in sorted(_readers(scene.data).items()) for file in held.files]
+    parts += [file.versions() for file in source_files(scene)]
     if not reader.files:
         row, col = reader.shape[0] // 2, reader.shape[1] // 2
         parts.append(reader.read(slice(row, row + 4), slice(col, col + 4)))
     return digest(*parts)
+
+
+def source_files(scene: xr.DataArray) -> list[Location]:
+    """The files that a lazy array reads, as far as they are known."""
+    if scene.chunks is None:
+        return []
+    files = [file for _, reader in sorted(_readers(scene.data).items()) for file in reader.files]
+    opened = scene.encoding.get("source")  # Where xarray opened it
+    return files or ([locate(opened)] if isinstance(opened, str) and Path(opened).exists() else [])
 
 
 def digest(*parts: Any) -> str:

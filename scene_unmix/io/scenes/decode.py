@@ -19,7 +19,7 @@ class Decoding:
     guess_fill: bool = True
 
     def __call__(self, stored: np.ndarray, masked: np.ndarray | None = None) -> np.ndarray:
-        """Decode a (y, x, band) block: in place if it is writable float32, and copied only if it must change."""
+        """Decode a (y, x, band) block: in place if writable float32, else copied if it must change."""
         with np.errstate(over="ignore"):
             values = stored.astype(np.float32, copy=False)
         missing = self._fill_values(stored, values)

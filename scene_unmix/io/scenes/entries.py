@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -19,7 +19,7 @@ _DIM_NAMES = {
     "x": r"x|cols?|columns?|samples?|lon|longitude|easting|a?cross_?track|width|pixels_per_line",
     "band": rf"bands?|channels?|spectral|spectrum|{WAVELENGTH}",
 }
-_SCENE_NAMES = r"(surface_)?(reflectance|refl|rfl)(_data)?", r"radiance|scene|cube|hsi|data|img|image|y"
+_SCENE_NAMES = r"(surface_)?(reflectance|refl|rfl)(_data)?", r"radiance|scene|cube|hsi|data|img|image|y|v"
 
 
 @dataclass(frozen=True)
@@ -44,6 +44,17 @@ class Entry:
 
 
 Entries = Mapping[str, Entry]
+
+
+def reversed_axes(entry: Entry) -> Entry:
+    """An array that is stored column by column, with its axes as its owner sees them."""
+    last = len(entry.shape) - 1
+    return replace(
+        entry,
+        shape=entry.shape[::-1],
+        load=lambda: entry.load().T,
+        cube=lambda axes: entry.cube(tuple(last - axis for axis in axes)),
+    )
 
 
 def leaf(name: str) -> str:

@@ -120,7 +120,9 @@ def _read_wavelengths(
 
 def _read_scale(product: Product, entry: Entry, tags: Mapping[str, Any]) -> None:
     gain, offset = _numbers(tags.get("scale_factor", 1)), _numbers(tags.get("add_offset", 0))
-    if len(gain) == 1 and gain[0] >= 100 and not offset.any():
+    if not len(gain) or not len(offset):
+        raise InputError("The scene's scale_factor and add_offset must be numbers; correct them")
+    if np.ptp(gain) == 0 and gain[0] >= 100 and not offset.any():
         product.scale = float(gain[0])
         product.notes.append(f"The scale factor {gain[0]:g} is taken as a divisor.")
     else:
@@ -133,7 +135,7 @@ def _read_scale(product: Product, entry: Entry, tags: Mapping[str, Any]) -> None
         product.scale = 100 * (product.scale or 1)
     elif re.search(r"W.*sr", units):
         product.units = units
-        product.gain, product.scale = product.gain / (product.scale or 1), None
+        product.doubt_scale()
     elif product.scale is None and tags.get("scale_known") == 1:
         product.scale = 1.0
 
@@ -166,6 +168,9 @@ def _read_coords(product: Product, entries: Entries, dims: Sequence[str], tags: 
                 continue
             product.coords[renamed.get(name, name)] = _decoded(entry, [renamed[dim] for dim in entry.dims])
 
+    if dims and dims[0] == "downtrack":  # A swath, whose attributes describe the grid of a lookup table
+        product.geometry = "sensor"
+        return
     mapping = next((entries[name].attrs for name in mappings if name in entries), {})
     wkt = _find_crs(mapping, tags)
     if wkt is None and dims and dims[0].lower() in ("lat", "latitude") and "y" in product.coords:

@@ -10,7 +10,7 @@ from scene_unmix.errors import InputError
 from scene_unmix.io.scenes.entries import Entry, plain
 from scene_unmix.io.scenes.labelled import describe
 from scene_unmix.io.scenes.product import Cube, Product, Request
-from scene_unmix.io.window import array_cube
+from scene_unmix.io.window import array_cube, source_files
 
 _NAME = "array"
 
@@ -18,11 +18,16 @@ _NAME = "array"
 def open_array(source: Any, request: Request) -> Product:
     where = "The mask" if request.plane else "The scene"
     if isinstance(source, xr.Dataset):
-        entries = {str(name): _entry(item, name in source.coords) for name, item in source.variables.items()}
+        entries = {
+            str(name): variable_entry(item, name in source.coords) for name, item in source.variables.items()
+        }
         return describe(entries, plain(source.attrs), request, "memory", where)
     if isinstance(source, xr.DataArray):
-        entries = {str(name): _entry(item, True) for name, item in source.coords.variables.items()}
-        return describe(entries | {_NAME: _entry(source.variable, False)}, {}, request, "memory", where)
+        entries = {str(name): variable_entry(item, True) for name, item in source.coords.variables.items()}
+        entries[_NAME] = variable_entry(source.variable, False)
+        product = describe(entries, {}, request, "memory", where)
+        product.files = source_files(source)
+        return product
     if not isinstance(source, np.ndarray) and not hasattr(source, "dask"):
         source = _adopt(source, where)
     entry = Entry(source.shape, source.dtype, partial(np.asarray, source), partial(array_cube, source))
@@ -40,7 +45,7 @@ def _adopt(source: Any, where: str) -> Any:
         raise InputError(f"{where} must be a path or an array, not {type(source).__name__}") from None
 
 
-def _entry(variable: xr.Variable, is_coord: bool) -> Entry:
+def variable_entry(variable: xr.Variable, is_coord: bool) -> Entry:
     attrs, encoding = plain(variable.attrs), variable.encoding
     if "grid_mapping" in encoding:
         attrs.setdefault("grid_mapping", encoding["grid_mapping"])

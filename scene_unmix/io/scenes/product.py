@@ -1,5 +1,6 @@
 """What every reader hands back: a cube that reads stored values by window, and what the file says of them."""
 
+import logging
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass, field
@@ -8,7 +9,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from scene_unmix.errors import InputError
 from scene_unmix.io.paths import Location
+
+log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -75,8 +79,9 @@ class Request:
     variable: str | None = None
     dims: tuple[str, ...] | None = None
     shape: tuple[int, int] | None = None
-    quality: Sequence[str] | None = None
+    quality: tuple[str, ...] | None = None
     band_count: int | None = None
+    has_mask: bool = False
     plane: bool = False  # A mask is wanted, not a scene.
 
 
@@ -100,6 +105,27 @@ class Product:
     coords: dict[str, xr.Variable] = field(default_factory=dict)
     masks: list[Mask] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
+
+    def warn(self, note: str) -> None:
+        log.warning("%s", note)
+        self.notes.append(note)
+
+    def choose_flags(self, request: Request, present: Sequence[str], default: Sequence[str]) -> list[str]:
+        """The quality flags to leave out: those asked for, else the usual ones that the product has."""
+        if request.quality is None:
+            chosen = [flag for flag in default if flag in present]
+        else:
+            chosen = [flag for flag in request.quality if flag != "none"]
+        if unknown := [flag for flag in chosen if flag not in present]:
+            has = ", ".join(present) or "none: its mask files must lie beside it"
+            raise InputError(f"--quality names '{unknown[0]}', but the flags of this product are {has}")
+        if chosen:
+            self.notes.append(f"Pixels flagged as {', '.join(chosen)} are left out; --quality changes that.")
+        return chosen
+
+    def doubt_scale(self) -> None:
+        """Keep the file's calibration, but not the claim that it leads to reflectance from 0 to 1."""
+        self.gain, self.scale = self.gain / (self.scale or 1), None
 
     def set_packing(self, gain: Any, offset: Any) -> None:
         """Take a gain and an offset that lead to reflectance. A lone common gain is just a scale."""

@@ -16,17 +16,11 @@ from scene_unmix.io.scenes.entries import Entry, plain
 from scene_unmix.io.scenes.labelled import describe
 from scene_unmix.io.scenes.product import Cube, Layout, Product, Request
 
-MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
-
-
-def is_zarr(folder: Location) -> bool:
-    return any(folder.child(name).is_file() for name in MARKERS)
-
 
 def _store(root: Location) -> Any:
     if root.is_local:
-        if root.suffix == ".zip":
-            return zarr.storage.ZipStore(root.url, mode="r")
+        if root.is_file():
+            return zarr.storage.FsspecStore.from_url(f"zip://::{root.url}", read_only=True)
         return zarr.storage.LocalStore(root.url, read_only=True)
     return zarr.storage.FsspecStore.from_url(root.url, root.storage_options, read_only=True)
 
@@ -39,27 +33,30 @@ class ZarrCube(Cube):
     layout: Layout
 
     def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
-        place = zarr.storage.StorePath(_store(self.root), self.path)
-        return np.asarray(zarr.Array.from_dict(place, dict(self.metadata))[index])
+        with _store(self.root) as store:
+            place = zarr.storage.StorePath(store, self.path)
+            return np.asarray(zarr.Array.from_dict(place, dict(self.metadata))[index])
 
 
 def open_zarr(root: Location, request: Request) -> Product:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Zarr warns of stray files and of codecs outside its standard.
-        node = zarr.open(_store(root), mode="r")
+        node: Any = zarr.open(_store(root), mode="r")
         if isinstance(node, zarr.Array) and root.suffix != ".zarr" and _is_group(root.parent):
             # The array's wavelengths and coordinates lie beside it.
             return open_zarr(root.parent, replace(request, variable=root.name))
-        members = {"array": node} if isinstance(node, zarr.Array) else dict(node.members(max_depth=None))
+        members: dict[str, Any] = (
+            {"array": node} if isinstance(node, zarr.Array) else dict(node.members(max_depth=None))
+        )
         if not members and request.variable:
-            members = {request.variable: node[request.variable]}  # type: ignore[dict-item]
+            members = {request.variable: node[request.variable]}
         if not members:
             raise InputError(f"{root} lists no arrays; if its server cannot list, name one with --variable")
         entries = {name: _entry(root, item) for name, item in members.items() if isinstance(item, zarr.Array)}
         attrs = {} if isinstance(node, zarr.Array) else plain(node.attrs.asdict())
         product = describe(entries, attrs, request, "zarr", root)
     cube = product.cube
-    product.files = [root.child(cube.path) if isinstance(cube, ZarrCube) and root.suffix != ".zip" else root]
+    product.files = [root.child(cube.path) if isinstance(cube, ZarrCube) and not root.is_file() else root]
     return product
 
 

@@ -1,0 +1,45 @@
+"""`scene-unmix export`"""
+
+from typing import Any
+
+import click
+
+from scene_unmix.cli.scene_options import storage_option
+
+
+@click.command()
+@click.argument("result")
+@click.argument("output")
+@click.option(
+    "--format",
+    "file_format",
+    type=click.Choice(["geotiff", "envi", "netcdf"], case_sensitive=False),
+    help="By default as OUTPUT ends: .tif, .img or .nc.",
+)
+@click.option(
+    "--variable",
+    "variables",
+    multiple=True,
+    metavar="NAME",
+    help="A map to write, such as class_abundance; repeat for more.  [default: abundance; all for NetCDF]",
+)
+@click.option(
+    "--spectra",
+    type=click.Choice(["auto", "all", "found"]),
+    default="auto",
+    show_default=True,
+    help="Whose maps to write. 'auto' leaves out the spectra not found if the library is large.",
+)
+@click.option("--sensor-geometry", is_flag=True, help="Do not orthorectify an EMIT result.")
+@click.option("--overwrite", is_flag=True, help="Replace OUTPUT if it exists.")
+@storage_option
+def command(result: str, output: str, sensor_geometry: bool, storage_options: Any, **options: Any) -> None:
+    """Write RESULT's maps as a cloud-optimised GeoTIFF, ENVI or NetCDF file."""
+    from scene_unmix.io.export.files import export_result
+    from scene_unmix.io.result import open_result
+
+    opened = open_result(result, storage_options or None)
+    exported = export_result(opened, output, orthorectified=not sensor_geometry, **options)
+    for note in exported.notes:
+        click.echo(note)
+    click.echo(f"Wrote {exported.path}")

@@ -1,0 +1,90 @@
+"""`scene-unmix inspect`"""
+
+import json
+from typing import TYPE_CHECKING, Any
+
+import click
+
+from scene_unmix.cli.scene_options import scene_options, take_scene_options
+from scene_unmix.errors import InputError, MissingFileError
+
+if TYPE_CHECKING:
+    from scene_unmix.io.paths import Location
+
+_LIBRARY_SUFFIXES = (".csv", ".tsv", ".txt", ".asc", ".sli", ".lib", ".xlsx", ".xlsm", ".xls")
+
+
+@click.command()
+@click.argument("file")
+@click.option(
+    "--as", "kind", type=click.Choice(["scene", "library", "result"]), help="What FILE is, if in doubt."
+)
+@click.option("--json", "as_json", is_flag=True, help="Print the same lines as a JSON object.")
+@scene_options
+def command(file: str, kind: str | None, as_json: bool, **kwargs: Any) -> None:
+    """Show what is understood of a scene, a library or a result."""
+    from scene_unmix.io.paths import locate
+
+    options = take_scene_options(kwargs)
+    place = locate(file, options.get("storage_options"))
+    kinds = [kind] if kind else _kinds(place)
+    errors = []
+    for candidate in kinds:
+        try:
+            lines, has_data = _summarise(place, candidate, options)
+            break
+        except MissingFileError:
+            raise
+        except InputError as error:
+            errors.append(f"As a {candidate}: {error}." if len(kinds) > 1 else str(error))
+    else:
+        raise InputError(" ".join(errors))
+
+    if as_json:
+        click.echo(json.dumps(lines, indent=2))
+    else:
+        width = max(map(len, lines)) + 2
+        for label, text in lines.items():
+            for index, line in enumerate(text.split("\n")):
+                shown = "".join(letter if letter.isprintable() else " " for letter in line)
+                click.echo(f"{'' if index else label:{width}}{shown}")
+    if not has_data:
+        raise InputError(f"{place} has no data: every pixel is a fill value or masked")
+
+
+def _kinds(place: "Location") -> list[str]:
+    """What the file may be, likeliest first."""
+    from scene_unmix.io.envi_header import find_header, read_header
+
+    if place.suffix in _LIBRARY_SUFFIXES:
+        return ["library"]
+    if (group := place.child("zarr.json")).is_file():
+        return ["result" if b'"format_version"' in group.read(0, group.size()) else "scene"]
+    if place.suffix == ".mat" or any(name.lower().endswith(".txt") for name in place.names()):
+        return ["scene", "library"]
+    header = find_header(place)
+    return [
+        "library" if header and "library" in read_header(header).get("file type", "").lower() else "scene"
+    ]
+
+
+def _summarise(place: "Location", kind: str, options: dict[str, Any]) -> tuple[dict[str, str], bool]:
+    """The lines, and False for a scene that is known to hold no data."""
+    from scene_unmix.io import summary
+
+    if kind == "result":
+        from scene_unmix.io.result import open_result
+
+        return summary.summarise_result(
+            open_result(place.url, options.get("storage_options")), str(place)
+        ), True
+    if kind == "library":
+        from scene_unmix.io.library import open_library
+
+        chosen = {key: options[key] for key in ("variable", "storage_options") if key in options}
+        return summary.summarise_library(open_library(place.url, **chosen)), True
+    from scene_unmix.io.scene import open_scene
+
+    scene = open_scene(place, **options)
+    sample = summary.sample_spectra(scene)
+    return summary.summarise_scene(scene, sample), sample.size != scene.size or bool((sample == sample).any())

@@ -1,0 +1,53 @@
+"""CF NetCDF-4."""
+
+import json
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import dask
+import xarray as xr
+
+from scene_unmix.extras import require
+from scene_unmix.io import georef
+from scene_unmix.io.export.maps import map_names
+
+
+def write_netcdf(result: xr.Dataset, path: Path) -> None:
+    for module in ("h5netcdf", "h5py"):
+        require(module, "hdf", "Writing NetCDF")
+    result = result.transpose(..., "y", "x").drop_encoding()
+    grid = georef.map_coords(*georef.georeferencing(result), (result.sizes["y"], result.sizes["x"]))
+    if not grid and "y" not in result.coords:
+        # GDAL turns an image upside down unless something says which way its rows run.
+        grid = {"spatial_ref": xr.Variable((), 0, georef.grid_attrs(None, (0, 1, 0, 0, 0, -1)))}
+    result = result.assign_coords(grid)
+    for name, variable in result.variables.items():
+        if variable.dtype.kind in "TO":
+            result[name] = variable.copy(data=variable.values.astype(object))
+    encoding: dict[str, Any] = {dim: {"_FillValue": None} for dim in ("y", "x") if dim in result.coords}
+    for name in map_names(result):
+        shape = result[name].shape
+        tile = [sizes[0] for sizes in result[name].chunks or ()][-2:] or shape[-2:]
+        chunks = (*(1 for _ in shape[:-2]), *(min(size, 1024) for size in tile))
+        encoding[name] = {"zlib": True, "complevel": 2, "shuffle": True, "chunksizes": chunks}
+        if grid:
+            result[name].attrs["grid_mapping"] = "spatial_ref"
+    for variable in result.variables.values():
+        variable.attrs = _storable(variable.attrs)
+    result.attrs = _storable(result.attrs) | {"Conventions": "CF-1.8"}
+    with dask.config.set(scheduler="synchronous"):
+        result.to_netcdf(path, engine="h5netcdf", encoding=encoding)
+
+
+def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
+    """NetCDF has no booleans, nulls or nested values."""
+
+    def convert(value: Any) -> Any:
+        if isinstance(value, list) and all(isinstance(item, str) for item in value):
+            return "\n".join(value)
+        if isinstance(value, dict):
+            return json.dumps(value)
+        return int(value) if isinstance(value, bool) else value
+
+    return {key: convert(value) for key, value in attrs.items() if value is not None}
