@@ -6,11 +6,12 @@ import os
 import warnings
 from importlib.resources import files
 from pathlib import Path
+from types import ModuleType
 from typing import Any
 
 import xarray as xr
 
-from scene_unmix.errors import InputError, OutputExistsError
+from scene_unmix.errors import OutputExistsError
 from scene_unmix.evaluate import plots
 from scene_unmix.evaluate.materials import found
 from scene_unmix.evaluate.observed import scene_of
@@ -20,6 +21,7 @@ from scene_unmix.evaluate.report.cautions import cautions
 from scene_unmix.evaluate.report.fit import Fit, judge_fit
 from scene_unmix.extras import require
 from scene_unmix.io.result import open_result
+from scene_unmix.io.staging import local_output, refuse_inputs, staged
 
 SIGNATURE = '<meta name="generator" content="scene-unmix report">'
 DPI = 130
@@ -36,8 +38,17 @@ def write_report(
     """
     style = require("matplotlib.style", "plot", "The report")
     jinja = require("jinja2", "plot", "The report")
-    result, path = open_result(result), Path(path).expanduser()
-    _check_target(path, overwrite)
+    result, path = open_result(result), local_output(path)
+    if path.is_dir():
+        raise OutputExistsError(f"{path} is a folder: name a file, such as {path / 'report.html'}")
+    refuse_inputs([path], [result.attrs.get(f"{kind}_source", "") for kind in ("scene", "library")])
+    with staged([path], overwrite or _is_report(path)) as scratch:
+        page = _page(result, scene, style, jinja)
+        (scratch / path.name).write_text(page, "utf-8", errors="replace")
+    return path
+
+
+def _page(result: xr.Dataset, scene: Any, style: ModuleType, jinja: ModuleType) -> str:
     cube = scene_of(result, scene)
     present = found(result)
     classes = found(result, classes=True) if "class_abundance" in result else []
@@ -49,7 +60,7 @@ def write_report(
         pictures = _pictures(result, cube, fit, bool(present), bool(classes)) if fit.pixels else {}
     template = files(__package__).joinpath("page.html").read_text("utf-8")
     notes = result.attrs.get("notes", [])
-    page = jinja.Template(
+    return jinja.Template(
         template, autoescape=True, trim_blocks=True, undefined=jinja.StrictUndefined
     ).render(
         name=Path(str(result.attrs.get("scene_source", ""))).name,
@@ -65,23 +76,13 @@ def write_report(
         pictures=pictures,
         has_scene=cube is not None,
     )
-    try:
-        path.parent.mkdir(parents=True, exist_ok=True)
-        path.write_text(page, "utf-8", errors="replace")
-    except OSError as error:
-        raise InputError(f"cannot write {path} ({error.strerror}): choose another place") from error
-    return path
 
 
-def _check_target(path: Path, overwrite: bool) -> None:
-    if path.is_dir():
-        raise OutputExistsError(f"{path} is a folder: name a file, such as {path / 'report.html'}")
-    if path.exists() and not overwrite:
-        with path.open("rb") as file:
-            if SIGNATURE.encode() not in file.read(512):
-                raise OutputExistsError(
-                    f"{path} exists and is not a report: choose another name or pass --overwrite"
-                )
+def _is_report(path: Path) -> bool:
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return SIGNATURE.encode() in file.read(512)
 
 
 def _pictures(result: xr.Dataset, cube: Any, fit: Fit, materials: bool, classes: bool) -> dict[str, str]:
