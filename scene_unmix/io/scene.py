@@ -228,7 +228,9 @@ def _coords(product: Product) -> dict[str, xr.Variable]:
 
 def _values(product: Product, guess_fill: bool) -> Any:
     cube = product.cube
-    decoding = Decoding(product.fill, product.gain, product.offset, product.scale or 1.0, guess_fill)
+    fill = tuple(value for value in product.fill if not math.isnan(value))
+    keep_zeros = guess_fill and bool(product.fill) and 0 not in fill
+    decoding = Decoding(fill, product.gain, product.offset, product.scale or 1.0, guess_fill, keep_zeros)
     reader = WindowReader(cube, decoding, tuple(product.masks), tuple(product.files))
     if reader.in_memory:
         return _decode_in_memory(reader)
@@ -256,5 +258,4 @@ def _decode_in_memory(reader: WindowReader) -> np.ndarray:
         sample.flags.writeable = False
         if np.shares_memory(decoding(sample), sample):
             return stored
-    masked = np.any([mask.read(everything, everything) for mask in reader.masks], axis=0)
-    return decoding(stored, masked if reader.masks else None)
+    return reader.read(everything, everything)

@@ -68,16 +68,32 @@ class WindowReader:
         if not down or not across:
             return np.empty((len(down), len(across), self.shape[2]), np.float32)
         rows, cols = (slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1) for r in (down, across))
+        stored, masked = self._fetch(rows, cols)
+        inner = (slice(None), slice(None))
+        if self.decoding.needs_neighbours(stored):
+            rows, cols, inner = _with_margin(rows, cols, self.shape)
+            stored, masked = self._fetch(rows, cols)
+        return self.decoding(stored, masked)[inner][:: down.step, :: across.step]
+
+    def _fetch(self, rows: slice, cols: slice) -> tuple[np.ndarray, np.ndarray | None]:
         try:
-            stored = self.cube.read(rows, cols)
             masked = np.any([mask.read(rows, cols) for mask in self.masks], axis=0) if self.masks else None
+            return self.cube.read(rows, cols), masked
         except (UnmixError, MemoryError):
             raise
         except Exception as error:
             if not self.files:
                 raise
             raise unreadable(self.files[0], error) from error
-        return self.decoding(stored, masked)[:: down.step, :: across.step]
+
+
+def _with_margin(
+    rows: slice, cols: slice, shape: tuple[int, ...]
+) -> tuple[slice, slice, tuple[slice, slice]]:
+    """The window grown by a pixel, and the window's place in that."""
+    top, left = max(rows.start - 1, 0), max(cols.start - 1, 0)
+    inner = slice(rows.start - top, rows.stop - top), slice(cols.start - left, cols.stop - left)
+    return slice(top, min(rows.stop + 1, shape[0])), slice(left, min(cols.stop + 1, shape[1])), inner
 
 
 def unreadable(file: Location, error: BaseException) -> InputError:

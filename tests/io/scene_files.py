@@ -41,8 +41,8 @@ def labelled(cube=CUBE):
 def envi_header(shape=CUBE.shape, dtype="<f4", interleave="bsq", offset=0, extra=""):
     return (
         f"ENVI\nsamples = {shape[1]}\nlines = {shape[0]}\nbands = {shape[2]}\nheader offset = {offset}\n"
-        f"data type = {ENVI_CODES[dtype[1:]]}\ninterleave = {interleave}\nbyte order = {int(dtype[0] == '>')}\n"
-        f"{extra}\n"
+        f"data type = {ENVI_CODES[dtype[1:]]}\ninterleave = {interleave}\n"
+        f"byte order = {int(dtype[0] == '>')}\n{extra}\n"
     )
 
 

@@ -9,6 +9,7 @@ import pytest
 import xarray as xr
 
 from scene_unmix.errors import InputError, MissingExtraError, MissingFileError
+from scene_unmix.io.convert import convert_scene
 from scene_unmix.io.scene import open_scene
 from tests.io.scene_files import (
     CUBE,
@@ -69,6 +70,14 @@ def test_undeclared_fill_is_no_data_and_a_lone_zero_is_data(tmp_path, fill):
     expected = with_gaps(np.s_[0, :3], cube=cube)
     assert_reads(open_scene(write_envi(tmp_path / "a.img", cube)), expected)
     assert_reads(open_scene(cube), expected)
+
+
+def test_beside_a_declared_fill_only_patches_of_zeros_are_no_data(tmp_path):
+    cube = CUBE.copy()
+    cube[1:3, 3], cube[5, 7], cube[6, 0] = 0, 0, -1  # The patch crosses the rim of the window that is read.
+    scene = open_scene(write_envi(tmp_path / "a.img", cube, extra="data ignore value = -1"))
+    for same in (scene, open_scene(convert_scene(scene, tmp_path / "a.zarr"))):
+        assert_reads(same, with_gaps(np.s_[1:3, 3], (6, 0), cube=cube))
 
 
 def test_a_large_array_is_checked_for_fill():

@@ -75,7 +75,8 @@ def test_identity_is_the_same_in_another_process(tmp_path, store):
     paths = [store, write_envi(tmp_path / "e.img"), tmp_path / "z.npz"]
     np.savez(paths[2], cube=CUBE)
     code = (
-        "import sys; from scene_unmix.io.scene import open_scene; from scene_unmix.io.window import scene_identity;"
+        "import sys; from scene_unmix.io.scene import open_scene;"
+        "from scene_unmix.io.window import scene_identity;"
         "print(*(scene_identity(open_scene(path)[1:]) for path in sys.argv[1:]))"
     )
     printed = subprocess.check_output([sys.executable, "-c", code, *paths], text=True)

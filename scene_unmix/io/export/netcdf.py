@@ -20,7 +20,7 @@ def write_netcdf(result: xr.Dataset, path: Path) -> None:
     grid = georef.map_coords(*georef.georeferencing(result), (result.sizes["y"], result.sizes["x"]))
     if not grid and "y" not in result.coords:
         # GDAL turns an image upside down unless something says which way its rows run.
-        grid = {"spatial_ref": xr.Variable((), 0, georef.grid_attrs(None, (0, 1, 0, 0, 0, -1)))}
+        grid = georef.map_coords(None, (0, 1, 0, 0, 0, -1), (result.sizes["y"], result.sizes["x"]))
     result = result.assign_coords(grid)
     for name, variable in result.variables.items():
         if variable.dtype.kind in "TO":

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 # Values that are no data whether or not the file says so, as is anything from HUGE up in size.
 USUAL_FILL = (-9999.0, -32767.0, -32768.0, -99999.0, -999999.0, -2147483648.0)
@@ -17,6 +18,8 @@ class Decoding:
     offset: np.ndarray | float = 0.0
     scale: float = 1.0
     guess_fill: bool = True
+    # Where a file has a fill value of its own, one black pixel among others is a measurement.
+    keep_lone_zeros: bool = False
 
     def __call__(self, stored: np.ndarray, masked: np.ndarray | None = None) -> np.ndarray:
         """Decode a (y, x, band) block: in place if writable float32, else copied if it must change."""
@@ -28,6 +31,8 @@ class Decoding:
             np.copyto(values, np.nan, where=missing)
         if self.guess_fill:
             blank = blank_pixels(values, stored.dtype)
+            if self.keep_lone_zeros and blank.any():
+                blank &= ~_alone(blank & (np.fmax.reduce(values, axis=2) == 0))
             masked = blank if masked is None else masked | blank
         if masked is not None and masked.any():
             values = _writable(values)
@@ -40,6 +45,14 @@ class Decoding:
             values = _writable(values)
             values /= np.float32(self.scale)
         return values
+
+    def needs_neighbours(self, stored: np.ndarray) -> bool:
+        """Whether pixels outside the block have a say in how its rim is decoded."""
+        if not self.keep_lone_zeros:
+            return False
+        rim = np.concatenate([stored[0], stored[-1], stored[:, 0], stored[:, -1]])[None]
+        values = Decoding(self.fill, guess_fill=False)(rim)
+        return bool(np.any(np.fmax.reduce(values, axis=2) == 0))
 
     def _fill_values(self, stored: np.ndarray, values: np.ndarray) -> np.ndarray | None:
         fills = self.fill + (USUAL_FILL if self.guess_fill else ())
@@ -84,6 +97,10 @@ def blank_pixels(values: np.ndarray, stored_type: np.dtype) -> np.ndarray:
         low, high = np.fmin.reduce(spectra, axis=1), np.fmax.reduce(spectra, axis=1)
         blank[row, blank[row].copy()] = (low == high) & ((high <= 0) | (low >= top))
     return blank
+
+
+def _alone(flags: np.ndarray) -> np.ndarray:
+    return flags & (sliding_window_view(np.pad(flags, 1), (3, 3)).sum(axis=(2, 3)) == 1)
 
 
 def _writable(values: np.ndarray) -> np.ndarray:

@@ -46,9 +46,9 @@ def describe(
     counts += [len(_numbers(value)) for key, value in tags.items() if re.fullmatch(WAVELENGTH, key)]
     axes = find_axes(entry, request, request.band_count or next(iter(counts), None), where)
     product = Product(entry.cube(axes), form, stored_type=entry.dtype.name)
-    product.fill = tuple(
-        float(fill) for key in _FILL_KEYS for fill in _numbers(tags.get(key)) if fill == fill
-    )
+    fills = [(key, float(fill)) for key in _FILL_KEYS for fill in _numbers(tags.get(key))]
+    # xarray gives every float array a _FillValue of NaN, so that one says nothing.
+    product.fill = tuple(fill for key, fill in fills if key != "_fillvalue" or not np.isnan(fill))
     if not request.plane:
         if request.band_count is None:
             _read_wavelengths(product, entries, entry.dims[axes[2]] if entry.dims else None, tags, where)

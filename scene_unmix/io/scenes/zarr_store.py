@@ -20,7 +20,7 @@ from scene_unmix.io.scenes.product import Cube, Layout, Product, Request
 def _store(root: Location) -> Any:
     if root.is_local:
         if root.is_file():
-            return zarr.storage.FsspecStore.from_url(f"zip://::{root.url}", read_only=True)
+            return zarr.storage.ZipStore(root.url, mode="r")
         return zarr.storage.LocalStore(root.url, read_only=True)
     return zarr.storage.FsspecStore.from_url(root.url, root.storage_options, read_only=True)
 
@@ -34,6 +34,8 @@ class ZarrCube(Cube):
 
     def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
         with _store(self.root) as store:
+            if isinstance(store, zarr.storage.ZipStore):
+                return np.asarray(zarr.open_array(store, path=self.path, mode="r")[index])
             place = zarr.storage.StorePath(store, self.path)
             return np.asarray(zarr.Array.from_dict(place, dict(self.metadata))[index])
 
@@ -41,23 +43,26 @@ class ZarrCube(Cube):
 def open_zarr(root: Location, request: Request) -> Product:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Zarr warns of stray files and of codecs outside its standard.
-        node: Any = zarr.open(_store(root), mode="r")
+        node = zarr.open(_store(root), mode="r")
         if isinstance(node, zarr.Array) and root.suffix != ".zarr" and _is_group(root.parent):
             # The array's wavelengths and coordinates lie beside it.
             return open_zarr(root.parent, replace(request, variable=root.name))
-        members: dict[str, Any] = (
-            {"array": node} if isinstance(node, zarr.Array) else dict(node.members(max_depth=None))
-        )
-        if not members and request.variable:
-            members = {request.variable: node[request.variable]}
-        if not members:
-            raise InputError(f"{root} lists no arrays; if its server cannot list, name one with --variable")
+        members = {"array": node} if isinstance(node, zarr.Array) else _members(node, root, request.variable)
         entries = {name: _entry(root, item) for name, item in members.items() if isinstance(item, zarr.Array)}
         attrs = {} if isinstance(node, zarr.Array) else plain(node.attrs.asdict())
         product = describe(entries, attrs, request, "zarr", root)
     cube = product.cube
     product.files = [root.child(cube.path) if isinstance(cube, ZarrCube) and not root.is_file() else root]
     return product
+
+
+def _members(group: zarr.Group, root: Location, variable: str | None) -> dict[str, Any]:
+    if group.metadata.consolidated_metadata or root.is_local or root.names():
+        return dict(group.members(max_depth=None))
+    if variable is None:
+        raise InputError(f"The server does not list the arrays of {root}; name the scene's with --variable")
+    names = (variable, "wavelength", "fwhm", "good_band", "band", "y", "x", "spatial_ref")
+    return {name: group[name] for name in names if name in group}
 
 
 def _is_group(folder: Location) -> bool:
