@@ -27,7 +27,7 @@ class ArrayEngine:
         self.device = "cpu" if xp is np else "cuda"
 
     def to_host(self, array: Array) -> np.ndarray:
-        return array if isinstance(array, np.ndarray) else self.xp.asnumpy(array)
+        return np.asarray(array) if isinstance(array, np.ndarray | np.generic) else self.xp.asnumpy(array)
 
     def _constant(self, array: np.ndarray) -> Array:
         return self.xp.asarray(np.ascontiguousarray(array, dtype=np.float32))

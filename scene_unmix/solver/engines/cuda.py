@@ -8,6 +8,7 @@ from types import ModuleType
 
 import numpy as np
 
+from scene_unmix.solver.engines.array import ArrayEngine
 from scene_unmix.solver.engines.base import Cube, Fit, PassSums, Step, Survey, block_shape
 from scene_unmix.solver.engines.cuda_kernels import (
     BUILDS,
@@ -23,21 +24,14 @@ from scene_unmix.solver.planes import Array
 SLAB_BYTES = 2**24  # a block goes up in slabs of this size, which bounds the pinned memory that CuPy keeps
 
 
-class CudaEngine:
+class CudaEngine(ArrayEngine):
     name = "cuda"
-    device = "cuda"
 
     def __init__(self, cupy: ModuleType) -> None:
-        self.xp = cupy
+        super().__init__(cupy)
         self._launch = {slots: Kernels(cupy, slots).launch for slots in BUILDS}
 
-    def to_host(self, array: Array) -> np.ndarray:
-        return array if isinstance(array, np.ndarray) else self.xp.asnumpy(array)
-
-    def _upload(self, array: np.ndarray) -> Array:
-        return self.xp.asarray(np.ascontiguousarray(array, dtype=np.float32))
-
-    def _upload_rows(self, matrix: np.ndarray, slots: int) -> Array:
+    def _rows(self, matrix: np.ndarray, slots: int) -> Array:
         """A matrix with a column for each spectrum, as the kernels' `Row`s."""
         rows = np.zeros((len(matrix), slots), np.float32)
         rows[:, : matrix.shape[1]] = matrix
@@ -49,14 +43,14 @@ class CudaEngine:
     def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> Cube:
         rows, cols, depth = block.shape
         # Indexing here checks the positions, which the kernel cannot.
-        chosen, weight = self.xp.asarray(np.arange(depth, dtype=np.int64)[bands]), self._upload(band_weight)
+        chosen, weight = self.xp.asarray(np.arange(depth, dtype=np.int64)[bands]), self._constant(band_weight)
         values, counts = self._empty(rows, len(chosen), cols), self._empty(rows, cols)
         # The block goes up in the order in which it lies in memory, and the device transposes it.
         order = np.argsort([-abs(stride) for stride in block.strides], kind="stable")
         height = max(1, SLAB_BYTES // (4 * cols * depth))
         for top in range(0, rows, height):
             part = slice(top, top + height)
-            slab = self._upload(block[part].transpose(order)).transpose(*np.argsort(order).tolist())
+            slab = self._constant(block[part].transpose(order)).transpose(*np.argsort(order).tolist())
             inputs, outputs = (*strided(slab), chosen, weight), (values[part], counts[part])
             self._launch[GENERAL]("pack", counts[part].size, *inputs, *outputs, *values[part].shape)
         return Cube.of(values, counts, self.to_host(counts))
@@ -70,7 +64,7 @@ class CudaEngine:
         strips = -(-rows // STRIPS[slots])
         clipped, totals = self._empty(strips, bands, cols), self._empty(strips, 2, cols)
         inliers = self.xp.empty(clipped.shape, dtype=np.uint8)
-        inputs = cube.values, self._upload(fit.stripe.T), self._upload_rows(fit.spectra.T, slots)
+        inputs = cube.values, self._constant(fit.stripe.T), self._rows(fit.spectra.T, slots)
         views, outputs = (*strided(abundance), *strided(pull)), (clipped, inliers, totals)
         scalars = rows, bands, cols, members, *singles(fit.threshold)
         self._launch[slots]("cube_pass", strips * cols, *inputs, *views, *outputs, *scalars)
@@ -80,16 +74,16 @@ class CudaEngine:
     def _cube_pass_with_blas(self, cube: Cube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
         rows, bands, cols = cube.values.shape
         model, sums = self._model(abundance, fit), self._empty(4, bands, cols)
-        arrays = cube.values, self._upload(fit.stripe.T), model, sums
+        arrays = cube.values, self._constant(fit.stripe.T), model, sums
         self._launch[GENERAL](
             "clip_residual", bands * cols, *arrays, rows, bands, cols, *singles(fit.threshold)
         )
-        pull[...] = self.xp.matmul(self._upload(fit.spectra), model)
+        pull[...] = self.xp.matmul(self._constant(fit.spectra), model)
         totals = sums[2:].sum(axis=1, dtype=np.float64)
         return PassSums(sums[0].T, sums[1].T, totals[0], totals[1])
 
     def _model(self, abundance: Array, fit: Fit) -> Array:
-        return self._product(self._upload(fit.spectra.T), abundance)
+        return self._product(self._constant(fit.spectra.T), abundance)
 
     def _product(self, matrix: Array, field: Array) -> Array:
         """A matrix times every pixel of a (y, plane, x) field, contiguous as the kernels need it."""
@@ -100,7 +94,7 @@ class CudaEngine:
         members, channels = step.planes.members, step.planes.channels
         if not state.flags.c_contiguous or planes != step.planes.count or offset.shape != (members, cols):
             raise ValueError("the state must be contiguous, and match its step and offset")
-        slots, upload = slots_for(members), self._upload
+        slots, upload = slots_for(members), self._constant
 
         def launch(name: str, *args: object) -> None:
             self._launch[slots](name, rows * cols, state, rows, cols, members, channels, *args)
@@ -112,7 +106,7 @@ class CudaEngine:
         dual = upload(step.map_step), *scalars, int(step.grouped)
         if slots != GENERAL:
             matrices = step.ridge, step.operator, step.inverse, step.curvature.T
-            ridge, operator, inverse, curvature = (self._upload_rows(matrix, slots) for matrix in matrices)
+            ridge, operator, inverse, curvature = (self._rows(matrix, slots) for matrix in matrices)
             launch("start", ridge, *start)
             for _ in range(step.iterations):
                 launch("primal", ahead, operator, inverse, curvature, *primal)
@@ -144,7 +138,14 @@ class CudaEngine:
         down, across = block_shape(cube.counts.shape, corner)
         model = self._model(abundance, fit)
         maps, blocks = self._empty(3, *cube.counts.shape), self._empty(down, shape[1], across)
-        arrays = cube.values, self._upload(fit.stripe.T), model, cube.counts, self._upload(band_scale), maps
+        arrays = (
+            cube.values,
+            self._constant(fit.stripe.T),
+            model,
+            cube.counts,
+            self._constant(band_scale),
+            maps,
+        )
         launch("survey_pixels", cube.counts.size, *arrays, *shape, *singles(fit.threshold, outlier_level))
         launch("survey_blocks", blocks.size, model, blocks, *shape, down, across, *corner)
         return Survey(maps[0], maps[1], maps[2], blocks.transpose(0, 2, 1))

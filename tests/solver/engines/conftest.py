@@ -1,0 +1,43 @@
+import shutil
+import sys
+
+import pytest
+
+from scene_unmix.solver import engines
+from scene_unmix.solver.engines.array import ArrayEngine
+from scene_unmix.solver.engines.cuda import CudaEngine
+from tests.solver.engines.cases import unavailable
+from tests.solver.engines.stand_in import StandIn
+
+ON_GPU = [pytest.param(f"{name} on a GPU", marks=pytest.mark.gpu) for name in ("array", "cuda")]
+
+
+@pytest.fixture
+def stand_in():
+    if not shutil.which("g++"):
+        unavailable("g++ is not installed")
+    return StandIn()
+
+
+@pytest.fixture
+def install_cupy(monkeypatch):
+    """Makes `import cupy` give a module of the test's choosing, or fail if that is None."""
+
+    def install(module):
+        monkeypatch.setitem(sys.modules, "cupy", module)
+        engines._open.cache_clear()
+        return module
+
+    yield install
+    engines._open.cache_clear()
+
+
+@pytest.fixture(params=["array", "numba", "array on the stand-in", "cuda on the stand-in", *ON_GPU])
+def engine(request):
+    """Every engine, on everything that it can run on."""
+    name, _, place = request.param.partition(" on ")
+    if place == "the stand-in":
+        return {"array": ArrayEngine, "cuda": CudaEngine}[name](request.getfixturevalue("stand_in"))
+    if place and not engines.cuda_device.count_gpus():
+        pytest.skip("needs CuPy and a CUDA device")
+    return engines.get_engine("cuda" if place else "cpu", name)

@@ -1,0 +1,151 @@
+"""How a process chooses its engine, and the check on first use of a GPU."""
+
+import os
+import subprocess
+import sys
+
+import pytest
+
+from scene_unmix.errors import InputError, MissingExtraError, ResourceError
+from scene_unmix.solver.engines import cuda_check, cuda_kernels, device_memory, get_engine
+from tests.solver.engines.host_shim import kernel_names
+from tests.solver.engines.stand_in import StandIn
+
+
+def chosen(*options):
+    engine = get_engine(*options)
+    return engine.name, engine.device
+
+
+def failing(message):
+    def fail(*args, **kwargs):
+        raise RuntimeError(message)
+
+    return fail
+
+
+@pytest.mark.parametrize(
+    ("options", "expected"),
+    [
+        (("auto", "auto"), ("cuda", "cuda")),
+        (("cuda", "auto"), ("cuda", "cuda")),
+        (("auto", "cuda"), ("cuda", "cuda")),
+        (("auto", "array"), ("array", "cuda")),
+        (("cuda", "array"), ("array", "cuda")),
+        (("cpu", "auto"), ("numba", "cpu")),
+        (("auto", "numba"), ("numba", "cpu")),
+        (("cpu", "array"), ("array", "cpu")),
+    ],
+)
+def test_choices_where_there_is_a_gpu(install_cupy, stand_in, options, expected):
+    install_cupy(stand_in)
+    assert chosen(*options) == expected
+    assert bool(stand_in.log) == (expected[1] == "cuda")
+    assert device_memory(*options) == (2**33 - stand_in.held if expected[1] == "cuda" else None)
+
+
+@pytest.mark.parametrize(
+    "options", [("gpu",), (None,), (["cpu"],), ("cpu", "x"), ("cpu", "cuda"), ("cuda", "numba")]
+)
+def test_unknown_and_contradictory_options(options):
+    with pytest.raises(InputError, match=r"must be one of|cannot run on"):
+        get_engine(*options)
+
+
+def without_driver():
+    cupy = StandIn()
+    cupy.cuda.runtime.getDeviceCount = failing("cudaErrorInsufficientDriver:\nno driver")
+    return cupy
+
+
+@pytest.mark.parametrize(
+    ("cupy", "error", "words"),
+    [
+        (lambda: None, MissingExtraError, r"scene-unmix\[gpu\]"),
+        (lambda: StandIn(gpus=0), ResourceError, "lists no device.*device='cpu'"),
+        (without_driver, ResourceError, "InsufficientDriver: no driver.*device='cpu'"),
+    ],
+)
+def test_without_a_gpu_auto_is_quiet_and_cuda_is_an_error(install_cupy, caplog, cupy, error, words):
+    install_cupy(cupy())
+    assert chosen() == ("numba", "cpu")
+    assert chosen("auto", "array") == ("array", "cpu")
+    assert device_memory() is None
+    assert not caplog.records
+    for options in (("cuda", "auto"), ("auto", "cuda"), ("cuda", "array")):
+        with pytest.raises(error, match=words) as caught:
+            get_engine(*options)
+        assert "\n" not in str(caught.value)
+
+
+def test_a_cupy_that_does_not_load_is_named_and_only_imported_when_it_could_help(tmp_path):
+    (tmp_path / "cupy.py").write_text("print('imported')\nraise ImportError('====\\nlibcudart is missing')")
+    script = """
+from scene_unmix.solver.engines import cuda_device, get_engine
+cuda_device._DRIVER = "no-such-driver"
+print(get_engine("auto", "array").device)
+try:
+    get_engine("cuda")
+except RuntimeError as error:
+    print(error)
+"""
+    path = os.pathsep.join([str(tmp_path), *sys.path])
+    lines = subprocess.check_output(
+        [sys.executable, "-c", script], env=os.environ | {"PYTHONPATH": path}, text=True
+    )
+    assert lines.startswith("cpu\nimported\nno usable GPU (libcudart is missing)")
+
+
+def test_the_first_use_checks_every_kernel_of_every_build_once(install_cupy, stand_in):
+    built, build = [], stand_in.RawModule
+
+    def note(*, code):
+        module = build(code=code)
+        get_function = module.get_function
+        module.get_function = lambda name: built.append((code, name)) or get_function(name)
+        return module
+
+    stand_in.RawModule = note
+    install_cupy(stand_in)
+    engine = get_engine()
+    sources = map(cuda_kernels.source, cuda_kernels.BUILDS)
+    assert sorted(built) == sorted((code, name) for code in sources for name in kernel_names(code))
+    stand_in.log.clear()
+    assert get_engine("cuda") is engine
+    assert not stand_in.log
+
+
+def test_the_check_has_room_for_rounding(install_cupy, stand_in, monkeypatch):
+    monkeypatch.setattr(cuda_check, "TOLERANCE", cuda_check.TOLERANCE / 100)
+    install_cupy(stand_in)
+    assert chosen("cuda") == ("cuda", "cuda")
+
+
+def miscompile(stand_in):
+    build = stand_in.RawModule
+    stand_in.RawModule = lambda *, code: build(code=code.replace("bound / norm", "1.01f * bound / norm"))
+
+
+def lose_precision(stand_in):
+    product = stand_in.matmul
+    stand_in.matmul = lambda left, right: product(left, right) * 1.001
+
+
+@pytest.mark.parametrize(
+    ("fault", "words"),
+    [
+        (miscompile, "disagrees with the CPU.*the iteration"),
+        (lose_precision, "disagrees with the CPU"),
+        (
+            lambda cupy: setattr(cupy, "matmul", failing("no\nlibcublas")),
+            r"cannot run a test tile \(no libcublas",
+        ),
+    ],
+)
+def test_a_faulty_gpu_is_refused(install_cupy, stand_in, caplog, fault, words):
+    fault(install_cupy(stand_in))
+    with pytest.raises(ResourceError, match=words):
+        get_engine("cuda")
+    assert chosen() == chosen() == ("numba", "cpu")
+    assert device_memory() is None
+    assert [record.levelname for record in caplog.records] == ["WARNING"]
