@@ -1,0 +1,169 @@
+"""The functions that users call."""
+
+import os
+from collections.abc import Mapping, Sequence
+from dataclasses import fields
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from scene_unmix.errors import InputError
+from scene_unmix.io.library import open_library
+from scene_unmix.io.paths import Location, Source, locate
+from scene_unmix.io.result import open_result
+from scene_unmix.io.scene import open_scene
+from scene_unmix.pipeline.execution import Execution
+from scene_unmix.pipeline.inputs import Inputs
+from scene_unmix.pipeline.planning import Plan
+from scene_unmix.pipeline.run import make_plan, run
+from scene_unmix.prepare.matching import check_matchable
+from scene_unmix.prepare.options import Options, check_choice
+from scene_unmix.solver.constrained import Constrained
+from scene_unmix.solver.engines import DEVICES, ENGINES
+
+_BLOCK_VALUES = 2**24  # in a chunk of a reconstructed cube
+
+
+def unmix(
+    scene: Any,
+    library: Any,
+    *,
+    output: Source | None = None,
+    overwrite: bool = False,
+    resume: bool = False,
+    regularizer: str = "htv",
+    stripes: str = "auto",
+    model: Constrained | None = None,
+    noise_sigma: float | Sequence[float] | None = None,
+    outlier_threshold: float | None = None,
+    lambda1: float | None = None,
+    lambda2: float | None = None,
+    lambda3: float | None = None,
+    sum_weight: float | None = None,
+    edge_scale: float | None = None,
+    screen: bool = True,
+    ignore: Sequence[Sequence[float]] = (),
+    normalize: bool = False,
+    standard_errors: bool = False,
+    tol: float | None = None,
+    max_rounds: int | None = None,
+    client: Any = None,
+    workers: int | None = None,
+    memory_limit: int | str | None = None,
+    tile: int | tuple[int, int] | None = None,
+    device: str = "auto",
+    engine: str = "auto",
+    wait: float = 600.0,
+    checkpoint_every: float | None = None,
+    progress: bool | None = None,
+    storage_options: Mapping[str, Any] | None = None,
+) -> xr.Dataset:
+    """Find how much of each library spectrum is in each pixel. No option is needed.
+
+    Args:
+        scene: What `open_scene` returns, or anything that it opens.
+        library: What `open_library` returns, or anything that it opens.
+        output: A path or URL at which to store the result as Zarr. Without it the result is in memory.
+        overwrite: Replace an earlier result at `output`. Nothing else is ever replaced.
+        resume: Carry on from the checkpoint at `output`, or return the result if it is complete.
+        regularizer: How the reconstructed image is smoothed: "htv", "sstv", "hsstv" or "none".
+        stripes: Which way stripes run: "auto", "columns", "rows" or "none".
+        model: A `Constrained`, to solve the paper's problem with nothing estimated.
+        noise_sigma: The noise level in the scene's units, one or one a band. This option and the
+            next six are chosen from the data when they are None.
+        outlier_threshold: The residual, in noise levels, beyond which a value counts less.
+        lambda1: Smoothing of the abundance maps.
+        lambda2: Smoothing of the reconstructed image.
+        lambda3: Sparsity of the stripes.
+        sum_weight: Pull of each pixel's total abundance towards the scene's usual one.
+        edge_scale: The contrast, in noise levels, at which smoothing halves; with 0 it never does.
+        screen: False solves for every spectrum, not only those that the scene shows signs of.
+        ignore: Wavelength ranges in nm to leave out, such as [(1340, 1460)].
+        normalize: Add `fraction` and `class_fraction`, which sum to one.
+        standard_errors: Add `abundance_error`.
+        tol: The estimated relative distance from the solution at which to stop.
+        max_rounds: Stop after this many rounds, with a `ConvergenceWarning`.
+        client: A Dask Client, a cluster or a scheduler's address. The default is the ambient one.
+        workers: How many local worker processes to start; 0 computes in this process.
+            With `client`, how many workers to wait for.
+        memory_limit: The memory of each worker, such as "2GB".
+        tile: A tile's side, or its rows and columns. It does not change the answer.
+        device: "auto", "cpu" or "cuda". Each worker decides "auto" for itself.
+        engine: The kernels to use: "auto", "numba", "cuda" or "array".
+        wait: Seconds to wait for a scheduler or for workers.
+        checkpoint_every: Seconds between checkpoints at `output`. The default is 30 or more.
+        progress: Show the rounds. The default shows them in a terminal or a notebook.
+        storage_options: Passed to fsspec for each of scene, library and output that is a URL.
+
+    Returns:
+        A Dataset with `abundance` (endmember, y, x) and the rest of the result.
+    """
+    arguments = dict(locals())
+    if overwrite and resume:
+        raise InputError("--overwrite starts again and --resume carries on: pass only one of them")
+    if output is None and resume:
+        raise InputError("resume=True needs the output of the run to resume")
+    if output is not None and not (isinstance(output, str | os.PathLike | Location) and str(output).strip()):
+        raise InputError(f"output must be a path or a URL, not {output!r}")
+    inputs, execution = _gather(arguments)
+    return run(
+        inputs, execution, None if output is None else locate(output, storage_options), overwrite, resume
+    )
+
+
+def plan(scene: Any, library: Any, **options: Any) -> Plan:
+    """The tiles, memory, disk and time that `unmix` would take with these options. Print it to see them.
+
+    It reads a sample of the scene and starts no workers. If nothing fits, it raises as `unmix` would.
+    """
+    if unknown := options.keys() - (unmix.__kwdefaults__ or {}).keys():
+        raise TypeError(f"plan() got an unexpected keyword argument {min(unknown)!r}")
+    return make_plan(*_gather({"scene": scene, "library": library, **options}))
+
+
+def _gather(arguments: dict[str, Any]) -> tuple[Inputs, Execution]:
+    """Check the options, then open the inputs."""
+    options, execution = (
+        kind(**{field.name: arguments[field.name] for field in fields(kind) if field.name in arguments})
+        for kind in (Options, Execution)
+    )
+    assert isinstance(options, Options) and isinstance(execution, Execution)
+    check_choice("device", execution.device, DEVICES)
+    check_choice("engine", execution.engine, ENGINES)
+    storage = arguments.get("storage_options")
+    scene = open_scene(arguments["scene"], storage_options=storage)
+    library = open_library(arguments["library"], storage_options=storage)
+    check_matchable(scene, library, ignore=options.ignore)
+    return Inputs(scene, library, options), execution
+
+
+def reconstruct(result: Source | xr.Dataset) -> xr.DataArray:
+    """The clean cube (y, x, band) that a result explains: library times abundance, computed lazily."""
+    result = open_result(result)
+    if "peak_abundance" in result and result.sizes["endmember"]:
+        found = np.flatnonzero(result["peak_abundance"].to_numpy() > 0)
+        result = result.isel(endmember=found if len(found) else [0])  # One map is needed to tell the gaps.
+    maps, spectra = result["abundance"], result["spectra"].compute().astype(np.float32)
+    side = max(1, int((_BLOCK_VALUES / spectra.size * spectra.sizes["endmember"]) ** 0.5))
+    small = {dim for dim, sizes in maps.chunksizes.items() if max(sizes) <= 2 * side}
+    maps = maps.chunk(
+        {"endmember": -1} | {dim: side for dim in ("y", "x") if dim in maps.dims and dim not in small}
+    )
+    cube = xr.apply_ufunc(
+        _mix,
+        maps,
+        kwargs={"spectra": spectra.transpose("endmember", "band").to_numpy()},
+        input_core_dims=[["endmember"]],
+        output_core_dims=[["band"]],
+        dask="parallelized",
+        output_dtypes=[np.float32],
+        dask_gufunc_kwargs={"output_sizes": {"band": spectra.sizes["band"]}},
+        keep_attrs=False,
+    )
+    bands = {name: coord for name, coord in spectra.coords.variables.items() if coord.dims == ("band",)}
+    return cube.assign_coords(bands).rename("reconstruction")
+
+
+def _mix(abundance: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    return abundance @ spectra

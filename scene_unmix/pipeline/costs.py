@@ -1,0 +1,104 @@
+"""What a tile costs in memory and time. benchmarks/scaling.py compares these estimates with a run."""
+
+import math
+from dataclasses import dataclass
+
+from scene_unmix.io.window import WindowReader
+from scene_unmix.prepare.recipe import Recipe
+from scene_unmix.solver.planes import WIDTH_MULTIPLE, Planes, padded_width
+from scene_unmix.solver.problem import HALO
+
+Shape = tuple[int, int]
+
+_CHUNKS_IN_FLIGHT = 10  # how many chunks Zarr decodes at once
+
+# Seconds on one core of a recent x86 server. Only their ratios decide the tile size.
+_READ_VALUE = 4e-9
+_PASS_VALUE, _PASS_PRODUCT = 2.5e-10, 3.5e-11
+_ITERATE_PLANE, _ITERATE_PRODUCT = 1.2e-9, 1.5e-10
+_DISK_BYTE = 8e-10
+_TASKS_OF_A_TILE = 4e-3
+
+
+@dataclass(frozen=True)
+class Costs:
+    """Shapes are in the solver's coordinates."""
+
+    shape: Shape
+    chunks: Shape  # of the stored scene
+    chunk_bands: int
+    scene_bands: int
+    in_memory: bool
+    bands: int  # in use
+    planes: Planes
+    rounds: int  # to expect
+
+    @classmethod
+    def of(cls, reader: WindowReader, recipe: Recipe) -> "Costs":
+        problem, order = recipe.problem, -1 if recipe.stripes == "rows" else 1
+        (rows, cols), (down, across) = reader.shape[:2][::order], reader.chunks[::order]
+        layout = reader.cube.layout
+        return cls(
+            shape=(rows, cols),
+            chunks=(min(down, rows), min(across, cols)),
+            chunk_bands=layout.stored_chunks[layout.axes[-1]] if layout.stored_chunks else reader.shape[2],
+            scene_bands=reader.shape[2],
+            in_memory=reader.in_memory,
+            bands=len(problem.bands),
+            planes=problem.planes,
+            rounds=200 if problem.constraint else 15,
+        )
+
+    def cube(self, tile: Shape) -> int:
+        return 4 * math.prod(tile) * (-(-self.bands // WIDTH_MULTIPLE) * WIDTH_MULTIPLE + 1)
+
+    def state(self, tile: Shape) -> int:
+        """A state is a view of the frame that it was computed in, so it keeps the halo's memory too."""
+        return 4 * self.planes.count * self._framed(tile)
+
+    def messages(self, tile: Shape) -> int:
+        """A tile's rims, sums and controls, of this round and the last."""
+        rims = math.prod(self._haloed(tile)) - math.prod(tile)
+        return 8 * self.planes.count * rims + 16 * tile[1] * self.bands
+
+    def common(self) -> int:
+        """The stripe field and the temporaries of its update."""
+        return 80 * self.shape[1] * self.bands
+
+    def reading(self, tile: Shape) -> int:
+        """The peak while a tile is read and packed."""
+        if self.in_memory:
+            return self.cube(tile)
+        in_flight = _CHUNKS_IN_FLIGHT * math.prod(self.chunks) * self.chunk_bands
+        decoding = 8 * min(self._touched(tile) * self.scene_bands, in_flight)
+        return 4 * math.prod(tile) * self.scene_bands + max(decoding, self.cube(tile))
+
+    def solving(self, tile: Shape) -> int:
+        """The peak of a task that has its cube and state to load; writing the maps sets it."""
+        return self.cube(tile) + 4 * self.state(tile)
+
+    def read_seconds(self, tile: Shape) -> float:
+        return self._touched(tile) * self.scene_bands * _READ_VALUE / (4 if self.in_memory else 1)
+
+    def round_seconds(self, tile: Shape) -> float:
+        members, channels = self.planes.members, self.planes.channels
+        passing = self.bands * (_PASS_VALUE + _PASS_PRODUCT * members)
+        iterating = _ITERATE_PLANE * self.planes.count + _ITERATE_PRODUCT * members * (members + 2 * channels)
+        return passing * math.prod(tile) + iterating * self._framed(tile) + _TASKS_OF_A_TILE
+
+    def disk_seconds(self, written: int, read: int) -> float:
+        return _DISK_BYTE * (written + read / 8)
+
+    def _haloed(self, tile: Shape) -> Shape:
+        return min(tile[0] + 2 * HALO, self.shape[0]), min(tile[1] + 2 * HALO, self.shape[1])
+
+    def _framed(self, tile: Shape) -> int:
+        rows, cols = self._haloed(tile)
+        return rows * padded_width(cols)
+
+    def _touched(self, tile: Shape) -> int:
+        """Pixels in the stored chunks that an average tile overlaps."""
+        return math.prod(
+            min(size, side + chunk - math.gcd(side, chunk))
+            for side, chunk, size in zip(tile, self.chunks, self.shape, strict=True)
+        )

@@ -1,0 +1,263 @@
+"""The futures interface on a Dask cluster."""
+
+import contextlib
+import logging
+import os
+import time
+import warnings
+from collections import Counter, defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import CancelledError
+from dataclasses import replace
+from typing import Any
+
+import distributed
+import numpy as np
+from distributed.comm import CommClosedError
+from threadpoolctl import threadpool_limits
+
+from scene_unmix.errors import InputError, ResourceError
+from scene_unmix.pipeline.execution import Execution
+from scene_unmix.pipeline.local import LocalCluster
+from scene_unmix.pipeline.runner import Call, Future, Worker, WorkLostError, describe_process
+from scene_unmix.solver.engines import get_engine
+from scene_unmix.solver.finish import finish_tile
+from scene_unmix.solver.problem import Problem
+from scene_unmix.solver.regularizers import REGULARIZERS
+from scene_unmix.solver.shared import Broadcast, first_shared
+from scene_unmix.solver.tile import Frame, Piece, advance_tile, open_tile
+from scene_unmix.version import __version__
+
+log = logging.getLogger(__name__)
+
+_POLL_SECONDS = 0.25
+_QUIET_SECONDS = 3.0  # of waiting, before saying so
+
+
+def connect(target: Any, wait: float) -> distributed.Client:
+    """Join a scheduler, which may not have started yet. TLS follows Dask's own settings."""
+    deadline, told = time.monotonic() + wait, False
+    while True:
+        try:
+            patience = min(
+                max(deadline - time.monotonic(), 1), 3 * _QUIET_SECONDS if told else _QUIET_SECONDS
+            )
+            client = distributed.Client(target, timeout=patience, set_as_default=False)
+            client._timeout = max(patience, 30)  # It also bounds every later exchange.
+            return client
+        except OSError as error:
+            if time.monotonic() >= deadline:
+                raise ResourceError(
+                    f"No Dask scheduler answered at {target} within {wait:g} s: check the address, or wait longer"
+                ) from error
+        except (ValueError, TypeError, RuntimeError) as error:
+            raise InputError(
+                f"Cannot use {target!r} as a Dask scheduler: {' '.join(str(error).split())}"
+            ) from error
+        if not told:
+            log.warning("Waiting up to %g s for the scheduler at %s.", wait, target)
+        told = True
+        time.sleep(_POLL_SECONDS)
+
+
+class DaskRunner:
+    in_process = False
+
+    def __init__(self, cluster: Any, execution: Execution) -> None:
+        self._execution, self._known = execution, dict[str, Worker]()
+        self._local = cluster if isinstance(cluster, LocalCluster) else None
+        self.lasting = isinstance(cluster, distributed.Client)
+        self._owned = not self.lasting and self._local is None
+        self._client = (
+            connect(cluster, execution.wait) if self._owned else getattr(self._local, "client", cluster)
+        )
+        if self._client.asynchronous or self._client.status != "running":
+            raise InputError("The Dask client is closed or asynchronous: pass an open, blocking one")
+        try:
+            self._wait_for(self._local.size if self._local else execution.workers or 1)
+            self.workers()
+        except BaseException:
+            self.close()
+            raise
+
+    def close(self) -> None:
+        if self._owned:
+            self._client.close()
+
+    @contextlib.contextmanager
+    def _connected(self) -> Iterator[None]:
+        try:
+            yield
+        except (CancelledError, distributed.KilledWorker, CommClosedError) as error:
+            self._check_scheduler()
+            raise WorkLostError from error
+        except Exception:
+            self._check_scheduler()
+            raise
+
+    def _check_scheduler(self) -> None:
+        if self._client.status != "running":
+            raise ResourceError(
+                "The connection to the Dask scheduler was lost: start it again and pass --resume"
+            )
+
+    def _wait_for(self, count: int) -> list[str]:
+        started, demand, told = time.monotonic(), None, False
+        while True:
+            with self._connected():
+                if len(addresses := self._client.nthreads()) >= count:
+                    return sorted(addresses)
+            waited = time.monotonic() - started
+            if self._local:
+                self._local.check()
+            elif waited > self._execution.wait:
+                raise ResourceError(
+                    f"The cluster has {len(addresses)} workers after {waited:.0f} s and needs {count}: "
+                    "start some, or wait longer"
+                )
+            else:
+                # An adaptive cluster starts workers only while a task is waiting.
+                demand = demand or self._client.submit(os.getpid, pure=False)
+                if waited > _QUIET_SECONDS and not told:
+                    told = True
+                    log.warning("Waiting for workers: %d of %d have joined.", len(addresses), count)
+            time.sleep(min(0.01 + waited / 50, _POLL_SECONDS))
+
+    def workers(self) -> list[Worker]:
+        while True:
+            addresses = self._wait_for(1)
+            self._meet([address for address in addresses if address not in self._known])
+            if present := [self._known[address] for address in addresses if address in self._known]:
+                break
+        hosts = Counter(worker.host for worker in present)
+        gpus = Counter((worker.host, worker.gpu) for worker in present)
+        return [
+            replace(
+                worker,
+                memory=min(worker.memory, self._execution.memory_limit or worker.memory),
+                disk=worker.disk // hosts[worker.host],
+                device_memory=worker.device_memory // gpus[worker.host, worker.gpu],
+            )
+            for worker in present
+        ]
+
+    def _meet(self, addresses: list[str]) -> None:
+        """Ask new workers what they have. The task may run elsewhere if its worker leaves meanwhile."""
+        choice = self._execution.device, self._execution.engine
+        for address in addresses:
+            self._check_version(address)
+        with contextlib.suppress(WorkLostError):
+            for worker in self.gather(
+                self.map(describe_worker, [(address, *choice) for address in addresses])
+            ):
+                self._known[worker.address] = worker
+        if addresses and not self._local:
+            distributed.fire_and_forget(self.map(warm_up, [(address, *choice) for address in addresses]))
+
+    def _check_version(self, address: str) -> None:
+        def installed() -> str:  # Sent by value, so that it runs where the package is missing.
+            import importlib.util
+
+            found = importlib.util.find_spec("scene_unmix")
+            return importlib.import_module("scene_unmix").__version__ if found else "none"
+
+        if not self._local:
+            with contextlib.suppress(OSError, KeyError):
+                if (version := self._client.run(installed, workers=[address])[address]) != __version__:
+                    raise ResourceError(
+                        f"The worker {address} has scene-unmix {version} and the client {__version__}: "
+                        "install the same version on both"
+                    )
+
+    def share(self, value: Any) -> Future:
+        """As a task, unlike scattered data, the value can be made again after a worker is lost."""
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Sending large graph")
+            return self.map(share, [(None, value)])[0]
+
+    def send(self, value: Any, worker: str) -> Future:
+        with self._connected():
+            try:
+                return self._client.scatter(value, workers=[worker], hash=False)
+            except OSError as error:
+                self._check_scheduler()
+                raise WorkLostError from error
+
+    def map(self, function: Callable[..., Any], calls: Sequence[Call]) -> list[Future]:
+        by_worker = defaultdict(list)
+        for position, call in enumerate(calls):
+            by_worker[call[0]].append(position)
+        futures: list[Future] = [None] * len(calls)
+        with self._connected():
+            for worker, positions in by_worker.items():
+                where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+                arguments = [(function, *calls[position][1:]) for position in positions]
+                started = self._client.map(_call, arguments, key=function.__name__, pure=False, **where)
+                for position, future in zip(positions, started, strict=True):
+                    futures[position] = future
+        return futures
+
+    def gather(self, futures: Sequence[Future], watch: Sequence[Future] = ()) -> list[Any]:
+        """Dask would replay lost work by itself, but on top of what the other workers still hold."""
+        checked = time.monotonic()
+        with self._connected():
+            for future in futures:
+                while not _settles(future, _POLL_SECONDS):
+                    self._check_scheduler()
+                    if any(held.status in ("lost", "cancelled") for held in (*futures, *watch)):
+                        raise WorkLostError
+                    if time.monotonic() - checked > _QUIET_SECONDS:
+                        self._wait_for(1)
+                        checked = time.monotonic()
+                if future.status != "finished":
+                    future.result()
+            return self._client.gather(list(futures))
+
+
+def _settles(future: Future, seconds: float) -> bool:
+    with contextlib.suppress(TimeoutError):
+        if not future.done():
+            future.exception(timeout=seconds)
+    return future.done()
+
+
+def _call(call: tuple[Any, ...]) -> Any:
+    return call[0](*call[1:])
+
+
+def share(value: Any) -> Any:
+    return value
+
+
+def describe_worker(device: str, engine: str) -> Worker:
+    worker = distributed.get_worker()
+    threadpool_limits(1)
+    return describe_process(
+        worker.address, worker.state.nthreads, worker.memory_manager.memory_limit, device, engine
+    )
+
+
+def warm_up(device: str, engine_name: str) -> None:
+    """Load the kernels by solving for a few pixels."""
+    engine, everything = get_engine(device, engine_name), slice(0, 4)
+    problem = Problem(
+        spectra=np.eye(2, 4),
+        bands=np.arange(4),
+        band_weight=np.ones(4),
+        regularizer=REGULARIZERS["htv"](),
+        lambda1=1.0,
+        lambda2=1.0,
+        lambda3=1.0,
+        striped=False,
+        noise=1.0,
+        threshold=1.0,
+        opening_threshold=1.0,
+    )
+    cube = engine.load(np.ones((4, 4, 4), np.float32), problem.bands, problem.band_weight)
+    controls = Broadcast(problem, first_shared(problem, 4)).controls(everything, everything)
+    frame, pieces = (
+        Frame((4, 4), everything, everything),
+        [Piece(0, 0, open_tile(engine, problem, cube, controls)[0])],
+    )
+    advance_tile(engine, problem, cube, frame, pieces, controls)
+    finish_tile(engine, problem, cube, frame, pieces, controls, (0, 0))

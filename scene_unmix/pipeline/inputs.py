@@ -1,0 +1,88 @@
+"""A run's inputs, and what is worked out from them before the rounds."""
+
+import json
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from scene_unmix.io.paths import Location, locate
+from scene_unmix.io.window import WindowReader, digest, scene_identity, window_reader
+from scene_unmix.pipeline.costs import Costs
+from scene_unmix.pipeline.keeping import read_window
+from scene_unmix.pipeline.layers import Layout
+from scene_unmix.pipeline.planning import Plan, choose_tile, lay_out
+from scene_unmix.pipeline.runner import Runner, Worker
+from scene_unmix.pipeline.tiling import Grid
+from scene_unmix.prepare.matching import Match, match_library
+from scene_unmix.prepare.options import Options
+from scene_unmix.prepare.recipe import Recipe
+from scene_unmix.prepare.sampling import Sample, Window, sample_scene
+from scene_unmix.version import __version__
+
+
+@dataclass(frozen=True)
+class Inputs:
+    scene: xr.DataArray
+    library: xr.DataArray
+    options: Options
+
+    @cached_property
+    def reader(self) -> WindowReader:
+        return window_reader(self.scene)
+
+    @property
+    def files(self) -> list[Location]:
+        """What the output must leave alone."""
+        sources = (str(item.attrs.get("source", "")) for item in (self.scene, self.library))
+        named = [locate(source) for source in sources if "://" in source or source == str(locate(source))]
+        # A library may be a folder of files, and an output may lie in that.
+        return [
+            *self.reader.files,
+            *(file for file in named if not file.is_local or file.is_file() or file.suffix),
+        ]
+
+    @cached_property
+    def stamp(self) -> dict[str, Any]:
+        """The attributes that are equal when two runs have the same answer."""
+        coords, attrs = self.library.coords.variables, self.library.attrs
+        labels = {str(name): coord.to_numpy().tolist() for name, coord in coords.items()}
+        return {
+            "scene_identity": scene_identity(self.scene),
+            "library_identity": digest(self.library.to_numpy(), labels, attrs.get("scale_known")),
+            "options": json.dumps(asdict(self.options)),
+            "scene_unmix_version": __version__,
+        }
+
+    def study(self, runner: Runner) -> tuple[Sample, Match]:
+        reader = self.reader
+
+        def read_windows(windows: Sequence[Window]) -> list[np.ndarray]:
+            if reader.in_memory:
+                return [reader.read(*window) for window in windows]
+            shared = runner.share(reader)
+            return runner.gather(runner.map(read_copy, [(None, shared, *window) for window in windows]))
+
+        sample, options = sample_scene(reader.shape, read_windows), self.options
+        rescale = options.model is None
+        return sample, match_library(
+            self.scene, self.library, sample.pixels, ignore=options.ignore, rescale=rescale
+        )
+
+    def plan(
+        self, match: Match, recipe: Recipe, workers: Sequence[Worker], tile: tuple[int, int] | None
+    ) -> Plan:
+        """`tile` is in the scene's orientation; None chooses it."""
+        costs, transposed = Costs.of(self.reader, recipe), recipe.stripes == "rows"
+        rows, cols = choose_tile(costs, workers) if tile is None else tile[::-1] if transposed else tile
+        grid = Grid(costs.shape, (min(rows, costs.shape[0]), min(cols, costs.shape[1])))
+        size = Layout.of(match, recipe.members, self.options).pixel_bytes * costs.shape[0] * costs.shape[1]
+        return Plan(costs, grid, transposed, lay_out(costs, grid, workers), size)
+
+
+def read_copy(reader: WindowReader, rows: slice, cols: slice) -> np.ndarray:
+    """A view would keep the whole of its stored chunk alive."""
+    return np.ascontiguousarray(read_window(reader, (rows, cols)))

@@ -1,0 +1,140 @@
+"""The parent of a local cluster's workers: imports once for all of them, and replaces those that die.
+
+It takes its settings as one JSON argument and the scheduler's address on standard input, and
+stops everything when that input ends.
+"""
+
+import asyncio
+import contextlib
+import gc
+import importlib
+import importlib.util
+import json
+import logging
+import multiprocessing
+import os
+import shutil
+import signal
+import subprocess
+import sys
+import threading
+import time
+from typing import Any
+
+SETTINGS = {
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.scheduler.work-stealing": False,  # A tile costs more to move than to wait for.
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.worker-ttl": None,  # A dead worker's connection closes at once on loopback.
+    "distributed.worker.memory.pause": False,  # Nothing would ever wake a paused worker.
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+}
+_RESTARTS = 10  # a worker
+_POLL_SECONDS = 0.05
+
+
+def without_http(server: type) -> type:
+    """Dask's servers open an HTTP port even when they have no dashboard."""
+    return type(server.__name__, (server,), {"start_http_server": lambda *args, **kwargs: None})
+
+
+def serve(address: str, number: int, settings: dict[str, Any]) -> None:
+    """Be one worker."""
+    import dask
+    from distributed import Worker
+
+    from scene_unmix.pipeline.runner import available_memory
+
+    if gpus := settings["gpus"]:
+        os.environ["CUDA_VISIBLE_DEVICES"] = gpus[number % len(gpus)]
+    logging.disable(logging.CRITICAL)  # The client reports what goes wrong.
+    memory = settings["memory"] or available_memory() // settings["count"]
+    options = {"host": "127.0.0.1", "nthreads": 1, "memory_limit": memory, "death_timeout": 60}
+
+    async def work() -> None:
+        async with without_http(Worker)(address, local_directory=settings["folder"], **options) as worker:
+            await worker.finished()
+
+    with dask.config.set(SETTINGS):
+        asyncio.run(work())
+    os._exit(0)
+
+
+def supervise(address: str, settings: dict[str, Any], ended: threading.Event) -> None:
+    context: Any = multiprocessing.get_context("fork" if sys.platform == "linux" else "spawn")
+
+    def start(number: int) -> Any:
+        process = context.Process(target=serve, args=(address, number, settings), daemon=True)
+        process.start()
+        return process
+
+    workers = [start(number) for number in range(settings["count"])]
+    restarts = _RESTARTS * len(workers)
+    while not ended.wait(_POLL_SECONDS) and any(worker.exitcode != 0 for worker in workers) and restarts:
+        for number, worker in enumerate(workers):
+            if worker.exitcode:  # One that was retired ends with 0.
+                workers[number], restarts = start(number), max(restarts - 1, 0)
+    for worker in workers:
+        worker.kill()
+    for worker in workers:
+        worker.join()
+
+
+def supervise_dask_cuda(address: str, settings: dict[str, Any], ended: threading.Event) -> None:
+    """dask-cuda starts a worker on each visible GPU, on the cores nearest to it."""
+    command = [
+        sys.executable,
+        "-m",
+        "dask",
+        "cuda",
+        "worker",
+        address,
+        "--host",
+        "127.0.0.1",
+        "--no-dashboard",
+    ]
+    command += ["--dashboard-address", "127.0.0.1:0", "--local-directory", settings["folder"]]
+    command += ["--memory-limit", str(settings["memory"] or "auto")]
+    visible = {"CUDA_VISIBLE_DEVICES": ",".join(settings["gpus"][: settings["count"]])}
+    with subprocess.Popen(
+        command, env=os.environ | visible, stdin=subprocess.DEVNULL, process_group=0
+    ) as process:
+        while not ended.wait(_POLL_SECONDS) and process.poll() is None:
+            pass
+        with contextlib.suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+
+
+def main(settings: dict[str, Any]) -> None:
+    # A batch system signals every process of a job, and the client needs its workers for a last checkpoint.
+    signal.signal(signal.SIGTERM, signal.SIG_IGN)
+    lines: list[bytes] = []
+    ended = threading.Event()
+
+    def listen() -> None:
+        while line := os.read(0, 4096):
+            lines.append(line)
+        ended.set()
+
+    threading.Thread(target=listen, daemon=True).start()
+    gc.disable()
+    with contextlib.suppress(Exception):  # A task meets the same error later, and reports it.
+        for module in "distributed", "zarr", "scene_unmix.pipeline.solve":
+            importlib.import_module(module)
+        if not settings["gpus"]:
+            importlib.import_module("scene_unmix.pipeline.dask_runner").warm_up("cpu", settings["engine"])
+    gc.freeze()
+    gc.enable()
+    while not lines and not ended.is_set():
+        time.sleep(_POLL_SECONDS / 10)
+    if not ended.is_set():
+        several = 1 < settings["count"] <= len(settings["gpus"]) and importlib.util.find_spec("dask_cuda")
+        (supervise_dask_cuda if several else supervise)(lines[0].decode().strip(), settings, ended)
+    shutil.rmtree(settings["folder"], ignore_errors=True)
+    os._exit(0)
+
+
+if __name__ == "__main__":
+    main(json.loads(sys.argv[1]))

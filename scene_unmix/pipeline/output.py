@@ -1,0 +1,140 @@
+"""The output store through a run: checked, claimed, marked unfinished, and completed in one step."""
+
+import contextlib
+import json
+import os
+import shutil
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from scene_unmix.errors import InputError, OutputExistsError, ResourceError
+from scene_unmix.io.paths import Location
+from scene_unmix.io.result import FORMAT_VERSION
+from scene_unmix.pipeline import checkpoint, lease
+from scene_unmix.pipeline.layers import LAYERS
+from scene_unmix.pipeline.sizes import format_size
+from scene_unmix.pipeline.storage import Folder
+
+_ROOT = "zarr.json"
+
+
+class Output:
+    """`stamp` holds the attributes that tell whether another run has the same inputs and settings."""
+
+    def __init__(self, location: Location, stamp: dict[str, Any], overwrite: bool, resume: bool) -> None:
+        self.folder, self._stamp = Folder(location), stamp
+        self._overwrite, self._resume = overwrite, resume
+        self.lease = lease.Lease(self.folder)
+        self._made_folder = False
+
+    def check(self, inputs: Iterable[Location] = ()) -> bool:
+        """Refuse an output that must not be written. Returns whether this very result is there already."""
+        location = self.folder.location
+        for source in inputs:
+            if _contains(location, source) or _contains(source, location):
+                raise OutputExistsError(f"The output {location} overlaps the input {source}: choose another")
+        if location.is_local and os.path.lexists(location.url) and not location.is_dir():
+            raise OutputExistsError(
+                f"{location} exists and is not a scene-unmix result: choose another output"
+            )
+        if not [name for name in self.folder.names() if name != lease.FILE and not name.endswith(".partial")]:
+            return False
+        attrs = self.folder.get_json(_ROOT).get("attributes")
+        if (
+            not isinstance(attrs, dict)
+            or not {"format_version", "complete", "scene_unmix_version"} <= attrs.keys()
+        ):
+            raise OutputExistsError(
+                f"{location} exists and is not a scene-unmix result: choose another output"
+            )
+        if self._resume:
+            self._check_unchanged(attrs)
+            return bool(attrs["complete"])
+        if self._overwrite:
+            return False
+        if attrs["complete"]:
+            raise OutputExistsError(f"{location} already exists: pass --overwrite to replace it")
+        raise OutputExistsError(
+            f"{location} already exists, from a run that is unfinished or still going: "
+            "pass --resume to carry on, or --overwrite to start again"
+        )
+
+    def _check_unchanged(self, attrs: dict[str, Any]) -> None:
+        changes = [
+            f"the {name} has changed"
+            for name in ("scene", "library")
+            if attrs.get(f"{name}_identity") != self._stamp[f"{name}_identity"]
+        ]
+        before, now = json.loads(attrs.get("options", "{}")), json.loads(self._stamp["options"])
+        changes += [
+            f"the setting {name} has changed from {str(before.get(name))[:60]} to {str(value)[:60]}"
+            for name, value in now.items()
+            if before.get(name) != value
+        ]
+        if attrs["format_version"] != FORMAT_VERSION or not (
+            attrs["complete"] or attrs["scene_unmix_version"] == self._stamp["scene_unmix_version"]
+        ):
+            changes = [f"it was begun by scene-unmix {attrs['scene_unmix_version']}"]
+        if changes:
+            raise InputError(
+                f"Cannot resume {self.folder}, since {changes[0]}: pass --overwrite to start again"
+            )
+
+    def __enter__(self) -> "Output":
+        """Claim the store. What it holds stays as it is until `begin`."""
+        location = self.folder.location
+        try:
+            if location.is_local and not location.is_dir():
+                with self.folder.explained("create"):
+                    Path(location.url).mkdir(parents=True, exist_ok=True)
+                self._made_folder = True
+            self.lease.acquire()
+        except BaseException:
+            self.lease.release()
+            raise
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.lease.release()
+        if self._made_folder:
+            with contextlib.suppress(OSError):
+                Path(self.folder.location.url).rmdir()  # Only succeeds if the run never began.
+
+    def begin(self, size: int) -> None:
+        """Mark the store unfinished, and clear out any earlier result. Files of the user's own stay."""
+        if self.folder.location.is_local and not self._overwrite and not self._resume:
+            free = shutil.disk_usage(self.folder.location.url).free
+            if free < size / 4:  # Even maps that are mostly zero seldom compress further.
+                raise ResourceError(
+                    f"The result needs up to {format_size(size)} and the disk of {self.folder} has "
+                    f"{format_size(free)} free: make room, or choose another output"
+                )
+        self.lease.confirm()
+        attrs = {"format_version": FORMAT_VERSION, "complete": False, **self._stamp}
+        self.folder.put_json(_ROOT, {"zarr_format": 3, "node_type": "group", "attributes": attrs})
+        for name in self.folder.names():
+            if name == checkpoint.FOLDER and self._resume:
+                continue
+            if name in (*LAYERS, checkpoint.FOLDER) or self._is_array(name):
+                self.folder.remove(name)
+
+    def _is_array(self, name: str) -> bool:
+        return self.folder.child(name).get_json(_ROOT).get("node_type") == "array"
+
+    def complete(self, files: dict[str, bytes]) -> None:
+        """Write the metadata. The root's comes last, and turns the store into a result."""
+        self.lease.confirm()
+        for name, data in files.items():
+            if name != _ROOT:
+                self.folder.put(name, data)
+        self.folder.put(_ROOT, files[_ROOT], durable=True)
+        self.tidy()
+
+    def tidy(self) -> None:
+        self.folder.remove(checkpoint.FOLDER)
+
+
+def _contains(outer: Location, inner: Location) -> bool:
+    first, second = (os.path.realpath(item.url) if item.is_local else str(item) for item in (outer, inner))
+    return Path(second).is_relative_to(first)

@@ -1,0 +1,211 @@
+"""The plan of a run: how large the tiles are, which worker has each, and where it keeps them."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from itertools import accumulate, product
+
+from scene_unmix.errors import ResourceError
+from scene_unmix.pipeline.costs import Costs, Shape
+from scene_unmix.pipeline.keeping import Place
+from scene_unmix.pipeline.runner import Worker
+from scene_unmix.pipeline.sizes import format_seconds, format_size
+from scene_unmix.pipeline.tiling import Grid, size_of
+
+BASELINE = 300_000_000  # a worker process with everything imported
+_FILL, _BRIM = 0.7, 0.8  # shares of its memory at which a Dask worker starts to spill, and to pause
+_SIDES = (16, 32, 64, 128, 192, 256, 384, 512)
+_UNTILED_PIXELS = 20_000
+
+
+@dataclass(frozen=True)
+class Load:
+    """One worker's share. The first tiles are kept in memory, the next on disk. Sizes are in bytes."""
+
+    worker: Worker
+    tiles: int
+    states_in_memory: int
+    cubes_in_memory: int
+    cubes_on_disk: int
+    memory: int
+    device_memory: int
+    disk: int
+    seconds: float
+
+    @property
+    def shortfalls(self) -> Iterator[tuple[str, int, int]]:
+        """Each resource that is lacking, with what it takes and what there is."""
+        for resource, needed, present in (
+            ("memory", int(self.memory / _BRIM), self.worker.memory),
+            ("GPU memory", int(self.device_memory / _BRIM), self.worker.device_memory),
+            ("scratch disk", self.disk, self.worker.disk),
+        ):
+            if self.tiles and needed > present:
+                yield resource, needed, present
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """How a run will be laid out. Print it for a summary."""
+
+    costs: Costs
+    grid: Grid
+    transposed: bool
+    loads: tuple[Load, ...]
+    result_bytes: int = 0
+
+    @property
+    def tile(self) -> Shape:
+        """Rows and columns of a tile, in the scene's own orientation."""
+        return self.grid.tile[::-1] if self.transposed else self.grid.tile
+
+    @property
+    def worker_memory(self) -> int:
+        """The most that any worker should use, in bytes."""
+        return max(load.memory for load in self.loads)
+
+    @property
+    def scratch_disk(self) -> int:
+        return sum(load.disk for load in self.loads)
+
+    @property
+    def seconds(self) -> float:
+        return max(load.seconds for load in self.loads)
+
+    @cached_property
+    def homes(self) -> list[str]:
+        """Each tile's worker. Runs of tiles form strips down the scene, so most neighbours share one."""
+        return [load.worker.address for load in self.loads for _ in range(load.tiles)]
+
+    @cached_property
+    def state_places(self) -> list[Place]:
+        return [
+            Place.MEMORY if rank < load.states_in_memory else Place.DISK
+            for load in self.loads
+            for rank in range(load.tiles)
+        ]
+
+    @cached_property
+    def cube_places(self) -> list[Place]:
+        return [
+            Place.MEMORY
+            if rank < load.cubes_in_memory
+            else Place.DISK
+            if rank < load.cubes_in_memory + load.cubes_on_disk
+            else Place.SOURCE
+            for load in self.loads
+            for rank in range(load.tiles)
+        ]
+
+    def check(self) -> None:
+        for load in self.loads:
+            for resource, needed, present in load.shortfalls:
+                fix = "add workers, or give them more " + (
+                    "memory or disk" if "disk" in resource else resource
+                )
+                fix += ", or use smaller tiles" if "memory" in resource and min(self.tile) > _SIDES[1] else ""
+                raise ResourceError(
+                    f"With tiles of {self.tile[0]} x {self.tile[1]} a worker needs {format_size(needed)} of "
+                    f"{resource} and has {format_size(present)}: {fix}"
+                )
+
+    def __repr__(self) -> str:
+        costs, workers = self.costs, [load.worker for load in self.loads]
+        rows, cols = costs.shape[::-1] if self.transposed else costs.shape
+        threads = sum(worker.threads for worker in workers)
+        who = "this process" if workers[0].in_process else f"{len(workers)}"
+        fullest = max(self.loads, key=lambda load: load.memory)
+        lines = {
+            "Scene": f"{rows} x {cols} pixels, {costs.bands} of {costs.scene_bands} bands, "
+            f"{costs.planes.members} spectra in the working set",
+            "Tiles": f"{len(self.grid)} of {self.tile[0]} x {self.tile[1]}",
+            "Workers": f"{who}, {threads} thread{'s' * (threads > 1)} in all",
+            "Memory": f"up to {format_size(fullest.memory)} a worker, of {format_size(fullest.worker.memory)}",
+            "GPU memory": " or ".join(
+                {
+                    f"{format_size(load.device_memory)} of {format_size(load.worker.device_memory)}": None
+                    for load in self.loads
+                    if load.worker.device_memory
+                }
+            ),
+            "Cubes": _count(self.cube_places),
+            "States": _count(self.state_places),
+            "Disk": f"{format_size(self.scratch_disk)} of scratch files, up to {format_size(self.result_bytes)} "
+            f"of result, {format_size(4 * costs.planes.count * rows * cols)} a checkpoint",
+            "Time": f"roughly {format_seconds(self.seconds)} on CPUs if it takes {costs.rounds} rounds",
+        }
+        return "\n".join(f"{name + ':':<12}{text}" for name, text in lines.items() if text)
+
+
+def _count(places: list[Place]) -> str:
+    return ", ".join(f"{count} {place}" for place, count in Counter(places).items())
+
+
+def choose_tile(costs: Costs, workers: Sequence[Worker]) -> Shape:
+    """The tile that should finish soonest among those that fit; if none does, the one nearest to fitting."""
+    strongest = sorted(workers, key=lambda worker: -worker.memory)
+    small = math.prod(costs.shape) <= _UNTILED_PIXELS
+    if small and not any(_load(costs, costs.shape, strongest[-1], 1).shortfalls):
+        return costs.shape
+    threads = sum(worker.threads for worker in workers)
+    kinds = {(worker.threads, worker.memory, worker.device_memory): worker for worker in workers}.values()
+
+    def rank(tile: Shape) -> tuple[float, float]:
+        count = len(Grid(costs.shape, tile))
+        loads = [_load(costs, tile, worker, -(-count * worker.threads // threads)) for worker in kinds]
+        lack = max((need / max(have, 1) for load in loads for _, need, have in load.shortfalls), default=0.0)
+        return lack, max(load.seconds for load in loads)
+
+    sides = (*_SIDES, 1024) if all(worker.device_memory for worker in workers) else _SIDES
+    down, across = (_sides(size, chunk, sides) for size, chunk in zip(costs.shape, costs.chunks, strict=True))
+    return min((tile for tile in product(down, across) if math.prod(tile) <= 1.3 * sides[-1] ** 2), key=rank)
+
+
+def _sides(size: int, chunk: int, wanted: Sequence[int]) -> list[int]:
+    """Lengths near the wanted ones that divide `size` evenly, in whole chunks or not."""
+    even = {-(-size // -(-size // side)) for side in wanted}
+    return sorted(even | {min(size, -(-side // chunk) * chunk) for side in even})
+
+
+def lay_out(costs: Costs, grid: Grid, workers: Sequence[Worker]) -> tuple[Load, ...]:
+    """Give each worker a run of tiles, with pixels in proportion to its threads."""
+    areas = [math.prod(size_of(grid.window(index))) for index in range(len(grid))]
+    bounds = list(accumulate(worker.threads for worker in workers))
+    counts, owner = [0] * len(workers), 0
+    for area, reached in zip(areas, accumulate(areas), strict=True):
+        while (reached - area / 2) * bounds[-1] > bounds[owner] * math.prod(grid.shape):
+            owner += 1
+        counts[owner] += 1
+    return tuple(
+        _load(costs, grid.tile, worker, count) for worker, count in zip(workers, counts, strict=True)
+    )
+
+
+def _load(costs: Costs, tile: Shape, worker: Worker, tiles: int) -> Load:
+    """States come first for memory: they are written anew each round, while cubes are only read."""
+    threads, cube, state = min(worker.threads, tiles), costs.cube(tile), costs.state(tile)
+    host = (0 if worker.in_process else BASELINE) + costs.common() + tiles * costs.messages(tile)
+    host += threads * max(costs.reading(tile), costs.solving(tile))
+    on_gpu = bool(worker.device_memory)
+    busy = threads * (costs.solving(tile) + 2 * cube) if on_gpu else host
+    room = max(0, int(_FILL * (worker.device_memory or worker.memory)) - busy)
+
+    # Threads of one process replace all the states together, so two rounds' exist at once.
+    held_state = 2 * state if worker.in_process else state
+    states = min(tiles, room // held_state)
+    cubes = min(tiles, (room - states * held_state) // cube)
+    resident = states * held_state + cubes * cube
+    disk = (tiles - states) * held_state + (threads * state if states < tiles else 0)
+    spare = max(0, int(0.8 * worker.disk) - disk)
+    shelved = 0 if costs.in_memory else min(tiles - cubes, spare // cube)
+
+    moved = (tiles - states) * state
+    a_round = costs.disk_seconds(moved, moved + shelved * cube)
+    a_round += (tiles - cubes - shelved) * costs.read_seconds(tile)
+    waves = -(-tiles // worker.threads)
+    seconds = waves * (costs.read_seconds(tile) + (costs.rounds + 2) * costs.round_seconds(tile))
+    seconds += (costs.rounds * a_round + costs.disk_seconds(shelved * cube, 0)) / max(threads, 1)
+    memory, device_memory = (host, busy + resident) if on_gpu else (host + resident, 0)
+    return Load(worker, tiles, states, cubes, shelved, memory, device_memory, disk + shelved * cube, seconds)

@@ -1,0 +1,129 @@
+"""The small futures interface that the round loop is written against, and its in-process form."""
+
+import contextlib
+import os
+import shutil
+import socket
+from collections.abc import Callable, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+from typing import Any, Protocol
+
+import psutil
+
+from scene_unmix.pipeline.keeping import scratch_folder
+from scene_unmix.solver.engines import get_engine
+
+Future = Any
+Call = tuple[Any, ...]  # the worker to prefer (None for any), then the function's arguments
+
+
+class WorkLostError(Exception):
+    """A worker died with part of the solve, which must go back to its last checkpoint."""
+
+
+@dataclass(frozen=True)
+class Worker:
+    """What a plan needs to know of a worker. Sizes are in bytes."""
+
+    address: str
+    threads: int
+    memory: int
+    disk: int  # free for scratch files
+    host: str = ""
+    device_memory: int = 0  # free on its GPU; 0 if it computes on the CPU
+    engine: str = ""
+    gpu: str = ""  # tells the GPUs of one host apart
+    in_process: bool = False
+
+    @property
+    def is_here(self) -> bool:
+        return self.host == socket.gethostname()
+
+
+class Runner(Protocol):
+    in_process: bool
+    lasting: bool  # whether its futures outlive the run
+
+    def workers(self) -> list[Worker]:
+        """The workers there are now, in a fixed order; at least one."""
+
+    def share(self, value: Any) -> Future:
+        """Hand over a small value that many tasks need."""
+
+    def send(self, value: Any, worker: str) -> Future:
+        """Put a large value on a worker."""
+
+    def map(self, function: Callable[..., Any], calls: Sequence[Call]) -> list[Future]:
+        """Start the calls. Futures among their arguments are replaced by their values."""
+
+    def gather(self, futures: Sequence[Future], watch: Sequence[Future] = ()) -> list[Any]:
+        """Wait for values. Raises `WorkLostError` if any of `watch` is lost meanwhile."""
+
+
+def available_memory() -> int:
+    """What this machine has free, within the limit of a container."""
+    available = psutil.virtual_memory().available
+    for limit in "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes":
+        with contextlib.suppress(OSError, ValueError):
+            available = min(available, int(Path(limit).read_text()))
+    return available
+
+
+def describe_process(address: str, threads: int, memory: int | None, device: str, engine: str) -> Worker:
+    """This process as a worker."""
+    chosen = get_engine(device, engine)
+    free = 0
+    if cuda := getattr(chosen.xp, "cuda", None):
+        free = cuda.runtime.memGetInfo()[0] + chosen.xp.get_default_memory_pool().free_bytes()
+    memory = memory or available_memory()
+    gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
+    return Worker(address, threads, memory, free_scratch(), socket.gethostname(), free, chosen.name, gpu)
+
+
+def free_scratch() -> int:
+    folder = scratch_folder()
+    return 0 if _is_in_memory(os.path.realpath(folder)) else shutil.disk_usage(folder).free
+
+
+@cache
+def _is_in_memory(folder: str) -> bool:
+    mounts = [part for part in psutil.disk_partitions(all=True) if (folder + "/").startswith(_slashed(part))]
+    return bool(mounts) and max(reversed(mounts), key=_slashed).fstype in ("tmpfs", "ramfs")
+
+
+def _slashed(partition: Any) -> str:
+    return partition.mountpoint.rstrip("/") + "/"
+
+
+class ThreadRunner:
+    """Runs each batch of tasks at once on threads of this process, so a future is simply its value."""
+
+    in_process, lasting = True, False
+
+    def __init__(self, threads: int, memory: int | None, device: str, engine: str) -> None:
+        worker = describe_process("this process", threads, memory, device, engine)
+        self._worker = replace(worker, in_process=True, threads=1 if worker.device_memory else threads)
+        self._pool = ThreadPoolExecutor(self._worker.threads, "scene-unmix")
+        self.described = [self._worker]
+
+    def workers(self) -> list[Worker]:
+        return self.described
+
+    def share(self, value: Any) -> Future:
+        return value
+
+    def send(self, value: Any, worker: str) -> Future:
+        return value
+
+    def map(self, function: Callable[..., Any], calls: Sequence[Call]) -> list[Future]:
+        each = self._pool.map if min(len(calls), self._worker.threads) > 1 else map
+        return list(each(lambda call: function(*call[1:]), calls))
+
+    def gather(self, futures: Sequence[Future], watch: Sequence[Future] = ()) -> list[Any]:
+        return list(futures)
+
+    def close(self) -> None:
+        self._pool.shutdown(cancel_futures=True)

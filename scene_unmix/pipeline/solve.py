@@ -1,0 +1,132 @@
+"""The round loop, with what it does about checkpoints, signals and changes in the cluster."""
+
+import logging
+import time
+
+from scene_unmix.errors import ResourceError
+from scene_unmix.pipeline import tasks
+from scene_unmix.pipeline.checkpoint import Checkpoint, write_checkpoint
+from scene_unmix.pipeline.execution import Execution
+from scene_unmix.pipeline.inputs import Inputs
+from scene_unmix.pipeline.output import Output
+from scene_unmix.pipeline.planning import Plan
+from scene_unmix.pipeline.progress import Progress
+from scene_unmix.pipeline.rounds import Rounds
+from scene_unmix.pipeline.runner import Runner
+from scene_unmix.pipeline.signals import StopSignals
+from scene_unmix.pipeline.tasks import Job, Summary
+from scene_unmix.prepare.evidence import CHECK_ROUND
+from scene_unmix.prepare.recipe import make_recipe, readmit
+
+log = logging.getLogger(__name__)
+
+CHECKPOINT_SECONDS = 30.0
+_CHECKPOINT_SHARE = 0.1  # of the run's time, at most, unless the interval is given
+_WORTH_MOVING = 1.2  # growth of the cluster that pays for loading cubes elsewhere
+_SETBACKS = 5  # in a row, with no new round gained
+
+
+class Solve:
+    """Creating one chooses the model and the plan; nothing is written until `run`."""
+
+    def __init__(
+        self, inputs: Inputs, execution: Execution, runner: Runner, checkpoint: Checkpoint | None = None
+    ) -> None:
+        self.inputs, self._execution, self._runner = inputs, execution, runner
+        self._checkpoint = checkpoint
+        self._sample, self.match = inputs.study(runner)
+        self.recipe = (
+            checkpoint.recipe() if checkpoint else make_recipe(self._sample, self.match, inputs.options)
+        )
+        self.plan = self._make_plan(execution.tile)
+        self.plan.check()
+        self._furthest = self._setbacks = 0
+        self._interval = (
+            CHECKPOINT_SECONDS if execution.checkpoint_every is None else execution.checkpoint_every
+        )
+        self._saved_at = time.monotonic()
+
+    @property
+    def notes(self) -> list[str]:
+        return [*self.inputs.scene.attrs.get("notes", ()), *self.match.notes, *self.recipe.notes]
+
+    @property
+    def job(self) -> Job:
+        reader, execution = self.inputs.reader, self._execution
+        sent = reader.in_memory and not self._runner.in_process
+        return Job(self.recipe, self.plan.grid, None if sent else reader, execution.device, execution.engine)
+
+    def _make_plan(self, tile: tuple[int, int] | None) -> Plan:
+        return self.inputs.plan(self.match, self.recipe, self._runner.workers(), tile)
+
+    def run(self, output: Output | None, progress: Progress, stop: StopSignals) -> tuple[Rounds, Summary]:
+        """Run the rounds from the last checkpoint, or from the start."""
+        options = self.inputs.options
+        rounds = Rounds(self._runner, self.inputs.reader, self.job, self.plan)
+        if self._checkpoint:
+            log.info("Resuming from the checkpoint of round %d.", self._checkpoint.round)
+            self._checkpoint.restore(rounds)
+        else:
+            rounds.open()
+        while True:
+            summary = rounds.advance()
+            stop.patient = output is not None
+            progress.round(summary.round, summary.distance)
+            if summary.round > self._furthest:
+                self._furthest, self._setbacks = summary.round, 0
+            over = summary.distance <= options.tolerance or summary.round >= options.round_limit
+            due = summary.round == CHECK_ROUND or (over and summary.round < CHECK_ROUND)
+            if due and self.recipe.screen is not None and self._widen(rounds):
+                continue
+            if over:
+                return rounds, summary
+            self._follow_cluster(rounds)
+            if output and (stop.requested or time.monotonic() - self._saved_at >= self._interval):
+                self._save(output, rounds, summary.round, stop)
+
+    def _widen(self, rounds: Rounds) -> bool:
+        """Start again if the whole scene shows that screening left out spectra it needs."""
+        shared = rounds.once(tasks.shared_of, rounds.common)
+        known = self.recipe, self._sample, self.match, self.inputs.options
+        wider = readmit(*known, rounds.evidence(), rounds.fetch(shared))
+        if wider is None:
+            return False
+        log.info("%s", wider.notes[-1])
+        self.recipe, self._checkpoint, self._furthest = wider, None, 0
+        self.plan = self._make_plan(self.plan.tile)
+        self.plan.check()
+        rounds.use(self.job)
+        rounds.place(self.plan)
+        rounds.open()
+        return True
+
+    def _follow_cluster(self, rounds: Rounds) -> None:
+        now = {worker.address: worker.threads for worker in self._runner.workers()}
+        planned = {load.worker.address: load.worker.threads for load in self.plan.loads}
+        if planned.keys() - now.keys() or sum(now.values()) >= _WORTH_MOVING * sum(planned.values()):
+            log.info("The cluster has %d workers now, so the tiles are shared out again.", len(now))
+            self.plan = self._make_plan(self.plan.tile)
+            rounds.place(self.plan)
+
+    def _save(self, output: Output, rounds: Rounds, number: int, stop: StopSignals) -> None:
+        started = time.monotonic()
+        self._checkpoint = write_checkpoint(output.folder, rounds, number, output.lease.confirm)
+        log.info("Wrote a checkpoint after round %d.", number)
+        stop.check()
+        if not self._runner.in_process:
+            self._checkpoint.restore(rounds)
+        self._saved_at = time.monotonic()
+        if self._execution.checkpoint_every is None:
+            self._interval = max(CHECKPOINT_SECONDS, (self._saved_at - started) / _CHECKPOINT_SHARE)
+
+    def recover(self) -> None:
+        """Plan for the workers that are left after a loss."""
+        self._setbacks += 1
+        if self._setbacks > _SETBACKS:
+            raise ResourceError(
+                "Workers keep dying before the run gains a round; they may be out of memory: "
+                "give them more, or use smaller tiles"
+            )
+        since = f"the checkpoint of round {self._checkpoint.round}" if self._checkpoint else "the start"
+        log.warning("A worker was lost, so the run goes back to %s.", since)
+        self.plan = self._make_plan(self.plan.tile)

@@ -1,0 +1,94 @@
+"""A folder on a disk or an object store, in which each file appears whole or not at all."""
+
+import contextlib
+import json
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from scene_unmix.errors import ResourceError, UnmixError
+from scene_unmix.io.paths import Location
+
+
+@dataclass(frozen=True)
+class Folder:
+    location: Location
+
+    def __str__(self) -> str:
+        return str(self.location)
+
+    def child(self, name: str) -> "Folder":
+        return Folder(self.location.child(name))
+
+    @contextlib.contextmanager
+    def explained(self, action: str) -> Iterator[None]:
+        """Each file system has error types of its own."""
+        try:
+            yield
+        except (UnmixError, MemoryError):
+            raise
+        except Exception as error:
+            cause = " ".join(str(getattr(error, "strerror", None) or error).split())[:300]
+            fix = (
+                "the free space and permissions" if self.location.is_local else "the address and credentials"
+            )
+            raise ResourceError(f"Cannot {action} {self} ({cause}): check {fix}") from error
+
+    def put(self, name: str, *parts: Any, durable: bool = False) -> None:
+        """Write buffers as one file. A `durable` one also outlasts a power cut."""
+        with self.explained("write to"):
+            if not self.location.is_local:
+                filesystem, path = self.location.child(name).filesystem()
+                filesystem.pipe_file(path, b"".join(parts))
+                return
+            target = Path(self.location.url, name)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
+            try:
+                with draft.open("wb") as file:
+                    file.writelines(parts)
+                    if durable:
+                        file.flush()
+                        os.fsync(file.fileno())
+                draft.replace(target)
+            finally:
+                draft.unlink(missing_ok=True)
+
+    def get(self, name: str) -> bytes | None:
+        with self.explained("read"), contextlib.suppress(FileNotFoundError, NotADirectoryError):
+            filesystem, path = self.location.child(name).filesystem()
+            return filesystem.cat_file(path)
+        return None
+
+    def put_json(self, name: str, value: Any) -> None:
+        self.put(name, json.dumps(value, indent=1).encode(), durable=True)
+
+    def get_json(self, name: str) -> dict[str, Any]:
+        """Empty if the file is missing or is no JSON object."""
+        with contextlib.suppress(ValueError):
+            if isinstance(value := json.loads(self.get(name) or b""), dict):
+                return value
+        return {}
+
+    def names(self) -> list[str]:
+        with self.explained("list"), contextlib.suppress(FileNotFoundError):
+            filesystem, path = self.location.filesystem()
+            filesystem.invalidate_cache()
+            return sorted(Path(name).name for name in filesystem.ls(path, detail=False))
+        return []
+
+    def remove(self, name: str) -> None:
+        """Delete a file or a folder, if it is there. A link is removed, never followed."""
+        with self.explained("delete from"), contextlib.suppress(FileNotFoundError):
+            if not self.location.is_local:
+                filesystem, path = self.location.child(name).filesystem()
+                filesystem.invalidate_cache()
+                filesystem.rm(path, recursive=True)
+            elif (target := Path(self.location.url, name)).is_dir() and not target.is_symlink():
+                shutil.rmtree(target)
+            else:
+                target.unlink()

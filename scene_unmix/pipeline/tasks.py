@@ -1,0 +1,187 @@
+"""What workers run. Each task can be repeated anywhere and gives the same answer."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from scene_unmix.io.window import WindowReader
+from scene_unmix.pipeline.keeping import HeldCube, Kept, Place, read_window
+from scene_unmix.pipeline.tiling import Grid, within
+from scene_unmix.prepare.evidence import Evidence, merge_evidence, tile_evidence
+from scene_unmix.prepare.recipe import Recipe
+from scene_unmix.prepare.sampling import Window
+from scene_unmix.solver.engines import get_engine
+from scene_unmix.solver.engines.base import Cube, Engine
+from scene_unmix.solver.planes import Array
+from scene_unmix.solver.shared import Broadcast, Shared, first_shared, next_shared
+from scene_unmix.solver.sums import Sums, add_down, join_across
+from scene_unmix.solver.tile import Controls, Piece, advance_tile, open_tile
+
+
+@dataclass(frozen=True)
+class Job:
+    """All that tasks need to know of a solve. It goes to each worker once."""
+
+    recipe: Recipe
+    grid: Grid
+    reader: WindowReader | None  # None if the scene is in the client's memory and the tasks run elsewhere
+    device: str
+    engine_name: str
+
+    @property
+    def engine(self) -> Engine:
+        return get_engine(self.device, self.engine_name)
+
+    @property
+    def transposed(self) -> bool:
+        return self.recipe.stripes == "rows"
+
+    def scene_window(self, index: int) -> Window:
+        rows, cols = self.grid.window(index)
+        return (cols, rows) if self.transposed else (rows, cols)
+
+
+@dataclass(frozen=True)
+class Tile:
+    """The part of a tile that lasts through the rounds."""
+
+    index: int
+    held: HeldCube
+    block: np.ndarray | None  # the tile's pixels, if the job has no reader
+
+    def cube(self, job: Job) -> Cube:
+        def load() -> Cube:
+            block = read_window(job.reader, job.scene_window(self.index)) if job.reader else self.block
+            assert block is not None
+            block = block.transpose(1, 0, 2) if job.transposed else block
+            return job.engine.load(block, job.recipe.problem.bands, job.recipe.problem.band_weight)
+
+        return self.held.get(job.engine, load)
+
+    def __sizeof__(self) -> int:
+        return self.held.__sizeof__() + (0 if self.block is None else self.block.nbytes)
+
+
+@dataclass(frozen=True)
+class Parcel:
+    """What others need of a tile after a round, on the host."""
+
+    rims: dict[int, Piece]  # by the tile whose halo they fill
+    sums: Sums | None
+
+    def __sizeof__(self) -> int:
+        return sum(rim.state.nbytes for rim in self.rims.values()) + (self.sums.nbytes if self.sums else 0)
+
+
+@dataclass(frozen=True)
+class State:
+    """A tile after a round."""
+
+    planes: Kept
+    outgoing: Parcel
+
+    def __sizeof__(self) -> int:
+        return self.planes.__sizeof__() + self.outgoing.__sizeof__()
+
+
+@dataclass(frozen=True)
+class Common:
+    """The whole scene's quantities after a round. They stay on one worker."""
+
+    broadcast: Broadcast
+    pixels: int = 0  # with data
+
+    def __sizeof__(self) -> int:
+        return self.broadcast.shared.nbytes
+
+
+class Summary(NamedTuple):
+    """All that the client sees of a round."""
+
+    round: int
+    distance: float
+    pixels: int
+
+
+def hold_tile(job: Job, index: int, place: Place, block: np.ndarray | None = None) -> Tile:
+    tile = Tile(index, HeldCube(place), block)
+    if place is not Place.SOURCE:
+        tile.cube(job)
+    return tile
+
+
+def open_state(job: Job, tile: Tile, controls: Controls, place: Place) -> State:
+    planes, sums = open_tile(job.engine, job.recipe.problem, tile.cube(job), controls)
+    return keep_state(job, tile.index, planes, sums, place)
+
+
+def advance(job: Job, tile: Tile, controls: Controls, place: Place, state: State, *inbox: Parcel) -> State:
+    frame, pieces = job.grid.frame(tile.index), pieces_of(job, tile, state, inbox)
+    planes, sums = advance_tile(job.engine, job.recipe.problem, tile.cube(job), frame, pieces, controls)
+    return keep_state(job, tile.index, planes, sums, place)
+
+
+def pieces_of(job: Job, tile: Tile, state: State, inbox: tuple[Parcel, ...]) -> Iterator[Piece]:
+    frame = job.grid.frame(tile.index)
+    yield Piece(frame.rows.start, frame.cols.start, state.planes.get())
+    yield from (parcel.rims[tile.index] for parcel in inbox)
+
+
+def keep_state(job: Job, index: int, planes: Array, sums: Sums | None, place: Place) -> State:
+    """Copy out the rims, so that no neighbour keeps a whole old state alive."""
+    window, rims = job.grid.window(index), {}
+    for other in job.grid.neighbours(index):
+        halo = job.grid.haloed(other)
+        (rows, cols), (down, across) = within(halo, window), within(window, halo)
+        rim = planes[rows, :, cols].copy()
+        rim = rim if isinstance(rim, np.ndarray) else job.engine.to_host(rim)
+        rims[other] = Piece(down.start, across.start, rim)
+    return State(Kept(planes, job.engine, place), Parcel(rims, sums))
+
+
+def pack(state: State, receivers: tuple[int, ...], with_sums: bool) -> Parcel:
+    """The share of a tile's rims and sums that one worker needs."""
+    outgoing = state.outgoing
+    return Parcel({index: outgoing.rims[index] for index in receivers}, outgoing.sums if with_sums else None)
+
+
+def add_column(*parcels: Parcel) -> Sums:
+    return add_down([parcel.sums for parcel in parcels if parcel.sums])
+
+
+def open_common(job: Job) -> Common:
+    return Common(Broadcast(job.recipe.problem, first_shared(job.recipe.problem, job.grid.shape[1])))
+
+
+def update_common(job: Job, common: Common, *columns: Sums) -> Common:
+    problem, sums = job.recipe.problem, join_across(columns)
+    shared = next_shared(problem, common.broadcast.shared, sums)
+    return Common(Broadcast(problem, shared), int(sums.column_pixels.sum()))
+
+
+def cut_controls(job: Job, common: Common, across: int) -> Controls:
+    top = job.grid.column(across)[0]
+    return common.broadcast.controls(job.grid.window(top)[1], job.grid.haloed(top)[1])
+
+
+def summarise(common: Common) -> Summary:
+    shared = common.broadcast.shared
+    distances = shared.history.distance
+    return Summary(shared.round - 1, distances[-1] if distances else np.inf, common.pixels)
+
+
+def shared_of(common: Common) -> Shared:
+    return common.broadcast.shared
+
+
+def weigh_evidence(job: Job, tile: Tile, controls: Controls, state: State) -> Evidence:
+    rows, cols = job.grid.window(tile.index)
+    planes = job.engine.xp.asarray(state.planes.get())
+    where = {"origin": (rows.start, cols.start), "shape": job.grid.shape}
+    return tile_evidence(job.engine, job.recipe, tile.cube(job), planes, controls, **where)
+
+
+def add_evidence(job: Job, *parts: Evidence) -> Evidence:
+    return merge_evidence(job.recipe, parts)
