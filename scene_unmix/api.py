@@ -141,12 +141,12 @@ def _gather(arguments: dict[str, Any]) -> tuple[Inputs, Execution]:
 def reconstruct(result: Source | xr.Dataset) -> xr.DataArray:
     """The clean cube (y, x, band) that a result explains: library times abundance, computed lazily."""
     result = open_result(result)
-    if "peak_abundance" in result and result.sizes["endmember"]:
+    if "peak_abundance" in result and "endmember" in result.dims:
         found = np.flatnonzero(result["peak_abundance"].to_numpy() > 0)
         result = result.isel(endmember=found if len(found) else [0])  # One map is needed to tell the gaps.
     maps, spectra = result["abundance"], result["spectra"].compute().astype(np.float32)
     side = max(1, int((_BLOCK_VALUES / spectra.size * spectra.sizes["endmember"]) ** 0.5))
-    small = {dim for dim, sizes in maps.chunksizes.items() if max(sizes) <= 2 * side}
+    small = {dim for dim, sizes in maps.variable.chunksizes.items() if max(sizes) <= 2 * side}
     maps = maps.chunk(
         {"endmember": -1} | {dim: side for dim in ("y", "x") if dim in maps.dims and dim not in small}
     )

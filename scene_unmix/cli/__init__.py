@@ -1,13 +1,45 @@
 """The `scene-unmix` command: a thin shell over the package, one module a subcommand."""
 
 import importlib
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
 
 import click
 
+from scene_unmix.cli import exits
 from scene_unmix.errors import UnmixError
+from scene_unmix.pipeline.signals import StopSignals, Terminated
 from scene_unmix.version import __version__
 
 COMMANDS = ("demo", "run", "batch", "plan", "inspect", "convert", "extract", "export", "report")
+
+
+@contextmanager
+def _one_line_messages() -> Iterator[None]:
+    try:
+        with warnings.catch_warnings(), StopSignals():
+            warnings.showwarning = _show_warning
+            yield
+    except (click.exceptions.NoArgsIsHelpError, BrokenPipeError):
+        raise
+    except click.UsageError as error:
+        hint = f" See '{error.ctx.command_path} --help'." if error.ctx else ""
+        raise exits.Failure(error.format_message() + hint, exits.BAD_INPUT) from error
+    except (UnmixError, OSError, MemoryError) as error:
+        raise _failure(str(error) or "Out of memory", error, exits.exit_code(error)) from error
+    except (KeyboardInterrupt, Terminated) as stop:
+        code = exits.TERMINATED if isinstance(stop, Terminated) else exits.INTERRUPTED
+        raise _failure("Stopped by a signal", stop, code) from stop
+
+
+def _failure(text: str, error: BaseException, code: int) -> exits.Failure:
+    return exits.Failure(". ".join([text, *getattr(error, "__notes__", ())]), code)
+
+
+def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
+    click.echo(f"Warning: {message}", err=True)
 
 
 class Commands(click.Group):
@@ -19,14 +51,16 @@ class Commands(click.Group):
             return None
         return importlib.import_module(f"{__name__}.{cmd_name}").command
 
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        with _one_line_messages():
+            return super().parse_args(ctx, args)
+
     def invoke(self, ctx: click.Context) -> object:
-        try:
+        with _one_line_messages():
             return super().invoke(ctx)
-        except UnmixError as error:
-            raise click.ClickException(str(error)) from error
 
 
-@click.group(cls=Commands)
+@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
 @click.version_option(__version__)
 def main() -> None:
     """Find how much of each material is in each pixel of a hyperspectral scene."""

@@ -1,5 +1,6 @@
 """Open a result, refusing what is unfinished or was written by a newer version."""
 
+import uuid
 import warnings
 from collections.abc import Mapping
 from typing import Any
@@ -13,7 +14,7 @@ FORMAT_VERSION = 1
 
 
 def open_result(source: Source | xr.Dataset, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
-    """Open a stored result lazily. A dataset is checked and returned as it is."""
+    """Open a stored result, whose maps stay lazy. A dataset is checked and returned as it is."""
     if isinstance(source, xr.Dataset):
         name, result = "This dataset", source
     elif isinstance(source, str | Location) or hasattr(source, "__fspath__"):
@@ -26,7 +27,7 @@ def open_result(source: Source | xr.Dataset, storage_options: Mapping[str, Any] 
         raise InputError(f"{name} is unfinished: run the same command again with --resume")
     if version is not None and version != FORMAT_VERSION and "scene_unmix_version" in result.attrs:
         raise InputError(
-            f"{name} has format version {version} and this scene-unmix reads {FORMAT_VERSION}: upgrade scene-unmix"
+            f"{name} has format version {version} and this program reads {FORMAT_VERSION}: upgrade scene-unmix"
         )
     if version != FORMAT_VERSION or "abundance" not in result:
         raise InputError(f"{name} is not a scene-unmix result: give what `run` or `unmix` made")
@@ -42,10 +43,17 @@ def _open_store(location: Location) -> xr.Dataset:
         with warnings.catch_warnings():
             # An unfinished store has no consolidated metadata, and holds a checkpoint.
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated|Object at")
-            result = xr.open_zarr(location.url, storage_options=location.storage_options or None)
+            result = xr.open_zarr(location.url, chunks=None, storage_options=location.storage_options or None)
+            maps = [name for name, item in result.variables.items() if {"y", "x"} <= set(item.dims)]
+            for name in result.variables.keys() - maps:
+                result.variables[name].load()
     except Exception as error:
         cause = " ".join(str(error).replace(location.url, str(location)).split())[:200]
         raise InputError(f"{location} is not a scene-unmix result, or cannot be read ({cause})") from error
-    for variable in result.variables.values():
+    for name in maps:
+        variable = result.variables[name]
         variable.encoding.pop("shards", None)  # They would stop `to_zarr` from saving a copy.
+        # A fresh name keeps a cluster from answering with the chunks of a result since overwritten.
+        lazy = variable.chunk(variable.encoding["preferred_chunks"], name=f"{name}-{uuid.uuid4().hex}")
+        variable.data = lazy.data
     return result

@@ -48,7 +48,7 @@ def connect(target: Any, wait: float) -> distributed.Client:
         except OSError as error:
             if time.monotonic() >= deadline:
                 raise ResourceError(
-                    f"No Dask scheduler answered at {target} within {wait:g} s: check the address, or wait longer"
+                    f"No Dask scheduler answered at {target} in {wait:g} s: check the address and --wait"
                 ) from error
         except (ValueError, TypeError, RuntimeError) as error:
             raise InputError(
@@ -190,7 +190,7 @@ class DaskRunner:
         futures: list[Future] = [None] * len(calls)
         with self._connected():
             for worker, positions in by_worker.items():
-                where = {"workers": [worker], "allow_other_workers": True} if worker else {}
+                where: Any = {"workers": [worker], "allow_other_workers": True} if worker else {}
                 arguments = [(function, *calls[position][1:]) for position in positions]
                 started = self._client.map(_call, arguments, key=function.__name__, pure=False, **where)
                 for position, future in zip(positions, started, strict=True):

@@ -124,6 +124,7 @@ def zarr_files(
 ) -> dict[str, bytes]:
     """The files of the store, by name, other than the layers' chunks."""
     import zarr
+    from zarr.codecs import ZstdCodec
 
     files: dict[str, Any] = {}
     store = zarr.storage.MemoryStore(files)
@@ -132,7 +133,7 @@ def zarr_files(
     texts = {name: item.astype(object) for name, item in small.variables.items() if item.dtype.kind == "U"}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        small.assign_coords(texts).to_zarr(store, zarr_format=3, consolidated=False)  # type: ignore[call-overload]
+        small.assign_coords(texts).to_zarr(store, zarr_format=3, consolidated=False)
         for layer in layout.layers:
             lead = (layer.size,) if len(layer.dims) == 3 else ()
             zarr.create_array(
@@ -142,7 +143,7 @@ def zarr_files(
                 dtype="float32",
                 chunks=(*(1 for _ in lead), *tile),
                 shards=(*lead, *tile) if layer.sharded else None,
-                compressors=zarr.codecs.ZstdCodec(level=ZSTD_LEVEL),
+                compressors=ZstdCodec(level=ZSTD_LEVEL),
                 fill_value=0.0,
                 dimension_names=layer.dims,
                 attributes=dict(_layer_attrs(layer, small)),

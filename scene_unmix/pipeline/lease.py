@@ -26,7 +26,8 @@ class Lease:
     """
 
     def __init__(self, folder: Folder) -> None:
-        self._folder, self._lock = folder, None
+        self._folder = folder
+        self._lock: int | None = None
         self._holder = {"run": uuid.uuid4().hex, "host": socket.gethostname(), "pid": os.getpid()}
         self._released = threading.Event()
         self._renewer = threading.Thread(target=self._renew, name="scene-unmix-lease", daemon=True)

@@ -1,4 +1,4 @@
-"""A cluster on this machine. Nothing heavy is imported here, so its workers start before the client is ready."""
+"""A cluster on this machine. Nothing heavy is imported here, so that its workers can start early."""
 
 import contextlib
 import importlib.util

@@ -26,7 +26,7 @@ class Output:
         self.folder, self._stamp = Folder(location), stamp
         self._overwrite, self._resume = overwrite, resume
         self.lease = lease.Lease(self.folder)
-        self._made_folder = False
+        self._made_folder = self._begun = False
 
     def check(self, inputs: Iterable[Location] = ()) -> bool:
         """Refuse an output that must not be written. Returns whether this very result is there already."""
@@ -95,7 +95,9 @@ class Output:
             raise
         return self
 
-    def __exit__(self, *error: object) -> None:
+    def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
+        if error and self._begun and not isinstance(error, OutputExistsError):
+            error.add_note("The output is unfinished; --resume carries on.")
         self.lease.release()
         if self._made_folder:
             with contextlib.suppress(OSError):
@@ -113,6 +115,7 @@ class Output:
         self.lease.confirm()
         attrs = {"format_version": FORMAT_VERSION, "complete": False, **self._stamp}
         self.folder.put_json(_ROOT, {"zarr_format": 3, "node_type": "group", "attributes": attrs})
+        self._begun = True
         for name in self.folder.names():
             if name == checkpoint.FOLDER and self._resume:
                 continue

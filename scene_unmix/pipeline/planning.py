@@ -122,7 +122,7 @@ class Plan:
             f"{costs.planes.members} spectra in the working set",
             "Tiles": f"{len(self.grid)} of {self.tile[0]} x {self.tile[1]}",
             "Workers": f"{who}, {threads} thread{'s' * (threads > 1)} in all",
-            "Memory": f"up to {format_size(fullest.memory)} a worker, of {format_size(fullest.worker.memory)}",
+            "Memory": f"{format_size(fullest.memory)} a worker, of {format_size(fullest.worker.memory)}",
             "GPU memory": " or ".join(
                 {
                     f"{format_size(load.device_memory)} of {format_size(load.worker.device_memory)}": None
@@ -132,8 +132,9 @@ class Plan:
             ),
             "Cubes": _count(self.cube_places),
             "States": _count(self.state_places),
-            "Disk": f"{format_size(self.scratch_disk)} of scratch files, up to {format_size(self.result_bytes)} "
-            f"of result, {format_size(4 * costs.planes.count * rows * cols)} a checkpoint",
+            "Disk": f"{format_size(self.scratch_disk)} of scratch files, "
+            f"up to {format_size(self.result_bytes)} of result, "
+            f"{format_size(4 * costs.planes.count * rows * cols)} a checkpoint",
             "Time": f"roughly {format_seconds(self.seconds)} on CPUs if it takes {costs.rounds} rounds",
         }
         return "\n".join(f"{name + ':':<12}{text}" for name, text in lines.items() if text)
