@@ -8,7 +8,7 @@ from scipy import sparse
 
 from scene_unmix.prepare.cleaning import Cleaned
 
-GROUPS = 48
+GROUPS = 64
 
 
 @dataclass(frozen=True)

@@ -9,6 +9,8 @@ from scene_unmix.prepare.cleaning import MAD_TO_SIGMA, Cleaned, band_medians, bo
 _LEVEL_PIXELS = 2500
 _TRIM, _TRIMMED_VARIANCE = 2.5, 0.9113  # a unit Gaussian cut at +-2.5 keeps this variance
 _SIGNIFICANT = 6.0  # standard errors
+_MISFIT_SHAPES = 8
+_ALL_WHITE = 0.85  # sampling error alone can bring the white share down to this
 _LEAST_STRIPE = 0.04  # in noise levels; weaker stripes cost more to estimate than to ignore
 
 
@@ -19,6 +21,11 @@ class Noise:
     stripe_level: float  # rms, in noise levels
     outlier_share: float  # of the values, beyond what Gaussian noise explains
     white_share: float  # of the variance: the part that changes from pixel to pixel and band to band
+
+    @property
+    def misfit(self) -> float:
+        """The misfit's variance along a spectrum, in noise variances. It gathers in a few smooth shapes."""
+        return len(self.sigma) / _MISFIT_SHAPES * max(1 - self.white_share / _ALL_WHITE, 0.0)
 
     @property
     def threshold(self) -> float:
@@ -66,8 +73,20 @@ def estimate_noise(
         stripe_level = float(np.sqrt(max(variance, 0)))
     few = flat[index] / sigma.astype(np.float32)
     white = 1.0 if spare < 2 else _white_share(few, flat[index - 1] / sigma.astype(np.float32))
-    outliers = np.count_nonzero(np.abs(few) > 3) / np.count_nonzero(np.isfinite(few)) - 0.0027
-    return Noise(sigma, stripes, stripe_level, max(outliers, 0.0), white)
+    if given_sigma is None:
+        # Misfit is shared between bands, so one that the library happens to fit is no better a witness.
+        sigma = bounded_level(sigma, cleaned.floor, min(1.5 * (1 - white), 1.0) ** 2)
+    return Noise(sigma, stripes, stripe_level, _outlier_share(few), white)
+
+
+def _outlier_share(residual: np.ndarray) -> float:
+    """Of values that stand out from the bands on either side, as misfit does not."""
+    if residual.shape[1] < 3:
+        return 0.0
+    left, middle, right = residual[:, :-2], residual[:, 1:-1], residual[:, 2:]
+    apart = np.maximum(np.abs(middle - left), np.abs(middle - right)) > 0.6 * np.abs(middle)
+    far = np.abs(middle) > 3 * np.maximum(0.8 * MAD_TO_SIGMA * band_medians(np.abs(residual.T)), 1)[:, None]
+    return max(np.count_nonzero(far & apart) / max(np.count_nonzero(np.isfinite(middle)), 1) - 0.0027, 0.0)
 
 
 def _white_share(residual: np.ndarray, neighbours: np.ndarray) -> float:

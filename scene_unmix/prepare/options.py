@@ -83,7 +83,7 @@ class Options:
     @property
     def tolerance(self) -> float:
         """The relative distance from the solution at which to stop."""
-        return self.tol or (1e-4 if self.model else 1e-3)
+        return self.tol or (1e-4 if self.model else 2e-3)
 
     @property
     def round_limit(self) -> int:

@@ -24,6 +24,8 @@ _CHECKS = 3  # times that spectra may be let back in
 _EDGE_SCALE = 10.0
 _STRIPE_SPARSITY = 0.02
 _STRIPE_RIDGE = 0.05
+_LEAST_SHRINKAGE = 0.01
+_SOFTNESS = 0.2
 
 
 @dataclass(frozen=True)
@@ -60,12 +62,16 @@ def make_recipe(sample: Sample, match: Match, options: Options) -> Recipe:
         threshold=_or(options.outlier_threshold, noise.threshold),
         opening_threshold=study.ceiling,
         sum_prior=SumPrior(study.usual_sum),
+        shrinkage=(_LEAST_SHRINKAGE + 4 * noise.misfit) / study.usual_sum**2,
         edge_scale=_or(options.edge_scale, _EDGE_SCALE),
+        softness=_SOFTNESS,
         stripe_ridge=_STRIPE_RIDGE,
     )
     problem = smoothed(problem, options, np.sqrt(noise.white_share))
     rehearsal = Rehearsal(problem, mosaic(windows, noise.stripes == "rows"), noise.white_share)
-    problem = replace(problem, sum_prior=choose_sum_prior(problem, rehearsal, options.sum_weight))
+    problem = replace(
+        problem, sum_prior=choose_sum_prior(problem, rehearsal, noise.misfit, options.sum_weight)
+    )
     if options.lambda1 is None or options.lambda2 is None:
         problem = smoothed(problem, options, choose_strength(problem, options, rehearsal))
 

@@ -65,10 +65,12 @@ class Rehearsal:
         self.state = assemble(engine, at, twice, [Piece(0, 0, state), Piece(rows, 0, state)])
 
     def totals(self, problem: Problem) -> tuple[np.ndarray, float]:
-        """Each pixel's unconstrained total abundance, NaN for no data, and the variance of its noise."""
-        damped = np.linalg.inv(problem.gram + 1e-6 * np.diag(np.diag(problem.gram))).sum(axis=0)
-        totals = self.start.sum(axis=1) + damped @ self.pull
-        return np.where(self.present, totals, np.nan), float(damped.sum() * self.variance * self.white_share)
+        """Each pixel's unconstrained total abundance, NaN for no data, and its variance under unit noise."""
+        damped = np.linalg.inv(problem.gram + np.diag(problem.row_ridge + 1e-9 * np.diag(problem.gram))).sum(
+            axis=0
+        )
+        totals = self.start.sum(axis=1) + damped @ (self.pull - problem.row_ridge[:, None] * self.start)
+        return np.where(self.present, totals, np.nan), float(damped.sum())
 
     def solve(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         """The abundances (y, member, x) under `problem`, and their response to a unit of the probe."""

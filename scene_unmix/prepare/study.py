@@ -13,7 +13,7 @@ from scene_unmix.prepare.screening import Choice, Search, distinct
 # What a spectrum must explain to join the working set, beyond chance:
 _PIXEL_PRICE = 0.003  # noise variances for each pixel
 _OUTLIER_PRICE = 0.05  # of the squared bias that impulses too small to be seen leave in a mean
-_MISFIT_SHARE = 0.01  # and this share of all that the library leaves unexplained
+_MISFIT_SHARE = 0.003  # and this share of all that the library leaves unexplained
 
 
 @dataclass(frozen=True)
@@ -52,7 +52,7 @@ def study_sample(
     noise = assess(first, cleaned.level)
     window, y, x = np.nonzero(present)
     lines = window * max(present.shape[1:]) + (y if noise.stripes == "rows" else x)
-    price += _OUTLIER_PRICE * noise.outlier_share**2 * cleaned.pixels.size
+    price = price * noise.white_share + _OUTLIER_PRICE * noise.outlier_share**2 * cleaned.pixels.size
     choice = choose(noise.sigma, groups.covariance(lines, noise.stripe_level), first.members)
     if choice.members != first.members:
         noise = assess(choice, noise.sigma)

@@ -13,9 +13,6 @@ ITERATIONS = 10  # P-PDS iterations a round
 HALO = ITERATIONS  # an iteration reaches one pixel, so with this halo a tile cannot tell it is one
 
 
-_RIDGE = 0.01  # just enough to settle spectra that can stand in for each other
-
-
 @dataclass(frozen=True)
 class SumPrior:
     """A Huber penalty on how far a pixel's total abundance lies from the usual one."""
@@ -46,6 +43,9 @@ class Problem:
     constraint: Constrained | None = None
     # The terms below belong to the default model, and are off in the constrained one.
     sum_prior: SumPrior = SumPrior()
+    shrinkage: float = (
+        0.0  # a ridge on each abundance, which settles spectra that can stand in for each other
+    )
     edge_scale: float = 0.0  # contrast at which a link between pixels is halved
     softness: float = 0.0  # differences below this many noise levels are penalised quadratically
     stripe_ridge: float = 0.0  # penalty on the part of the stripes that looks like a mixture of spectra
@@ -65,7 +65,7 @@ class Problem:
 
     @cached_property
     def row_ridge(self) -> np.ndarray:
-        return _RIDGE * np.minimum(1 / self.sum_prior.usual**2, np.diag(self.gram))
+        return np.minimum(self.shrinkage, 0.01 * np.diag(self.gram))
 
     @cached_property
     def operator(self) -> np.ndarray:

@@ -6,9 +6,8 @@ from scene_unmix.solver.engines.base import Step
 from scene_unmix.solver.problem import ITERATIONS, Problem
 
 RELAXATION = 1.75
-SIGN_STEP = 0.5
-SIGN_MIX = 0.25
-SMOOTH_STEP = 0.3
+SIGN_STEP = 0.12
+SMOOTH_STEP = 0.5
 
 
 def make_step(problem: Problem, data_weight: float, ridge: np.ndarray) -> Step:
@@ -21,7 +20,9 @@ def make_step(problem: Problem, data_weight: float, ridge: np.ndarray) -> Step:
     map_step = SMOOTH_STEP * problem.lambda1 / spread
     relative = 1.0 if problem.regularizer.grouped else channel_noise(problem.operator, problem.gram)
     image_step = SMOOTH_STEP * problem.lambda2 / (problem.noise * relative)
-    sign_step = SIGN_STEP * inverse_root ** (2 * SIGN_MIX - 2) * np.diag(curvature) ** SIGN_MIX
+    # Between a spectrum's curvature when the others are free and when they are held at zero,
+    # and nearer the second the more spectra there are, since more of them then are.
+    sign_step = SIGN_STEP * min(max(len(spread), 3), 25) * np.sqrt(np.diag(curvature)) / inverse_root
 
     operator = problem.operator
     metric = np.diag(sign_step + 8 * map_step) + 8 * image_step * operator.T @ operator

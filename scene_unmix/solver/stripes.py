@@ -5,9 +5,9 @@ import numpy as np
 from scene_unmix.solver.problem import Problem
 from scene_unmix.solver.sums import Sums
 
-MOMENTUM = 0.6
-BROAD_RIDGE = 0.4  # extra penalty on mixture-like stripes that vary slowly across the columns
-BROAD_WIDTH = 4.0  # columns
+MOMENTUM = 0.45
+BROAD_RIDGE = 0.5  # extra penalty on mixture-like stripes that vary slowly across the columns
+BROAD_WIDTH = 6.0  # columns
 
 
 def opening_stripe(problem: Problem, sums: Sums) -> np.ndarray:

@@ -12,7 +12,7 @@ from scene_unmix.solver.planes import Array, Planes, padded_width
 from scene_unmix.solver.problem import Problem
 from scene_unmix.solver.sums import Sums
 
-_OPENING_DAMPING = 0.02
+_OPENING_DAMPING = 0.01
 
 
 @dataclass(frozen=True)
