@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
+from scene_unmix.cli.library_options import library_options, pop_library_options
 from scene_unmix.cli.scene_options import scene_options, take_scene_options
 from scene_unmix.errors import InputError, MissingFileError
 
@@ -21,17 +22,20 @@ _LIBRARY_SUFFIXES = (".csv", ".tsv", ".txt", ".asc", ".sli", ".lib", ".xlsx", ".
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the same lines as a JSON object.")
 @scene_options
+@library_options
 def command(file: str, kind: str | None, as_json: bool, **kwargs: Any) -> None:
     """Show what is understood of a scene, a library or a result."""
     from scene_unmix.io.paths import locate
 
     options = take_scene_options(kwargs)
     place = locate(file, options.get("storage_options"))
+    shared = {key: options[key] for key in ("variable", "storage_options") if key in options}
+    for_library = shared | pop_library_options(kwargs)
     kinds = [kind] if kind else _kinds(place)
     errors = []
     for candidate in kinds:
         try:
-            lines, has_data = _summarise(place, candidate, options)
+            lines, has_data = _summarise(place, candidate, for_library if candidate == "library" else options)
             break
         except MissingFileError:
             raise
@@ -60,7 +64,9 @@ def _kinds(place: "Location") -> list[str]:
         return ["library"]
     if (group := place.child("zarr.json")).is_file():
         return ["result" if b'"format_version"' in group.read(0, group.size()) else "scene"]
-    if place.suffix == ".mat" or any(name.lower().endswith(".txt") for name in place.names()):
+    if place.suffix in (".mat", ".npy", ".npz") or any(
+        name.lower().endswith(".txt") for name in place.names()
+    ):
         return ["scene", "library"]
     header = find_header(place)
     return [
@@ -81,8 +87,7 @@ def _summarise(place: "Location", kind: str, options: dict[str, Any]) -> tuple[d
     if kind == "library":
         from scene_unmix.io.library import open_library
 
-        chosen = {key: options[key] for key in ("variable", "storage_options") if key in options}
-        return summary.summarise_library(open_library(place.url, **chosen)), True
+        return summary.summarise_library(open_library(place.url, **options)), True
     from scene_unmix.io.scene import open_scene
 
     scene = open_scene(place, **options)

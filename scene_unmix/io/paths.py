@@ -2,7 +2,7 @@
 
 import os
 import re
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import IO, Any
@@ -53,7 +53,7 @@ class Location:
     def child(self, name: str) -> "Location":
         return self._moved(lambda path: f"{path.rstrip('/')}/{name}")
 
-    def _moved(self, move: Any) -> "Location":
+    def _moved(self, move: Callable[[str], str]) -> "Location":
         path, mark, query = (self.url, "", "") if self.is_local else self.url.partition("?")
         return replace(self, url=move(path) + mark + query)
 
@@ -80,6 +80,15 @@ class Location:
 
     def is_dir(self) -> bool:
         return bool(self._ask("isdir"))
+
+    def raise_if_unreachable(self) -> None:
+        """`is_file` is also false when access is denied or the server is down; this raises that error."""
+        try:
+            self._ask("info")
+        except (FileNotFoundError, NotADirectoryError) as error:
+            cause = error.__cause__  # Over HTTP every failure is passed off as a missing file.
+            if self.url.startswith("http") and cause is not None and getattr(cause, "status", 0) != 404:
+                raise
 
     def size(self) -> int:
         return Path(self.url).stat().st_size if self.is_local else int(self._ask("size"))

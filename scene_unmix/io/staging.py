@@ -21,9 +21,9 @@ def refuse_inputs(targets: Sequence[Path], inputs: Sequence[str]) -> None:
     """Even --overwrite must not replace what is being read."""
     for target in targets:
         for source in (Path(name).resolve() for name in inputs if name):
-            if source.exists() and (
-                source.is_relative_to(target.resolve()) or source in target.resolve().parents
-            ):
+            is_store = any((source / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
+            replaced = source.exists() and source.is_relative_to(target.resolve())
+            if replaced or (is_store and source in target.resolve().parents):
                 raise OutputExistsError(
                     f"Writing {target} would change the input {source}; choose another name"
                 )

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import re
 import sys
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -63,7 +64,7 @@ class WindowReader:
         return isinstance(self.cube, ArrayCube) and isinstance(self.cube.array, np.ndarray)
 
     def read(self, rows: slice, cols: slice) -> np.ndarray:
-        """The window, with any strides. It is read-only where it is a view of the caller's array."""
+        """The window, with any strides. To spare a copy it may be read-only."""
         down, across = range(self.shape[0])[rows], range(self.shape[1])[cols]
         if not down or not across:
             return np.empty((len(down), len(across), self.shape[2]), np.float32)
@@ -98,7 +99,8 @@ def _with_margin(
 
 def unreadable(file: Location, error: BaseException) -> InputError:
     """Each format's library has error types of its own for a damaged or unreachable file."""
-    cause = " ".join(str(error.__cause__ or error).replace(file.url, str(file)).split())[:300]
+    cause = re.sub(r"\w+://[^\s'\"]+", lambda url: str(Location(url[0])), str(error.__cause__ or error))
+    cause = " ".join(cause.split())[:300]
     advice = (
         "it may be damaged or cut short" if file.is_local else "check the address and the storage options"
     )

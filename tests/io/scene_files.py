@@ -7,6 +7,7 @@ import rasterio
 import xarray as xr
 from numpy.testing import assert_allclose
 
+from scene_unmix.io.scene import open_scene
 from scene_unmix.io.window import window_reader
 
 ROWS, COLS, BANDS = 7, 9, 5
@@ -16,6 +17,7 @@ WAVELENGTHS = [450.5, 550.0, 650.0, 850.0, 1650.0]
 UTM = rasterio.Affine(30, 0, 366015, 0, -30, 5809965)
 EMIT_GRID = (61.5, 0.0005, 0.0, 36.25, 0.0, -0.0005)
 EMIT_FLAGS = ["Cloud flag", "Cirrus flag", "Water flag", "Spacecraft Flag", "Dilated Cloud Flag", "AOD550"]
+NAMES = ["grass", "Épidote 50%", "soil"]
 ENVI_CODES = {"u1": 1, "i2": 2, "i4": 3, "f4": 4, "f8": 5, "u2": 12, "u4": 13, "i8": 14, "u8": 15}
 
 
@@ -93,3 +95,26 @@ def write_emit(folder, cube=CUBE, flags=None):
             for key, data in per_band.items():
                 file.create_variable(f"sensor_band_parameters/{key}", ("bands",), data=np.array(data))
     return path, table
+
+
+def result_for(scene, names=NAMES):
+    """A result whose abundances are the scene's first bands."""
+    values = scene.values.transpose(2, 0, 1)[np.arange(len(names)) % 5]
+    coords = {name: coord for name, coord in scene.coords.items() if "band" not in coord.dims}
+    variables = {
+        "abundance": (("endmember", "y", "x"), values),
+        "residual_rmse": (("y", "x"), values[0] / 10),
+        "stripe": (("band", "x"), values[:, 0]),
+    }
+    attrs = {"converged": True, "notes": ["One.", "Two."], "scene_source": scene.source}
+    return xr.Dataset(variables, coords | {"endmember": np.array(names, object)}, attrs).chunk(
+        y=3, endmember=1
+    )
+
+
+def stored_result(folder):
+    result = result_for(open_scene(write_tiff(folder / "scene.tif"))).assign_attrs(
+        format_version=1, complete=True
+    )
+    result.to_zarr(folder / "result.zarr", consolidated=False)
+    return folder / "result.zarr"

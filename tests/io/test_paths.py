@@ -77,6 +77,11 @@ def test_zarr_from_a_web_server_that_lists_nothing(tmp_path, monkeypatch):
             with pytest.raises(InputError, match="--variable"):
                 open_scene(f"{root}/bare.zarr")
             assert_reads(open_scene(f"{root}/bare.zarr", variable="reflectance"), CUBE)
+            with pytest.raises(MissingFileError):
+                open_scene(f"{root}/none.tif")
+            with pytest.raises(InputError, match="403") as denied:
+                open_scene(f"{root}/?token=hush")
+            assert "hush" not in str(denied.value)
             with pytest.raises(InputError, match="byte ranges"):
                 assert_reads(open_scene(f"{root}/e.img"), CUBE)
         finally:

@@ -101,7 +101,7 @@ def _targets(path: Path, file_format: str) -> list[Path]:
 
 def _inputs(result: xr.Dataset) -> list[str]:
     inputs = [result.encoding.get("source", "")]
-    for source in (result.attrs.get(key, "") for key in ("scene_source", "library_source")):
+    for source in (str(result.attrs.get(key, "")) for key in ("scene_source", "library_source")):
         if Path(source).is_absolute():
             inputs.append(source)
             if Path(source).is_file() and (header := find_header(source)):

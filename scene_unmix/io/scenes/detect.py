@@ -41,6 +41,7 @@ def _open_folder(folder: Location, request: Request) -> Product | None:
     if not folder.is_dir():
         if folder.is_local and (header := find_header(folder)) and header.stem == folder.name:
             return _open_plain_file(header, request)
+        folder.raise_if_unreachable()
         raise MissingFileError(f"{folder} does not exist")
     from scene_unmix.io.scenes.enmap import open_enmap
 

@@ -113,9 +113,8 @@ def _read_wavelengths(
     elif isinstance(names := tags.get("long_name"), list) and len(names) == bands:
         product.wavelength = from_band_names(names)
     elif other := [entry for entry in named(entries, WAVELENGTH) if entry.rank == 1]:
-        raise InputError(
-            f"{where} has {bands} bands but {max(other[0].shape)} wavelengths; give them with --wavelengths"
-        )
+        count = max(other[0].shape)
+        product.warn(f"{where} has {count} wavelengths for {bands} bands, so they are not used.")
 
 
 def _read_scale(product: Product, entry: Entry, tags: Mapping[str, Any]) -> None:

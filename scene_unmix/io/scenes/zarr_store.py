@@ -5,8 +5,10 @@ import struct
 import warnings
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
+import numcodecs
 import numpy as np
 import zarr
 
@@ -36,8 +38,38 @@ class ZarrCube(Cube):
         with _store(self.root) as store:
             if isinstance(store, zarr.storage.ZipStore):
                 return np.asarray(zarr.open_array(store, path=self.path, mode="r")[index])
-            place = zarr.storage.StorePath(store, self.path)
-            return np.asarray(zarr.Array.from_dict(place, dict(self.metadata))[index])
+            array = zarr.Array.from_dict(zarr.storage.StorePath(store, self.path), dict(self.metadata))
+            block = self._from_one_chunk(array, index) if self.root.is_local else None
+            return np.asarray(array[index]) if block is None else block
+
+    def _from_one_chunk(self, array: zarr.Array, index: tuple[slice, ...]) -> np.ndarray | None:
+        """A window inside one plainly compressed chunk, without the copy that Zarr makes of it."""
+        coding = _plain_coding(array)
+        ends = [part.indices(size)[:2] for part, size in zip(index, array.shape, strict=True)]
+        place = tuple(start // size for (start, _), size in zip(ends, array.chunks, strict=True))
+        corner = np.multiply(place, array.chunks)
+        inside = tuple(slice(start - at, stop - at) for (start, stop), at in zip(ends, corner, strict=True))
+        file = Path(self.root.url, self.path, array.metadata.encode_chunk_key(place))
+        fits = all(part.stop <= size for part, size in zip(inside, array.chunks, strict=True))
+        if coding is None or not fits or not file.is_file():
+            return None
+        codec, dtype = coding
+        raw = np.fromfile(file, np.uint8)
+        chunk = np.frombuffer(raw if codec is None else codec.decode(raw), dtype).reshape(array.chunks)
+        return chunk if chunk[inside].shape == chunk.shape else chunk[inside].copy()
+
+
+def _plain_coding(array: zarr.Array) -> tuple[Any, np.dtype] | None:
+    """The compressor, if any, and the stored type; None if there is more to a chunk than that."""
+    metadata: Any = array.metadata
+    if metadata.zarr_format == 2:
+        return None if metadata.filters or metadata.order != "C" else (metadata.compressor, array.dtype)
+    first, *rest = (codec.to_dict() for codec in metadata.codecs)
+    names = [codec["name"] for codec in rest]
+    if first["name"] != "bytes" or names not in ([], ["zstd"], ["blosc"], ["gzip"]):
+        return None
+    order = ">" if first.get("configuration", {}).get("endian") == "big" else "<"
+    return numcodecs.get_codec({"id": names[0]}) if names else None, array.dtype.newbyteorder(order)
 
 
 def open_zarr(root: Location, request: Request) -> Product:

@@ -12,28 +12,12 @@ from scene_unmix.io.convert import convert_scene
 from scene_unmix.io.export import maps
 from scene_unmix.io.export.files import export_result
 from scene_unmix.io.scene import open_scene
-from tests.io.scene_files import CUBE, EMIT_GRID, UTM, write_emit, write_envi, write_tiff
+from tests.io.scene_files import CUBE, EMIT_GRID, NAMES, UTM, result_for, write_emit, write_envi, write_tiff
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore::rasterio.errors.NotGeoreferencedWarning")
 
-NAMES = ["grass", "Épidote 50%", "soil"]
 ROTATED = "map info = {UTM, 1, 1, 736600.089, 4078126.75, 2.7, 2.7, 12, North, WGS-84, rotation=-66}"
 suffixes = pytest.mark.parametrize("suffix", [".tif", ".img", ".nc"])
-
-
-def result_for(scene, names=NAMES):
-    """A result whose abundances are the scene's first bands."""
-    values = scene.values.transpose(2, 0, 1)[np.arange(len(names)) % 5]
-    coords = {name: coord for name, coord in scene.coords.items() if "band" not in coord.dims}
-    variables = {
-        "abundance": (("endmember", "y", "x"), values),
-        "residual_rmse": (("y", "x"), values[0] / 10),
-        "stripe": (("band", "x"), values[:, 0]),
-    }
-    attrs = {"converged": True, "notes": ["One.", "Two."], "scene_source": scene.source}
-    return xr.Dataset(variables, coords | {"endmember": np.array(names, object)}, attrs).chunk(
-        y=3, endmember=1
-    )
 
 
 def open_export(path):

@@ -9,6 +9,7 @@ import zarr
 from scene_unmix.errors import InputError
 from scene_unmix.io.georef import georeferencing
 from scene_unmix.io.scene import open_scene
+from scene_unmix.io.window import window_reader
 from tests.io.scene_files import CUBE, STORED, UTM, WAVELENGTHS, assert_reads, labelled, with_gaps, write_tiff
 
 versions = pytest.mark.parametrize("version", [2, 3])
@@ -54,6 +55,24 @@ def test_plain_arrays_and_groups(tmp_path, version):
         scene = open_scene(path)
         assert_reads(scene, stored)
         assert scene.wavelength.values.tolist() == WAVELENGTHS and not scene.scale_known
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"compressors": None},
+        {"compressors": zarr.codecs.BloscCodec(), "serializer": zarr.codecs.BytesCodec(endian="big")},
+        {"compressors": zarr.codecs.GzipCodec(), "chunk_key_encoding": {"name": "v2"}},
+        {"filters": [zarr.codecs.TransposeCodec(order=(2, 0, 1))]},
+        {"zarr_format": 2, "order": "F"},
+        {"zarr_format": 2, "chunk_key_encoding": {"name": "v2", "separator": "/"}},
+    ],
+)
+def test_windows_inside_one_chunk(tmp_path, options):
+    zarr.create_array(tmp_path / "a", data=CUBE, chunks=(4, 6, 5), **options)
+    reader = window_reader(open_scene(tmp_path / "a"))
+    for window in (np.s_[:4, :6], np.s_[4:, 6:], np.s_[5:6, 1:4], np.s_[3:5, 1:4]):
+        assert np.array_equal(reader.read(*window), CUBE[window])
 
 
 def test_shards_and_unwritten_chunks(tmp_path):
