@@ -9,10 +9,11 @@ import xarray as xr
 from scene_unmix.errors import InputError
 from scene_unmix.io.libraries.spectra import ERROR_BARS, listing
 from scene_unmix.prepare.resampling import resample, same_bands
-from scene_unmix.prepare.scale import check_not_radiance, library_factor
+from scene_unmix.prepare.scale import library_factor
 
 _PIXELS = 256  # enough to judge brightness
 _PIXELS_TO_CALL_CONSTANT = 16
+_LEAST_COVER = 2 / 3  # of the bands that the median spectrum covers
 _SPARE_BANDS = 0.05  # the share of bands that is given up without question to keep spectra with gaps
 
 
@@ -85,12 +86,9 @@ def match_library(
     pixels = pixels[np.isfinite(pixels).any(1)]
     factor = 1.0
     if rescale and len(pixels):
-        stated = bool(scene.attrs.get("scale_known"))
-        if not stated and bands.wavelength is not None:
-            check_not_radiance(pixels, spectra[usable], bands.wavelength[used])
-        factor, notes = library_factor(
-            pixels, spectra[usable], stated and bool(library.attrs.get("scale_known"))
-        )
+        stated = bool(scene.attrs.get("scale_known")), bool(library.attrs.get("scale_known"))
+        wavelength = None if bands.wavelength is None else bands.wavelength[used]
+        factor, notes = library_factor(pixels, spectra[usable], wavelength, stated)
         bands.notes += notes
     classes = tuple(map(str, library["class"].to_numpy())) if "class" in library.coords else None
     return Match(used, spectra * factor, names, classes, usable, factor, tuple(bands.notes))
@@ -110,15 +108,17 @@ def _line_up(
     values = np.asarray(library.to_numpy(), float)
     if target is None or source is None:
         spectra = _by_position(bands, values, source, good)
-    elif (position := same_bands(source, target)) is not None:
-        spectra = np.where(position >= 0, values[:, position], np.nan)
     else:
-        fwhm = _coord(scene, "fwhm")
-        spectra = resample(values, source, _coord(library, "fwhm"), target, fwhm)
-        bands.notes.append(
-            f"The library's {len(source):,} bands were resampled to the scene's, with "
-            + ("the band spacing as their width, since it gives no FWHM." if fwhm is None else "its FWHM.")
-        )
+        position, fwhm = same_bands(source, target), _coord(scene, "fwhm")
+        spectra = values[:, position]
+        if np.any(position < 0):
+            resampled = resample(values, source, _coord(library, "fwhm"), target, fwhm)
+            spectra = np.where(position < 0, resampled, spectra)
+        if np.all(position < 0):
+            width = "the band spacing as their width, since it gives no FWHM" if fwhm is None else "its FWHM"
+            bands.notes.append(
+                f"The library's {len(source):,} bands were resampled to the scene's, with {width}."
+            )
     absent = np.isnan(spectra).all(0)
     outside = np.zeros_like(absent)
     if target is not None and source is not None:
@@ -192,16 +192,18 @@ def _drop_dead_bands(bands: _Bands, sample: np.ndarray) -> np.ndarray:
             return pixels
         raise InputError("The scene has no data: every pixel that was sampled is empty or fill")
     low, high = np.fmin.reduce(pixels), np.fmax.reduce(pixels)
-    suspects = np.flatnonzero(~(low < high))
+    suspects, counts = np.flatnonzero(~(low < high)), np.zeros(len(low), int)
     if len(suspects):
-        # The few pixels may have missed what varies, so ask them all. Zero is fill as often as it is a value.
+        # The few pixels may have missed what varies, so ask them all. Zeros among other values are fill.
         values = sample[:, suspects]
-        values = np.where((values == 0) & (low[suspects] != 0) & np.isfinite(low[suspects]), np.nan, values)
+        values = np.where((values == 0) & (low[suspects] != 0), np.nan, values)
         low[suspects], high[suspects] = np.fmin.reduce(values), np.fmax.reduce(values)
+        counts[suspects] = np.isfinite(values).sum(0)
     bands.drop(np.isnan(low), "with no data")
     constant = low == high
-    if len(pixels) < _PIXELS_TO_CALL_CONSTANT or constant[bands.used].mean() > 0.5:
-        constant &= low < 0  # In a uniform or tiny scene only a marker, like EMIT's -0.01, is dead.
+    uniform_scene = constant[bands.used].mean() > 0.5
+    # Where a constant could be chance, only a marker such as EMIT's -0.01 is taken for one.
+    constant &= (low < 0) | ((counts >= _PIXELS_TO_CALL_CONSTANT) & ~uniform_scene)
     bands.drop(constant, "with the same value in every pixel")
     return pixels
 
@@ -240,7 +242,7 @@ def _settle_gaps(bands: _Bands, spectra: np.ndarray, names: tuple[str, ...]) -> 
     missing = np.isnan(spectra) & bands.used
     if missing[usable].any():
         covered = bands.used.sum() - missing.sum(1)
-        drop(covered < covered[usable].max() / 2, "covering under half of the bands")
+        drop(covered < _LEAST_COVER * np.median(covered[usable]), "covering too little of the range")
         unwanted = np.zeros_like(bands.used)
         unwanted[bands.used] = _bands_to_give_up(missing[np.ix_(usable, bands.used)])
         bands.drop(unwanted, "in gaps of the library's spectra")

@@ -14,22 +14,23 @@ _WIDEST_GUESS = 20.0  # nm; bands further apart than this are a selection, and d
 _LEAST_COVER = 0.4999
 
 
-def same_bands(source: np.ndarray, target: np.ndarray) -> np.ndarray | None:
-    """Where each target band is in the source (-1: absent), if both are bands of one sensor."""
+def same_bands(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """Where each target band is in the source, or -1. All are -1 unless both are bands of one sensor."""
+    nowhere = np.full(len(target), -1)
     if len(source) == len(target) and np.allclose(source, target, rtol=0, atol=_SAME_CENTRE):
         return np.arange(len(source))
     if min(len(source), len(target)) < 2:
-        return None
+        return nowhere
     order = np.argsort(source, kind="stable")
     centres = source[order]
     step, target_step = np.median(np.diff(centres)), np.median(np.diff(np.sort(target)))
     if not 0.8 * target_step < step < 1.25 * target_step:
-        return None
+        return nowhere
     nearest = np.searchsorted((centres[1:] + centres[:-1]) / 2, target)
     distance = np.abs(centres[nearest] - target)
     found = distance <= max(_SAME_CENTRE, min(0.51, 0.06 * step))
     if found.sum() < 0.9 * min(len(source), len(target)):
-        return None
+        return nowhere
     return np.where(found, order[nearest], -1)
 
 

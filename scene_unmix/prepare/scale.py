@@ -15,9 +15,9 @@ SCENE_OPTION = "open_scene(scale=) or --scene-scale"
 LIBRARY_OPTION = "open_library(scale=) or --library-scale"
 _UNIT_NAMES = {1.0: "0-1", 100.0: "percent", 1e4: "reflectance x 10,000"}
 _ALIKE = np.radians(6)
-# Centre and shoulders, in nm, of the oxygen and water-vapour lines that atmospheric correction removes,
-# and the share of the shoulders' level below which a line is still there.
-_LINES = ((762, 748, 778, 0.85), (940, 870, 1000, 0.7), (1130, 1060, 1240, 0.7))
+# Centre and shoulders, in nm, of the oxygen and water-vapour lines that atmospheric correction removes;
+# how near a band must lie; and the share of the shoulders' level below which the line is still there.
+_LINES = (((762, 748, 778), 5, 0.85), ((940, 870, 1000), 12, 0.7), ((1130, 1060, 1240), 12, 0.7))
 
 
 @dataclass(frozen=True)
@@ -36,13 +36,24 @@ class _Levels:
         return self.gain is not None and low <= self.gain / factor <= high
 
 
-def library_factor(pixels: np.ndarray, spectra: np.ndarray, both_stated: bool) -> tuple[float, list[str]]:
-    """The factor that brings `spectra` to the units of `pixels` (NaN = no data), and what to report."""
+def library_factor(
+    pixels: np.ndarray, spectra: np.ndarray, wavelength: np.ndarray | None, stated: tuple[bool, bool]
+) -> tuple[float, list[str]]:
+    """The factor that brings `spectra` to the units of `pixels` (NaN = no data), and what to report.
+
+    `stated` says whether the scene and the library came with their scale.
+    """
     levels = _measure(pixels, spectra)
     if levels is None:
         return 1.0, []
-    trusted = both_stated and max(levels.scene_peak, levels.library_peak) <= BRIGHTEST
+    trusted = all(stated) and max(levels.scene_peak, levels.library_peak) <= BRIGHTEST
     factor = 1.0 if trusted else _choose(levels)
+    if wavelength is not None and not stated[0]:
+        unexplained = factor != 1 and levels.gain is None and levels.scene_peak > BRIGHTEST
+        if _shows_atmosphere(pixels, spectra, wavelength):
+            raise _radiance_error("shows the atmosphere's oxygen and water-vapour lines")
+        if unexplained and _fades_like_sunlight(pixels, wavelength):
+            raise _radiance_error("fades towards long wavelengths as sunlight does")
     if factor is None:
         raise InputError(
             f"Cannot tell how the scene's values (up to about {levels.scene_peak:.3g}) relate to the "
@@ -84,18 +95,16 @@ def _choose(levels: _Levels) -> float | None:
         return 1.0
     if scene_unit and library_unit:
         factor = scene_unit / library_unit
-        if twofold:
-            if levels.shape_fits(100 * factor, 0.3, 3) and not 0.3 <= levels.ratio / factor <= 1.5:
-                return 100 * factor
-            if levels.shape_fits(100 * factor):
-                return 100 * factor
-            if levels.shape_fits(factor, 0.6, 1.5):
-                return factor
-            return factor if levels.fits(factor, 0.15, 2.5) and not levels.whole_numbers else None
+        if twofold and levels.shape_fits(100 * factor):
+            return 100 * factor
+        if scene_unit == 100 and (twofold or factor != 1):
+            # Percent is seldom stored in whole numbers, and raw counts always are.
+            likely = levels.fits(factor, 0.15, 2.5) and not levels.whole_numbers
+            return factor if likely or levels.shape_fits(factor, 0.6, 1.5) else None
         if factor == 1 and levels.fits(1, 1e-3, 30):
             return 1.0
-        # Ordinary ground at a tenth of its brightness may as well be stored x 10 or x 1,000.
-        if scene_unit > 1 and not levels.fits(factor, 0.15, np.inf) and (scene_unit == 100 or levels.gain):
+        # Ordinary ground at a tenth of its brightness may as well be stored x 1,000.
+        if scene_unit == 1e4 and factor != 1 and levels.gain and not levels.fits(factor, 0.15, np.inf):
             return None
         if levels.fits(factor, 5e-3, 4):
             return factor
@@ -137,26 +146,36 @@ def _median(values: np.ndarray) -> np.ndarray:
     return np.sort(values, axis=0)[middle, np.arange(values.shape[1])]
 
 
-def check_not_radiance(pixels: np.ndarray, spectra: np.ndarray, wavelength: np.ndarray) -> None:
-    """Refuse a scene that still shows the atmosphere's absorption lines, unless the library does too."""
-    in_scene = in_library = 0
-    for *centres, depth in _LINES:
+def _radiance_error(sign: str) -> InputError:
+    return InputError(
+        f"The scene looks like radiance, not reflectance: unlike the library it {sign}. Use a surface "
+        f"reflectance product, or if it is one, state its scale with {SCENE_OPTION}"
+    )
+
+
+def _shows_atmosphere(pixels: np.ndarray, spectra: np.ndarray, wavelength: np.ndarray) -> bool:
+    """Whether two lines show in nine of ten pixels, which neither noise nor the library would explain."""
+    unexplained = 0
+    for centres, reach, depth in _LINES:
         distance = np.abs(wavelength[:, None] - centres)
-        if np.any(distance.min(0) > (5 if centres[0] == 762 else 12)):
-            continue
-        bands = distance.argmin(0)
-        in_scene += _shows_line(pixels[:, bands], depth)
-        in_library += _shows_line(spectra[:, bands], (1 + depth) / 2)
-    if in_scene >= 2 and not in_library:
-        raise InputError(
-            "The scene looks like radiance, not reflectance: it shows the atmosphere's oxygen and "
-            "water-vapour lines, and the library does not. Use a surface reflectance product, or if it is "
-            f"one, state its scale with {SCENE_OPTION}"
-        )
+        if np.all(distance.min(0) <= reach):
+            seen, known = pixels[:, distance.argmin(0)], spectra[:, distance.argmin(0)]
+            seen = seen[np.isfinite(seen).all(1)]
+            shoulder = seen[:, 1:].min(1)
+            in_scene = np.sum((shoulder > 0) & (seen[:, 0] < depth * shoulder)) > 0.9 * len(seen)
+            in_library = np.mean(known[:, 0] < depth * known[:, 1:].mean(1)) > 0.02
+            unexplained += int(in_scene and not in_library)
+    return unexplained >= 2
 
 
-def _shows_line(values: np.ndarray, depth: float) -> bool:
-    """Whether nine in ten rows of (centre, shoulder, shoulder) dip, which noise alone never does."""
-    values = values[np.isfinite(values).all(1)]
-    shoulder = values[:, 1:].min(1)
-    return len(values) > 0 and bool(np.mean((shoulder > 0) & (values[:, 0] < depth * shoulder)) >= 0.9)
+def _fades_like_sunlight(pixels: np.ndarray, wavelength: np.ndarray) -> bool:
+    """Dark beyond 2,000 nm, yet not dark in the near infrared as water is."""
+    typical = _median(pixels)
+    spans = ((450, 600), (750, 900), (2000, 2400))
+    windows = [
+        typical[(wavelength >= low) & (wavelength <= high) & np.isfinite(typical)] for low, high in spans
+    ]
+    if not all(map(len, windows)):
+        return False
+    visible, near, far = (window.mean() for window in windows)
+    return bool(near > 0.5 * visible and far < 0.12 * near)

@@ -42,10 +42,10 @@ _MARKS = {
     codecs.BOM_UTF16_LE: "utf-16",
     codecs.BOM_UTF16_BE: "utf-16",
 }
-_NUMBER = re.compile(r"[-+−]?[.,]?\d[\d.,' ’  ]*([eEdD][-+]?\d+)? ?%?")  # noqa: RUF001
+_NUMBER = re.compile(r"[-+\u2212]?[.,]?\d([\d.,]|[ '\u2019](?=\d{3}))*([eEdD][-+]?\d+)? ?%?")
 _DECLARED = re.compile(r'\A"?sep=(.).*')  # Excel's own first line
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
-_SPACED = re.compile(r"(?<=\d)[ '’](?=\d{3}(\D|$))")  # noqa: RUF001
+_SPACED = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(\D|$))")
 
 
 def read_text(file: Location, encoding: str | None = None) -> str:
@@ -70,9 +70,14 @@ def read_text(file: Location, encoding: str | None = None) -> str:
     text = text.lstrip("\ufeff").rstrip("\0\x1a")
     if "\0" in text:
         raise InputError(
-            "it is binary and no known kind of library; an ENVI library needs its .hdr beside it"
+            "it is not text, nor a known kind of library; an ENVI library needs its .hdr beside it"
         )
-    return re.sub(r"\r+\n|\r", "\n", text)
+    return re.sub(r"\r+\n|\r", "\n", _plain(text))
+
+
+def _plain(text: str) -> str:
+    """Accents in one form, and ordinary blanks for no-break ones."""
+    return text if text.isascii() else re.sub("[\xa0\u2009\u202f]", " ", unicodedata.normalize("NFC", text))
 
 
 def split_cells(text: str) -> list[list[str]]:
@@ -82,11 +87,10 @@ def split_cells(text: str) -> list[list[str]]:
     lines = [line for line in text.split("\n") if line.strip(" \t,;")]
     probe = "\n".join(lines[:: max(1, len(lines) // 20)])
 
-    def numbers_found(delimiter: str) -> tuple[int, int]:
-        rows = split_on(probe, delimiter)
-        cells = [cell for row in rows if len(row) > 1 for cell in row]
-        found = sum(bool(_NUMBER.fullmatch(cell)) for cell in cells)
-        return found, -len(cells)
+    def numbers_found(delimiter: str) -> float:
+        cells = [cell for row in split_on(probe, delimiter) if len(row) > 1 for cell in row]
+        # Blanks also cut "Soil 1" in two and hide empty cells, so they must win clearly.
+        return sum(bool(_NUMBER.fullmatch(cell)) for cell in cells) * (0.6 if delimiter == " " else 1)
 
     return split_on(text, max("\t;,| ", key=numbers_found))
 
@@ -128,7 +132,7 @@ def to_cell(value: Any) -> str:
         return f"{text}0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 might be 1234
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
-    return "" if value is None else str(value).strip()
+    return "" if value is None else _plain(str(value)).strip()
 
 
 def to_numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray:
@@ -150,7 +154,7 @@ def to_numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray:
 def _spelled_number(cell: str, marks: str) -> float:
     if not _NUMBER.fullmatch(cell):
         return np.nan
-    text = _SPACED.sub("", unicodedata.normalize("NFKC", cell).lower()).replace("−", "-").replace("d", "e")  # noqa: RUF001
+    text = _SPACED.sub("", cell.lower()).replace("\u2212", "-").replace("d", "e")
     digits = text.rstrip(" %")
     for mark, other in (".,", ",."):
         whole, point, rest = digits.partition(other)

@@ -34,9 +34,8 @@ def read_envi(file: Location, header_file: Location, hints: Hints) -> Spectra:
 
 def _read_values(data: Location, header: Header) -> np.ndarray:
     samples, lines, bands = header.integer("samples"), header.integer("lines"), header.integer("bands", 1)
-    if bands != 1 or not (
-        "library" in header.get("file type", "library").lower() or "spectra names" in header
-    ):
+    is_library = "library" in header.get("file type", "library").lower() or "spectra names" in header
+    if bands != 1 or not is_library:
         raise InputError(
             f"it is an image of {lines} x {samples} x {bands}, not a library; are the arguments swapped?"
         )
@@ -45,8 +44,8 @@ def _read_values(data: Location, header: Header) -> np.ndarray:
     # A longer file most often means a wrong type or count, which would read as garbage.
     if not needed <= data.size() < needed + max(1, samples * dtype.itemsize):
         raise InputError(
-            f"{data.name} has {data.size():,} bytes, but its header describes {needed:,} ({lines:,} spectra of "
-            f"{samples:,} {dtype.name} values); the file is truncated or the header is wrong"
+            f"{data.name} has {data.size():,} bytes, but its header describes {needed:,} ({lines:,} spectra "
+            f"of {samples:,} {dtype.name} values); the file is truncated or the header is wrong"
         )
     with np.errstate(invalid="ignore"):
         return np.frombuffer(data.read(offset, needed), dtype).reshape(lines, samples).astype(float)

@@ -1,5 +1,6 @@
 """Which way a table lies. Both ways are tried, and the one with the better band axis wins."""
 
+import re
 from dataclasses import dataclass
 from enum import IntEnum
 
@@ -9,6 +10,10 @@ from scene_unmix.io.libraries.cells import MISSING
 from scene_unmix.io.libraries.sheet import Sheet
 from scene_unmix.io.libraries.spectra import lies_in_columns, orientation_error
 from scene_unmix.io.libraries.titles import BAND_LABEL, CLASS, COUNTER, NAME, OTHER_NAME, WAVELENGTH
+
+
+_BANDS = re.compile(r"(band|channel).*", re.IGNORECASE)
+_LONG = 8  # So many values are not evenly spaced by chance.
 
 
 class Axis(IntEnum):
@@ -36,6 +41,9 @@ def find_layout(sheet: Sheet, spectra_in: str | None) -> Layout:
     down, across = _best_axis(sheet), _best_axis(sheet.turn())
     if spectra_in:
         return down if spectra_in == "columns" else across
+    corner = sheet.text[0, 0]
+    if _BANDS.fullmatch(corner) and down.kind > Axis.NONE and across.axis != 0:
+        return down
     better = max(down, across, key=lambda layout: layout.kind)
     if down.kind != across.kind and better.kind > Axis.COUNTS:
         return better
@@ -46,14 +54,24 @@ def find_layout(sheet: Sheet, spectra_in: str | None) -> Layout:
         return down if names_above else across
     if down.kind != across.kind:
         return better
-    corner = sheet.text[0, 0]
-    if WAVELENGTH.fullmatch(corner) or corner.lower().startswith(("band", "channel")):
+    if WAVELENGTH.fullmatch(corner) or _BANDS.fullmatch(corner):
         return down
-    if any(pattern.fullmatch(corner) for pattern in (NAME, OTHER_NAME, CLASS)):
+    if _titles_spectra(corner):
         return across
     if better.kind <= Axis.COUNTS and not names_above:
         return down if lies_in_columns(sheet.text.shape, None) else across
     raise orientation_error()
+
+
+def _titles_spectra(title: str) -> bool:
+    return any(pattern.fullmatch(title) for pattern in (NAME, OTHER_NAME, CLASS))
+
+
+def _in_range(values: np.ndarray) -> bool:
+    """Whether these could be wavelengths in nm, or in micrometres."""
+    low, high = values.min(), values.max()
+    in_microns = 0.19 <= low <= 8 and 0.6 <= high <= 300 and np.any(values % 1)
+    return bool(in_microns or 150 <= low <= high <= 3e5)
 
 
 def _best_axis(sheet: Sheet) -> Layout:
@@ -66,7 +84,9 @@ def _best_axis(sheet: Sheet) -> Layout:
         if WAVELENGTH.fullmatch(sheet.text[row, column])
     ]
     for column in dict.fromkeys(titled + sheet.used_columns()[:3]):
-        layout = _with_axis(sheet, column, heads_table=sheet.turned and best is None)
+        layout = _with_axis(sheet, column, heads_table=sheet.turned and column == sheet.used_columns()[0])
+        if best and layout and len(layout.rows) < _LONG and not WAVELENGTH.match(layout.title):
+            break
         if layout and layout.kind > (best.kind if best else Axis.NONE):
             best = layout
         if layout and layout.kind != Axis.COUNTS:
@@ -79,7 +99,7 @@ def _rows_of_numbers(sheet: Sheet) -> np.ndarray:
     filled = [sum(cell.lower() not in MISSING for cell in row) for row in sheet.text]
     rows = (counts > 0) & (2 * counts >= filled)
     first = sheet.text[0, 0]
-    if NAME.fullmatch(first) or OTHER_NAME.fullmatch(first):
+    if _titles_spectra(first):
         rows[0] = False
     return np.flatnonzero(rows)
 
@@ -100,10 +120,12 @@ def _with_axis(sheet: Sheet, column: int, heads_table: bool) -> Layout | None:
     named = bool(unit) or any(map(WAVELENGTH.fullmatch, titles))
     values = centres[rows]
     kind = _judge(values, named, heads_table and rows[0] > 0)
-    calls_bands = labelled or (bool(titles) and titles[-1].lower().startswith(("band", "channel")))
+    if kind == Axis.NONE and heads_table and any(map(_titles_spectra, titles)) and _in_range(values):
+        kind = Axis.UNEVEN
+    calls_bands = labelled or (bool(titles) and _BANDS.fullmatch(titles[0]))
     if kind == Axis.NONE and calls_bands and np.all(values % 1 == 0) and np.all(np.diff(values) > 0):
         return Layout(sheet, Axis.COUNTS, rows, column)  # Band numbers, with some left out.
-    if kind == Axis.COUNTS and titles and not (named or sheet.turned or COUNTER.fullmatch(titles[-1])):
+    if kind == Axis.COUNTS and titles and not (named or sheet.turned or any(map(COUNTER.fullmatch, titles))):
         kind = Axis.NONE
     return Layout(sheet, kind, rows, column, values, " ".join([*titles, unit]))
 
@@ -112,19 +134,15 @@ def _judge(values: np.ndarray, named: bool, heads_table: bool) -> Axis:
     steps = np.diff(values)
     if values[0] in (0, 1) and len(steps) and np.all(steps == 1):
         return Axis.COUNTS
-    low, high = values.min(), values.max()
-    in_nm, in_microns = low >= 150 and high <= 3e5, low >= 0.15 and 0.6 <= high <= 300
     one_way = len(steps) > 0 and max(np.mean(steps > 0), np.mean(steps < 0)) >= 0.85
     if named:
-        return Axis.WAVELENGTHS if one_way and (in_nm or in_microns) else Axis.UNEVEN
-    if not len(steps) or not (in_nm or (in_microns and 0.19 <= low <= 8)):
+        return Axis.WAVELENGTHS if one_way and _in_range(values) else Axis.UNEVEN
+    if not len(steps) or not _in_range(values):
         return Axis.NONE
     # A spectrum can rise throughout too, but not in even steps. Shuffled wavelengths are even once sorted.
     spacing = np.abs(steps) if one_way else np.diff(np.sort(values))
     usual = np.median(spacing)
     even = usual > 0 and np.mean(np.abs(spacing - usual) <= 0.25 * usual) >= 0.6
-    counts_up = in_microns and np.all(values % 1 == 0)
-    if one_way and even and not counts_up:
+    if one_way and even:
         return Axis.WAVELENGTHS
-    shuffled = even and len(values) >= 12
-    return Axis.UNEVEN if (shuffled or (one_way and heads_table)) and not counts_up else Axis.NONE
+    return Axis.UNEVEN if (even and len(values) >= _LONG) or (one_way and heads_table) else Axis.NONE

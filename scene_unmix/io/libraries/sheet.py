@@ -106,8 +106,11 @@ def _refuse_ragged(sheet: Sheet, table: list[list[str]], usual: int) -> None:
     if not np.isfinite(sheet.numbers).any():
         raise no_table_error()
     least = min(usual, sheet.used_columns()[-1] + 1)
-    for index in np.flatnonzero(holds_numbers):
-        if len(table[index]) < least or any(table[index][usual:]):
+    checked = np.flatnonzero(holds_numbers).tolist()
+    if checked and checked[0] > 0:
+        checked.append(max(range(checked[0]), key=lambda index: len(table[index])))  # The titles.
+    for index in checked:
+        if len(table[index]) < least or (holds_numbers[index] and any(table[index][usual:])):
             raise InputError(
                 f"row {sheet.row_numbers[index]} has {len(table[index])} cells where others have {usual}; "
                 "is the file cut short, or is a name or number with a comma not in quotes?"

@@ -87,7 +87,7 @@ def orientation_error() -> InputError:
 
 
 def choose_classes(fields: dict[str, list[str]], wanted: str | None) -> list[str] | None:
-    """The classes among a table's descriptive fields: the one asked for, else the first so titled."""
+    """The classes among a table's descriptive fields: the one asked for, else one so titled."""
     if wanted is not None:
         for title, labels in fields.items():
             if title.casefold() == wanted.strip().casefold():
@@ -97,9 +97,8 @@ def choose_classes(fields: dict[str, list[str]], wanted: str | None) -> list[str
             + (", ".join(filter(None, fields)) or "nothing, as there are no descriptive columns")
         )
     for pattern in (CLASS, OTHER_CLASS):
-        for title, labels in fields.items():
-            if pattern.fullmatch(title):
-                return labels
+        if titles := list(filter(pattern.fullmatch, fields)):
+            return fields[min(titles, key=str.lower)]  # level_1 before level_2
     return None
 
 

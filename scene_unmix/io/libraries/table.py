@@ -1,8 +1,12 @@
 """A table of cells as spectra, with their names, classes and wavelengths."""
 
+import logging
+import re
+
 import numpy as np
 
 from scene_unmix.errors import InputError
+from scene_unmix.io.libraries.cells import MISSING
 from scene_unmix.io.libraries.layout import Layout, find_layout
 from scene_unmix.io.libraries.sheet import Sheet, find_sheet, no_table_error
 from scene_unmix.io.libraries.spectra import Hints, Spectra, choose_classes
@@ -12,6 +16,7 @@ from scene_unmix.io.libraries.titles import (
     FWHM,
     GOOD_BAND,
     NAME,
+    OTHER_CLASS,
     OTHER_NAME,
     PERCENT,
     UNIT,
@@ -19,6 +24,13 @@ from scene_unmix.io.libraries.titles import (
     from_text,
 )
 from scene_unmix.io.wavelengths import to_nanometres
+
+log = logging.getLogger(__name__)
+
+# A title with no number in it that could be a wavelength.
+_DESCRIPTION = re.compile(
+    r"(?!\d|-?inf(inity)?$|#[A-Z/0]+[!?]|.*(\d{3}|\d[.,]\d)).+", re.IGNORECASE | re.DOTALL
+)
 
 
 def read_table(cells: list[list[str]], hints: Hints, format: str) -> Spectra:
@@ -39,7 +51,11 @@ def read_table(cells: list[list[str]], hints: Hints, format: str) -> Spectra:
             bad = (values == 0) | [cell.lower() == "false" for cell in sheet.text[rows, column]]
         elif WAVELENGTH.fullmatch(title):
             _check_same_axis(values, layout.centres, title)
-        elif not (COUNTER.fullmatch(title) and _is_counter(values, bool(title))):
+        elif COUNTER.fullmatch(title) and _is_counter(values, bool(title)):
+            continue
+        elif title.lower() in ("total", "sum") or _holds_remarks(sheet, rows, column):
+            log.warning("The library's '%s' is not a spectrum and is left out", title)
+        else:
             spectra.append(column)
     if not spectra:
         raise no_table_error()
@@ -68,9 +84,12 @@ def _fields(layout: Layout, columns: list[int]) -> dict[int, str]:
     fields = {}
     for row in np.setdiff1d(np.arange(len(sheet.text)), rows).tolist():
         title = "" if axis is None else sheet.text[row, axis]
-        holds_numbers = np.isfinite(sheet.numbers[row, columns]).any()
-        # Below the last band a row of means or of latitudes is harmless, but not a band that lost its label.
-        if holds_numbers and row > rows[0] and (row < rows[-1] or not title[:1].isalpha()):
+        # A row of means or of latitudes is harmless, but not a band that lost its wavelength.
+        inside = rows[0] < row < rows[-1]
+        describes = (row == 0 and not title) or (
+            _DESCRIPTION.fullmatch(title) and title.lower() not in MISSING
+        )
+        if (inside or not describes) and np.isfinite(sheet.numbers[row, columns]).any():
             raise InputError(
                 f"{sheet.place(row, axis or 0)} holds '{title}' where a wavelength is expected; correct it"
             )
@@ -89,7 +108,13 @@ def _name_row(sheet: Sheet, fields: dict[int, str], columns: list[int]) -> int |
         for row, title in fields.items():
             if pattern.fullmatch(title) and (pattern is NAME or labels(row)):
                 return row
-    return max(fields, key=lambda row: (len(labels(row)), not CLASS.fullmatch(fields[row])), default=None)
+
+    def merit(row: int) -> tuple[bool, int]:
+        title = fields[row]
+        is_class = CLASS.fullmatch(title) or OTHER_CLASS.fullmatch(title)
+        return bool(OTHER_NAME.fullmatch(title) or (labels(row) and not is_class)), len(labels(row))
+
+    return max(fields, key=merit, default=None)
 
 
 def _is_counter(values: np.ndarray, titled: bool) -> bool:
@@ -97,6 +122,12 @@ def _is_counter(values: np.ndarray, titled: bool) -> bool:
     steps = np.diff(values)
     counts = len(steps) > 0 and np.all(values % 1 == 0) and np.all(steps > 0 if titled else steps == 1)
     return bool(counts or np.isnan(values).all())
+
+
+def _holds_remarks(sheet: Sheet, rows: np.ndarray, column: int) -> bool:
+    return bool(np.isnan(sheet.numbers[rows, column]).all()) and any(
+        sheet.is_label(row, column) for row in rows
+    )
 
 
 def _check_same_axis(values: np.ndarray, centres: np.ndarray | None, title: str) -> None:

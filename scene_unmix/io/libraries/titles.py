@@ -13,7 +13,7 @@ _UNIT = r"nm|[uµμ]m|microns?|(?:nano|micro)met(?:er|re)s?|cm\^?-1|1/cm|wave ?n
 _SUFFIX = rf"[\W_]*(in )?({_UNIT})?\W*"
 UNIT = _pattern(rf"(?<![a-z])({_UNIT})(?![a-z])")
 WAVELENGTH = _pattern(
-    r"\W*(((band|cent(er|re|ral))[ _]?)?wave[ _]?(length|number)s?.*|wellenl.*|longueur.*|longitud de.*|"
+    r"[#\s(\[]*(((band|cent(er|re|ral))[ _]?)?wave[ _]?(length|number)s?.*|wellenl.*|longueur.*|longitud de.*|"
     rf"(wl|wv|wvl|wvls|wav|wave|waves|wavel|wavelen|lambda|λ|(band[ _]?)?cent(er|re)s?|{_UNIT}){_SUFFIX})"
 )
 FWHM = _pattern(rf".*fwhm.*|resolution +in .*|(band[ _]?(width|pass)|resolution){_SUFFIX}")
@@ -29,7 +29,7 @@ BAND_LABEL = _pattern(
     rf"(\d+(?:[.,]\d+)?)[ _]?\(?({_UNIT})?\)?"
 )
 PERCENT = _pattern(r"\D*(%|percent(age)?)\W*")
-_FORMULA_OR_NUMBER = _pattern(r"[=+\-@#−].*|[\d.,][\d.,ed' +%-]*|inf(inity)?")  # noqa: RUF001
+_FORMULA_OR_NUMBER = _pattern(r"[=+\-@#−].*|[\d.,][\d.,ed' +%-]*|inf(inity)?|total|sum")  # noqa: RUF001
 
 
 def as_text(name: str) -> str:
