@@ -35,7 +35,7 @@ class ArrayCube(Cube):
             held = "distributed" in sys.modules and sys.modules["distributed"].futures_of(block)
             block = block.compute(scheduler=None if held else "synchronous")
         if isinstance(block, np.ma.MaskedArray):
-            return block.astype(np.result_type(block.dtype, np.float32)).filled(np.nan)
+            return np.ma.filled(block.astype(np.result_type(block.dtype, np.float32)), np.nan)
         block = np.asarray(block).view()
         block.flags.writeable = False
         return block

@@ -1,6 +1,7 @@
 """An uncompressed array at an offset in a file, as in ENVI and .npy files."""
 
 import math
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -24,27 +25,29 @@ class RawCube(Cube):
         shape = self.layout.stored_shape
         wanted = [range(size)[part] for size, part in zip(shape, index, strict=True)]
         block = np.empty([len(part) for part in wanted], self.dtype.newbyteorder("="))
-        # Whole lines are fetched a few at a time, so a narrow window of a wide file costs little memory.
+        # The axes before the window's first are whole: in BSQ, each band is a plane of lines.
         axis = min(self.layout.axes[:2])
-        before, lines = (slice(None),) * axis, wanted[axis]
-        line_bytes = math.prod(shape) // shape[axis] * self.dtype.itemsize
-        for part in spans(len(lines), max(1, _SLAB_BYTES // line_bytes)):
-            block[(*before, part)] = self._lines(axis, lines[part])[
-                (*before, slice(None), *index[axis + 1 :])
+        lines, line_shape = wanted[axis], shape[axis + 1 :]
+        planes = block.reshape(-1, *block.shape[axis:])
+        line_bytes = math.prod(line_shape) * self.dtype.itemsize
+        held = 1 if self.file.is_local else len(planes)
+        for part in spans(len(lines), max(1, _SLAB_BYTES // (held * line_bytes))):
+            starts = [
+                self.offset + (i * shape[axis] + lines[part.start]) * line_bytes for i in range(len(planes))
             ]
+            pieces = self._pieces(starts, (part.stop - part.start, *line_shape))
+            for plane, piece in zip(planes, pieces, strict=True):
+                plane[part] = piece[(slice(None), *index[axis + 1 :])]
         return block
 
-    def _lines(self, axis: int, lines: range) -> np.ndarray:
-        shape = self.layout.stored_shape
+    def _pieces(self, starts: list[int], shape: tuple[int, ...]) -> Iterator[np.ndarray]:
         if self.file.is_local:
-            whole = np.memmap(self.file.url, self.dtype, "r", self.offset, shape)
-            return whole[(slice(None),) * axis + (slice(lines.start, lines.stop),)]
-        step = math.prod(shape[axis + 1 :]) * self.dtype.itemsize
-        starts = [
-            self.offset + (i * shape[axis] + lines.start) * step for i in range(math.prod(shape[:axis]))
-        ]
-        fetched = self.file.read_ranges(starts, len(lines) * step)
-        return np.frombuffer(fetched, self.dtype).reshape(*shape[:axis], len(lines), *shape[axis + 1 :])
+            with self.file.open() as stream:
+                # One small map at a time, since mapped pages count as the worker's memory.
+                yield from (np.memmap(stream, self.dtype, "r", start, shape) for start in starts)
+        else:
+            fetched = self.file.read_ranges(starts, math.prod(shape) * self.dtype.itemsize)
+            yield from np.frombuffer(fetched, self.dtype).reshape(len(starts), *shape)
 
 
 def spare_bytes(file: Location, shape: tuple[int, ...], dtype: np.dtype, offset: int) -> int:

@@ -6,7 +6,7 @@ import warnings
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numcodecs
 import numpy as np
@@ -68,7 +68,7 @@ def _plain_coding(array: zarr.Array) -> tuple[Any, np.dtype] | None:
     names = [codec["name"] for codec in rest]
     if first["name"] != "bytes" or names not in ([], ["zstd"], ["blosc"], ["gzip"]):
         return None
-    order = ">" if first.get("configuration", {}).get("endian") == "big" else "<"
+    order: Literal["<", ">"] = ">" if first.get("configuration", {}).get("endian") == "big" else "<"
     return numcodecs.get_codec({"id": names[0]}) if names else None, array.dtype.newbyteorder(order)
 
 
