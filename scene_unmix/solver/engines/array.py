@@ -42,21 +42,23 @@ class ArrayEngine:
 
     def _residual(self, cube: Cube, abundance: Array, fit: Fit) -> Array:
         """V - EA - L as (y, x, band), NaN where there is no data."""
-        model = self.xp.matmul(abundance.transpose(0, 2, 1), self._constant(fit.spectra))
-        return cube.values - self._constant(fit.stripe) - model
+        residual = cube.values - self._constant(fit.stripe)
+        residual -= self.xp.matmul(abundance.transpose(0, 2, 1), self._constant(fit.spectra))
+        return residual
 
     def cube_pass(self, cube: Cube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
         xp = self.xp
         residual = self._residual(cube, abundance, fit)
         inliers = (xp.abs(residual) < fit.threshold).sum(axis=0).astype(np.float32)
         residual = xp.where(xp.isnan(residual), np.float32(0), residual)
-        clipped = xp.clip(residual, -fit.threshold, fit.threshold)
+        clipped = xp.clip(residual, -float(fit.threshold), float(fit.threshold))
         pull[...] = xp.matmul(self._constant(fit.spectra), clipped.transpose(0, 2, 1))
+        residual -= clipped  # The memory plan allows three temporaries of the cube's size.
         return PassSums(
             clipped.sum(axis=0),
             inliers,
             (clipped * clipped).sum(axis=(0, 2), dtype=np.float64),
-            xp.abs(residual - clipped).sum(axis=(0, 2), dtype=np.float64),
+            xp.abs(residual).sum(axis=(0, 2), dtype=np.float64),
         )
 
     def iterate(self, state: Array, step: Step, offset: np.ndarray) -> None:
@@ -112,17 +114,15 @@ class ArrayEngine:
         xp = self.xp
         residual = self._residual(cube, abundance, fit)
         residual = xp.where(xp.isnan(residual), np.float32(0), residual)
-        size = xp.abs(residual)
-        limit = xp.maximum(SURVEY_CLIP * size.sum(axis=2) / xp.maximum(cube.counts, 1), fit.threshold)[
-            ..., None
-        ]
+        threshold = float(fit.threshold)
+        squares = ((residual * self._constant(band_scale)) ** 2).sum(axis=2)
+        outliers = (xp.abs(residual) > outlier_level).sum(axis=2).astype(np.float32)
+        energy = (xp.clip(residual, -threshold, threshold) ** 2).sum(axis=2)
+        magnitude = xp.abs(residual).sum(axis=2) / xp.maximum(cube.counts, 1)
+        limit = xp.maximum(SURVEY_CLIP * magnitude, threshold)[..., None]
         rows, cols, bands = residual.shape
         down, across = block_shape(residual.shape, corner)
         aligned = xp.zeros((down * BLOCK, across * BLOCK, bands), dtype=np.float32)
         aligned[corner[0] : corner[0] + rows, corner[1] : corner[1] + cols] = xp.clip(residual, -limit, limit)
-        return Survey(
-            ((residual * self._constant(band_scale)) ** 2).sum(axis=2),
-            (size > outlier_level).sum(axis=2).astype(np.float32),
-            (xp.minimum(size, fit.threshold) ** 2).sum(axis=2),
-            aligned.reshape(down, BLOCK, across, BLOCK, bands).sum(axis=(1, 3)),
-        )
+        blocks = aligned.reshape(down, BLOCK, across, BLOCK, bands).sum(axis=(1, 3))
+        return Survey(squares, outliers, energy, blocks)

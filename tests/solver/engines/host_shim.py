@@ -12,8 +12,17 @@ import numpy as np
 
 SHIM = Path(__file__).with_name("shim.h")
 # Out-of-range indexing of a Row, a misaligned Row and signed overflow stop the process.
-FLAGS = "-std=c++14 -O1 -shared -fPIC -Wall -Werror -Wno-unknown-pragmas -Wdouble-promotion".split()
-CHECKS = "-fsanitize=bounds,alignment,signed-integer-overflow -fsanitize-undefined-trap-on-error".split()
+FLAGS = [
+    "-std=c++14",
+    "-O1",
+    "-shared",
+    "-fPIC",
+    "-Wall",
+    "-Werror",
+    "-Wno-unknown-pragmas",
+    "-Wdouble-promotion",
+]
+CHECKS = ["-fsanitize=bounds,alignment,signed-integer-overflow", "-fsanitize-undefined-trap-on-error"]
 
 
 def kernel_names(code):

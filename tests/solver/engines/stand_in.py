@@ -18,8 +18,8 @@ MARGIN = 256  # bytes on each side of an allocation; like fresh memory they read
 POISON = 0xFF
 _CREATORS = {"empty", "zeros", "ones", "full", "arange", "eye"}
 _METHODS = {"sum", "max", "min", "mean", "any", "all", "astype", "copy", "reshape", "transpose", "ravel"}
-_BINARY = "add sub mul truediv pow matmul and or".split()
-_OTHER = "lt le gt ge eq ne neg abs invert".split()
+_BINARY = ["add", "sub", "mul", "truediv", "pow", "matmul", "and", "or"]
+_OTHER = ["lt", "le", "gt", "ge", "eq", "ne", "neg", "abs", "invert"]
 
 
 class DeviceArray:

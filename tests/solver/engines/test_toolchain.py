@@ -80,7 +80,7 @@ def signature(function):
 
 
 def check_use(cupy, name, positional, keywords):
-    """Raise unless CuPy has `name`, and it takes these arguments. `positional` is None if it is not called."""
+    """Raise unless CuPy's `name` takes these arguments. `positional` is None if it is not called."""
     target = reduce(getattr, name.split("."), cupy)
     if positional is None or name.startswith("ndarray.__"):
         return

@@ -1,0 +1,151 @@
+"""`unmix` from end to end on a GPU, or on the stand-in for one."""
+
+from functools import cache
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import scene_unmix as su
+from scene_unmix.errors import MissingExtraError, ResourceError
+from scene_unmix.evaluate.synthetic import make_scene
+from scene_unmix.pipeline.keeping import Place
+from scene_unmix.solver.engines.cuda_device import count_gpus
+from scene_unmix.solver.problem import HALO
+from tests.solver.engines.cases import assert_close
+from tests.solver.engines.stand_in import StandIn
+
+pytestmark = pytest.mark.filterwarnings("ignore::scene_unmix.ConvergenceWarning")
+
+PAPER = su.Constrained(lambda1=0.3, lambda2=0.5, lambda3=0.1, epsilon=12.0, eta=800.0)
+RUNS = {
+    "default": (10, {"standard_errors": True}),
+    "stripes along rows": (10, {"stripes": "rows", "regularizer": "sstv"}),
+    "constrained": (10, {"model": PAPER, "stripes": "columns"}),
+    "240 spectra": (240, {}),
+    "working set for cuBLAS": (34, {"screen": False}),
+}
+
+
+@cache
+def inputs(library_size=10, shape=(24, 30), bands=48):
+    made = make_scene(shape, bands=bands, library_size=library_size)
+    scene = made.scene.compute()
+    scene[2:5, 14:18] = np.nan
+    return scene, made.library
+
+
+@pytest.fixture(params=["stand-in", pytest.param("GPU", marks=pytest.mark.gpu)])
+def gpu(request, install_cupy):
+    if request.param == "stand-in":
+        install_cupy(request.getfixturevalue("stand_in"))
+    elif not count_gpus():
+        pytest.skip("needs CuPy and a CUDA device")
+
+
+@pytest.mark.parametrize("run", RUNS)
+def test_tiles_on_a_gpu_give_the_answer_of_the_cpu(gpu, run):
+    size, options = RUNS[run]
+    scene, library = inputs(size)
+    expected = su.unmix(scene, library, device="cpu", max_rounds=6, **options)
+    for engine in ("cuda", "array"):
+        found = su.unmix(scene, library, engine=engine, tile=(24, 16), max_rounds=6, **options)
+        assert (found.attrs["device"], found.attrs["engine"]) == ("cuda", engine)
+        for name in expected.data_vars.keys() & {"abundance", "abundance_error", "residual_rmse", "stripe"}:
+            assert_close(found[name].to_numpy(), expected[name].to_numpy(), 1e-2)
+        assert found.attrs["objective"] == pytest.approx(expected.attrs["objective"], rel=1e-3)
+
+
+def test_only_halos_and_sums_cross_between_rounds(install_cupy, stand_in):
+    install_cupy(stand_in)
+    scene, library = inputs(shape=(48, 60))
+    options = {"tile": (48, 30), "stripes": "columns", "screen": False, "tol": 1e-9}
+    planes = su.plan(scene, library, **options).costs.planes
+    traffic = []
+    for rounds in (5, 6):
+        stand_in.log.clear()
+        su.unmix(scene, library, max_rounds=rounds, **options)
+        traffic.append(
+            [sum(size for kind, _, size in stand_in.log if kind == way) for way in ("wait", "upload")]
+        )
+    down, up = np.diff(traffic, axis=0)[0]
+    halos, stripes = 2 * 4 * 48 * HALO * planes.count, 4 * 60 * 48
+    assert halos + 2 * stripes <= down <= halos + 2.1 * stripes
+    assert halos + stripes <= up <= halos + 3 * stripes
+
+
+@pytest.mark.parametrize("engine", ["cuda", "array"])
+@pytest.mark.parametrize(
+    ("size", "bands", "options"),
+    [(10, 200, {}), (10, 24, {"regularizer": "hsstv"}), (34, 48, {"screen": False, "tile": 20})],
+    ids=["many bands", "many channels", "many spectra"],
+)
+def test_the_plan_covers_the_memory_used_on_the_device(install_cupy, stand_in, engine, size, bands, options):
+    install_cupy(stand_in)
+    scene, library = inputs(size, (28, 31), bands)
+    (load,) = su.plan(scene, library, engine=engine, **options).loads
+    stand_in.peak = 0
+    su.unmix(scene, library, engine=engine, max_rounds=4, **options)
+    assert 0.25 * load.device_memory < stand_in.peak <= load.device_memory
+    assert stand_in.held == 0
+
+
+def test_a_scene_larger_than_the_device_passes_through_it(install_cupy, stand_in):
+    scene, library = inputs(shape=(48, 60))
+    options = {"tile": 20, "max_rounds": 3}
+    expected = su.unmix(scene, library, device="cpu", **options)
+    small = install_cupy(StandIn(memory=2_000_000))
+    plan = su.plan(scene, library, **options)
+    assert Place.DISK in plan.state_places and set(plan.cube_places) != {Place.MEMORY}
+    small.peak = 0
+    assert_close(
+        su.unmix(scene, library, **options).abundance.to_numpy(), expected.abundance.to_numpy(), 1e-2
+    )
+    assert small.peak < 2_000_000
+    with pytest.raises(ResourceError, match="GPU memory"):
+        su.unmix(scene, library, tile=60)
+
+
+def test_checkpoints_and_an_output_store_change_nothing(gpu, tmp_path):
+    scene, library = inputs()
+    options = {"tile": 16, "max_rounds": 3, "device": "cuda"}
+    stored = su.unmix(scene, library, output=tmp_path / "out.zarr", checkpoint_every=0, **options)
+    np.testing.assert_array_equal(stored.abundance, su.unmix(scene, library, **options).abundance)
+
+
+def test_asking_for_a_gpu_that_is_not_there_leaves_no_output(install_cupy, tmp_path):
+    install_cupy(None)
+    with pytest.raises(MissingExtraError, match="gpu"):
+        su.unmix(*inputs(), output=tmp_path / "out.zarr", device="cuda")
+    assert not (tmp_path / "out.zarr").exists()
+
+
+CUPY_WITH_ONE_GPU = """
+import os, sys
+from pathlib import Path
+from tests.solver.engines.stand_in import StandIn
+
+def count(claim=Path(__file__).with_name("claim")):
+    try:
+        claim.symlink_to(str(os.getpid()))
+    except FileExistsError:
+        pass
+    return int(claim.readlink().name == str(os.getpid()))
+
+sys.modules["cupy"] = StandIn()
+sys.modules["cupy"].cuda.runtime.getDeviceCount = count
+"""
+
+
+def test_a_cluster_may_mix_gpus_and_cpus(install_cupy, tmp_path, monkeypatch):
+    """The first worker to ask finds a GPU, and the other does not. The stand-in's arrays refuse to travel."""
+    (tmp_path / "cupy.py").write_text(CUPY_WITH_ONE_GPU)
+    (tmp_path / "sitecustomize.py").write_text("import cupy")
+    install_cupy(None)
+    scene, library = inputs()
+    expected = su.unmix(scene, library, device="cpu", max_rounds=4)
+    monkeypatch.syspath_prepend(Path(__file__).parents[3])
+    monkeypatch.syspath_prepend(tmp_path)
+    found = su.unmix(scene, library, workers=2, engine="array", tile=15, max_rounds=4)
+    assert found.attrs["device"] == "cpu+cuda"
+    assert_close(found.abundance.to_numpy(), expected.abundance.to_numpy(), 1e-2)
