@@ -13,7 +13,8 @@ _UNIT = r"nm|[uµμ]m|microns?|(?:nano|micro)met(?:er|re)s?|cm\^?-1|1/cm|wave ?n
 _SUFFIX = rf"[\W_]*(in )?({_UNIT})?\W*"
 UNIT = _pattern(rf"(?<![a-z])({_UNIT})(?![a-z])")
 WAVELENGTH = _pattern(
-    r"[#\s(\[]*(((band|cent(er|re|ral))[ _]?)?wave[ _]?(length|number)s?.*|wellenl.*|longueur.*|longitud de.*|"
+    r"[#\s(\[]*(((band|cent(er|re|ral))[ _]?)?wave[ _]?(length|number)s?.*|"
+    r"wellenl.*|longueur.*|longitud de.*|"
     rf"(wl|wv|wvl|wvls|wav|wave|waves|wavel|wavelen|lambda|λ|(band[ _]?)?cent(er|re)s?|{_UNIT}){_SUFFIX})"
 )
 FWHM = _pattern(rf".*fwhm.*|resolution +in .*|(band[ _]?(width|pass)|resolution){_SUFFIX}")

@@ -122,8 +122,15 @@ def test_without_wavelengths(read, text):
 
 
 def test_a_rising_spectrum_is_not_taken_for_wavelengths(read):
-    library = read("soil,b\n" + "".join(f"{400 + 9 * band**2},5\n" for band in range(12)))
-    assert library.shape == (2, 12)
+    assert read("soil,b\n" + "".join(f"{0.2 + 0.05 * band},0.5\n" for band in range(12))).shape == (2, 12)
+    with pytest.raises(InputError, match="400 to 1489 could be wavelengths or a spectrum"):
+        read("soil,b\n" + "".join(f"{400 + 9 * band**2},900\n" for band in range(12)))
+
+
+def test_uneven_wavelengths_without_a_title(read):
+    for corner in (",a\n", ""):
+        library = read(corner + "".join(f"{400 + 9 * band**2},0.5\n" for band in range(12)))
+        assert (library.shape, library.wavelength[-1]) == ((1, 12), 1489)
 
 
 @pytest.mark.parametrize(
