@@ -5,14 +5,16 @@ import math
 from collections.abc import Sequence
 from itertools import product
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import InputError
+from scene_unmix.io.scene import open_scene
 from scene_unmix.io.window import WindowReader, window_reader
 from scene_unmix.prepare.extraction_cleaning import clean_pixels, directions
-from scene_unmix.prepare.extraction_corners import count_endmembers, find_corners
+from scene_unmix.prepare.extraction_corners import find_corners
 from scene_unmix.prepare.sampling import SAMPLE_PIXELS, Window, sample_scene
 
 log = logging.getLogger(__name__)
@@ -20,8 +22,8 @@ log = logging.getLogger(__name__)
 PARTS = 4  # a material is only found if it is sampled, so take several samples' worth
 
 
-def extract_endmembers(scene: xr.DataArray, n: int | None = None, seed: int = 0) -> xr.DataArray:
-    """The `n` purest spectra of an opened scene, as a library (endmember, band) in the scene's units.
+def extract_endmembers(scene: Any, n: int | None = None, seed: int = 0) -> xr.DataArray:
+    """The `n` purest spectra of a scene (opened, or a path or array), as a library in the scene's units.
 
     Without `n`, their number is estimated. Bands that are bad or hold no data are NaN.
     """
@@ -29,23 +31,25 @@ def extract_endmembers(scene: xr.DataArray, n: int | None = None, seed: int = 0)
         raise InputError(f"the number of endmembers must be a whole number above 0, not {n!r}")
     if not isinstance(seed, Integral) or seed < 0:
         raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
+    scene = open_scene(scene)
     windows = _sample(window_reader(scene))
     usable = _usable_bands(windows, scene)
     windows = windows[..., usable]
     level = _blank_faults(windows)
     pixels, scale = clean_pixels(np.divide(windows, level, out=windows))
-    if n is None:
-        n = count_endmembers(pixels)
-        log.info("Extracting %d endmembers: further ones would explain little more of the scene", n)
-    elif n > min(pixels.shape):
+    if n and n > min(pixels.shape):
         raise InputError(
             f"{n} endmembers cannot be told apart with {pixels.shape[1]} usable bands and {len(pixels)} "
             f"sampled pixels: ask for at most {min(pixels.shape)}"
         )
-    elif n > (distinct := directions(pixels).above_noise) and pixels.shape[1] > 2 * n:
+    if n and n > (distinct := directions(pixels).above_noise) and pixels.shape[1] > 2 * n:
         log.warning("Only %d spectra stand out from the noise, so some of the %d will be alike", distinct, n)
+    corners = find_corners(pixels, n, np.random.default_rng(seed))
+    if n is None:
+        n = len(corners)
+        log.info("Extracted %d endmembers: further ones would explain little more of the scene", n)
     spectra = np.full((n, len(usable)), np.nan, np.float32)
-    spectra[:, usable] = find_corners(pixels, n, np.random.default_rng(seed)) * scale * level
+    spectra[:, usable] = corners * scale * level
     coords = {name: scene[name].variable for name in ("wavelength", "fwhm") if name in scene.coords}
     coords["endmember"] = xr.Variable("endmember", np.array([f"endmember {i + 1}" for i in range(n)], object))
     attrs = {"source": f"extracted from {scene.attrs.get('source', 'memory')}", "format": "extracted"}

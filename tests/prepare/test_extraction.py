@@ -5,6 +5,7 @@ from click.testing import CliRunner
 from scipy.io import loadmat
 from scipy.optimize import linear_sum_assignment
 
+from scene_unmix import unmix
 from scene_unmix.cli import main
 from scene_unmix.errors import InputError
 from scene_unmix.evaluate.synthetic import make_library, make_scene
@@ -46,7 +47,7 @@ def test_the_materials_and_their_number_are_found_through_noise(case, materials)
 @pytest.mark.parametrize("shape", [(40, 40), (1, 900), (900, 1)])
 def test_no_smoothness_is_needed(shape):
     cube = np.random.default_rng(0).dirichlet([0.3] * 5, shape) @ SPECTRA
-    assert angles(SPECTRA, extract_endmembers(open_scene(cube))).max() < 1
+    assert angles(SPECTRA, extract_endmembers(cube)).max() < 1
 
 
 @pytest.mark.parametrize("transposed", [False, True])
@@ -72,17 +73,22 @@ def test_a_small_patch_in_a_mostly_empty_scene_is_found():
     cube = quiet_cube((160, 150))
     cube[140:144, 130:134] = SPECTRA[4] + np.random.default_rng(1).normal(0, 0.01, (4, 4, 60))
     cube[:90] = np.nan
-    assert angles(SPECTRA, extract_endmembers(open_scene(cube))).max() < 2
+    assert angles(SPECTRA, extract_endmembers(cube)).max() < 2
 
 
 def test_materials_that_run_down_whole_columns_are_not_stripes():
     cube = np.repeat(SPECTRA, 8, axis=0) + np.random.default_rng(0).normal(0, 0.01, (40, 40, 60))
-    assert angles(SPECTRA, extract_endmembers(open_scene(cube))).max() < 1
+    assert angles(SPECTRA, extract_endmembers(cube)).max() < 1
+
+
+def test_materials_are_counted_in_a_few_bands():
+    cube = np.random.default_rng(0).dirichlet([0.3] * 3, (30, 30)) @ SPECTRA[:3, ::15]
+    assert angles(SPECTRA[:3, ::15], extract_endmembers(cube)).max() < 1
 
 
 def test_shade_is_not_a_material():
     cube = quiet_cube() * np.random.default_rng(1).uniform(0.3, 1, (48, 48, 1))
-    assert angles(SPECTRA[:4], extract_endmembers(open_scene(cube))).max() < 2
+    assert angles(SPECTRA[:4], extract_endmembers(cube)).max() < 2
 
 
 def test_the_library_is_in_the_scenes_units():
@@ -145,3 +151,10 @@ def test_jaspers_endmembers_lie_near_the_reference(real_data, seed):
     cube = loadmat(folder / "jasperRidge2_R198.mat")["Y"].T.reshape(100, 100, -1, order="F")
     found = extract_endmembers(open_scene(cube), seed=seed)
     assert angles(loadmat(folder / "Jasper_GT.mat")["M"].T, found).mean() < 10
+
+
+def test_hydices_stripes_are_found_with_extracted_endmembers(real_data):
+    cube = loadmat(real_data / "benchmarks" / "hydice" / "HYDICE-urban.mat")["data"]
+    stripe = unmix(cube, extract_endmembers(cube))["stripe"].sel(band=127)
+    assert stripe.dims == ("x",)
+    assert sorted(np.argsort(stripe.values)[-2:]) == [49, 68]
