@@ -9,6 +9,7 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import InputError, UnmixError
+from scene_unmix.evaluate.materials import fitted
 from scene_unmix.io.paths import locate
 from scene_unmix.io.scene import open_scene
 
@@ -32,7 +33,7 @@ def scene_of(result: xr.Dataset, scene: Any = None) -> xr.DataArray | None:
     if not source or not _is_local(source) or not Path(source).exists():
         return None
     try:
-        return _lined_up(open_scene(source, **options), result)
+        return _unchanged(_lined_up(open_scene(source, **options), result), result)
     except (UnmixError, OSError, TypeError) as error:
         logger.info("Drawing without the scene %s: %s", source, error)
         return None
@@ -81,4 +82,19 @@ def _lined_up(scene: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
         and not np.allclose(scene["wavelength"].values[bands], result["wavelength"], atol=0.5, equal_nan=True)
     ):
         raise InputError("the scene's bands are not the result's: give the scene it came from")
+    return scene
+
+
+def _unchanged(scene: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
+    """A file that was rewritten since, or edited in memory before the run, leaves another residual."""
+    centre = {dim: slice(result.sizes[dim] // 2, result.sizes[dim] // 2 + 4) for dim in "yx"}
+    part = result.isel(centre)
+    values = scene.isel(centre).values[..., result["band"].values]
+    stripe = part["stripe"].variable.set_dims(dict(zip(("y", "x", "band"), values.shape, strict=True))).values
+    left = np.nan_to_num(values - fitted(part).values - stripe)
+    allowed = 2 * part["residual_rmse"].transpose("y", "x").values + 0.01 * np.abs(
+        np.nan_to_num(values)
+    ).mean(-1)
+    if np.any(np.sqrt((left**2).mean(-1)) > allowed):
+        raise InputError("its values are not those that were unmixed")
     return scene

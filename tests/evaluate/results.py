@@ -31,7 +31,7 @@ def make_result(shape=(24, 30), bands=20, transform=None, **options):
             "mean_abundance": abundance.mean(("y", "x")),
             "peak_abundance": abundance.max(("y", "x")),
             "history_distance": ("round", 0.5**rounds),
-            "history_objective": ("round", 1 + 1 / rounds),
+            "history_step": ("round", 0.1 / rounds),
             "history_residual": ("round", 0.05 + 0.1 / rounds),
         },
         coords={"band": np.arange(bands), "endmember_class": ("endmember", classes), **coords},

@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from scene_unmix.errors import InputError
 from scene_unmix.evaluate import observed, plots, thumbnail
 from scene_unmix.evaluate.ground import ground_of
-from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.io.georef import map_coords, wgs84_wkt
 from tests.evaluate.results import UTM, make_result
 
@@ -129,15 +128,16 @@ def test_thumbnails_are_block_means_whatever_the_windows(monkeypatch):
     np.testing.assert_allclose(small.values, image.coarsen(y=3, x=4, boundary="pad").mean(), rtol=1e-5)
 
 
-def test_a_local_scene_is_reopened_with_its_options(tmp_path):
-    made, path = make_scene((24, 30), 20), tmp_path / "scene.zarr"
-    made.to_zarr(path)
-    result = make_result()[0].assign_attrs(scene_source=str(path), scene_open_options='{"scale": 2}')
-    np.testing.assert_allclose(observed.observed(result), made.scene / 2)
+def test_a_local_scene_is_reopened_with_its_options_if_it_still_matches(tmp_path):
+    (result, scene), path = make_result(), tmp_path / "scene.zarr"
+    (100 * scene).to_dataset(name="cube").to_zarr(path, zarr_format=2)
+    result = result.assign_attrs(scene_source=str(path), scene_open_options='{"scale": 100}')
+    np.testing.assert_allclose(observed.observed(result), scene, rtol=1e-6)
     assert observed.observed(result.isel(x=slice(5))) is None
+    assert observed.observed(result.assign_attrs(scene_open_options='{"scale": 40}')) is None
     path.rename(moved := tmp_path / "moved.zarr")
     assert observed.observed(result) is None
-    np.testing.assert_allclose(observed.observed(result, moved), made.scene / 2)
+    np.testing.assert_allclose(observed.observed(result, moved), scene, rtol=1e-6)
 
 
 def test_no_address_in_a_result_is_followed(pair, tmp_path, monkeypatch):

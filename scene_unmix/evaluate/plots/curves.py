@@ -52,9 +52,13 @@ def noise(result: Result, *, figure: Any = None) -> Any:
 
 
 def convergence(result: Result, *, figure: Any = None) -> Any:
-    """The estimated distance from the solution, the objective and the residual, round by round."""
+    """The estimated distance from the solution, the change and the residual, round by round."""
     result = open_result(result)
-    titles = {"distance": "Distance from the solution", "objective": "Objective", "residual": "Residual"}
+    titles = {
+        "distance": "Distance from the solution",
+        "step": "Change of the abundances",
+        "residual": "Residual",
+    }
     history = {name: result[f"history_{name}"].values for name in titles if f"history_{name}" in result}
     if not history or not result.sizes["round"]:
         return say(canvas(figure, 6, 1), "This result holds no history.")
@@ -68,9 +72,9 @@ def convergence(result: Result, *, figure: Any = None) -> Any:
         tidy(axes, "Round", "")
         axes.locator_params(axis="x", integer=True, nbins=6, min_n_ticks=1)
         axes.set_title(titles[name], fontsize="medium")
-        if name == "distance" and (values > 0).any():
+        if name != "residual" and (values > 0).any():
             axes.set_yscale("log", nonpositive="mask")
-            if result.attrs.get("tol"):
+            if name == "distance" and result.attrs.get("tol"):
                 axes.axhline(result.attrs["tol"], color=GREY, ls="--", label="Tolerance")
                 axes.legend(frameon=False)
     return figure

@@ -11,7 +11,7 @@ from scene_unmix.evaluate.materials import Material
 from scene_unmix.evaluate.thumbnail import windows
 
 NOISE_MULTIPLE = 2.0
-SIGNAL_SHARE = 0.1
+SIGNAL_SHARE = 0.15
 IMPULSE_IN_SIGNALS = 2.5
 EXTRA_OUTLIERS = 0.15  # more than this above the usual share is no longer a few impulses
 

@@ -23,6 +23,7 @@ SETTINGS = {
     "lambda1": "Smoothing of the maps, lambda1",
     "lambda2": "Smoothing of the image, lambda2",
     "lambda3": "Stripe penalty, lambda3",
+    "sum_weight": "Pull towards a common total",
     "epsilon": "Noise radius, epsilon",
     "eta": "Outlier radius, eta",
     "tol": "Tolerance",
@@ -45,6 +46,8 @@ class AreaRow:
 
 
 def number(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return " \N{MULTIPLICATION SIGN} ".join(map(number, value))
     if not isinstance(value, float | np.floating):
         return str(value)
     return f"{value:,.0f}" if 1000 <= abs(float(value)) < 1e12 else f"{value:.3g}"
