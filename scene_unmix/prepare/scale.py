@@ -99,8 +99,9 @@ def _choose(levels: _Levels) -> float | None:
             return 100 * factor
         if scene_unit == 100 and (twofold or factor != 1):
             # Percent is seldom stored in whole numbers, and raw counts always are.
-            likely = levels.fits(factor, 0.15, 2.5) and not levels.whole_numbers
-            return factor if likely or levels.shape_fits(factor, 0.6, 1.5) else None
+            if levels.whole_numbers:
+                return factor if twofold and levels.shape_fits(factor, 0.6, 1.5) else None
+            return factor if levels.fits(factor, 0.15, 2.5) else None
         if factor == 1 and levels.fits(1, 1e-3, 30):
             return 1.0
         # Ordinary ground at a tenth of its brightness may as well be stored x 1,000.

@@ -59,6 +59,11 @@ def test_other_units_are_refused(scene_unit, library_unit):
         factor(MIXED * scene_unit, LAND * library_unit)
 
 
+def test_the_counts_of_a_dark_frame_are_not_percent():
+    with pytest.raises(InputError, match="--scene-scale"):
+        factor(np.round(LAND[3:] * 45))
+
+
 def test_a_stated_scale_that_cannot_be_true_is_not_trusted():
     assert factor(MIXED * 1e4, stated=(True, True))[0] == 1e4
 
