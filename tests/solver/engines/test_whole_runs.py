@@ -58,7 +58,7 @@ def test_tiles_on_a_gpu_give_the_answer_of_the_cpu(gpu, run):
 
 def test_only_halos_and_sums_cross_between_rounds(install_cupy, stand_in):
     install_cupy(stand_in)
-    scene, library = inputs(shape=(48, 60))
+    scene, library = inputs(4, (48, 60))
     options = {"tile": (48, 30), "stripes": "columns", "screen": False, "tol": 1e-9}
     planes = su.plan(scene, library, **options).costs.planes
     traffic = []
@@ -91,19 +91,21 @@ def test_the_plan_covers_the_memory_used_on_the_device(install_cupy, stand_in, e
 
 
 def test_a_scene_larger_than_the_device_passes_through_it(install_cupy, stand_in):
-    scene, library = inputs(shape=(48, 60))
-    options = {"tile": 20, "max_rounds": 3}
+    scene, library = inputs(4, (48, 60))
+    options = {"tile": 16, "max_rounds": 3, "screen": False}
     expected = su.unmix(scene, library, device="cpu", **options)
-    small = install_cupy(StandIn(memory=2_000_000))
+    install_cupy(stand_in)
+    memory = su.plan(scene, library, **options).loads[0].device_memory // 2
+    small = install_cupy(StandIn(memory=memory))
     plan = su.plan(scene, library, **options)
     assert Place.DISK in plan.state_places and set(plan.cube_places) != {Place.MEMORY}
     small.peak = 0
     assert_close(
         su.unmix(scene, library, **options).abundance.to_numpy(), expected.abundance.to_numpy(), 1e-2
     )
-    assert small.peak < 2_000_000
+    assert small.peak < memory
     with pytest.raises(ResourceError, match="GPU memory"):
-        su.unmix(scene, library, tile=60)
+        su.unmix(scene, library, tile=60, screen=False)
 
 
 def test_checkpoints_and_an_output_store_change_nothing(gpu, tmp_path):
