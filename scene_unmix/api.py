@@ -18,9 +18,9 @@ from scene_unmix.pipeline.inputs import Inputs
 from scene_unmix.pipeline.planning import Plan
 from scene_unmix.pipeline.run import make_plan, run
 from scene_unmix.prepare.matching import check_matchable
-from scene_unmix.prepare.options import Options, check_choice
+from scene_unmix.prepare.options import Options
 from scene_unmix.solver.constrained import Constrained
-from scene_unmix.solver.engines import DEVICES, ENGINES
+from scene_unmix.solver.engines import requested_device
 
 _BLOCK_VALUES = 2**24  # in a chunk of a reconstructed cube
 
@@ -100,6 +100,8 @@ def unmix(
         A Dataset with `abundance` (endmember, y, x) and the rest of the result.
     """
     arguments = dict(locals())
+    if not {overwrite, resume} <= {True, False}:
+        raise InputError("overwrite and resume must be True or False")
     if overwrite and resume:
         raise InputError("--overwrite starts again and --resume carries on: pass only one of them")
     if output is None and resume:
@@ -129,8 +131,7 @@ def _gather(arguments: dict[str, Any]) -> tuple[Inputs, Execution]:
         for kind in (Options, Execution)
     )
     assert isinstance(options, Options) and isinstance(execution, Execution)
-    check_choice("device", execution.device, DEVICES)
-    check_choice("engine", execution.engine, ENGINES)
+    requested_device(execution.device, execution.engine)
     storage = arguments.get("storage_options")
     scene = open_scene(arguments["scene"], storage_options=storage)
     library = open_library(arguments["library"], storage_options=storage)
@@ -144,7 +145,7 @@ def reconstruct(result: Source | xr.Dataset) -> xr.DataArray:
     if "peak_abundance" in result and "endmember" in result.dims:
         found = np.flatnonzero(result["peak_abundance"].to_numpy() > 0)
         result = result.isel(endmember=found if len(found) else [0])  # One map is needed to tell the gaps.
-    maps, spectra = result["abundance"], result["spectra"].compute().astype(np.float32)
+    maps, spectra = result["abundance"], result["spectra"]
     side = max(1, int((_BLOCK_VALUES / spectra.size * spectra.sizes["endmember"]) ** 0.5))
     small = {dim for dim, sizes in maps.variable.chunksizes.items() if max(sizes) <= 2 * side}
     maps = maps.chunk(
@@ -153,7 +154,7 @@ def reconstruct(result: Source | xr.Dataset) -> xr.DataArray:
     cube = xr.apply_ufunc(
         _mix,
         maps,
-        kwargs={"spectra": spectra.transpose("endmember", "band").to_numpy()},
+        kwargs={"spectra": spectra.transpose("endmember", "band").to_numpy().astype(np.float32)},
         input_core_dims=[["endmember"]],
         output_core_dims=[["band"]],
         dask="parallelized",

@@ -1,5 +1,7 @@
 """The `scene-unmix` command: a thin shell over the package, one module a subcommand."""
 
+import atexit
+import gc
 import importlib
 import warnings
 from collections.abc import Iterator
@@ -64,3 +66,6 @@ class Commands(click.Group):
 @click.version_option(__version__)
 def main() -> None:
     """Find how much of each material is in each pixel of a hyperspectral scene."""
+    # Tracing the imported libraries' objects, while they load and again at exit, would take half a second.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)

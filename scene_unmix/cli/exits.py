@@ -25,4 +25,4 @@ def exit_code(error: BaseException) -> int:
 class Failure(click.ClickException):
     def __init__(self, message: str, code: int) -> None:
         super().__init__(" ".join(message.split()))
-        self.exit_code = code
+        self.exit_code = code  # type: ignore[misc]

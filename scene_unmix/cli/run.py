@@ -30,7 +30,7 @@ _TRACE = 0.01  # a material that nowhere reaches this abundance is not reported 
 def command(
     scene: str, library: str, output: str, overwrite: bool, resume: bool, quiet: bool, **flags: Any
 ) -> None:
-    """Unmix SCENE with the spectra of LIBRARY. Only the output is needed; the rest is chosen from the data."""
+    """Unmix SCENE with the spectra of LIBRARY. Every setting can be left to the data."""
     started = time.monotonic()
     with held_cluster(take_run_options(flags)) as options:
         from scene_unmix.api import unmix
@@ -78,5 +78,5 @@ def summary(result: "xr.Dataset") -> str:
     lines += [f"  and {len(found) - _LISTED} more"] * (len(found) > _LISTED)
     attrs = result.attrs
     ending = "converged in" if attrs["converged"] else "not converged after"
-    fit = f"residual RMSE {attrs['rmse']:.3g}, noise {attrs['sensor_noise']:.3g}; {ending} {attrs['rounds']} rounds"
-    return "\n".join([*lines, f"Fit:        {fit}"])
+    fit = f"residual RMSE {attrs['rmse']:.3g}, sensor noise {attrs['sensor_noise']:.3g}"
+    return "\n".join([*lines, f"Fit:        {fit}; {ending} {attrs['rounds']} rounds"])

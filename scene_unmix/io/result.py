@@ -27,7 +27,7 @@ def open_result(source: Source | xr.Dataset, storage_options: Mapping[str, Any] 
         raise InputError(f"{name} is unfinished: run the same command again with --resume")
     if version is not None and version != FORMAT_VERSION and "scene_unmix_version" in result.attrs:
         raise InputError(
-            f"{name} has format version {version} and this program reads {FORMAT_VERSION}: upgrade scene-unmix"
+            f"{name} has format version {version} and only {FORMAT_VERSION} can be read: upgrade scene-unmix"
         )
     if version != FORMAT_VERSION or "abundance" not in result:
         raise InputError(f"{name} is not a scene-unmix result: give what `run` or `unmix` made")

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from scene_unmix.errors import InputError
+from scene_unmix.errors import InputError, ResourceError
 from scene_unmix.pipeline.keeping import Place
 from scene_unmix.pipeline.records import dump_record, load_record
 from scene_unmix.pipeline.rounds import Rounds
@@ -35,6 +35,15 @@ class Checkpoint:
             return parse(self.folder.get(name) or b"")
         except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
             raise _damaged(self.folder.child(name)) from error
+
+    def save(self, files: dict[str, Any]) -> ResourceError | None:
+        """A failure is returned, so that no task is still writing when the client clears up after it."""
+        try:
+            for name, data in files.items():
+                self.folder.put(name, data, durable=True)
+        except ResourceError as error:
+            return error
+        return None
 
     def recipe(self) -> Recipe:
         return self._read("recipe.npz", load_record)
@@ -86,7 +95,10 @@ def write_checkpoint(store: Folder, rounds: Rounds, number: int, confirm: Callab
     _remove_all_but(folder, folder.get_json(_MANIFEST).get("name"))
     checkpoint = Checkpoint(folder.child(name), number, grid)
     saved = rounds.per_tile(save_state, lambda index: (checkpoint, index, rounds.states[index]))
-    rounds.gather([*saved, rounds.once(save_common, rounds.job, checkpoint, rounds.common)])
+    failures = rounds.gather([*saved, rounds.once(save_common, rounds.job, checkpoint, rounds.common)])
+    if failure := next(filter(None, failures), None):
+        folder.remove(name)
+        raise failure
     confirm()
     manifest = {"name": name, "round": number, "shape": grid.shape, "tile": grid.tile}
     folder.put_json(_MANIFEST, {"format_version": FORMAT_VERSION, **manifest})
@@ -100,15 +112,15 @@ def _remove_all_but(folder: Folder, kept: str | None) -> None:
             folder.remove(name)
 
 
-def save_state(job: Job, checkpoint: Checkpoint, index: int, state: State) -> None:
+def save_state(job: Job, checkpoint: Checkpoint, index: int, state: State) -> ResourceError | None:
     file = io.BytesIO()
     np.savez(file, state=np.ascontiguousarray(state.planes.on_host()))  # A zip file carries a checksum.
-    checkpoint.folder.put(checkpoint.tile_file(index), file.getbuffer(), durable=True)
+    return checkpoint.save({checkpoint.tile_file(index): file.getbuffer()})
 
 
-def save_common(job: Job, checkpoint: Checkpoint, common: Common) -> None:
-    checkpoint.folder.put("recipe.npz", dump_record(job.recipe), durable=True)
-    checkpoint.folder.put("shared.npz", dump_record(common.broadcast.shared), durable=True)
+def save_common(job: Job, checkpoint: Checkpoint, common: Common) -> ResourceError | None:
+    records = {"recipe.npz": job.recipe, "shared.npz": common.broadcast.shared}
+    return checkpoint.save({name: dump_record(value) for name, value in records.items()})
 
 
 def load_state(job: Job, checkpoint: Checkpoint, index: int, place: Place) -> State:

@@ -3,16 +3,19 @@
 import contextlib
 import logging
 import os
+import threading
 import time
+import uuid
 import warnings
-from collections import Counter, defaultdict
+import weakref
+from collections import Counter
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import replace
 from typing import Any
 
+import dask
 import distributed
-import numpy as np
 from distributed.comm import CommClosedError
 from threadpoolctl import threadpool_limits
 
@@ -20,12 +23,7 @@ from scene_unmix.errors import InputError, ResourceError
 from scene_unmix.pipeline.execution import Execution
 from scene_unmix.pipeline.local import LocalCluster
 from scene_unmix.pipeline.runner import Call, Future, Worker, WorkLostError, describe_process
-from scene_unmix.solver.engines import get_engine
-from scene_unmix.solver.finish import finish_tile
-from scene_unmix.solver.problem import Problem
-from scene_unmix.solver.regularizers import REGULARIZERS
-from scene_unmix.solver.shared import Broadcast, first_shared
-from scene_unmix.solver.tile import Frame, Piece, advance_tile, open_tile
+from scene_unmix.pipeline.warming import warm_up
 from scene_unmix.version import __version__
 
 log = logging.getLogger(__name__)
@@ -65,6 +63,7 @@ class DaskRunner:
 
     def __init__(self, cluster: Any, execution: Execution) -> None:
         self._execution, self._known = execution, dict[str, Worker]()
+        self._futures = weakref.WeakSet[Future]()
         self._local = cluster if isinstance(cluster, LocalCluster) else None
         self.lasting = isinstance(cluster, distributed.Client)
         self._owned = not self.lasting and self._local is None
@@ -79,6 +78,10 @@ class DaskRunner:
         except BaseException:
             self.close()
             raise
+
+    def release(self) -> None:
+        for future in list(self._futures):
+            future.release()
 
     def close(self) -> None:
         if self._owned:
@@ -178,31 +181,40 @@ class DaskRunner:
     def send(self, value: Any, worker: str) -> Future:
         with self._connected():
             try:
-                return self._client.scatter(value, workers=[worker], hash=False)
+                self._futures.add(future := self._client.scatter(value, workers=[worker], hash=False))
+                return future
             except OSError as error:
                 self._check_scheduler()
                 raise WorkLostError from error
 
     def map(self, function: Callable[..., Any], calls: Sequence[Call]) -> list[Future]:
-        by_worker = defaultdict(list)
-        for position, call in enumerate(calls):
-            by_worker[call[0]].append(position)
-        futures: list[Future] = [None] * len(calls)
-        with self._connected():
-            for worker, positions in by_worker.items():
-                where: Any = {"workers": [worker], "allow_other_workers": True} if worker else {}
-                arguments = [(function, *calls[position][1:]) for position in positions]
-                started = self._client.map(_call, arguments, key=function.__name__, pure=False, **where)
-                for position, future in zip(positions, started, strict=True):
-                    futures[position] = future
+        if not calls:
+            return []
+        batch = uuid.uuid4().hex
+        keys = [f"{function.__name__}-{batch}-{number}" for number in range(len(calls))]
+        homes = {key: [call[0]] for key, call in zip(keys, calls, strict=True) if call[0]}
+        # An annotation places the whole batch in one message, however many workers there are.
+        where: Any = {"workers": homes.get, "allow_other_workers": True} if homes else {}
+        with self._connected(), dask.annotate(**where):
+            futures = self._client.map(_call, [(function, *call[1:]) for call in calls], key=keys)
+        self._futures.update(futures)
         return futures
+
+    def strays(self, futures: Sequence[Future], homes: Sequence[str]) -> list[int]:
+        if self._local:  # It does not steal.
+            return []
+        with self._connected():
+            holders = self._client.who_has(futures)
+        pairs = enumerate(zip(futures, homes, strict=True))
+        return [index for index, (future, home) in pairs if set(holders.get(future.key, ())) - {home}]
 
     def gather(self, futures: Sequence[Future], watch: Sequence[Future] = ()) -> list[Any]:
         """Dask would replay lost work by itself, but on top of what the other workers still hold."""
         checked = time.monotonic()
         with self._connected():
             for future in futures:
-                while not _settles(future, _POLL_SECONDS):
+                done = _when_done(future)
+                while not done.wait(_POLL_SECONDS):
                     self._check_scheduler()
                     if any(held.status in ("lost", "cancelled") for held in (*futures, *watch)):
                         raise WorkLostError
@@ -214,11 +226,14 @@ class DaskRunner:
             return self._client.gather(list(futures))
 
 
-def _settles(future: Future, seconds: float) -> bool:
-    with contextlib.suppress(TimeoutError):
-        if not future.done():
-            future.exception(timeout=seconds)
-    return future.done()
+def _when_done(future: Future) -> threading.Event:
+    """Waiting with a timeout instead would raise, and its traceback would keep old rounds alive."""
+    done = threading.Event()
+    if future.done():
+        done.set()
+    else:
+        future.add_done_callback(lambda _: done.set())
+    return done
 
 
 def _call(call: tuple[Any, ...]) -> Any:
@@ -235,29 +250,3 @@ def describe_worker(device: str, engine: str) -> Worker:
     return describe_process(
         worker.address, worker.state.nthreads, worker.memory_manager.memory_limit, device, engine
     )
-
-
-def warm_up(device: str, engine_name: str) -> None:
-    """Load the kernels by solving for a few pixels."""
-    engine, everything = get_engine(device, engine_name), slice(0, 4)
-    problem = Problem(
-        spectra=np.eye(2, 4),
-        bands=np.arange(4),
-        band_weight=np.ones(4),
-        regularizer=REGULARIZERS["htv"](),
-        lambda1=1.0,
-        lambda2=1.0,
-        lambda3=1.0,
-        striped=False,
-        noise=1.0,
-        threshold=1.0,
-        opening_threshold=1.0,
-    )
-    cube = engine.load(np.ones((4, 4, 4), np.float32), problem.bands, problem.band_weight)
-    controls = Broadcast(problem, first_shared(problem, 4)).controls(everything, everything)
-    frame, pieces = (
-        Frame((4, 4), everything, everything),
-        [Piece(0, 0, open_tile(engine, problem, cube, controls)[0])],
-    )
-    advance_tile(engine, problem, cube, frame, pieces, controls)
-    finish_tile(engine, problem, cube, frame, pieces, controls, (0, 0))

@@ -27,6 +27,8 @@ class Execution:
     def __post_init__(self) -> None:
         if self.workers is not None and not _is_count(self.workers, 0):
             raise InputError(f"workers must be a whole number of 0 or more, not {self.workers!r}")
+        if not (self.client is None or isinstance(self.client, str) or _is_cluster(self.client)):
+            raise InputError(f"client must be a Dask Client, a cluster or an address, not {self.client!r}")
         if self.workers == 0 and self.client is not None:
             raise InputError("workers=0 computes in this process, so it cannot go with a client or scheduler")
         if self.memory_limit is not None:
@@ -43,6 +45,10 @@ class Execution:
                 raise InputError(f"{name} must be a number of seconds, 0 or more, not {value!r}")
         if self.progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None, not {self.progress!r}")
+
+
+def _is_cluster(value: object) -> bool:
+    return any(hasattr(type(value), name) for name in ("submit", "scheduler_address", "client"))
 
 
 def _is_count(value: object, least: int) -> bool:

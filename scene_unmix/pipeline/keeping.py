@@ -122,8 +122,5 @@ class HeldCube:
                 self._place = Place.SOURCE
         return cube
 
-    def __sizeof__(self) -> int:
-        return 0 if self._held is None else self._held[0].__sizeof__()
-
     def __reduce__(self) -> tuple[type, tuple[Place]]:
         return HeldCube, (self._place,)

@@ -8,18 +8,18 @@ import asyncio
 import contextlib
 import gc
 import importlib
-import importlib.util
 import json
 import logging
 import multiprocessing
 import os
 import shutil
 import signal
-import subprocess
 import sys
 import threading
 import time
 from typing import Any
+
+from scene_unmix.pipeline.gpu_cluster import serve_with_dask_cuda
 
 SETTINGS = {
     "distributed.scheduler.http.routes": [],
@@ -82,31 +82,6 @@ def supervise(address: str, settings: dict[str, Any], ended: threading.Event) ->
         worker.join()
 
 
-def supervise_dask_cuda(address: str, settings: dict[str, Any], ended: threading.Event) -> None:
-    """dask-cuda starts a worker on each visible GPU, on the cores nearest to it."""
-    command = [
-        sys.executable,
-        "-m",
-        "dask",
-        "cuda",
-        "worker",
-        address,
-        "--host",
-        "127.0.0.1",
-        "--no-dashboard",
-    ]
-    command += ["--dashboard-address", "127.0.0.1:0", "--local-directory", settings["folder"]]
-    command += ["--memory-limit", str(settings["memory"] or "auto")]
-    visible = {"CUDA_VISIBLE_DEVICES": ",".join(settings["gpus"][: settings["count"]])}
-    with subprocess.Popen(
-        command, env=os.environ | visible, stdin=subprocess.DEVNULL, process_group=0
-    ) as process:
-        while not ended.wait(_POLL_SECONDS) and process.poll() is None:
-            pass
-        with contextlib.suppress(ProcessLookupError):
-            os.killpg(process.pid, signal.SIGKILL)
-
-
 def main(settings: dict[str, Any]) -> None:
     # A batch system signals every process of a job, and the client needs its workers for a last checkpoint.
     signal.signal(signal.SIGTERM, signal.SIG_IGN)
@@ -121,17 +96,17 @@ def main(settings: dict[str, Any]) -> None:
     threading.Thread(target=listen, daemon=True).start()
     gc.disable()
     with contextlib.suppress(Exception):  # A task meets the same error later, and reports it.
-        for module in "distributed", "zarr", "scene_unmix.pipeline.solve":
+        for module in "zarr", "scene_unmix.pipeline.dask_runner", "scene_unmix.pipeline.solve":
             importlib.import_module(module)
         if not settings["gpus"]:
-            importlib.import_module("scene_unmix.pipeline.dask_runner").warm_up("cpu", settings["engine"])
+            importlib.import_module("scene_unmix.pipeline.warming").warm_up("cpu", settings["engine"])
     gc.freeze()
     gc.enable()
     while not lines and not ended.is_set():
         time.sleep(_POLL_SECONDS / 10)
-    if not ended.is_set():
-        several = 1 < settings["count"] <= len(settings["gpus"]) and importlib.util.find_spec("dask_cuda")
-        (supervise_dask_cuda if several else supervise)(lines[0].decode().strip(), settings, ended)
+    address = b"".join(lines).decode().strip()
+    if not ended.is_set() and not serve_with_dask_cuda(address, settings, SETTINGS, ended):
+        supervise(address, settings, ended)
     shutil.rmtree(settings["folder"], ignore_errors=True)
     os._exit(0)
 

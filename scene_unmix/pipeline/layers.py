@@ -105,8 +105,10 @@ def finish(
         position, chunk = position[::-1], chunk[::-1]
     if layout.folder is None:
         return Finished(maps.totals, planes)
+    layout.folder.check_shared()
+    blank = blank_plane(planes)
     for layer in layout.layers:
-        _store(layout.folder, layer, planes[layer.name], blank_plane(planes), position, chunk)
+        _store(layout.folder, layer, planes[layer.name], blank, position, chunk)
     return Finished(maps.totals, {})
 
 
@@ -143,7 +145,8 @@ def _store(
     chunk: tuple[int, int],
 ) -> None:
     """Write Zarr chunks. No two tiles share a file, and the metadata that reveals them comes last."""
-    chunks = [_encode(plane, chunk) for plane in (*planes, blank)]
+    gaps = bool(np.isnan(blank).any())
+    chunks = [_encode(plane, chunk) for plane in ([*planes, blank] if gaps or layer.sharded else planes)]
     where = "/".join(map(str, position))
     if layer.sharded:
         sizes = np.array([len(data) for data in chunks])
@@ -151,9 +154,10 @@ def _store(
         folder.put(f"{layer.name}/c/0/{where}", b"".join([*chunks, index, _checksum(index)]))
         return
     # A missing chunk reads as 0. Computed ones are always written, to replace what a broken run left.
-    for row in range(layer.size) if np.isnan(blank).any() else layer.rows.tolist():
+    lookup = layer.lookup
+    for row in range(layer.size) if gaps else layer.rows.tolist():
         lead = f"{row}/" if len(layer.dims) == 3 else ""
-        folder.put(f"{layer.name}/c/{lead}{where}", chunks[layer.lookup[row]])
+        folder.put(f"{layer.name}/c/{lead}{where}", chunks[lookup[row]])
 
 
 def _encode(plane: np.ndarray, chunk: tuple[int, int]) -> bytes:

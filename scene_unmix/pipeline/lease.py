@@ -53,11 +53,13 @@ class Lease:
         except BlockingIOError:
             raise self._busy("") from None
         except OSError:
-            pass  # Some network file systems cannot lock a folder.
+            os.close(self._lock)  # Some network file systems cannot lock a folder.
+            self._lock = None
 
     def _is_alive(self, held: dict[str, Any]) -> bool:
         pid = held.get("pid")
-        if held.get("host") == self._holder["host"] and isinstance(pid, int) and not psutil.pid_exists(pid):
+        gone = self._lock is not None or not (isinstance(pid, int) and psutil.pid_exists(pid))
+        if gone and held.get("host") == self._holder["host"]:
             return False
         # Watching for a change needs no agreement between clocks.
         for _ in range(4 * _MISSED_BEATS):

@@ -17,6 +17,7 @@ from scene_unmix.errors import ResourceError
 from scene_unmix.pipeline.execution import Execution
 
 _SINGLE_THREADED = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
+_HUGE_PAGES = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}  # fewer page faults in decoding buffers
 _WORKER_MEMORY = 1_500_000_000  # below this, fewer workers do better
 _STOP_SECONDS = 5.0
 
@@ -26,16 +27,13 @@ def usable_cores() -> int:
 
 
 def local_gpus(execution: Execution) -> list[str]:
-    """The GPUs that a run may use, found without starting CUDA, which does not survive a fork."""
+    """The GPUs that a run may use. The launcher cannot ask, since CUDA does not survive a fork."""
     if execution.device == "cpu" or execution.engine == "numba" or not importlib.util.find_spec("cupy"):
         return []
-    present = [str(number) for number, _ in enumerate(Path("/dev").glob("nvidia[0-9]*"))]
-    listed = os.environ.get("CUDA_VISIBLE_DEVICES")
-    return (
-        present
-        if listed is None or not present
-        else [gpu for gpu in listed.split(",") if gpu and gpu != "-1"]
-    )
+    from scene_unmix.solver.engines.cuda_device import count_gpus
+
+    count, listed = count_gpus(), os.environ.get("CUDA_VISIBLE_DEVICES")
+    return (listed.split(",") if listed else [str(number) for number in range(count)])[:count]
 
 
 def default_workers(execution: Execution, memory: int) -> int:
@@ -76,7 +74,7 @@ class LocalCluster:
             [sys.executable, "-P", "-m", "scene_unmix.pipeline.launcher", json.dumps(settings)],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
-            env=os.environ | dict.fromkeys(_SINGLE_THREADED, "1") | {"PYTHONPATH": path},
+            env=_HUGE_PAGES | os.environ | dict.fromkeys(_SINGLE_THREADED, "1") | {"PYTHONPATH": path},
             start_new_session=True,  # Ctrl-C is for the client, which decides when the workers go.
         )
 

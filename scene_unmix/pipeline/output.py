@@ -14,9 +14,7 @@ from scene_unmix.io.result import FORMAT_VERSION
 from scene_unmix.pipeline import checkpoint, lease
 from scene_unmix.pipeline.layers import LAYERS
 from scene_unmix.pipeline.sizes import format_size
-from scene_unmix.pipeline.storage import Folder
-
-_ROOT = "zarr.json"
+from scene_unmix.pipeline.storage import ROOT, Folder
 
 
 class Output:
@@ -40,7 +38,7 @@ class Output:
             )
         if not [name for name in self.folder.names() if name != lease.FILE and not name.endswith(".partial")]:
             return False
-        attrs = self.folder.get_json(_ROOT).get("attributes")
+        attrs = self.folder.get_json(ROOT).get("attributes")
         if (
             not isinstance(attrs, dict)
             or not {"format_version", "complete", "scene_unmix_version"} <= attrs.keys()
@@ -113,25 +111,26 @@ class Output:
                     f"{format_size(free)} free: make room, or choose another output"
                 )
         self.lease.confirm()
+        if not self._resume:
+            self.tidy()  # First, so that an old checkpoint never lies under the new stamp.
         attrs = {"format_version": FORMAT_VERSION, "complete": False, **self._stamp}
-        self.folder.put_json(_ROOT, {"zarr_format": 3, "node_type": "group", "attributes": attrs})
+        self.folder.put_json(ROOT, {"zarr_format": 3, "node_type": "group", "attributes": attrs})
         self._begun = True
         for name in self.folder.names():
-            if name == checkpoint.FOLDER and self._resume:
-                continue
-            if name in (*LAYERS, checkpoint.FOLDER) or self._is_array(name):
+            if name in LAYERS or self._is_array(name):
                 self.folder.remove(name)
 
     def _is_array(self, name: str) -> bool:
-        return self.folder.child(name).get_json(_ROOT).get("node_type") == "array"
+        return self.folder.child(name).get_json(ROOT).get("node_type") == "array"
 
     def complete(self, files: dict[str, bytes]) -> None:
         """Write the metadata. The root's comes last, and turns the store into a result."""
         self.lease.confirm()
         for name, data in files.items():
-            if name != _ROOT:
+            if name != ROOT:
                 self.folder.put(name, data)
-        self.folder.put(_ROOT, files[_ROOT], durable=True)
+        self.folder.put(ROOT, files[ROOT], durable=True)
+        self._begun = False
         self.tidy()
 
     def tidy(self) -> None:

@@ -18,6 +18,7 @@ BASELINE = 300_000_000  # a worker process with everything imported
 _FILL, _BRIM = 0.7, 0.8  # shares of its memory at which a Dask worker starts to spill, and to pause
 _SIDES = (16, 32, 64, 128, 192, 256, 384, 512)
 _UNTILED_PIXELS = 20_000
+_RESOURCES = ("memory", "GPU memory", "scratch disk")
 
 
 @dataclass(frozen=True)
@@ -37,11 +38,9 @@ class Load:
     @property
     def shortfalls(self) -> Iterator[tuple[str, int, int]]:
         """Each resource that is lacking, with what it takes and what there is."""
-        for resource, needed, present in (
-            ("memory", int(self.memory / _BRIM), self.worker.memory),
-            ("GPU memory", int(self.device_memory / _BRIM), self.worker.device_memory),
-            ("scratch disk", self.disk, self.worker.disk),
-        ):
+        needs = int(self.memory / _BRIM), int(self.device_memory / _BRIM), self.disk
+        haves = self.worker.memory, self.worker.device_memory, self.worker.disk
+        for resource, needed, present in zip(_RESOURCES, needs, haves, strict=True):
             if self.tiles and needed > present:
                 yield resource, needed, present
 
@@ -99,6 +98,18 @@ class Plan:
             for rank in range(load.tiles)
         ]
 
+    def on_host(self, index: int) -> bool:
+        """Whether a tile's cube takes up its worker's own memory."""
+        return self.cube_places[index] is Place.MEMORY and self.homes[index] not in self._gpu_workers
+
+    @cached_property
+    def _gpu_workers(self) -> set[str]:
+        return {load.worker.address for load in self.loads if load.worker.device_memory}
+
+    @property
+    def fits(self) -> bool:
+        return not any(any(load.shortfalls) for load in self.loads)
+
     def check(self) -> None:
         for load in self.loads:
             for resource, needed, present in load.shortfalls:
@@ -153,11 +164,11 @@ def choose_tile(costs: Costs, workers: Sequence[Worker]) -> Shape:
     threads = sum(worker.threads for worker in workers)
     kinds = {(worker.threads, worker.memory, worker.device_memory): worker for worker in workers}.values()
 
-    def rank(tile: Shape) -> tuple[float, float]:
+    def rank(tile: Shape) -> tuple[float, ...]:
         count = len(Grid(costs.shape, tile))
         loads = [_load(costs, tile, worker, -(-count * worker.threads // threads)) for worker in kinds]
-        lack = max((need / max(have, 1) for load in loads for _, need, have in load.shortfalls), default=0.0)
-        return lack, max(load.seconds for load in loads)
+        lacks = {name: need / max(have, 1) for load in loads for name, need, have in load.shortfalls}
+        return *(lacks.get(name, 0.0) for name in _RESOURCES), max(load.seconds for load in loads)
 
     sides = (*_SIDES, 1024) if all(worker.device_memory for worker in workers) else _SIDES
     down, across = (_sides(size, chunk, sides) for size, chunk in zip(costs.shape, costs.chunks, strict=True))

@@ -1,14 +1,23 @@
 """The tasks of one round and how they hang together, written once for every runner."""
 
-from collections import defaultdict
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Callable, Iterator, Sequence
+from itertools import groupby
+from typing import Any, NamedTuple
+
+import numpy as np
 
 from scene_unmix.io.window import WindowReader
 from scene_unmix.pipeline import tasks
 from scene_unmix.pipeline.planning import Plan
 from scene_unmix.pipeline.runner import Future, Runner
 from scene_unmix.pipeline.tasks import Job, Summary
+from scene_unmix.pipeline.tiling import size_of
+
+
+class _Route(NamedTuple):
+    senders: list[int]
+    receivers: np.ndarray
+    column: int | None  # whose sums the parcel carries
 
 
 class Rounds:
@@ -34,31 +43,38 @@ class Rounds:
         self.states, self._inboxes, self._controls, self.common = [], [], [], None
 
     def place(self, plan: Plan) -> None:
-        """Follow `plan` from now on, loading the cubes that it puts somewhere new."""
+        """Follow `plan` from now on, and let go of the cubes that it puts somewhere new."""
         self.plan = plan
         wanted = list(zip(plan.homes, plan.cube_places, strict=True))
-        moved = [index for index, place in enumerate(wanted) if place != self._held[index]]
-        calls = []
-        for index in moved:
+        self._hold([index for index, place in enumerate(wanted) if place != self._held[index]])
+        self._held, self._routes = wanted, list(self._find_routes())
+
+    def recall_strays(self) -> None:
+        """An idle worker may steal a task. Of the two copies of its tile, Dask may drop the loaded one."""
+        self._hold(self.runner.strays(self.tiles, self.plan.homes))
+
+    def _hold(self, indices: list[int]) -> None:
+        plan, calls = self.plan, []
+        for index in indices:
             self.tiles[index] = block = None
             if self._job.reader is None:
                 block = self.runner.send(self._reader.read(*self._job.scene_window(index)), plan.homes[index])
-            calls.append((plan.homes[index], self.job, index, plan.cube_places[index], block))
-        for index, tile in zip(moved, self.runner.map(tasks.hold_tile, calls), strict=True):
+            size = plan.costs.cube(size_of(self.grid.window(index))) if plan.on_host(index) else 0
+            calls.append((plan.homes[index], index, plan.cube_places[index], size, block))
+        for index, tile in zip(indices, self.runner.map(tasks.hold_tile, calls), strict=True):
             self.tiles[index] = tile
-        self._held, self._routes = wanted, self._find_routes()
 
-    def _find_routes(self) -> list[tuple[int, tuple[int, ...], bool]]:
-        """A parcel goes from each tile to each worker that needs its rims or its sums."""
-        homes, routes = self.plan.homes, []
-        for index in range(len(self.grid)):
-            receivers = defaultdict(list)
-            for other in self.grid.neighbours(index):
-                receivers[homes[other]].append(other)
-            adder = self._column_home(self.grid.position(index)[1])
-            receivers.setdefault(adder, [])
-            routes += [(index, tuple(others), home == adder) for home, others in receivers.items()]
-        return routes
+    def _find_routes(self) -> Iterator[_Route]:
+        """A worker's tiles in one column send one parcel to each worker that needs something of them."""
+        homes = self.plan.homes
+        for across in range(self.grid.across):
+            for _, run in groupby(self.grid.column(across), homes.__getitem__):
+                senders, adder = list(run), self._column_home(across)
+                receivers: dict[str, set[int]] = {adder: set()}
+                for other in (other for index in senders for other in self.grid.neighbours(index)):
+                    receivers.setdefault(homes[other], set()).add(other)
+                for home, others in receivers.items():
+                    yield _Route(senders, np.array(sorted(others), int), across if home == adder else None)
 
     def _column_home(self, across: int) -> str:
         return self.plan.homes[self.grid.column(across)[self.grid.down // 2]]
@@ -84,23 +100,22 @@ class Rounds:
         return self.combine(tasks.add_evidence, parts)
 
     def _reduce(self, states: list[Future]) -> None:
-        sums = self._exchange(states)
-        self._set_common(
-            self.once(tasks.update_common, self.job, self.common, *self._down(tasks.add_column, sums))
-        )
+        columns = self._per_column(tasks.add_column, self._exchange(states))
+        self._set_common(self.once(tasks.update_common, self.job, self.common, *columns))
 
-    def _exchange(self, states: list[Future]) -> list[Future]:
-        """Send each tile's rims to its neighbours, and return the parcels that hold the tiles' sums."""
+    def _exchange(self, states: list[Future]) -> list[list[Future]]:
+        """Send each tile's rims to its neighbours. Returns, by column, the parcels that hold the sums."""
         self.states, self._inboxes = states, [[] for _ in states]
-        calls = [(self.plan.homes[index], states[index], *contents) for index, *contents in self._routes]
-        sums = []
-        for (_, receivers, with_sums), parcel in zip(
-            self._routes, self.runner.map(tasks.pack, calls), strict=True
-        ):
-            for receiver in receivers:
+        calls = [
+            (self.plan.homes[senders[0]], receivers, column is not None, *(states[i] for i in senders))
+            for senders, receivers, column in self._routes
+        ]
+        sums: list[list[Future]] = [[] for _ in range(self.grid.across)]
+        for route, parcel in zip(self._routes, self.runner.map(tasks.pack, calls), strict=True):
+            for receiver in route.receivers:
                 self._inboxes[receiver].append(parcel)
-            if with_sums:
-                sums.append(parcel)
+            if route.column is not None:
+                sums[route.column].append(parcel)
         return sums
 
     def _set_common(self, common: Future) -> None:
@@ -127,16 +142,15 @@ class Rounds:
         """Call `function` where the common quantities live."""
         return self.runner.map(function, [(self.plan.homes[0], *arguments)])[0]
 
-    def _down(self, function: Callable[..., Any], parts: list[Future], *first: Any) -> list[Future]:
-        calls = [
-            (self._column_home(across), *first, *(parts[index] for index in self.grid.column(across)))
-            for across in range(self.grid.across)
-        ]
+    def _per_column(self, function: Callable[..., Any], arguments: list[list[Future]]) -> list[Future]:
+        calls = [(self._column_home(across), *parts) for across, parts in enumerate(arguments)]
         return self.runner.map(function, calls)
 
     def combine(self, function: Callable[..., Any], parts: list[Future]) -> Any:
         """Reduce one value a tile with `function(job, *values)`, in an order that only the grid decides."""
-        return self.fetch(self.once(function, self.job, *self._down(function, parts, self.job)))
+        down = self.grid.down
+        columns = [[self.job, *parts[top : top + down]] for top in range(0, len(parts), down)]
+        return self.fetch(self.once(function, self.job, *self._per_column(function, columns)))
 
     def fetch(self, future: Future) -> Any:
         return self.gather([future])[0]

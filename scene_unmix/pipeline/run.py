@@ -25,9 +25,10 @@ from scene_unmix.pipeline.inputs import Inputs
 from scene_unmix.pipeline.output import Output
 from scene_unmix.pipeline.planning import Plan
 from scene_unmix.pipeline.progress import Progress
-from scene_unmix.pipeline.runner import Runner, WorkLostError, available_memory
+from scene_unmix.pipeline.runner import Runner, available_memory
 from scene_unmix.pipeline.signals import StopSignals
 from scene_unmix.pipeline.solve import Solve
+from scene_unmix.pipeline.storage import Folder
 from scene_unmix.solver.finish import Totals, objective
 from scene_unmix.solver.shared import Shared
 
@@ -39,7 +40,7 @@ _MEMORY_SHARE = 0.2  # of the client's free memory, up to which a result without
 def make_plan(inputs: Inputs, execution: Execution) -> Plan:
     """The plan that `run` would follow. A local cluster is imagined, not started."""
     with imagined_workers(execution, inputs.reader) as runner:
-        return Solve(inputs, execution, runner).plan
+        return Solve(inputs, execution, runner, StopSignals()).plan
 
 
 def run(
@@ -57,10 +58,9 @@ def run(
                 return open_result(output.folder.location)
         progress = stack.enter_context(Progress(execution.progress, inputs.options.tolerance))
         runner = stack.enter_context(open_runner(execution, inputs.reader))
-        progress.stage("Studying a sample of the scene")
-        solve = Solve(
-            inputs, execution, runner, find_checkpoint(output.folder) if output and resume else None
-        )
+
+        checkpoint = find_checkpoint(output.folder) if output and resume else None
+        solve = Solve(inputs, execution, runner, stop, checkpoint)
         for note in (*solve.match.notes, *solve.recipe.notes):
             log.info("%s", note)
         log.debug("The plan:\n%s", solve.plan)
@@ -70,13 +70,7 @@ def run(
             output = stack.enter_context(Output(_temporary_store(solve.plan), inputs.stamp, False, False))
         if output:
             output.begin(solve.plan.result_bytes)
-        while True:
-            try:
-                result = _attempt(solve, runner, output, lazy, progress, stop, started)
-                break
-            except WorkLostError:
-                stop.check()
-            solve.recover()  # Not in the handler, whose traceback keeps the lost attempt's futures alive.
+        result = solve.persist(lambda: _attempt(solve, runner, output, lazy, progress, started))
     if not result.attrs["converged"]:
         warnings.warn(
             f"The run did not converge in {result.attrs['rounds']} rounds: it is an estimated "
@@ -105,14 +99,15 @@ def _attempt(
     output: Output | None,
     lazy: bool,
     progress: Progress,
-    stop: StopSignals,
     started: float,
 ) -> xr.Dataset:
     plan, inputs = solve.plan, solve.inputs
+    if output:
+        runner.gather(runner.map(Folder.check_shared, [(w.address, output.folder) for w in runner.workers()]))
     progress.stage(
         f"Loading {len(plan.grid)} tile{'s' * (len(plan.grid) > 1)} of {plan.tile[0]} x {plan.tile[1]}"
     )
-    rounds, summary = solve.run(output, progress, stop)
+    rounds, summary = solve.run(output, progress)
 
     gaps = summary.pixels < math.prod(plan.grid.shape)
     layout = layers.Layout.of(solve.match, solve.recipe.members, inputs.options, gaps)

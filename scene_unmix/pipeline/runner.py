@@ -14,7 +14,7 @@ from typing import Any, Protocol
 import psutil
 
 from scene_unmix.pipeline.keeping import scratch_folder
-from scene_unmix.solver.engines import get_engine
+from scene_unmix.solver.engines import device_memory, get_engine
 
 Future = Any
 Call = tuple[Any, ...]  # the worker to prefer (None for any), then the function's arguments
@@ -59,8 +59,14 @@ class Runner(Protocol):
     def map(self, function: Callable[..., Any], calls: Sequence[Call]) -> list[Future]:
         """Start the calls. Futures among their arguments are replaced by their values."""
 
+    def strays(self, futures: Sequence[Future], homes: Sequence[str]) -> list[int]:
+        """The positions of the futures whose values are held away from home."""
+
     def gather(self, futures: Sequence[Future], watch: Sequence[Future] = ()) -> list[Any]:
         """Wait for values. Raises `WorkLostError` if any of `watch` is lost meanwhile."""
+
+    def release(self) -> None:
+        """Let go of every future. After an error, its traceback would keep them for long."""
 
 
 def available_memory() -> int:
@@ -74,10 +80,7 @@ def available_memory() -> int:
 
 def describe_process(address: str, threads: int, memory: int | None, device: str, engine: str) -> Worker:
     """This process as a worker."""
-    chosen = get_engine(device, engine)
-    free = 0
-    if cuda := getattr(chosen.xp, "cuda", None):
-        free = cuda.runtime.memGetInfo()[0] + chosen.xp.get_default_memory_pool().free_bytes()
+    chosen, free = get_engine(device, engine), device_memory(device, engine) or 0
     memory = memory or available_memory()
     gpu = os.environ.get("CUDA_VISIBLE_DEVICES", "0").partition(",")[0]
     return Worker(address, threads, memory, free_scratch(), socket.gethostname(), free, chosen.name, gpu)
@@ -122,8 +125,14 @@ class ThreadRunner:
         each = self._pool.map if min(len(calls), self._worker.threads) > 1 else map
         return list(each(lambda call: function(*call[1:]), calls))
 
+    def strays(self, futures: Sequence[Future], homes: Sequence[str]) -> list[int]:
+        return []
+
     def gather(self, futures: Sequence[Future], watch: Sequence[Future] = ()) -> list[Any]:
         return list(futures)
+
+    def release(self) -> None:
+        pass
 
     def close(self) -> None:
         self._pool.shutdown(cancel_futures=True)

@@ -2,6 +2,8 @@
 
 import logging
 import time
+from collections.abc import Callable
+from typing import TypeVar
 
 from scene_unmix.errors import ResourceError
 from scene_unmix.pipeline import tasks
@@ -12,13 +14,14 @@ from scene_unmix.pipeline.output import Output
 from scene_unmix.pipeline.planning import Plan
 from scene_unmix.pipeline.progress import Progress
 from scene_unmix.pipeline.rounds import Rounds
-from scene_unmix.pipeline.runner import Runner
+from scene_unmix.pipeline.runner import Runner, WorkLostError
 from scene_unmix.pipeline.signals import StopSignals
 from scene_unmix.pipeline.tasks import Job, Summary
 from scene_unmix.prepare.evidence import CHECK_ROUND
-from scene_unmix.prepare.recipe import make_recipe, readmit
+from scene_unmix.prepare.recipe import Recipe, make_recipe, readmit
 
 log = logging.getLogger(__name__)
+Value = TypeVar("Value")
 
 CHECKPOINT_SECONDS = 30.0
 _CHECKPOINT_SHARE = 0.1  # of the run's time, at most, unless the interval is given
@@ -30,17 +33,23 @@ class Solve:
     """Creating one chooses the model and the plan; nothing is written until `run`."""
 
     def __init__(
-        self, inputs: Inputs, execution: Execution, runner: Runner, checkpoint: Checkpoint | None = None
+        self,
+        inputs: Inputs,
+        execution: Execution,
+        runner: Runner,
+        stop: StopSignals,
+        checkpoint: Checkpoint | None = None,
     ) -> None:
         self.inputs, self._execution, self._runner = inputs, execution, runner
-        self._checkpoint = checkpoint
-        self._sample, self.match = inputs.study(runner)
-        self.recipe = (
-            checkpoint.recipe() if checkpoint else make_recipe(self._sample, self.match, inputs.options)
-        )
-        self.plan = self._make_plan(execution.tile)
-        self.plan.check()
+        self._stop, self._checkpoint = stop, checkpoint
         self._furthest = self._setbacks = 0
+        self._sample, self.match = self.persist(lambda: inputs.study(runner))
+        self.recipe = checkpoint.recipe() if checkpoint else self.persist(self._make_recipe)
+        self.plan = self._make_plan(execution.tile)
+        if checkpoint and execution.tile is None:  # Other tiles would round differently.
+            same = self._make_plan(checkpoint.grid.tile[:: -1 if self.plan.transposed else 1])
+            self.plan = same if same.fits else self.plan
+        self.plan.check()
         self._interval = (
             CHECKPOINT_SECONDS if execution.checkpoint_every is None else execution.checkpoint_every
         )
@@ -56,12 +65,21 @@ class Solve:
         sent = reader.in_memory and not self._runner.in_process
         return Job(self.recipe, self.plan.grid, None if sent else reader, execution.device, execution.engine)
 
+    def _make_recipe(self) -> Recipe:
+        """On a worker, which has loaded the kernels already."""
+        runner = self._runner
+        home = runner.workers()[0].address
+        known = (runner.send(item, home) for item in (self._sample, self.match))
+        return runner.gather(runner.map(make_recipe, [(home, *known, self.inputs.options)]))[0]
+
     def _make_plan(self, tile: tuple[int, int] | None) -> Plan:
         return self.inputs.plan(self.match, self.recipe, self._runner.workers(), tile)
 
-    def run(self, output: Output | None, progress: Progress, stop: StopSignals) -> tuple[Rounds, Summary]:
+    def run(self, output: Output | None, progress: Progress) -> tuple[Rounds, Summary]:
         """Run the rounds from the last checkpoint, or from the start."""
         options = self.inputs.options
+        if self._setbacks:
+            self.plan = self._make_plan(self.plan.tile)
         rounds = Rounds(self._runner, self.inputs.reader, self.job, self.plan)
         if self._checkpoint:
             log.info("Resuming from the checkpoint of round %d.", self._checkpoint.round)
@@ -70,7 +88,7 @@ class Solve:
             rounds.open()
         while True:
             summary = rounds.advance()
-            stop.patient = output is not None
+            self._stop.patient = output is not None
             progress.round(summary.round, summary.distance)
             if summary.round > self._furthest:
                 self._furthest, self._setbacks = summary.round, 0
@@ -81,8 +99,8 @@ class Solve:
             if over:
                 return rounds, summary
             self._follow_cluster(rounds)
-            if output and (stop.requested or time.monotonic() - self._saved_at >= self._interval):
-                self._save(output, rounds, summary.round, stop)
+            if output and (self._stop.requested or time.monotonic() - self._saved_at >= self._interval):
+                self._save(output, rounds, summary.round)
 
     def _widen(self, rounds: Rounds) -> bool:
         """Start again if the whole scene shows that screening left out spectra it needs."""
@@ -107,26 +125,38 @@ class Solve:
             log.info("The cluster has %d workers now, so the tiles are shared out again.", len(now))
             self.plan = self._make_plan(self.plan.tile)
             rounds.place(self.plan)
+        rounds.recall_strays()
 
-    def _save(self, output: Output, rounds: Rounds, number: int, stop: StopSignals) -> None:
+    def _save(self, output: Output, rounds: Rounds, number: int) -> None:
         started = time.monotonic()
-        self._checkpoint = write_checkpoint(output.folder, rounds, number, output.lease.confirm)
-        log.info("Wrote a checkpoint after round %d.", number)
-        stop.check()
-        if not self._runner.in_process:
-            self._checkpoint.restore(rounds)
+        try:
+            self._checkpoint = write_checkpoint(output.folder, rounds, number, output.lease.confirm)
+        except ResourceError as error:  # The result is much smaller, and may still fit.
+            log.warning("%s. The run goes on without this checkpoint.", error)
+        else:
+            log.info("Wrote a checkpoint after round %d.", number)
+            if not (self._runner.in_process or self._stop.requested):
+                self._checkpoint.restore(rounds)
+        self._stop.check()
         self._saved_at = time.monotonic()
         if self._execution.checkpoint_every is None:
             self._interval = max(CHECKPOINT_SECONDS, (self._saved_at - started) / _CHECKPOINT_SHARE)
 
-    def recover(self) -> None:
-        """Plan for the workers that are left after a loss."""
-        self._setbacks += 1
-        if self._setbacks > _SETBACKS:
-            raise ResourceError(
-                "Workers keep dying before the run gains a round; they may be out of memory: "
-                "give them more, or use smaller tiles"
-            )
-        since = f"the checkpoint of round {self._checkpoint.round}" if self._checkpoint else "the start"
-        log.warning("A worker was lost, so the run goes back to %s.", since)
-        self.plan = self._make_plan(self.plan.tile)
+    def persist(self, attempt: Callable[[], Value]) -> Value:
+        """Make the attempt again whenever a worker dies with part of it."""
+        while True:
+            try:
+                return attempt()
+            except BaseException as error:
+                self._runner.release()
+                if not isinstance(error, WorkLostError):
+                    raise
+            self._stop.check()
+            self._setbacks += 1
+            if self._setbacks > _SETBACKS:
+                raise ResourceError(
+                    "Workers keep dying before the run gains a round; they may be out of memory: "
+                    "give them more, or use smaller tiles"
+                )
+            since = f"the checkpoint of round {self._checkpoint.round}" if self._checkpoint else "the start"
+            log.warning("A worker was lost, so the run goes back to %s.", since)

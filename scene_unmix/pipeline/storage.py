@@ -4,6 +4,7 @@ import contextlib
 import json
 import os
 import shutil
+import socket
 import uuid
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -12,6 +13,8 @@ from typing import Any
 
 from scene_unmix.errors import ResourceError, UnmixError
 from scene_unmix.io.paths import Location
+
+ROOT = "zarr.json"  # a Zarr node's metadata
 
 
 @dataclass(frozen=True)
@@ -38,19 +41,19 @@ class Folder:
             )
             raise ResourceError(f"Cannot {action} {self} ({cause}): check {fix}") from error
 
-    def put(self, name: str, *parts: Any, durable: bool = False) -> None:
-        """Write buffers as one file. A `durable` one also outlasts a power cut."""
+    def put(self, name: str, data: Any, durable: bool = False) -> None:
+        """Write a file. A `durable` one also outlasts a power cut."""
         with self.explained("write to"):
             if not self.location.is_local:
                 filesystem, path = self.location.child(name).filesystem()
-                filesystem.pipe_file(path, b"".join(parts))
+                filesystem.pipe_file(path, bytes(data))
                 return
             target = Path(self.location.url, name)
             target.parent.mkdir(parents=True, exist_ok=True)
             draft = target.with_name(f".{target.name}.{uuid.uuid4().hex[:8]}.partial")
             try:
                 with draft.open("wb") as file:
-                    file.writelines(parts)
+                    file.write(data)
                     if durable:
                         file.flush()
                         os.fsync(file.fileno())
@@ -73,6 +76,14 @@ class Folder:
             if isinstance(value := json.loads(self.get(name) or b""), dict):
                 return value
         return {}
+
+    def check_shared(self) -> None:
+        """A worker that wrote to a disk of its own would leave holes in the result, which read as zeros."""
+        if self.location.is_local and self.get(ROOT) is None:
+            raise ResourceError(
+                f"The worker on {socket.gethostname()} cannot see {self}: "
+                "put the output on a file system that all workers share, or give a URL"
+            )
 
     def names(self) -> list[str]:
         with self.explained("list"), contextlib.suppress(FileNotFoundError):

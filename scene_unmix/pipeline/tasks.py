@@ -49,6 +49,7 @@ class Tile:
 
     index: int
     held: HeldCube
+    size: int  # the host memory that the cube will take, which Dask asks for before it is read
     block: np.ndarray | None  # the tile's pixels, if the job has no reader
 
     def cube(self, job: Job) -> Cube:
@@ -61,18 +62,19 @@ class Tile:
         return self.held.get(job.engine, load)
 
     def __sizeof__(self) -> int:
-        return self.held.__sizeof__() + (0 if self.block is None else self.block.nbytes)
+        return self.size + (0 if self.block is None else self.block.nbytes)
 
 
 @dataclass(frozen=True)
 class Parcel:
-    """What others need of a tile after a round, on the host."""
+    """What others need of one or more tiles after a round, on the host."""
 
-    rims: dict[int, Piece]  # by the tile whose halo they fill
-    sums: Sums | None
+    rims: dict[int, list[Piece]]  # by the tile whose halo they fill
+    sums: list[Sums]  # top tile first
 
     def __sizeof__(self) -> int:
-        return sum(rim.state.nbytes for rim in self.rims.values()) + (self.sums.nbytes if self.sums else 0)
+        rims = (rim.state for pieces in self.rims.values() for rim in pieces)
+        return sum(part.nbytes for part in (*rims, *self.sums))
 
 
 @dataclass(frozen=True)
@@ -105,11 +107,9 @@ class Summary(NamedTuple):
     pixels: int
 
 
-def hold_tile(job: Job, index: int, place: Place, block: np.ndarray | None = None) -> Tile:
-    tile = Tile(index, HeldCube(place), block)
-    if place is not Place.SOURCE:
-        tile.cube(job)
-    return tile
+def hold_tile(index: int, place: Place, size: int, block: np.ndarray | None) -> Tile:
+    """The cube is read by the first task that needs it."""
+    return Tile(index, HeldCube(place), size, block)
 
 
 def open_state(job: Job, tile: Tile, controls: Controls, place: Place) -> State:
@@ -126,7 +126,8 @@ def advance(job: Job, tile: Tile, controls: Controls, place: Place, state: State
 def pieces_of(job: Job, tile: Tile, state: State, inbox: tuple[Parcel, ...]) -> Iterator[Piece]:
     frame = job.grid.frame(tile.index)
     yield Piece(frame.rows.start, frame.cols.start, state.planes.get())
-    yield from (parcel.rims[tile.index] for parcel in inbox)
+    for parcel in inbox:
+        yield from parcel.rims[tile.index]
 
 
 def keep_state(job: Job, index: int, planes: Array, sums: Sums | None, place: Place) -> State:
@@ -137,18 +138,21 @@ def keep_state(job: Job, index: int, planes: Array, sums: Sums | None, place: Pl
         (rows, cols), (down, across) = within(halo, window), within(window, halo)
         rim = planes[rows, :, cols].copy()
         rim = rim if isinstance(rim, np.ndarray) else job.engine.to_host(rim)
-        rims[other] = Piece(down.start, across.start, rim)
-    return State(Kept(planes, job.engine, place), Parcel(rims, sums))
+        rims[other] = [Piece(down.start, across.start, rim)]
+    return State(Kept(planes, job.engine, place), Parcel(rims, [sums] if sums else []))
 
 
-def pack(state: State, receivers: tuple[int, ...], with_sums: bool) -> Parcel:
-    """The share of a tile's rims and sums that one worker needs."""
-    outgoing = state.outgoing
-    return Parcel({index: outgoing.rims[index] for index in receivers}, outgoing.sums if with_sums else None)
+def pack(receivers: np.ndarray, with_sums: bool, *states: State) -> Parcel:
+    """The share of some tiles' rims and sums that one worker needs."""
+    rims: dict[int, list[Piece]] = {index: [] for index in receivers.tolist()}
+    for state in states:
+        for index in state.outgoing.rims.keys() & rims.keys():
+            rims[index] += state.outgoing.rims[index]
+    return Parcel(rims, [sums for state in states for sums in state.outgoing.sums if with_sums])
 
 
 def add_column(*parcels: Parcel) -> Sums:
-    return add_down([parcel.sums for parcel in parcels if parcel.sums])
+    return add_down([sums for parcel in parcels for sums in parcel.sums])
 
 
 def open_common(job: Job) -> Common:

@@ -1,0 +1,98 @@
+import math
+from dataclasses import replace
+
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from scene_unmix.errors import InputError, ResourceError
+from scene_unmix.pipeline.costs import Costs
+from scene_unmix.pipeline.keeping import Place
+from scene_unmix.pipeline.planning import Plan, choose_tile, lay_out
+from scene_unmix.pipeline.runner import Worker
+from scene_unmix.pipeline.sizes import format_size, parse_size
+from scene_unmix.pipeline.tiling import Grid
+from scene_unmix.solver.planes import Planes
+
+GB = 10**9
+LARGE = Costs((4096, 2048), (256, 256), 200, 200, False, 200, Planes(4, 4), 15)
+
+
+def plan(costs=LARGE, tile=None, count=2, **worker):
+    worker = {"threads": 1, "memory": 16 * GB, "disk": 100 * GB} | worker
+    workers = [Worker(str(number), **worker) for number in range(count)]
+    grid = Grid(costs.shape, tile or choose_tile(costs, workers))
+    return Plan(costs, grid, False, lay_out(costs, grid, workers))
+
+
+def test_what_fits_is_kept_in_memory_in_whole_chunks():
+    roomy = plan()
+    assert {*roomy.cube_places, *roomy.state_places} == {Place.MEMORY} and not roomy.scratch_disk
+    assert all(side % 256 == 0 for side in roomy.tile)
+    assert roomy.homes == sorted(roomy.homes) and roomy.homes.count("0") == roomy.homes.count("1")
+
+
+def test_what_does_not_fit_goes_to_disk_and_then_back_to_the_source():
+    tight = plan(memory=int(1.5 * GB))
+    assert Place.DISK in tight.cube_places and Place.SOURCE not in tight.cube_places
+    diskless = plan(memory=3 * GB, disk=0)
+    assert Place.SOURCE in diskless.cube_places and set(diskless.state_places) == {Place.MEMORY}
+    tight.check(), diskless.check()
+
+
+@pytest.mark.parametrize(
+    ("settings", "words"),
+    [
+        ({"memory": 200_000_000}, r"needs \d+ MB of memory and has 200 MB"),
+        ({"memory": GB, "tile": (2048, 2048)}, "of memory and has 1 GB.*smaller tiles"),
+        ({"memory": 900_000_000, "disk": 10**6}, "of scratch disk and has 1 MB"),
+        ({"device_memory": 10**8, "tile": (1024, 1024)}, "of GPU memory and has 100 MB"),
+    ],
+)
+def test_a_refusal_names_both_numbers(settings, words):
+    with pytest.raises(ResourceError, match=words):
+        plan(**settings).check()
+
+
+def test_a_gpu_holds_what_fits_on_it():
+    small = plan(device_memory=4 * GB)
+    assert all(0 < load.device_memory <= 4 * GB for load in small.loads)
+    assert set(small.cube_places) == {Place.MEMORY, Place.DISK} and not small.on_host(0)
+    assert "GPU memory" in str(small) and "GPU memory" not in str(plan())
+
+
+def test_a_scene_stored_by_line_gets_wide_tiles_when_it_must_be_read_again():
+    rows, cols = plan(replace(LARGE, chunks=(1, 2048)), memory=3 * GB, disk=0).tile
+    assert cols > 4 * rows
+
+
+@given(
+    shape=st.tuples(st.integers(1, 5000), st.integers(1, 5000)),
+    chunk=st.sampled_from([1, 50, 256]),
+    members=st.integers(1, 30),
+    count=st.integers(1, 9),
+    threads=st.integers(1, 4),
+    memory=st.integers(2 * GB, 30 * GB),
+)
+def test_a_chosen_plan_fits_and_houses_every_tile(shape, chunk, members, count, threads, memory):
+    chunks = tuple(min(chunk, size) for size in shape)
+    costs = replace(LARGE, shape=shape, chunks=chunks, planes=Planes(members, members))
+    chosen = plan(costs, count=count, threads=threads, memory=memory)
+    if chosen.fits:
+        assert chosen.worker_memory <= 0.8 * memory
+    else:
+        assert math.prod(shape) * members > 10**7
+    assert len(chosen.homes) == len(chosen.cube_places) == len(chosen.grid)
+
+
+def test_sizes():
+    assert [parse_size("size", text) for text in ("2GB", "1.5 GiB", "500m", 3e9)] == [
+        2 * GB,
+        3 * 2**29,
+        GB // 2,
+        3 * GB,
+    ]
+    assert [format_size(size) for size in (12, 999_900, 1.5e9)] == ["12 B", "1 MB", "1.5 GB"]
+    for text in "lots", "-1GB", "2", True:
+        with pytest.raises(InputError, match="such as 2GB"):
+            parse_size("size", text)
