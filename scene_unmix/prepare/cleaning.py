@@ -5,11 +5,16 @@ from dataclasses import dataclass
 import numpy as np
 from numba import njit
 
-RANK = 10
+MAX_RANK = 24
 MAD_TO_SIGMA = 1.4826
 _FIT_PIXELS = 1200
+_ATTEMPTS = 3
 _SWEEPS = 8
-_REJECT = 3.0  # robust standard deviations of a pixel's own residual
+_WILD = 30.0  # times the bright end of the scene; such a value is no measurement
+# Values are rejected beyond so many robust standard deviations of their pixel's residual:
+_REJECT_RARE = 4.5
+_REJECT_COMMON = 3.0  # where more than _COMMON of them are impulses
+_COMMON = 0.004
 
 
 @dataclass(frozen=True)
@@ -47,20 +52,55 @@ def clean(pixels: np.ndarray) -> Cleaned:
     roughness = MAD_TO_SIGMA / np.sqrt(2) * band_medians(np.abs(few - pixels[index - 1]))
     scale = bounded_level(roughness, floor, 0.3).astype(np.float32)
 
-    bands = pixels.shape[1]
-    rank = max(min(RANK, bands // 3), 1)
-    # Spectra are mostly smooth, so cosines are a good start for the subspace iteration.
-    basis = _orthonormal(np.cos(np.pi * np.outer(np.arange(rank), np.arange(bands) + 0.5) / bands))
-    for _ in range(3):
-        values, scores = _fit(few, centre, scale, basis)
-        values = (values - centre) / scale
-        basis = _orthonormal((values @ _orthonormal(scores.T @ values).T).T @ values)
+    wild = np.float32(_WILD * max(np.nanquantile(np.abs(few[:: len(few) // 100 + 1]), 0.9), floor))
+    basis, reject = _signal_basis(few, centre, scale, wild)
 
-    values, scores = _fit(pixels, centre, scale, basis)
+    (rank, bands), (values, scores) = basis.shape, _fit(pixels, centre, scale, wild, basis, reject)
     left = values[index] - centre - scores[index] @ (basis * scale)
     level = bounded_level(np.sqrt(np.mean(left * left, axis=0) * bands / max(bands - rank, 1)), floor, 0.3)
     unit = np.sqrt(basis**2 @ (level / scale) ** 2)
     return Cleaned(values, scores / unit, basis * scale * unit[:, None], level, roughness, floor)
+
+
+def _signal_basis(
+    pixels: np.ndarray, centre: np.ndarray, scale: np.ndarray, wild: np.float32
+) -> tuple[np.ndarray, float]:
+    """The principal components that stand above the noise, and where to start rejecting values."""
+    bands = pixels.shape[1]
+    rank = max(min(MAX_RANK, bands // 3, len(pixels) // 8), 1)
+    # The first fit sees every value: a narrow feature once taken for an impulse would never be learnt.
+    values = np.where(np.abs(pixels) < wild, (pixels - centre) / scale, np.float32(0))
+    # Spectra are mostly smooth, so cosines are a good start.
+    basis = _orthonormal(np.cos(np.pi * np.outer(np.arange(rank), np.arange(bands) + 0.5) / bands))
+    reject = _REJECT_RARE
+    for attempt in range(_ATTEMPTS):
+        basis, count = _components(values, basis)
+        kept = _orthonormal(basis[: count + 1])
+        if attempt == _ATTEMPTS - 1:
+            break
+        fitted, _ = _fit(pixels, centre, scale, wild, kept, reject)
+        replaced = np.count_nonzero(fitted != pixels) / pixels.size
+        if replaced < 1e-4:
+            break
+        values, reject = (fitted - centre) / scale, _REJECT_COMMON if replaced > _COMMON else reject
+    return kept, reject
+
+
+def _components(values: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, int]:
+    """Principal components by subspace iteration, largest first, and how many are more than noise."""
+    (count, bands), basis = values.shape, _orthonormal(guess)
+    # Bands are weighed by their residual, or one that is rich in impulses would become a component.
+    left = values - values @ basis.T @ basis
+    weight = (1 / bounded_level(np.sqrt(np.mean(left * left, axis=0)), 1e-3, 1.0)).astype(np.float32)
+    values, basis = values * weight, basis * weight
+    for _ in range(2):
+        basis = _orthonormal(_orthonormal(basis @ values.T) @ values)
+    scores = values @ basis.T
+    variances, turn = np.linalg.eigh(scores.T.astype(np.float64) @ scores / count)
+    left = values - scores @ basis
+    noise = np.vdot(left, left) / (count * max(bands - len(basis), 1))
+    edge = 1.2 * (1 + np.sqrt(bands / count)) ** 2  # noise alone has no larger component
+    return (turn.T @ basis)[::-1] / weight, int(np.count_nonzero(variances > edge * noise))
 
 
 def bounded_level(level: np.ndarray, floor: float, share: float) -> np.ndarray:
@@ -77,17 +117,28 @@ def _orthonormal(rows: np.ndarray) -> np.ndarray:
 
 
 def _fit(
-    pixels: np.ndarray, centre: np.ndarray, scale: np.ndarray, basis: np.ndarray
+    pixels: np.ndarray,
+    centre: np.ndarray,
+    scale: np.ndarray,
+    wild: np.float32,
+    basis: np.ndarray,
+    reject: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     values = np.array(pixels, np.float32, order="C")
     scores = np.zeros((len(pixels), len(basis)), np.float32)
-    _replace_outliers(values, centre, scale, basis, scores)
+    _replace_outliers(values, centre, scale, wild, basis, np.float32(reject), scores)
     return values, scores
 
 
 @njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
 def _replace_outliers(
-    pixels: np.ndarray, centre: np.ndarray, scale: np.ndarray, basis: np.ndarray, scores: np.ndarray
+    pixels: np.ndarray,
+    centre: np.ndarray,
+    scale: np.ndarray,
+    wild: float,
+    basis: np.ndarray,
+    reject: float,
+    scores: np.ndarray,
 ) -> None:
     """Fit each pixel, and put the fit in place of values that are missing or far from it."""
     rank, bands = basis.shape
@@ -99,7 +150,8 @@ def _replace_outliers(
     zero = np.float32(0)
     for pixel in range(len(pixels)):
         for b in range(bands):
-            residual[b] = (pixels[pixel, b] - centre[b]) / scale[b]
+            value = pixels[pixel, b]
+            residual[b] = (value - centre[b]) / scale[b] if abs(value) < wild else np.float32(np.nan)
             fitted[b] = zero
         limit = np.float32(np.inf)
         for sweep in range(_SWEEPS):
@@ -124,7 +176,7 @@ def _replace_outliers(
                     size += value if value <= limit else zero
                     count += np.float32(value <= limit)
                 limit = (
-                    np.float32(1.27 * _REJECT) * size / count + np.float32(1e-6)
+                    np.float32(1.27) * reject * size / count + np.float32(1e-6)
                     if count
                     else np.float32(np.inf)
                 )

@@ -17,6 +17,8 @@ def of_default_model(problem: Problem, study: Study, match: Match, options: Opti
 
     misfit = f"{1 - noise.white_share:.0%} of its variance is the library's misfit rather than sensor noise"
     least_error = "for the least estimated error on the sample"
+    if not noise.predictable:
+        least_error = "the usual value, as misfit hides what smoothing would gain"
     return (
         *_of_working_set(study, match, options),
         f"Noise level {np.median(noise.sigma):.3g} (bands from {noise.sigma.min():.3g} to "
@@ -39,9 +41,8 @@ def of_readmission(match: Match, added: np.ndarray) -> str:
 def _of_working_set(study: Study, match: Match, options: Options) -> list[str]:
     if not options.screen:
         return [f"Solving for all {len(study.members)} spectra, as screening is off."]
-    notes = [
-        f"Screening kept {len(study.members)} of {len(match.names)} spectra: the rest explain too little."
-    ]
+    kept = f"Screening kept {len(study.members)} of {len(match.names)} spectra"
+    notes = [kept + (": the rest explain too little." if len(study.members) < len(match.names) else ".")]
     if copies := np.count_nonzero(match.spectra.any(axis=1)) - len(distinct(match.spectra)):
         notes.append(f"{copies} spectra are multiples of earlier ones, which take their abundance.")
     if len(study.members) >= MAX_MEMBERS:

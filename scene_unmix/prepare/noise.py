@@ -5,13 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from scene_unmix.prepare.cleaning import MAD_TO_SIGMA, Cleaned, band_medians, bounded_level, thinned
+from scene_unmix.prepare.stripe_detection import find_stripes
 
 _LEVEL_PIXELS = 2500
 _TRIM, _TRIMMED_VARIANCE = 2.5, 0.9113  # a unit Gaussian cut at +-2.5 keeps this variance
-_SIGNIFICANT = 6.0  # standard errors
 _MISFIT_SHAPES = 8
 _ALL_WHITE = 0.85  # sampling error alone can bring the white share down to this
-_LEAST_STRIPE = 0.04  # in noise levels; weaker stripes cost more to estimate than to ignore
 
 
 @dataclass(frozen=True)
@@ -26,6 +25,11 @@ class Noise:
     def misfit(self) -> float:
         """The misfit's variance along a spectrum, in noise variances. It gathers in a few smooth shapes."""
         return len(self.sigma) / _MISFIT_SHAPES * max(1 - self.white_share / _ALL_WHITE, 0.0)
+
+    @property
+    def predictable(self) -> bool:
+        """Whether the residual is mostly noise, so that the error of a fit can be estimated from it."""
+        return self.white_share > 0.6
 
     @property
     def threshold(self) -> float:
@@ -52,19 +56,9 @@ def estimate_noise(
         return bounded_level(np.maximum(sigma, least), cleaned.floor, 0.2)
 
     sigma = level(flat[index])
-    limit = (3 * sigma).astype(np.float32)
-    clipped = np.clip(residual, -limit, limit)
-    present = ~np.isnan(clipped)
-    clipped[~present] = 0
-    lines = {"columns": (clipped, present), "rows": (clipped.swapaxes(1, 2), present.swapaxes(1, 2))}
-    halves = {name: _half_sums(*pair) for name, pair in lines.items() if stripes in (name, "auto")}
-    if stripes == "auto":
-        strength = {name: _stripe_strength(sums / sigma, counts) for name, (sums, counts) in halves.items()}
-        stripes = max(strength, key=lambda name: strength[name]) if any(strength.values()) else "none"
-
+    stripes, sums, counts = find_stripes(residual, sigma, stripes)
     stripe_level = 0.0
     if stripes != "none":
-        sums, counts = (part.sum(axis=0) for part in halves[stripes])
         means = np.where(counts >= 4, sums / np.maximum(counts, 1), 0).astype(np.float32)
         residual -= np.expand_dims(means, 1 if stripes == "columns" else 2)
         length = max(float(counts.max()), 4)
@@ -113,37 +107,3 @@ def _robust_level(values: np.ndarray) -> np.ndarray:
     logs = np.log(sigma.astype(np.float64))
     own = max(1 - 1.3 / count.mean() / max(logs.var(), 1e-12), 0.0)
     return np.exp(logs.mean() + own * (logs - logs.mean()))
-
-
-def _half_sums(values: np.ndarray, present: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sums and counts over the first and second half of every line, as (half, window, line, band)."""
-    middle = values.shape[1] // 2
-    parts = slice(None, middle), slice(middle, None)
-    sums = np.stack([values[:, part].sum(axis=1) for part in parts])
-    return sums, np.stack([present[:, part].sum(axis=1, dtype=np.int32) for part in parts])
-
-
-def _stripe_strength(sums: np.ndarray, counts: np.ndarray) -> float:
-    """The variance of stripes that are plain in all bands together or in any one; else 0.
-
-    A stripe sets a line apart from its neighbour in both halves alike. Noise and the ground do not.
-    """
-    enough = (counts >= 3).all(axis=0)
-    usable = enough[:, 1:] & enough[:, :-1]
-    first, second = np.diff(sums / np.maximum(counts, 1), axis=2) * usable
-    agreement = (first * second).reshape(-1, sums.shape[-1]) / 2
-    pairs = np.count_nonzero(usable.reshape(agreement.shape), axis=0)
-    if not pairs.any():
-        return 0.0
-    # Standard errors if the halves were unrelated; neighbouring pairs share a line.
-    spread = (
-        np.sqrt(np.sum(first**2, axis=(0, 1)) * np.sum(second**2, axis=(0, 1)) * 1.5 / np.maximum(pairs, 1))
-        / 2
-    )
-    by_band = agreement.sum(axis=0)
-    variance = float(by_band.sum() / pairs.sum())
-    by_line = agreement.sum(axis=1)
-    scatter = max(np.linalg.norm(spread), np.linalg.norm(by_line - by_line.mean()) * 0.5)
-    overall = by_band.sum() > _SIGNIFICANT * scatter and variance > _LEAST_STRIPE**2
-    single = (by_band > _SIGNIFICANT * spread) & (by_band > 0.1 * pairs)
-    return max(variance, 1e-9) if overall or single.any() else 0.0

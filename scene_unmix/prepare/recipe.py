@@ -21,10 +21,11 @@ from scene_unmix.solver.regularizers import REGULARIZERS
 from scene_unmix.solver.shared import Shared
 
 _CHECKS = 3  # times that spectra may be let back in
-_EDGE_SCALE = 10.0
+_EDGE_SCALE = 8.0
 _STRIPE_SPARSITY = 0.02
-_STRIPE_RIDGE = 0.05
 _LEAST_SHRINKAGE = 0.01
+_MISFIT_SHRINKAGE = 6.0
+_STRONGEST_STRIPES = 4.0  # in the weighted units
 _SOFTNESS = 0.2
 
 
@@ -49,10 +50,14 @@ def make_recipe(sample: Sample, match: Match, options: Options) -> Recipe:
         windows, match.spectra, options.stripes, options.screen, _given_sigma(sample, match, options)
     )
     noise = study.noise
+    # Under stripes far above the noise, it is the stripes that the smoothing must be a match for.
+    unit = max(study.stripe_level / _STRONGEST_STRIPES, 1.0)
+    stripe_level = study.stripe_level / unit
+    stripe_steps = 1.5 * stripe_level * np.sqrt(2 * len(study.members))  # must not pass for edges
     problem = Problem(
         spectra=match.spectra[study.members],
         bands=match.bands,
-        band_weight=1 / noise.sigma,
+        band_weight=1 / (unit * noise.sigma),
         regularizer=REGULARIZERS[options.regularizer](),
         lambda1=0.0,
         lambda2=0.0,
@@ -60,20 +65,21 @@ def make_recipe(sample: Sample, match: Match, options: Options) -> Recipe:
         striped=noise.stripes != "none",
         noise=1.0,
         threshold=_or(options.outlier_threshold, noise.threshold),
-        opening_threshold=study.ceiling,
+        opening_threshold=study.ceiling / unit,
         sum_prior=SumPrior(study.usual_sum),
-        shrinkage=(_LEAST_SHRINKAGE + 4 * noise.misfit) / study.usual_sum**2,
-        edge_scale=_or(options.edge_scale, _EDGE_SCALE),
+        shrinkage=(_LEAST_SHRINKAGE + _MISFIT_SHRINKAGE * noise.misfit) / study.usual_sum**2,
+        edge_scale=_or(options.edge_scale, float(np.hypot(_EDGE_SCALE, stripe_steps))),
         softness=_SOFTNESS,
-        stripe_ridge=_STRIPE_RIDGE,
+        stripe_level=stripe_level,
     )
-    problem = smoothed(problem, options, np.sqrt(noise.white_share))
+    problem = smoothed(problem, options, 1.0)
     rehearsal = Rehearsal(problem, mosaic(windows, noise.stripes == "rows"), noise.white_share)
     problem = replace(
         problem, sum_prior=choose_sum_prior(problem, rehearsal, noise.misfit, options.sum_weight)
     )
-    if options.lambda1 is None or options.lambda2 is None:
-        problem = smoothed(problem, options, choose_strength(problem, options, rehearsal))
+    if None in (options.lambda1, options.lambda2) and noise.predictable:
+        strength = choose_strength(problem, options, rehearsal)
+        problem = smoothed(problem, options, max(strength, 1.0) if unit > 1 else strength)
 
     settings = {name: getattr(problem, name) for name in ("lambda1", "lambda2", "lambda3", "edge_scale")}
     settings |= {"outlier_threshold": problem.threshold, "sum_weight": problem.sum_prior.weight}

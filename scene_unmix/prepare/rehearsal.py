@@ -8,7 +8,7 @@ from scene_unmix.solver.engines import get_engine
 from scene_unmix.solver.planes import Planes
 from scene_unmix.solver.problem import Problem
 from scene_unmix.solver.shared import EDGE_ROUNDS, Broadcast, first_shared, next_shared
-from scene_unmix.solver.tile import Frame, Piece, advance_tile, assemble, iterate, open_tile
+from scene_unmix.solver.tile import Frame, Piece, advance_tile, assemble, iterate, open_tile, own_totals
 
 _PROBE = 0.3  # size of the added noise, in noise levels
 _ROUNDS = 2  # for each trial, which starts from the one before
@@ -53,9 +53,10 @@ class Rehearsal:
         inliers = max(1 - sums.outliers / sums.voxels, 0.1)
         bands = len(problem.bands)
         self.variance = sums.squares / sums.voxels / inliers**2 * bands / max(bands - inliers * at.members, 1)
-        self.variance = float(np.clip(self.variance, 0.5, 4.0))
-        self.white_share = white_share
+        self.variance = float(np.clip(self.variance, 0.01, 4.0))
+        self.white_share, self.balance = white_share, shared.balance
         self.present = state[:, Planes.VALID] > 0
+        self.totals = np.where(self.present, own_totals(engine, problem, state)[:, 0], np.nan)
         self.start = state[:, at.abundance].copy()
         self.pull = state[:, at.pull] / np.float32(inliers)  # the data, as their pull at `start`
         root = (problem.weighted @ problem.span.T * np.sqrt(self.variance * white_share)).astype(np.float32)
@@ -64,19 +65,13 @@ class Rehearsal:
         twice = Frame((2 * rows, self.width), slice(None), cols)
         self.state = assemble(engine, at, twice, [Piece(0, 0, state), Piece(rows, 0, state)])
 
-    def totals(self, problem: Problem) -> tuple[np.ndarray, float]:
-        """Each pixel's unconstrained total abundance, NaN for no data, and its variance under unit noise."""
-        damped = np.linalg.inv(problem.gram + np.diag(problem.row_ridge + 1e-9 * np.diag(problem.gram))).sum(
-            axis=0
-        )
-        totals = self.start.sum(axis=1) + damped @ (self.pull - problem.row_ridge[:, None] * self.start)
-        return np.where(self.present, totals, np.nan), float(damped.sum())
-
     def solve(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         """The abundances (y, member, x) under `problem`, and their response to a unit of the probe."""
         cols, at = slice(0, self.width), problem.planes
         plain = replace(problem, striped=False)
-        controls = Broadcast(plain, first_shared(plain, self.width)).controls(cols, cols)
+        controls = Broadcast(plain, replace(first_shared(plain, self.width), balance=self.balance)).controls(
+            cols, cols
+        )
         both = self.state.reshape(2, -1, *self.state.shape[1:])[..., cols]
         for _ in range(_ROUNDS):
             both[:, :, at.pull] = self.pull - self.gram @ (both[:, :, at.abundance] - self.start)

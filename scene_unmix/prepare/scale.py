@@ -91,7 +91,8 @@ def _choose(levels: _Levels) -> float | None:
     if 120 < levels.scene_peak <= 200:
         scene_unit = 1e4
     dark_water = levels.scene_peak >= 20 and library_unit == 100 and levels.shape_fits(100)
-    if levels.shape_fits(1) or (1 / 16 <= levels.ratio <= 2.5 and not dark_water):
+    most = 2.5 if levels.shape_fits(100) else 6.0  # abundances that were never normalised sum to several
+    if levels.shape_fits(1) or (1 / 16 <= levels.ratio <= most and not dark_water):
         return 1.0
     if scene_unit and library_unit:
         factor = scene_unit / library_unit

@@ -12,7 +12,7 @@ from scene_unmix.solver.steps import abundance_noise, channel_noise
 
 _MAP_WEIGHT = 0.15  # lambda1 at strength 1, over the noise in an abundance
 _IMAGE_WEIGHT = 0.4  # lambda2 of HTV at strength 1
-_OCTAVES = -4, 4  # the range of strengths searched
+_OCTAVES = -4, 3  # the range of strengths searched
 _STIFFEST_SUM = 10.0  # times what the data know of a pixel's total
 _STIFFEST_UNDER_MISFIT = 4.0
 _NEAR_ONE = 0.2
@@ -41,7 +41,10 @@ def choose_sum_prior(problem: Problem, rehearsal: Rehearsal, misfit: float, give
     The totals' spread counts only beyond what noise and `misfit` (see `Noise.misfit`) account for.
     Where illumination makes them vary by more, the pull comes out negligible.
     """
-    totals, unit = rehearsal.totals(problem)
+    totals, unit = (
+        rehearsal.totals,
+        float(problem.total_response.sum()),
+    )  # a total's variance under unit noise
     noise, blur = unit * rehearsal.variance * rehearsal.white_share, unit * misfit
     deviation = totals - np.nanmean(totals)
     diagonal = deviation[1:, 1:] * deviation[:-1, :-1]
@@ -60,7 +63,7 @@ def choose_sum_prior(problem: Problem, rehearsal: Rehearsal, misfit: float, give
         usual = 1.0
     spread += 2 * noise / np.sqrt(count) + blur / _STIFFEST_UNDER_MISFIT + (_LEAST_SUM_SPREAD * usual) ** 2
     weight = min((1 + misfit) / spread, _STIFFEST_SUM / unit) if given is None else given
-    return SumPrior(usual, float(weight), float(_SUM_REACH * np.sqrt((1 + misfit) / unit)))
+    return SumPrior(usual, float(weight), float(_SUM_REACH * np.sqrt((1 + misfit) * unit)))
 
 
 def choose_strength(problem: Problem, options: Options, rehearsal: Rehearsal) -> float:

@@ -11,7 +11,7 @@ from scene_unmix.solver.planes import Array, Planes
 from scene_unmix.solver.problem import Problem
 from scene_unmix.solver.shared import Shared
 from scene_unmix.solver.stripes import stripe_penalty
-from scene_unmix.solver.tile import Controls, Frame, Piece, assemble, fit_of, to_engine
+from scene_unmix.solver.tile import Controls, Frame, Piece, assemble, fit_of, sum_allowance, to_engine
 
 # The default model calls a value an outlier beyond this many thresholds, where Gaussian noise seldom reaches.
 OUTLIER_FACTOR = 2.0
@@ -69,9 +69,9 @@ def finish_tile(
     penalty = _smoothness(engine, problem, framed, everywhere, frame, controls.step)
     if problem.constraint is None:
         prior = problem.sum_prior
-        gap = np.abs(flat.sum(axis=0) - prior.usual)[counts.ravel() > 0]
-        inner = np.minimum(gap, prior.strongest / (prior.weight or 1))
-        penalty += prior.weight * inner @ (gap - inner / 2) + problem.row_ridge @ row_squares / 2
+        targets = prior.usual + host(sum_allowance(engine, problem, framed)[frame.rows, 0, frame.cols])
+        gaps = (maps.sum(axis=0, dtype=np.float64) - targets)[counts > 0]
+        penalty += (prior.weight * gaps @ gaps + problem.row_ridge @ row_squares) / 2
     totals = Totals(
         pixels=float(cube.column_pixels.sum()),
         voxels=cube.voxels,

@@ -15,11 +15,14 @@ HALO = ITERATIONS  # an iteration reaches one pixel, so with this halo a tile ca
 
 @dataclass(frozen=True)
 class SumPrior:
-    """A Huber penalty on how far a pixel's total abundance lies from the usual one."""
+    """A quadratic pull on each pixel's total abundance, towards the usual total.
+
+    A pixel whose own bands put its total further than `reach` from that is pulled only `reach` of the way.
+    """
 
     usual: float = 1.0
     weight: float = 0.0
-    strongest: float = 0.0  # the largest force that it exerts
+    reach: float = 0.0
 
 
 @dataclass(frozen=True)
@@ -48,7 +51,9 @@ class Problem:
     )
     edge_scale: float = 0.0  # contrast at which a link between pixels is halved
     softness: float = 0.0  # differences below this many noise levels are penalised quadratically
-    stripe_ridge: float = 0.0  # penalty on the part of the stripes that looks like a mixture of spectra
+    stripe_level: float = (
+        0.0  # rms of the stripes, which bounds their part that looks like a mixture of spectra
+    )
 
     @cached_property
     def weighted(self) -> np.ndarray:
@@ -66,6 +71,11 @@ class Problem:
     @cached_property
     def row_ridge(self) -> np.ndarray:
         return np.minimum(self.shrinkage, 0.01 * np.diag(self.gram))
+
+    @cached_property
+    def total_response(self) -> np.ndarray:
+        """How a pixel's unconstrained total abundance changes with its pull, as (member)."""
+        return np.linalg.inv(self.gram + np.diag(self.row_ridge + 1e-9 * np.diag(self.gram))).sum(axis=0)
 
     @cached_property
     def operator(self) -> np.ndarray:

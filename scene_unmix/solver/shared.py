@@ -10,13 +10,13 @@ from scene_unmix.solver import stripes
 from scene_unmix.solver.engines.base import Step
 from scene_unmix.solver.multipliers import Multipliers, check_feasible, next_multipliers, starting_weight
 from scene_unmix.solver.problem import Problem
-from scene_unmix.solver.steps import make_step
+from scene_unmix.solver.steps import make_step, next_balance
 from scene_unmix.solver.stopping import remaining_distance
 from scene_unmix.solver.sums import Sums
 from scene_unmix.solver.tile import Controls
 
 # Rounds before which the default model finds the edges anew. After the last, the problem is fixed and convex.
-EDGE_ROUNDS = (3, 4)
+EDGE_ROUNDS = (2, 3, 4)
 
 
 @dataclass(frozen=True)
@@ -33,6 +33,7 @@ class Shared:
     round: int  # the round to come; round 0 is the opening pass
     multipliers: Multipliers
     row_weight: np.ndarray  # (member): w, the quadratic majorizer of the constrained model's row norms
+    balance: float  # a factor on the sign steps
     stripe: np.ndarray  # (x, band), weighted; without stripes it has no bands
     drift: np.ndarray  # (x, span)
     force: np.ndarray  # (member, x): corrects the tiles' pull for the last change of the stripes
@@ -50,6 +51,7 @@ def first_shared(problem: Problem, width: int) -> Shared:
         round=0,
         multipliers=Multipliers(weight, problem.threshold),
         row_weight=1e-4 * weight * np.diag(problem.gram) + 1e-12 if problem.constraint else np.zeros(members),
+        balance=1.0,
         stripe=np.zeros((width, len(problem.bands) if problem.striped else 0)),
         drift=np.zeros((width, len(problem.span))),
         force=np.zeros((members, width)),
@@ -71,6 +73,9 @@ def next_shared(problem: Problem, shared: Shared, sums: Sums) -> Shared:
     if opening:
         return update
 
+    if shared.round > 1:  # the first round's changes are those of the start
+        step = Broadcast(problem, shared).step
+        update = replace(update, balance=next_balance(shared.balance, step, sums.changes, shared.round))
     residuals = (*shared.history.residual, math.sqrt(sums.squares))
     if model := problem.constraint:
         multipliers = next_multipliers(problem, model, multipliers, sums)
@@ -80,7 +85,7 @@ def next_shared(problem: Problem, shared: Shared, sums: Sums) -> Shared:
         floor = 1e-6 * max(norms.max(), _least_size(problem, sums))
         update = replace(update, multipliers=multipliers, row_weight=1 / np.maximum(norms, floor))
     size = max(math.sqrt(sums.row_squares.sum()), _least_size(problem, sums))
-    steps = (*shared.history.step, math.sqrt(sums.change) / size)
+    steps = (*shared.history.step, math.sqrt(sums.changes[0].sum()) / size)
     settled_from = EDGE_ROUNDS[-1] - 1 if problem.edge_scale else 0
     distance = max(remaining_distance(steps[settled_from:] or steps[-1:]), multipliers.violation)
     history = History(steps, (*shared.history.distance, distance), residuals)
@@ -101,7 +106,7 @@ class Broadcast:
     @cached_property
     def step(self) -> Step:
         ridge = np.diag(self.shared.row_weight) if self.problem.constraint else self.problem.ridge
-        return make_step(self.problem, self.shared.multipliers.data_weight, ridge)
+        return make_step(self.problem, self.shared.multipliers.data_weight, ridge, self.shared.balance)
 
     def controls(self, cols: slice, framed_cols: slice) -> Controls:
         """For tiles over the scene's columns `cols`, which with their halo cover `framed_cols`."""

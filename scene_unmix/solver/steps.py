@@ -6,11 +6,12 @@ from scene_unmix.solver.engines.base import Step
 from scene_unmix.solver.problem import ITERATIONS, Problem
 
 RELAXATION = 1.75
-SIGN_STEP = 0.12
+SIGN_STEP = 0.55
 SMOOTH_STEP = 0.5
+_BALANCE_RANGE = 30.0
 
 
-def make_step(problem: Problem, data_weight: float, ridge: np.ndarray) -> Step:
+def make_step(problem: Problem, data_weight: float, ridge: np.ndarray, balance: float) -> Step:
     """Choose the dual steps, then the smallest primal metric M that keeps P-PDS convergent."""
     curvature = data_weight * problem.gram + ridge
     inverse_root = abundance_noise(curvature)
@@ -20,9 +21,8 @@ def make_step(problem: Problem, data_weight: float, ridge: np.ndarray) -> Step:
     map_step = SMOOTH_STEP * problem.lambda1 / spread
     relative = 1.0 if problem.regularizer.grouped else channel_noise(problem.operator, problem.gram)
     image_step = SMOOTH_STEP * problem.lambda2 / (problem.noise * relative)
-    # Between a spectrum's curvature when the others are free and when they are held at zero,
-    # and nearer the second the more spectra there are, since more of them then are.
-    sign_step = SIGN_STEP * min(max(len(spread), 3), 25) * np.sqrt(np.diag(curvature)) / inverse_root
+    # Midway between a spectrum's curvature when the others are free and when they are held at zero.
+    sign_step = SIGN_STEP * balance * np.sqrt(np.diag(curvature)) / inverse_root
 
     operator = problem.operator
     metric = np.diag(sign_step + 8 * map_step) + 8 * image_step * operator.T @ operator
@@ -44,6 +44,17 @@ def make_step(problem: Problem, data_weight: float, ridge: np.ndarray) -> Step:
         image_step=float(image_step),
         image_bound=float(problem.lambda2),
     )
+
+
+def next_balance(balance: float, step: Step, changes: np.ndarray, number: int) -> float:
+    """Move the sign steps towards the ratio at which their duals and the abundances are changing.
+
+    The best step depends on which spectra are held at zero, and only the run can tell. The
+    moves shrink with the round's `number`, so the steps settle and P-PDS converges.
+    """
+    primal, dual = changes[0] @ step.sign_step + 1e-60, changes[1] @ (1 / step.sign_step) + 1e-60
+    moved = balance * np.clip(0.7 * np.sqrt(dual / primal), 1 / 8, 8) ** (0.5 / (1 + number / 30) ** 2)
+    return float(np.clip(moved, 1 / _BALANCE_RANGE, _BALANCE_RANGE))
 
 
 def abundance_noise(curvature: np.ndarray) -> np.ndarray:

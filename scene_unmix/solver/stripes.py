@@ -6,14 +6,16 @@ from scene_unmix.solver.problem import Problem
 from scene_unmix.solver.sums import Sums
 
 MOMENTUM = 0.45
+RIDGE = 0.1  # on mixture-like stripes of up to one noise level
 BROAD_RIDGE = 0.5  # extra penalty on mixture-like stripes that vary slowly across the columns
+LEEWAY = 1.0  # standard deviations
 BROAD_WIDTH = 6.0  # columns
 
 
 def opening_stripe(problem: Problem, sums: Sums) -> np.ndarray:
     """The part of each column's mean that no mixture of the spectra explains."""
     mean = sums.columns[0] / np.maximum(sums.column_pixels, 1)[:, None]
-    return _centred(mean - mean @ problem.span.T @ problem.span, sums.column_pixels)
+    return _centred(problem, mean - mean @ problem.span.T @ problem.span, sums.column_pixels)
 
 
 def next_stripe(
@@ -31,7 +33,7 @@ def next_stripe(
         moved -= pixels / curvature * _ridge_gradient(problem, stripe)
     limit = problem.lambda3 / data_weight * pixels / curvature
     moved -= np.clip(moved, -limit, limit)
-    return moved if problem.constraint else _centred(moved, sums.column_pixels)
+    return moved if problem.constraint else _centred(problem, _believable(problem, moved), sums.column_pixels)
 
 
 def stripe_force(problem: Problem, sums: Sums, change: np.ndarray) -> np.ndarray:
@@ -49,7 +51,20 @@ def stripe_penalty(problem: Problem, stripe: np.ndarray, column_pixels: np.ndarr
 
 def _ridge_gradient(problem: Problem, stripe: np.ndarray) -> np.ndarray:
     mixture = stripe @ problem.span.T
-    return (problem.stripe_ridge * mixture + BROAD_RIDGE * _blurred(mixture)) @ problem.span
+    return (RIDGE * mixture + BROAD_RIDGE * _blurred(mixture)) / max(problem.stripe_level, 1) @ problem.span
+
+
+def _believable(problem: Problem, stripe: np.ndarray) -> np.ndarray:
+    """Limit each column's mixture-like part to what its other part makes likely.
+
+    A detector's offsets have no reason to look like the library. A road that runs down a column does.
+    """
+    mixture = stripe @ problem.span.T
+    inside = np.einsum("xk,xk->x", mixture, mixture)
+    outside = (np.einsum("xb,xb->x", stripe, stripe) - inside) / max(stripe.shape[1] - len(problem.span), 1)
+    limit = np.sqrt(np.maximum(outside, problem.stripe_level**2)) * (np.sqrt(len(problem.span)) + LEEWAY)
+    excess = np.maximum(1 - limit / np.sqrt(np.maximum(inside, 1e-30)), 0)
+    return stripe - (excess[:, None] * mixture) @ problem.span
 
 
 def _curvature(sums: Sums) -> np.ndarray:
@@ -57,9 +72,11 @@ def _curvature(sums: Sums) -> np.ndarray:
     return np.maximum(sums.columns[1], np.maximum(0.6 * sums.column_pixels, 1)[:, None])
 
 
-def _centred(stripe: np.ndarray, column_pixels: np.ndarray) -> np.ndarray:
-    """Without its mean over the columns, which belongs to the scene."""
-    return (stripe - column_pixels @ stripe / max(column_pixels.sum(), 1)) * (column_pixels > 0)[:, None]
+def _centred(problem: Problem, stripe: np.ndarray, column_pixels: np.ndarray) -> np.ndarray:
+    """With no more of a mean over the columns than chance gives stripes. The rest belongs to the scene."""
+    mean = column_pixels @ stripe / max(column_pixels.sum(), 1)
+    chance = 4 * problem.stripe_level / np.sqrt(max(np.count_nonzero(column_pixels), 1))
+    return (stripe - mean + np.clip(mean, -chance, chance)) * (column_pixels > 0)[:, None]
 
 
 def _blurred(values: np.ndarray) -> np.ndarray:

@@ -10,7 +10,7 @@ import numpy as np
 class Sums:
     """Sums over a region after a cube pass, in float64 on the host."""
 
-    change: float  # |A - the round's first A|^2
+    changes: np.ndarray  # (A or Z1, member): squared change over the round
     squares: float  # |N|^2
     excess: float  # |S|_1
     outliers: float
@@ -37,6 +37,6 @@ def join_across(parts: Sequence[Sums]) -> Sums:
 
 
 def _combine(parts: Sequence[Sums], column_pixels: np.ndarray, columns: np.ndarray) -> Sums:
-    names = "change", "squares", "excess", "outliers", "voxels", "row_squares"
+    names = "changes", "squares", "excess", "outliers", "voxels", "row_squares"
     totals = {name: sum(getattr(part, name) for part in parts) for name in names}
     return Sums(**totals, column_pixels=column_pixels, columns=columns)

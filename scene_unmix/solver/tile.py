@@ -13,6 +13,7 @@ from scene_unmix.solver.problem import Problem
 from scene_unmix.solver.sums import Sums
 
 _OPENING_DAMPING = 0.01
+_ROUNDING = 1e-4  # keeps float32 rounding out of the directions that the spectra do not settle
 
 
 @dataclass(frozen=True)
@@ -53,8 +54,9 @@ def open_tile(engine: Engine, problem: Problem, cube: Cube, controls: Controls) 
     rows, cols = cube.counts.shape
     state = xp.zeros((rows, at.count, cols), dtype=np.float32)
     state[:, Planes.VALID] = cube.counts > 0
-    sums = _measure(engine, problem, cube, state, state[:, at.abundance], controls)
-    damped = np.linalg.inv(problem.gram + np.diag(_OPENING_DAMPING * step.sign_step / step.data_weight))
+    sums = _measure(engine, problem, cube, state, _watched(state, at), controls)
+    damping = _OPENING_DAMPING * step.sign_step / step.data_weight + _ROUNDING * np.diag(problem.gram)
+    damped = np.linalg.inv(problem.gram + np.diag(damping))
     start = xp.matmul(to_engine(engine, damped), state[:, at.pull])
     state[:, at.abundance] = start
     state[:, at.pull] -= xp.matmul(to_engine(engine, problem.gram), start)
@@ -68,7 +70,7 @@ def advance_tile(
     at = problem.planes
     framed = assemble(engine, at, frame, pieces)
     state = framed[frame.rows, :, frame.cols]
-    before = state[:, at.abundance].copy()
+    before = _watched(state, at).copy()
     iterate(engine, problem, framed, controls)
     return state, _measure(engine, problem, cube, state, before, controls)
 
@@ -89,13 +91,25 @@ def iterate(engine: Engine, problem: Problem, framed: Array, controls: Controls)
     """Run a round's iterations on a padded state, in place."""
     if controls.relink:
         _relink(engine, problem, framed, weigh=controls.weigh_edges)
-    if (prior := problem.sum_prior).weight:
-        # The step holds the prior as a quadratic; this takes back its force beyond the limit.
-        force = prior.weight * (framed[:, problem.planes.abundance].sum(axis=1, keepdims=True) - prior.usual)
-        framed[:, problem.planes.pull] += force - engine.xp.clip(force, -prior.strongest, prior.strongest)
+    if problem.sum_prior.weight:
+        framed[:, problem.planes.pull] += problem.sum_prior.weight * sum_allowance(engine, problem, framed)
     offset = np.zeros((problem.planes.members, framed.shape[2]), np.float32)
     offset[:, : controls.offset.shape[1]] = controls.offset
     engine.iterate(framed, controls.step, offset)
+
+
+def own_totals(engine: Engine, problem: Problem, state: Array) -> Array:
+    """Each pixel's total abundance (y, 1, x) if only its own bands had a say."""
+    at, response = problem.planes, problem.total_response
+    mixing = np.concatenate([1 - response * problem.row_ridge, response])[None]
+    return engine.xp.matmul(to_engine(engine, mixing), state[:, at.abundance.start : at.pull.stop])
+
+
+def sum_allowance(engine: Engine, problem: Problem, state: Array) -> Array:
+    """How far from the usual total each pixel's own target lies, as (y, 1, x). Nearly always 0."""
+    prior = problem.sum_prior
+    gap = own_totals(engine, problem, state) - prior.usual
+    return gap - engine.xp.clip(gap, -prior.reach, prior.reach)
 
 
 def _relink(engine: Engine, problem: Problem, framed: Array, weigh: bool) -> None:
@@ -107,7 +121,7 @@ def _relink(engine: Engine, problem: Problem, framed: Array, weigh: bool) -> Non
         metric = to_engine(engine, problem.span @ problem.weighted.T / problem.edge_scale)
         steps = differences(xp, framed, xp.matmul(metric, framed[:, problem.planes.abundance]))
         for plane, step in zip((Planes.LINK_DOWN, Planes.LINK_ACROSS), steps, strict=True):
-            framed[:, plane] /= 1 + (step * step).sum(axis=1)
+            framed[:, plane] /= 1 + (step * step).sum(axis=1) ** 2
 
 
 def fit_of(problem: Problem, cube: Cube, controls: Controls) -> Fit:
@@ -128,22 +142,32 @@ def _measure(
     xp, at = engine.xp, problem.planes
     abundance = state[:, at.abundance]
     passed = engine.cube_pass(cube, abundance, state[:, at.pull], fit_of(problem, cube, controls))
-    moved = abundance - before
-    totals = (xp.einsum("ykx,ykx->y", moved, moved), passed.squares, passed.excess, passed.inliers)
-    row_squares = xp.einsum("ykx,ykx->yk", abundance, abundance).sum(axis=0, dtype=np.float64)
-    scalars = xp.concatenate([xp.stack([part.sum(dtype=np.float64) for part in totals]), row_squares])
+    watched = _watched(state, at)
+    moved = watched - before
+    by_row = xp.einsum("yvkx,yvkx->yvk", moved, moved), xp.einsum("ykx,ykx->yk", abundance, abundance)
+    totals = [part.sum(dtype=np.float64) for part in (passed.squares, passed.excess, passed.inliers)]
+    scalars = xp.concatenate(
+        [xp.stack(totals), *(part.sum(axis=0, dtype=np.float64).ravel() for part in by_row)]
+    )
     columns = xp.stack([passed.clipped, passed.inliers]) if problem.striped else None
 
     # The only transfers from a device, after all of the round's work has been queued.
-    change, squares, excess, inliers, *rows = engine.to_host(scalars).tolist()
+    (squares, excess, inliers), rows = np.split(engine.to_host(scalars), [3])
+    rows = rows.reshape(3, at.members)
     host_columns = np.zeros((2, abundance.shape[2], 0)) if columns is None else engine.to_host(columns)
+    outliers = float(cube.voxels - inliers)
     return Sums(
-        change,
-        squares,
-        excess,
-        cube.voxels - inliers,
+        rows[:2],
+        float(squares),
+        float(excess),
+        outliers,
         cube.voxels,
-        np.array(rows),
+        rows[2],
         cube.column_pixels,
         host_columns,
     )
+
+
+def _watched(state: Array, at: Planes) -> Array:
+    """A view (y, A or Z1, member, x) of the variables whose changes steer the solve."""
+    return state[:, at.abundance.start : at.sign_dual.stop].reshape(len(state), 3, at.members, -1)[:, ::2]
