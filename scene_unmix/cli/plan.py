@@ -6,12 +6,14 @@ from scene_unmix.cli.library_options import library_options
 from scene_unmix.cli.run import open_inputs
 from scene_unmix.cli.run_options import run_options, take_run_options
 from scene_unmix.cli.scene_options import scene_options
+from scene_unmix.cli.settings import settings_option
 
 
 @click.command("plan")
 @click.argument("scene")
 @click.argument("library")
 @click.option("-o", "--output", hidden=True, expose_value=False)  # So that `plan` can stand in for `run`.
+@settings_option
 @run_options
 @scene_options
 @library_options

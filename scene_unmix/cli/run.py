@@ -6,6 +6,7 @@ import click
 from scene_unmix.cli.library_options import library_options, pop_library_options
 from scene_unmix.cli.run_options import held_cluster, run_options, shown_log, take_run_options
 from scene_unmix.cli.scene_options import scene_options, take_scene_options
+from scene_unmix.cli.settings import settings_option
 from scene_unmix.pipeline.sizes import format_seconds
 
 if TYPE_CHECKING:
@@ -24,6 +25,7 @@ _TRACE = 0.01  # a material that nowhere reaches this abundance is not reported 
 @click.option("--overwrite", is_flag=True, help="Replace an earlier result.")
 @click.option("--resume", is_flag=True, help="Carry on from the output's checkpoint, if it has one.")
 @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+@settings_option
 @run_options
 @scene_options
 @library_options
