@@ -3,13 +3,13 @@
 from dataclasses import dataclass
 
 import numpy as np
-from numba import njit
+
+from scene_unmix.prepare.robust_fit import replace_outliers
 
 MAX_RANK = 24
 MAD_TO_SIGMA = 1.4826
 _FIT_PIXELS = 1200
 _ATTEMPTS = 3
-_SWEEPS = 8
 _WILD = 30.0  # times the bright end of the scene; such a value is no measurement
 # Values are rejected beyond so many robust standard deviations of their pixel's residual:
 _REJECT_RARE = 4.5
@@ -52,10 +52,13 @@ def clean(pixels: np.ndarray) -> Cleaned:
     roughness = MAD_TO_SIGMA / np.sqrt(2) * band_medians(np.abs(few - pixels[index - 1]))
     scale = bounded_level(roughness, floor, 0.3).astype(np.float32)
 
-    wild = np.float32(_WILD * max(np.nanquantile(np.abs(few[:: len(few) // 100 + 1]), 0.9), floor))
+    wild = _WILD * max(float(np.nanquantile(np.abs(thinned(few, 30)), 0.9)), floor)
     basis, reject = _signal_basis(few, centre, scale, wild)
 
-    (rank, bands), (values, scores) = basis.shape, _fit(pixels, centre, scale, wild, basis, reject)
+    (rank, bands), (values, scores) = (
+        basis.shape,
+        replace_outliers(pixels, centre, scale, wild, basis, reject),
+    )
     left = values[index] - centre - scores[index] @ (basis * scale)
     level = bounded_level(np.sqrt(np.mean(left * left, axis=0) * bands / max(bands - rank, 1)), floor, 0.3)
     unit = np.sqrt(basis**2 @ (level / scale) ** 2)
@@ -63,7 +66,7 @@ def clean(pixels: np.ndarray) -> Cleaned:
 
 
 def _signal_basis(
-    pixels: np.ndarray, centre: np.ndarray, scale: np.ndarray, wild: np.float32
+    pixels: np.ndarray, centre: np.ndarray, scale: np.ndarray, wild: float
 ) -> tuple[np.ndarray, float]:
     """The principal components that stand above the noise, and where to start rejecting values."""
     bands = pixels.shape[1]
@@ -78,7 +81,7 @@ def _signal_basis(
         kept = _orthonormal(basis[: count + 1])
         if attempt == _ATTEMPTS - 1:
             break
-        fitted, _ = _fit(pixels, centre, scale, wild, kept, reject)
+        fitted, _ = replace_outliers(pixels, centre, scale, wild, kept, reject)
         replaced = np.count_nonzero(fitted != pixels) / pixels.size
         if replaced < 1e-4:
             break
@@ -114,74 +117,3 @@ def _size(values: np.ndarray) -> float:
 
 def _orthonormal(rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.linalg.qr(rows.T.astype(np.float64))[0].T, np.float32)
-
-
-def _fit(
-    pixels: np.ndarray,
-    centre: np.ndarray,
-    scale: np.ndarray,
-    wild: np.float32,
-    basis: np.ndarray,
-    reject: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    values = np.array(pixels, np.float32, order="C")
-    scores = np.zeros((len(pixels), len(basis)), np.float32)
-    _replace_outliers(values, centre, scale, wild, basis, np.float32(reject), scores)
-    return values, scores
-
-
-@njit(cache=True, nogil=True, error_model="numpy", fastmath={"reassoc", "contract", "nsz", "arcp"})
-def _replace_outliers(
-    pixels: np.ndarray,
-    centre: np.ndarray,
-    scale: np.ndarray,
-    wild: float,
-    basis: np.ndarray,
-    reject: float,
-    scores: np.ndarray,
-) -> None:
-    """Fit each pixel, and put the fit in place of values that are missing or far from it."""
-    rank, bands = basis.shape
-    residual, kept, fitted = (
-        np.empty(bands, np.float32),
-        np.empty(bands, np.float32),
-        np.empty(bands, np.float32),
-    )
-    zero = np.float32(0)
-    for pixel in range(len(pixels)):
-        for b in range(bands):
-            value = pixels[pixel, b]
-            residual[b] = (value - centre[b]) / scale[b] if abs(value) < wild else np.float32(np.nan)
-            fitted[b] = zero
-        limit = np.float32(np.inf)
-        for sweep in range(_SWEEPS):
-            # Least squares first, then clipping, and only from that safe start outright rejection.
-            for b in range(bands):
-                value = residual[b] - fitted[b]
-                far = max(min(value, limit / 2), -limit / 2) if sweep < 2 and value == value else zero
-                kept[b] = value if abs(value) <= (limit / 2 if sweep < 2 else limit) else far
-            moved = zero
-            for k in range(rank):
-                step = zero
-                for b in range(bands):
-                    step += basis[k, b] * kept[b]
-                scores[pixel, k] += step
-                moved += step * step
-                for b in range(bands):
-                    fitted[b] += step * basis[k, b]
-            for _ in range(2):
-                size = count = zero
-                for b in range(bands):
-                    value = abs(residual[b] - fitted[b])
-                    size += value if value <= limit else zero
-                    count += np.float32(value <= limit)
-                limit = (
-                    np.float32(1.27) * reject * size / count + np.float32(1e-6)
-                    if count
-                    else np.float32(np.inf)
-                )
-            if sweep >= 2 and moved < np.float32(0.02) * limit * limit:
-                break
-        for b in range(bands):
-            close = abs(residual[b] - fitted[b]) <= limit
-            pixels[pixel, b] = pixels[pixel, b] if close else centre[b] + scale[b] * fitted[b]

@@ -45,9 +45,11 @@ def group_pixels(cleaned: Cleaned, present: np.ndarray) -> Groups:
 
 
 def _informative(features: np.ndarray, noise_variance: float) -> np.ndarray:
-    """Each feature scaled by the share of its variance that is not noise."""
+    """The features that hold more than noise, scaled by the share of their variance that is not noise."""
     variance = features.var(axis=0)
-    return features * np.maximum(1 - noise_variance / np.maximum(variance, 1e-9), 0.01)
+    share = 1 - noise_variance / np.maximum(variance, 1e-9)
+    useful = (share > 0.05) | (share == share.max())
+    return features[:, useful] * np.maximum(share[useful], 0.01)
 
 
 def _diagonal_means(scores: np.ndarray, present: np.ndarray) -> np.ndarray:

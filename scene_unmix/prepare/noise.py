@@ -80,7 +80,8 @@ def _outlier_share(residual: np.ndarray) -> float:
     left, middle, right = residual[:, :-2], residual[:, 1:-1], residual[:, 2:]
     apart = np.maximum(np.abs(middle - left), np.abs(middle - right)) > 0.6 * np.abs(middle)
     far = np.abs(middle) > 3 * np.maximum(0.8 * MAD_TO_SIGMA * band_medians(np.abs(residual.T)), 1)[:, None]
-    return max(np.count_nonzero(far & apart) / max(np.count_nonzero(np.isfinite(middle)), 1) - 0.0027, 0.0)
+    share = float(np.count_nonzero(far & apart) / (np.count_nonzero(np.isfinite(middle)) or 1))
+    return max(share - 0.0027, 0.0)  # Gaussian noise puts that much beyond 3
 
 
 def _white_share(residual: np.ndarray, neighbours: np.ndarray) -> float:

@@ -81,7 +81,7 @@ def study_sample(
     least_gain = max(2 * float(misfit), _LEAST_GAIN, _LEAST_ANGLE**2 * float(typical))
     stripe_level = noise.stripe_level
     if noise.stripes != "none":
-        mixtures = abundance @ np.linalg.qr((spectra[list(choice.members)] / noise.sigma).T, mode="r").T
+        mixtures = abundance @ np.linalg.qr((spectra[list(choice.members)] / noise.sigma).T).R.T
         stripe_level = max(stripe_level, mixture_stripe_level(mixtures, present, noise.stripes))
     return Study(np.sort(members), usual_sum, noise, stripe_level, least_gain, ceiling)
 

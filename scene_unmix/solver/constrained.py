@@ -1,9 +1,9 @@
 """The paper's constrained model, as the user states it."""
 
 import math
-from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from numbers import Real
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -45,7 +45,7 @@ class Constrained:
     @classmethod
     def from_noise(
         cls,
-        scene: ArrayLike | Sequence[int],
+        scene: Any,
         sigma: ArrayLike,
         outlier_rate: float = 0.0,
         *,
@@ -68,7 +68,7 @@ class Constrained:
         is_shape = isinstance(scene, tuple | list) and all(
             isinstance(size, int | np.integer) for size in scene
         )
-        shape = tuple(scene) if is_shape else np.shape(scene)  # type: ignore[arg-type]
+        shape = tuple(scene) if is_shape else np.shape(scene)
         if len(shape) != 3:
             raise InputError(
                 "from_noise needs the scene, or its shape as (y, x, band), as its first argument"

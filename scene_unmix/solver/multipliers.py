@@ -61,6 +61,6 @@ def check_feasible(
     latest, spread = residuals[-1], max(residuals[-6:]) - min(residuals[-6:])
     if spread < min(0.05 * (latest - model.epsilon), 2e-3 * latest):
         raise InfeasibleError(
-            f"epsilon={model.epsilon:.6g} is infeasible: no abundances fit the scene that closely. The smallest "
-            f"feasible epsilon is about {latest:.6g}; pass a larger one, or a larger eta or alpha"
+            f"epsilon={model.epsilon:.6g} is infeasible: no abundances fit the scene that closely. The "
+            f"smallest feasible epsilon is about {latest:.6g}; pass a larger one, or a larger eta or alpha"
         )

@@ -30,7 +30,7 @@ class HTV(Regularizer):
 
     def matrix(self, spectra: np.ndarray, band_weight: np.ndarray) -> np.ndarray:
         # With E = QR, the 2-norms of E a and R a agree, and R has a channel per spectrum, not per band.
-        return np.linalg.qr((spectra * band_weight).T, mode="r")
+        return np.linalg.qr((spectra * band_weight).T).R
 
 
 class SSTV(Regularizer):

@@ -75,7 +75,7 @@ def _curvature(sums: Sums) -> np.ndarray:
 def _centred(problem: Problem, stripe: np.ndarray, column_pixels: np.ndarray) -> np.ndarray:
     """With no more of a mean over the columns than chance gives stripes. The rest belongs to the scene."""
     mean = column_pixels @ stripe / max(column_pixels.sum(), 1)
-    chance = 4 * problem.stripe_level / np.sqrt(max(np.count_nonzero(column_pixels), 1))
+    chance = 4 * problem.stripe_level / np.sqrt(np.count_nonzero(column_pixels) or 1)
     return (stripe - mean + np.clip(mean, -chance, chance)) * (column_pixels > 0)[:, None]
 
 

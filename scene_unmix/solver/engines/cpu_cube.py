@@ -4,20 +4,22 @@ The cube is held as (x, y, band), so that a column's stripe and sums stay in the
 while the values stream past. Bands are padded to whole vectors and rows to whole groups, with NaN.
 """
 
-from typing import Any
-
 import numpy as np
+from numba import types
 
 from scene_unmix.solver.engines.base import BLOCK, LARGEST, SURVEY_CLIP
 from scene_unmix.solver.engines.simd import (
     LANES,
+    Pointer,
     absolute,
     fma,
     kernel,
+    kernel_for,
     least,
     load,
     most,
     pointer,
+    prefetch,
     shift,
     splat,
     store,
@@ -25,12 +27,16 @@ from scene_unmix.solver.engines.simd import (
     where_less,
 )
 
-Pointer = Any
 GROUP = 4  # pixels that share each load of a spectrum
 _HUGE = np.float32(LARGEST)
+_ROW, _TABLE, _STACK = (types.Array(types.float32, rank, "C") for rank in (1, 2, 3))
+_GIVEN_TABLE, _GIVEN_STACK = _TABLE.copy(readonly=True), _STACK.copy(readonly=True)
+_VIEW = _STACK.copy(layout="A")
+_GIVEN_VIEW = _VIEW.copy(readonly=True)
+_NUMBER = types.float64
 
 
-@kernel
+@kernel_for(_GIVEN_VIEW, types.int64[::1], _ROW, _STACK, _TABLE)
 def pack(
     block: np.ndarray, bands: np.ndarray, weight: np.ndarray, cube: np.ndarray, counts: np.ndarray
 ) -> None:
@@ -92,7 +98,9 @@ def _gather_column(abundance: np.ndarray, x: int, negated: np.ndarray) -> None:
             negated[y // GROUP, k, y % GROUP] = -abundance[y, k, x]
 
 
-@kernel
+@kernel_for(
+    _GIVEN_STACK, _GIVEN_VIEW, _VIEW, _TABLE, _TABLE, _NUMBER, _STACK, _NUMBER[:, ::1], _STACK, _TABLE
+)
 def cube_pass(
     cube: np.ndarray,
     abundance: np.ndarray,
@@ -124,6 +132,7 @@ def cube_pass(
             for b in range(0, depth, LANES):
                 summed, counted = load(sums, b), load(inliers, b)
                 for pixel in range(GROUP):
+                    prefetch(values, (GROUP + pixel) * depth + b)
                     value = load(residual, pixel * depth + b)
                     size = absolute(value)
                     counted = counted + where_less(size, high, one)
@@ -154,7 +163,21 @@ def cube_pass(
                     pull[y + 3, k, x] = total(fourth)
 
 
-@kernel
+@kernel_for(
+    _GIVEN_STACK,
+    _GIVEN_TABLE,
+    _GIVEN_VIEW,
+    _TABLE,
+    _TABLE,
+    _ROW,
+    _NUMBER,
+    _NUMBER,
+    types.UniTuple(types.int64, 2),
+    _STACK,
+    _STACK,
+    _STACK,
+    _TABLE,
+)
 def survey(
     cube: np.ndarray,
     counts: np.ndarray,
@@ -185,6 +208,7 @@ def survey(
             residual = shift(pointer(scratch), y % GROUP * depth)
             squares = outliers = energy = magnitude = splat(0)
             for b in range(0, depth, LANES):
+                prefetch(values, (GROUP + y % GROUP) * depth + b)
                 value = load(residual, b)
                 value = where_less(absolute(value), huge, value)
                 store(residual, b, value)

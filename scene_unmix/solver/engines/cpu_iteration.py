@@ -4,12 +4,11 @@ All iterations share one sweep down the tile, each a row behind the one before, 
 fetched from memory once a round.
 """
 
-from typing import Any
-
 import numpy as np
 
 from scene_unmix.solver.engines.simd import (
     LANES,
+    Pointer,
     fma,
     kernel,
     least,
@@ -23,7 +22,6 @@ from scene_unmix.solver.engines.simd import (
 )
 from scene_unmix.solver.planes import Planes
 
-Pointer = Any
 PANEL = 4  # matrix rows multiplied at once; matrices and scratch rows are padded to a multiple
 _VALID, _DOWN, _ACROSS, _FIRST = Planes.VALID, Planes.LINK_DOWN, Planes.LINK_ACROSS, Planes.FIRST
 

@@ -5,22 +5,56 @@ of unknown length, and they round every pixel alike wherever it lies in a tile. 
 to whatever the processor has.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import njit, types
 from numba.core import cgutils
-from numba.extending import intrinsic, models, overload, register_model
+from numba.extending import intrinsic as typed_intrinsic
+from numba.extending import models, overload, register_model
 
 LANES = 16
+Pointer = Any
+intrinsic: Any = typed_intrinsic  # its stubs do not know that callers leave out the first argument
 # Single-threaded and without the GIL: Dask supplies the parallelism.
-kernel: Any = njit(cache=True, nogil=True, error_model="numpy")
+_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
+kernel: Any = njit(**_OPTIONS)
+inlined: Any = njit(inline="always", **_OPTIONS)
 
 _VECTOR = ir.VectorType(ir.FloatType(), LANES)
 _INDEX = ir.IntType(32)
 _POINTER = types.CPointer(types.float32)
+
+
+def kernel_for(*arguments: Any) -> Any:
+    """A kernel compiled once for these types, so that strided or read-only arrays compile nothing new."""
+    return njit(types.void(*arguments), **_OPTIONS)
+
+
+def round_up(size: int, multiple: int) -> int:
+    return -(-size // multiple) * multiple
+
+
+def aligned(shape: tuple[int, ...], allocate: Callable[..., np.ndarray] = np.zeros) -> np.ndarray:
+    """A float32 array that starts on a cache line, with one vector to spare after its end."""
+    size = math.prod(shape)
+    raw = allocate(size + 2 * LANES, np.float32)
+    start = -raw.ctypes.data % (4 * LANES) // 4
+    return raw[start : start + size].reshape(shape)
+
+
+def padded(array: np.ndarray, axis: int = -1, multiple: int = LANES, fill: float = 0.0) -> np.ndarray:
+    """An aligned copy whose `axis` is filled up to a multiple."""
+    shape = list(array.shape)
+    shape[axis] = round_up(shape[axis], multiple)
+    copy = aligned(tuple(shape), np.empty)
+    copy.fill(fill)
+    copy[tuple(map(slice, array.shape))] = array
+    return copy
 
 
 class _VectorType(types.Type):
@@ -81,6 +115,19 @@ def store(_: Any, base: Any, offset: Any, value: Any) -> Any:
         builder.store(args[2], _vector_at(builder, *args[:2]), align=4)
 
     return types.void(_POINTER, types.intp, _vector), emit
+
+
+@intrinsic
+def prefetch(_: Any, base: Any, offset: Any) -> Any:
+    """Ask for a cache line ahead of its use. Any address is safe."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> None:
+        address = builder.bitcast(builder.gep(args[0], [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INDEX, _INDEX, _INDEX])
+        hint = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        builder.call(hint, [address, _INDEX(0), _INDEX(3), _INDEX(1)])  # a read, of data, into every cache
+
+    return types.void(_POINTER, types.intp), emit
 
 
 @intrinsic
