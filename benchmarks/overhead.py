@@ -63,7 +63,7 @@ def main() -> None:
     side = arguments.side
     print(f"{side} x {side} x {BANDS}, {MEMBERS} spectra, {arguments.workers} workers. For each round:")
     print(
-        "tile  tiles  seconds  | for each tile: tasks  scheduler ms  scheduler kB  sent kB | kB a border pixel"
+        "tile  tiles  seconds  | for each tile: tasks  scheduler ms  scheduler kB  sent kB | kB a border row"
     )
     with (
         tempfile.TemporaryDirectory() as folder,
@@ -76,7 +76,7 @@ def main() -> None:
             count, border = (-(-side // tile)) ** 2, side * max(arguments.workers - 1, 1)
             print(
                 f"{tile:4}{count:7}{seconds:9.2f}{tasks / count:24.2f}{1e3 * cpu / count:14.2f}"
-                f"{growth / count / 1e3:14.1f}{sent / count / 1e3:9.1f}{sent / border / 1e3:20.1f}",
+                f"{growth / count / 1e3:14.1f}{sent / count / 1e3:9.1f}{sent / border / 1e3:18.1f}",
                 flush=True,
             )
 

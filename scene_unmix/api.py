@@ -92,7 +92,7 @@ def unmix(
         device: "auto", "cpu" or "cuda". Each worker decides "auto" for itself.
         engine: The kernels to use: "auto", "numba", "cuda" or "array".
         wait: Seconds to wait for a scheduler or for workers.
-        checkpoint_every: Seconds between checkpoints at `output`. The default is 30 or more.
+        checkpoint_every: Seconds between checkpoints at `output`. The default is 10 or more.
         progress: Show the rounds. The default shows them in a terminal or a notebook.
         storage_options: Passed to fsspec for each of scene, library and output that is a URL.
 

@@ -92,7 +92,7 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "engine": ("--engine", {"metavar": "E", "help": "auto (the default), numba, cuda or array."}),
     "checkpoint_every": (
         "--checkpoint-every",
-        _number("Time between checkpoints.  [default: 30]", "SECONDS"),
+        _number("Time between checkpoints.  [default: 10 or more]", "SECONDS"),
     ),
 }
 

@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from scene_unmix.io.window import WindowReader
+from scene_unmix.pipeline.reading import WASTEFUL
 from scene_unmix.prepare.recipe import Recipe
 from scene_unmix.solver.planes import WIDTH_MULTIPLE, Planes, padded_width
 from scene_unmix.solver.problem import HALO
@@ -12,12 +13,12 @@ Shape = tuple[int, int]
 
 _CHUNKS_IN_FLIGHT = 10  # how many chunks Zarr decodes at once
 
-# Seconds on one core of a recent x86 server. Only their ratios decide the tile size.
-_READ_VALUE = 4e-9
-_PASS_VALUE, _PASS_PRODUCT = 2.5e-10, 3.5e-11
-_ITERATE_PLANE, _ITERATE_PRODUCT = 1.2e-9, 1.5e-10
-_DISK_BYTE = 8e-10
-_TASKS_OF_A_TILE = 4e-3
+# Seconds on one busy core of an x86 server. Only their ratios decide the tile size.
+_READ_VALUE = 9e-9
+_PASS_VALUE, _PASS_PRODUCT = 4e-10, 4e-11
+_ITERATE_PLANE, _ITERATE_PRODUCT = 3e-9, 1e-9
+_DISK_BYTE, _CHECKPOINT_BYTE = 1e-9, 7e-9
+_TASKS_OF_A_TILE = 3e-3
 
 
 @dataclass(frozen=True)
@@ -73,6 +74,12 @@ class Costs:
         decoding = 8 * min(self._touched(tile) * self.scene_bands, in_flight)
         return 4 * math.prod(tile) * self.scene_bands + max(decoding, self.cube(tile))
 
+    def chunk_cache(self, tile: Shape) -> int:
+        """What lets each chunk be decoded only once, if tiles share them: a column of tiles' chunks."""
+        if self.in_memory or self._touched(tile) < WASTEFUL * math.prod(tile):
+            return 0
+        return 8 * self._touched((self.shape[0], tile[1])) * self.scene_bands
+
     def solving(self, tile: Shape) -> int:
         """The peak of a task that has its cube and state to load; writing the maps sets it."""
         return self.cube(tile) + 4 * self.state(tile)
@@ -88,6 +95,9 @@ class Costs:
 
     def disk_seconds(self, written: int, read: int) -> float:
         return _DISK_BYTE * (written + read / 8)
+
+    def checkpoint_seconds(self, tile: Shape) -> float:
+        return _CHECKPOINT_BYTE * self.state(tile)
 
     def _haloed(self, tile: Shape) -> Shape:
         return min(tile[0] + 2 * HALO, self.shape[0]), min(tile[1] + 2 * HALO, self.shape[1])

@@ -1,9 +1,11 @@
 """A run's inputs, and what is worked out from them before the rounds."""
 
 import json
+from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass
 from functools import cached_property
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -12,9 +14,9 @@ import xarray as xr
 from scene_unmix.io.paths import Location, locate
 from scene_unmix.io.window import WindowReader, digest, scene_identity, window_reader
 from scene_unmix.pipeline.costs import Costs
-from scene_unmix.pipeline.keeping import read_window
 from scene_unmix.pipeline.layers import Layout
 from scene_unmix.pipeline.planning import Plan, choose_tile, lay_out
+from scene_unmix.pipeline.reading import read_copies, whole_chunks
 from scene_unmix.pipeline.runner import Runner, Worker
 from scene_unmix.pipeline.tiling import Grid
 from scene_unmix.prepare.matching import Match, match_library
@@ -63,8 +65,14 @@ class Inputs:
         def read_windows(windows: Sequence[Window]) -> list[np.ndarray]:
             if reader.in_memory:
                 return [reader.read(*window) for window in windows]
-            shared = runner.share(reader)
-            return runner.gather(runner.map(read_copy, [(None, shared, *window) for window in windows]))
+            by_chunks = defaultdict(list)
+            for index, window in enumerate(windows):
+                by_chunks[whole_chunks(reader, window)].append(index)
+            shared, budget = runner.share(reader), min(worker.memory for worker in runner.workers()) // 8
+            calls = [(None, shared, budget, [windows[i] for i in group]) for group in by_chunks.values()]
+            blocks = chain(*runner.gather(runner.map(read_copies, calls)))
+            by_index = dict(zip(chain(*by_chunks.values()), blocks, strict=True))
+            return [by_index[index] for index in range(len(windows))]
 
         sample, options = sample_scene(reader.shape, read_windows), self.options
         rescale = options.model is None
@@ -81,8 +89,3 @@ class Inputs:
         grid = Grid(costs.shape, (min(rows, costs.shape[0]), min(cols, costs.shape[1])))
         size = Layout.of(match, recipe.members, self.options).pixel_bytes * costs.shape[0] * costs.shape[1]
         return Plan(costs, grid, transposed, lay_out(costs, grid, workers), size)
-
-
-def read_copy(reader: WindowReader, rows: slice, cols: slice) -> np.ndarray:
-    """A view would keep the whole of its stored chunk alive."""
-    return np.ascontiguousarray(read_window(reader, (rows, cols)))

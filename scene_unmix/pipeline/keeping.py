@@ -5,7 +5,6 @@ import mmap
 import os
 import sys
 import tempfile
-import time
 import weakref
 from collections.abc import Callable
 from dataclasses import replace
@@ -15,32 +14,16 @@ from pathlib import Path
 import numpy as np
 
 from scene_unmix.errors import ResourceError
-from scene_unmix.io.window import WindowReader
-from scene_unmix.prepare.sampling import Window
 from scene_unmix.solver.engines.base import Cube, Engine
 from scene_unmix.solver.planes import Array
 
 _SPARE = bytes(128)  # vector loads may run past the end of an array
-_LOCAL_PAUSES, _REMOTE_PAUSES = (0.1, 0.5, 2.0), (0.5, 2.0, 5.0, 15.0)
 
 
 class Place(StrEnum):
     MEMORY = "in memory"  # the device's memory, on a worker with a GPU
     DISK = "in scratch files"
     SOURCE = "read again each round"
-
-
-def read_window(reader: WindowReader, window: Window) -> np.ndarray:
-    """Read a window of the scene, trying again after an error that may pass."""
-    remote = any(not file.is_local for file in reader.files)
-    for pause in () if reader.in_memory else _REMOTE_PAUSES if remote else _LOCAL_PAUSES:
-        try:
-            return reader.read(*window)
-        except MemoryError:
-            raise
-        except Exception:
-            time.sleep(pause)
-    return reader.read(*window)
 
 
 def scratch_folder() -> str:
@@ -109,6 +92,10 @@ class HeldCube:
     def __init__(self, place: Place) -> None:
         self._place = place
         self._held: tuple[Kept, Cube] | None = None
+
+    @property
+    def is_loaded(self) -> bool:
+        return self._held is not None
 
     def get(self, engine: Engine, load: Callable[[], Cube]) -> Cube:
         if self._held is not None:

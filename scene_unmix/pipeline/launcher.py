@@ -27,7 +27,10 @@ SETTINGS = {
     "distributed.scheduler.work-stealing": False,  # A tile costs more to move than to wait for.
     "distributed.scheduler.active-memory-manager.start": False,
     "distributed.scheduler.worker-ttl": None,  # A dead worker's connection closes at once on loopback.
-    "distributed.worker.memory.pause": False,  # Nothing would ever wake a paused worker.
+    # The plan manages memory. Spilling would throw away scratch files, and nothing would end a pause.
+    "distributed.worker.memory.target": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
 }

@@ -17,7 +17,8 @@ from scene_unmix.errors import ResourceError
 from scene_unmix.pipeline.execution import Execution
 
 _SINGLE_THREADED = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS", "VECLIB_MAXIMUM_THREADS")
-_HUGE_PAGES = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1"}  # fewer page faults in decoding buffers
+# Large buffers take few page faults, and go back to the system when freed, as the plan assumes.
+_MALLOC = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=4194304"}
 _WORKER_MEMORY = 1_500_000_000  # below this, fewer workers do better
 _STOP_SECONDS = 5.0
 
@@ -74,7 +75,7 @@ class LocalCluster:
             [sys.executable, "-P", "-m", "scene_unmix.pipeline.launcher", json.dumps(settings)],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
-            env=_HUGE_PAGES | os.environ | dict.fromkeys(_SINGLE_THREADED, "1") | {"PYTHONPATH": path},
+            env=_MALLOC | os.environ | dict.fromkeys(_SINGLE_THREADED, "1") | {"PYTHONPATH": path},
             start_new_session=True,  # Ctrl-C is for the client, which decides when the workers go.
         )
 

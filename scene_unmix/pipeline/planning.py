@@ -15,7 +15,8 @@ from scene_unmix.pipeline.sizes import format_seconds, format_size
 from scene_unmix.pipeline.tiling import Grid, size_of
 
 BASELINE = 300_000_000  # a worker process with everything imported
-_FILL, _BRIM = 0.7, 0.8  # shares of its memory at which a Dask worker starts to spill, and to pause
+# Shares of its memory: beyond the first a Dask worker may spill, and at the second it pauses.
+_FILL, _BRIM = 0.6, 0.8
 _SIDES = (16, 32, 64, 128, 192, 256, 384, 512)
 _UNTILED_PIXELS = 20_000
 _RESOURCES = ("memory", "GPU memory", "scratch disk")
@@ -30,6 +31,7 @@ class Load:
     states_in_memory: int
     cubes_in_memory: int
     cubes_on_disk: int
+    chunk_cache: int
     memory: int
     device_memory: int
     disk: int
@@ -72,6 +74,11 @@ class Plan:
     @property
     def seconds(self) -> float:
         return max(load.seconds for load in self.loads)
+
+    @property
+    def checkpoint_seconds(self) -> float:
+        waves = max(-(-load.tiles // load.worker.threads) for load in self.loads)
+        return waves * self.costs.checkpoint_seconds(self.grid.tile)
 
     @cached_property
     def homes(self) -> list[str]:
@@ -157,9 +164,9 @@ def _count(places: list[Place]) -> str:
 
 def choose_tile(costs: Costs, workers: Sequence[Worker]) -> Shape:
     """The tile that should finish soonest among those that fit; if none does, the one nearest to fitting."""
-    strongest = sorted(workers, key=lambda worker: -worker.memory)
+    smallest = min(workers, key=lambda worker: worker.memory)
     small = math.prod(costs.shape) <= _UNTILED_PIXELS
-    if small and not any(_load(costs, costs.shape, strongest[-1], 1).shortfalls):
+    if small and not any(_load(costs, costs.shape, smallest, 1).shortfalls):
         return costs.shape
     threads = sum(worker.threads for worker in workers)
     kinds = {(worker.threads, worker.memory, worker.device_memory): worker for worker in workers}.values()
@@ -168,7 +175,8 @@ def choose_tile(costs: Costs, workers: Sequence[Worker]) -> Shape:
         count = len(Grid(costs.shape, tile))
         loads = [_load(costs, tile, worker, -(-count * worker.threads // threads)) for worker in kinds]
         lacks = {name: need / max(have, 1) for load in loads for name, need, have in load.shortfalls}
-        return *(lacks.get(name, 0.0) for name in _RESOURCES), max(load.seconds for load in loads)
+        crowding = max(_FILL, *(load.memory / load.worker.memory for load in loads))
+        return *(lacks.get(name, 0.0) for name in _RESOURCES), crowding, max(load.seconds for load in loads)
 
     sides = (*_SIDES, 1024) if all(worker.device_memory for worker in workers) else _SIDES
     down, across = (_sides(size, chunk, sides) for size, chunk in zip(costs.shape, costs.chunks, strict=True))
@@ -220,4 +228,6 @@ def _load(costs: Costs, tile: Shape, worker: Worker, tiles: int) -> Load:
     seconds = waves * (costs.read_seconds(tile) + (costs.rounds + 2) * costs.round_seconds(tile))
     seconds += (costs.rounds * a_round + costs.disk_seconds(shelved * cube, 0)) / max(threads, 1)
     memory, device_memory = (host, busy + resident) if on_gpu else (host + resident, 0)
-    return Load(worker, tiles, states, cubes, shelved, memory, device_memory, disk + shelved * cube, seconds)
+    cache = max(0, min(costs.chunk_cache(tile), int(_FILL * worker.memory) - memory))
+    disk += shelved * cube
+    return Load(worker, tiles, states, cubes, shelved, cache, memory + cache, device_memory, disk, seconds)

@@ -57,7 +57,7 @@ class Rounds:
         plan, calls = self.plan, []
         for index in indices:
             self.tiles[index] = block = None
-            if self._job.reader is None:
+            if self._job.reading is None:
                 block = self.runner.send(self._reader.read(*self._job.scene_window(index)), plan.homes[index])
             size = plan.costs.cube(size_of(self.grid.window(index))) if plan.on_host(index) else 0
             calls.append((plan.homes[index], index, plan.cube_places[index], size, block))

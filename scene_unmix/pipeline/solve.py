@@ -13,6 +13,7 @@ from scene_unmix.pipeline.inputs import Inputs
 from scene_unmix.pipeline.output import Output
 from scene_unmix.pipeline.planning import Plan
 from scene_unmix.pipeline.progress import Progress
+from scene_unmix.pipeline.reading import Reading
 from scene_unmix.pipeline.rounds import Rounds
 from scene_unmix.pipeline.runner import Runner, WorkLostError
 from scene_unmix.pipeline.signals import StopSignals
@@ -23,8 +24,8 @@ from scene_unmix.prepare.recipe import Recipe, make_recipe, readmit
 log = logging.getLogger(__name__)
 Value = TypeVar("Value")
 
-CHECKPOINT_SECONDS = 30.0
-_CHECKPOINT_SHARE = 0.1  # of the run's time, at most, unless the interval is given
+CHECKPOINT_SECONDS = 10.0
+_CHECKPOINT_SHARE = 0.05  # of the run's time, at most, unless the interval is given
 _WORTH_MOVING = 1.2  # growth of the cluster that pays for loading cubes elsewhere
 _SETBACKS = 5  # in a row, with no new round gained
 
@@ -47,12 +48,11 @@ class Solve:
         self.recipe = checkpoint.recipe() if checkpoint else self.persist(self._make_recipe)
         self.plan = self._make_plan(execution.tile)
         if checkpoint and execution.tile is None:  # Other tiles would round differently.
-            same = self._make_plan(checkpoint.grid.tile[:: -1 if self.plan.transposed else 1])
+            rows, cols = checkpoint.grid.tile
+            same = self._make_plan((cols, rows) if self.plan.transposed else (rows, cols))
             self.plan = same if same.fits else self.plan
         self.plan.check()
-        self._interval = (
-            CHECKPOINT_SECONDS if execution.checkpoint_every is None else execution.checkpoint_every
-        )
+        self._saving_seconds = self.plan.checkpoint_seconds
         self._saved_at = time.monotonic()
 
     @property
@@ -60,10 +60,16 @@ class Solve:
         return [*self.inputs.scene.attrs.get("notes", ()), *self.match.notes, *self.recipe.notes]
 
     @property
+    def _interval(self) -> float:
+        given = self._execution.checkpoint_every
+        return max(CHECKPOINT_SECONDS, self._saving_seconds / _CHECKPOINT_SHARE) if given is None else given
+
+    @property
     def job(self) -> Job:
         reader, execution = self.inputs.reader, self._execution
         sent = reader.in_memory and not self._runner.in_process
-        return Job(self.recipe, self.plan.grid, None if sent else reader, execution.device, execution.engine)
+        reading = Reading(reader, min(load.chunk_cache for load in self.plan.loads if load.tiles))
+        return Job(self.recipe, self.plan.grid, None if sent else reading, execution.device, execution.engine)
 
     def _make_recipe(self) -> Recipe:
         """On a worker, which has loaded the kernels already."""
@@ -139,8 +145,7 @@ class Solve:
                 self._checkpoint.restore(rounds)
         self._stop.check()
         self._saved_at = time.monotonic()
-        if self._execution.checkpoint_every is None:
-            self._interval = max(CHECKPOINT_SECONDS, (self._saved_at - started) / _CHECKPOINT_SHARE)
+        self._saving_seconds = 2 * (self._saved_at - started)  # Reading it back takes as long again.
 
     def persist(self, attempt: Callable[[], Value]) -> Value:
         """Make the attempt again whenever a worker dies with part of it."""

@@ -6,8 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scene_unmix.io.window import WindowReader
-from scene_unmix.pipeline.keeping import HeldCube, Kept, Place, read_window
+from scene_unmix.pipeline.keeping import HeldCube, Kept, Place
+from scene_unmix.pipeline.reading import Reading
 from scene_unmix.pipeline.tiling import Grid, within
 from scene_unmix.prepare.evidence import Evidence, merge_evidence, tile_evidence
 from scene_unmix.prepare.recipe import Recipe
@@ -26,7 +26,7 @@ class Job:
 
     recipe: Recipe
     grid: Grid
-    reader: WindowReader | None  # None if the scene is in the client's memory and the tasks run elsewhere
+    reading: Reading | None  # None if the scene is in the client's memory and the tasks run elsewhere
     device: str
     engine_name: str
 
@@ -50,11 +50,11 @@ class Tile:
     index: int
     held: HeldCube
     size: int  # the host memory that the cube will take, which Dask asks for before it is read
-    block: np.ndarray | None  # the tile's pixels, if the job has no reader
+    block: np.ndarray | None  # the tile's pixels, if the job cannot read them
 
     def cube(self, job: Job) -> Cube:
         def load() -> Cube:
-            block = read_window(job.reader, job.scene_window(self.index)) if job.reader else self.block
+            block = job.reading.read(job.scene_window(self.index)) if job.reading else self.block
             assert block is not None
             block = block.transpose(1, 0, 2) if job.transposed else block
             return job.engine.load(block, job.recipe.problem.bands, job.recipe.problem.band_weight)
@@ -118,6 +118,8 @@ def open_state(job: Job, tile: Tile, controls: Controls, place: Place) -> State:
 
 
 def advance(job: Job, tile: Tile, controls: Controls, place: Place, state: State, *inbox: Parcel) -> State:
+    if job.reading and tile.held.is_loaded:
+        job.reading.forget()  # The opening round is over.
     frame, pieces = job.grid.frame(tile.index), pieces_of(job, tile, state, inbox)
     planes, sums = advance_tile(job.engine, job.recipe.problem, tile.cube(job), frame, pieces, controls)
     return keep_state(job, tile.index, planes, sums, place)

@@ -9,7 +9,7 @@ import pytest
 import scene_unmix as su
 from scene_unmix.errors import InputError, ResourceError
 from scene_unmix.io.scenes.zarr_store import ZarrCube
-from scene_unmix.pipeline import keeping, planning
+from scene_unmix.pipeline import planning, reading
 from scene_unmix.pipeline.keeping import Kept, Place
 from tests.pipeline.runs import LONG, UNCONVERGED, after_rounds, assert_same, unbroken
 
@@ -65,9 +65,16 @@ def test_a_passing_read_error_is_tried_again_and_a_lasting_one_reported(files, m
         return read(self, index)
 
     monkeypatch.setattr(ZarrCube, "read_stored", flaky)
-    monkeypatch.setattr(keeping, "_LOCAL_PAUSES", (0,))
+    monkeypatch.setattr(reading, "_LOCAL_PAUSES", (0,))
     assert_same(su.unmix(*files, tile=20, **LONG), expected)
-    assert len(failed) > 4
-    monkeypatch.setattr(keeping, "_LOCAL_PAUSES", ())
+    assert len(failed) > 1
+    monkeypatch.setattr(reading, "_LOCAL_PAUSES", ())
     with pytest.raises(InputError, match=r"Cannot read.*Input/output error"):
-        su.unmix(*files, tile=21)
+        su.unmix(*files, tile=16)
+
+
+def test_tiles_that_share_a_chunk_decode_it_once(files, monkeypatch):
+    expected, read, reads = unbroken(files), ZarrCube.read_stored, []
+    monkeypatch.setattr(ZarrCube, "read_stored", lambda *given: reads.append(given[1]) or read(*given))
+    assert_same(su.unmix(*files, tile=8, **LONG), expected)
+    assert len(reads) <= 1 + 9 + 1  # the sample, each chunk, and the corner that is a tile by itself
