@@ -91,11 +91,15 @@ def _signal_basis(
 
 def _components(values: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, int]:
     """Principal components by subspace iteration, largest first, and how many are more than noise."""
-    (count, bands), basis = values.shape, _orthonormal(guess)
-    # Bands are weighed by their residual, or one that is rich in impulses would become a component.
-    left = values - values @ basis.T @ basis
-    weight = (1 / bounded_level(np.sqrt(np.mean(left * left, axis=0)), 1e-3, 1.0)).astype(np.float32)
-    values, basis = values * weight, basis * weight
+    count, bands = values.shape
+    # Bands are weighed by what the other bands cannot predict of them, or one that is rich in
+    # impulses would become a component of its own.
+    precise = values.astype(np.float64)
+    covariance = precise.T @ precise
+    covariance += np.eye(bands) * np.trace(covariance) / bands * (1e-5 if count > 2 * bands else 0.1)
+    own = np.diag(np.linalg.inv(covariance + 1e-9 * np.eye(bands))) ** -0.5
+    weight = (np.median(own) / bounded_level(own, 0.0, 0.3)).astype(np.float32)
+    values, basis = values * weight, guess.astype(np.float32) * weight
     for _ in range(2):
         basis = _orthonormal(_orthonormal(basis @ values.T) @ values)
     scores = values @ basis.T

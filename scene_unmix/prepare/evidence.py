@@ -21,6 +21,7 @@ from scene_unmix.solver.tile import Controls, fit_of
 CHECK_ROUND = 3  # by then the residual is settled, though the maps are not
 _KEPT = 48  # blocks, and as many columns
 _SIGNIFICANT = 50.0  # squared standard errors; noise does not reach it in a billion tries
+_DISTORTION = 0.02
 _NEW_MEMBERS = 8  # a check
 
 
@@ -166,5 +167,7 @@ def missing_spectra(
         return []
     search = Search(library * problem.band_weight, np.concatenate(targets), np.diag(variance))
     price = max(_SIGNIFICANT + len(variance), screen.least_gain / float(np.median(variance)))
+    # A large misfit is measured with some distortion, which no further spectrum should be let in to explain.
+    price += _DISTORTION * search.fit(members).cost
     chosen = search.select([], price, share=0.1, fixed=members).members
     return list(chosen[len(members) : len(members) + _NEW_MEMBERS])
