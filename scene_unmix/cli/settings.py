@@ -3,6 +3,7 @@
 import codecs
 import difflib
 import functools
+import os
 import re
 import tomllib
 from collections.abc import Callable
@@ -13,7 +14,7 @@ import click
 from click.core import ParameterSource
 
 from scene_unmix.errors import InputError, MissingFileError
-from scene_unmix.io.paths import Location
+from scene_unmix.io.paths import Location, locate
 
 _PATHS = {"scene", "scenes", "library", "output", "summary", "mask", "wavelengths"}
 _NUMBER_LISTS = {"tile", "shape", "noise-sigma", "ignore"}
@@ -146,7 +147,11 @@ def _single(key: str, value: Any, parameter: click.Parameter, folder: Path) -> A
     if not text.strip():
         raise ValueError("is empty: give it a value, or leave it out")
     if key in _PATHS and Location(text).is_local:
-        return str(folder / Path(text).expanduser())
+        try:
+            os.fsencode(text)
+        except UnicodeError:
+            raise ValueError("has letters that this locale's file names lack: set LC_ALL=C.UTF-8") from None
+        return locate(text if text.startswith("~/") else folder / text).url
     return text
 
 

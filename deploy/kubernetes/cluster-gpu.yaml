@@ -1,0 +1,86 @@
+# A standing GPU cluster for notebooks, at tcp://unmix-gpu-scheduler:8786. Set the image.
+apiVersion: kubernetes.dask.org/v1
+kind: DaskCluster
+metadata:
+  name: unmix-gpu
+  labels: {app.kubernetes.io/name: scene-unmix} # The operator copies it to the pods, for the NetworkPolicy.
+spec:
+  worker:
+    replicas: 1
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext: &user
+        runAsNonRoot: true
+        runAsUser: 1000
+        runAsGroup: 1000
+        fsGroup: 1000
+        fsGroupChangePolicy: OnRootMismatch
+        seccompProfile: {type: RuntimeDefault}
+      containers:
+        - name: worker
+          image: &image registry.example.com/scene-unmix:gpu
+          command: [dask, cuda, worker]
+          args:
+            - $(DASK_SCHEDULER_ADDRESS)
+            - --name=$(DASK_WORKER_NAME)
+            - --nthreads=1
+            - --memory-limit=14GiB # under the pod's limit, which ends it without warning
+            - --device-memory-limit=0 # The plan decides what leaves the GPU.
+            - --local-directory=/scratch
+            - --death-timeout=600
+            - --no-dashboard
+          envFrom:
+            - secretRef: {name: scene-unmix-storage, optional: true}
+          resources:
+            requests: {cpu: "2", memory: 16Gi, ephemeral-storage: 50Gi}
+            limits: {cpu: "2", memory: 16Gi, ephemeral-storage: 50Gi, nvidia.com/gpu: "1"}
+          securityContext: &unprivileged
+            allowPrivilegeEscalation: false
+            capabilities: {drop: [ALL]}
+          volumeMounts:
+            - {name: data, mountPath: /data}
+            - {name: scratch, mountPath: /scratch}
+      tolerations:
+        - {key: nvidia.com/gpu, operator: Exists, effect: NoSchedule}
+      volumes:
+        - {name: data, persistentVolumeClaim: {claimName: scene-unmix-data}}
+        - {name: scratch, emptyDir: {}}
+  scheduler:
+    spec:
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext: *user
+      containers:
+        - name: scheduler
+          image: *image
+          command: [dask, scheduler]
+          args: [--port=8786, "--dashboard-address=:8787"]
+          env:
+            - name: DASK_DISTRIBUTED__SCHEDULER__HTTP__ROUTES # The autoscaler asks through the API.
+              value: '["distributed.http.scheduler.api", "distributed.http.health", "distributed.http.statics"]'
+          ports:
+            - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+            - {name: http-dashboard, containerPort: 8787, protocol: TCP}
+          readinessProbe:
+            httpGet: {port: http-dashboard, path: /health}
+            timeoutSeconds: 10
+          resources:
+            requests: {cpu: "1", memory: 4Gi}
+            limits: {cpu: "2", memory: 4Gi}
+          securityContext: *unprivileged
+    service:
+      type: ClusterIP
+      selector: {dask.org/cluster-name: unmix-gpu, dask.org/component: scheduler}
+      ports:
+        - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+        - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP}
+---
+apiVersion: kubernetes.dask.org/v1
+kind: DaskAutoscaler
+metadata:
+  name: unmix-gpu
+spec:
+  cluster: unmix-gpu
+  minimum: 1
+  maximum: 4

@@ -1,0 +1,106 @@
+# A batch on CPU workers that last as long as it does. Set the image, and the runner's env at the end.
+apiVersion: kubernetes.dask.org/v1
+kind: DaskJob
+metadata:
+  name: unmix-job-cpu
+  labels: {app.kubernetes.io/name: scene-unmix} # The operator copies it to the pods, for the NetworkPolicy.
+spec:
+  cluster:
+    spec:
+      worker:
+        replicas: 4
+        spec:
+          automountServiceAccountToken: false
+          enableServiceLinks: false
+          securityContext: &user
+            runAsNonRoot: true
+            runAsUser: 1000
+            runAsGroup: 1000
+            fsGroup: 1000
+            fsGroupChangePolicy: OnRootMismatch
+            seccompProfile: {type: RuntimeDefault}
+          containers:
+            - name: worker
+              image: &image registry.example.com/scene-unmix:cpu
+              command: [dask, worker]
+              args:
+                - $(DASK_SCHEDULER_ADDRESS)
+                - --name=$(DASK_WORKER_NAME)
+                - --nthreads=2
+                - --memory-limit=7GiB # under the pod's limit, which ends it without warning
+                - --local-directory=/scratch
+                - --death-timeout=600
+                - --no-dashboard
+              envFrom: &credentials
+                - secretRef: {name: scene-unmix-storage, optional: true}
+              resources:
+                requests: {cpu: "2", memory: 8Gi, ephemeral-storage: 50Gi}
+                limits: {cpu: "2", memory: 8Gi, ephemeral-storage: 50Gi}
+              securityContext: &unprivileged
+                allowPrivilegeEscalation: false
+                capabilities: {drop: [ALL]}
+              volumeMounts:
+                - {name: data, mountPath: /data}
+                - {name: scratch, mountPath: /scratch}
+          volumes:
+            - {name: data, persistentVolumeClaim: {claimName: scene-unmix-data}}
+            - {name: scratch, emptyDir: {}}
+      scheduler:
+        spec:
+          automountServiceAccountToken: false
+          enableServiceLinks: false
+          securityContext: *user
+          containers:
+            - name: scheduler
+              image: *image
+              command: [dask, scheduler]
+              args: [--port=8786, "--dashboard-address=:8787"]
+              ports:
+                - {name: tcp-comm, containerPort: 8786, protocol: TCP}
+                - {name: http-dashboard, containerPort: 8787, protocol: TCP}
+              readinessProbe:
+                httpGet: {port: http-dashboard, path: /health}
+                timeoutSeconds: 10
+              resources:
+                requests: {cpu: "1", memory: 4Gi}
+                limits: {cpu: "2", memory: 4Gi}
+              securityContext: *unprivileged
+        service:
+          type: ClusterIP
+          selector: {dask.org/cluster-name: unmix-job-cpu, dask.org/component: scheduler}
+          ports:
+            - {name: tcp-comm, port: 8786, targetPort: tcp-comm, protocol: TCP}
+            - {name: http-dashboard, port: 8787, targetPort: http-dashboard, protocol: TCP}
+  job:
+    spec:
+      restartPolicy: Never # A restart would repeat a bad input for ever, and keep the workers meanwhile.
+      terminationGracePeriodSeconds: 60 # for a last checkpoint
+      automountServiceAccountToken: false
+      enableServiceLinks: false
+      securityContext: *user
+      containers:
+        - name: runner
+          image: *image
+          command: [scene-unmix, batch]
+          args:
+            - $(SCENES)
+            - --library=$(LIBRARY)
+            - --output=$(OUTPUT)
+            - --scheduler=$(DASK_SCHEDULER_ADDRESS)
+            - --workers=$(WORKERS)
+            - --device=cpu
+            - --wait=1800
+          env: # Paths under /data, or URLs such as s3://bucket/scenes/*.zarr
+            - {name: SCENES, value: /data/scenes/*.zarr}
+            - {name: LIBRARY, value: /data/library.csv}
+            - {name: OUTPUT, value: /data/results}
+            - {name: WORKERS, value: "4"} # how many to wait for; at most the replicas
+          envFrom: *credentials
+          resources:
+            requests: {cpu: 500m, memory: 2Gi}
+            limits: {cpu: "1", memory: 2Gi}
+          securityContext: *unprivileged
+          volumeMounts:
+            - {name: data, mountPath: /data}
+      volumes:
+        - {name: data, persistentVolumeClaim: {claimName: scene-unmix-data}}

@@ -1,0 +1,10 @@
+import pytest
+
+from tests.deploy.tools import Processes
+from tests.pipeline.conftest import files  # noqa: F401
+
+
+@pytest.fixture
+def processes(tmp_path):
+    with Processes(tmp_path) as started:
+        yield started
