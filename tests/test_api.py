@@ -28,7 +28,7 @@ def labelled():
     scene, library = inputs()
     scene = scene.assign_coords(map_coords(wgs84_wkt(33), (5e5, 30, 0, 4e6, 0, -30), SHAPE))
     latitude = xr.Variable(("y", "x"), np.random.default_rng(0).random(SHAPE), {"units": "degrees_north"})
-    scene = scene.assign_coords(lat=latitude, good_band=("band", np.arange(30) != 4), site="Tana")
+    scene = scene.assign_coords(lat=latitude, good_band=("band", np.arange(30) != 4), site="Tana", round=2)
     scene[:5, :7] = np.nan
     return scene, library.assign_coords({"endmember": NAMES, "class": ("endmember", list("abacca"))})
 
@@ -81,6 +81,7 @@ def test_coordinates_are_carried_over(result, labelled):
         assert result[name].values.tolist() == labelled[0][name].values.tolist()
         assert result[name].attrs == labelled[0][name].attrs and name in result["abundance"].coords
     assert result["abundance"].attrs["grid_mapping"] == "spatial_ref"
+    assert result["scene_round"] == 2  # The result has a `round` of its own.
 
 
 def test_reconstruct_is_lazy_and_explains_the_residual(result, labelled):

@@ -95,7 +95,7 @@ def write_checkpoint(store: Folder, rounds: Rounds, number: int, confirm: Callab
     _remove_all_but(folder, folder.get_json(_MANIFEST).get("name"))
     checkpoint = Checkpoint(folder.child(name), number, grid)
     saved = rounds.per_tile(save_state, lambda index: (checkpoint, index, rounds.states[index]))
-    failures = rounds.gather([*saved, rounds.once(save_common, rounds.job, checkpoint, rounds.common)])
+    failures = rounds.runner.gather([*saved, rounds.once(save_common, rounds.job, checkpoint, rounds.common)])
     if failure := next(filter(None, failures), None):
         folder.remove(name)
         raise failure

@@ -80,8 +80,8 @@ class DaskRunner:
             raise
 
     def release(self) -> None:
-        for future in list(self._futures):
-            future.release()
+        while self._futures:
+            self._futures.pop().release()
 
     def close(self) -> None:
         if self._owned:
@@ -108,8 +108,11 @@ class DaskRunner:
         started, demand, told = time.monotonic(), None, False
         while True:
             with self._connected():
-                if len(addresses := self._client.nthreads()) >= count:
-                    return sorted(addresses)
+                self._check_scheduler()
+                addresses = self._client.nthreads()
+                self._part_with(self._known.keys() - addresses.keys())
+            if len(addresses) >= count:
+                return sorted(addresses)
             waited = time.monotonic() - started
             if self._local:
                 self._local.check()
@@ -125,6 +128,17 @@ class DaskRunner:
                     told = True
                     log.warning("Waiting for workers: %d of %d have joined.", len(addresses), count)
             time.sleep(min(0.01 + waited / 50, _POLL_SECONDS))
+
+    def _part_with(self, departed: set[str]) -> None:
+        """Dask would replay what a dead worker held, but on top of all that the others hold, unplanned."""
+        lost: set[Any] = set()
+        for address in departed:
+            del self._known[address]
+            for _, event in self._client.get_events(address):
+                if isinstance(event, dict) and event.get("action") == "remove-worker":
+                    lost.update(event["lost-computed-tasks"], event["lost-scattered-tasks"])
+        if lost and any(future.key in lost for future in self._futures):
+            raise WorkLostError
 
     def workers(self) -> list[Worker]:
         while True:
@@ -208,19 +222,14 @@ class DaskRunner:
         pairs = enumerate(zip(futures, homes, strict=True))
         return [index for index, (future, home) in pairs if set(holders.get(future.key, ())) - {home}]
 
-    def gather(self, futures: Sequence[Future], watch: Sequence[Future] = ()) -> list[Any]:
-        """Dask would replay lost work by itself, but on top of what the other workers still hold."""
-        checked = time.monotonic()
+    def gather(self, futures: Sequence[Future]) -> list[Any]:
         with self._connected():
             for future in futures:
                 done = _when_done(future)
                 while not done.wait(_POLL_SECONDS):
-                    self._check_scheduler()
-                    if any(held.status in ("lost", "cancelled") for held in (*futures, *watch)):
-                        raise WorkLostError
-                    if time.monotonic() - checked > _QUIET_SECONDS:
-                        self._wait_for(1)
-                        checked = time.monotonic()
+                    self._wait_for(1)
+                if future.status == "lost":
+                    raise WorkLostError
                 if future.status != "finished":
                     future.result()
             return self._client.gather(list(futures))

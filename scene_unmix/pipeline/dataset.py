@@ -39,8 +39,9 @@ def small_variables(
         "history_step": ("round", history.step, "relative change of the abundances"),
         "history_residual": ("round", history.residual, "norm of the weighted residual, outliers clipped"),
     }
+    taken = {*variables, *LAYERS, "endmember", "endmember_class", "class", "round"}
     coords: dict[Any, Any] = {
-        name: _without_encoding(coord)
+        f"scene_{name}" if name in taken else name: _without_encoding(coord)
         for name, coord in scene.coords.variables.items()
         if "band" not in coord.dims
     }

@@ -74,7 +74,7 @@ class Lease:
         )
 
     def _write(self) -> None:
-        self._folder.put_json(FILE, self._holder | {"renewed": time.time()})
+        self._folder.put_json(FILE, self._holder | {"renewed": time.time()}, durable=False)
 
     def _is_mine(self) -> bool:
         return self._folder.get_json(FILE).get("run") == self._holder["run"]

@@ -71,11 +71,17 @@ class LocalCluster:
             "engine": execution.engine,
         }
         path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
+        env = _MALLOC | os.environ | dict.fromkeys(_SINGLE_THREADED, "1") | {"PYTHONPATH": path}
+        if dask := sys.modules.get(
+            "dask"
+        ):  # Settings made in code, such as those of TLS, hold for workers too.
+            comm = dask.config.get("distributed.comm", {})
+            env["DASK_INTERNAL_INHERIT_CONFIG"] = dask.config.serialize({"distributed": {"comm": comm}})
         self._launcher = subprocess.Popen(
             [sys.executable, "-P", "-m", "scene_unmix.pipeline.launcher", json.dumps(settings)],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
-            env=_MALLOC | os.environ | dict.fromkeys(_SINGLE_THREADED, "1") | {"PYTHONPATH": path},
+            env=env,
             start_new_session=True,  # Ctrl-C is for the client, which decides when the workers go.
         )
 
@@ -86,7 +92,8 @@ class LocalCluster:
 
         from scene_unmix.pipeline.launcher import SETTINGS, without_http
 
-        options = {"host": "127.0.0.1", "port": 0, "dashboard": False}
+        protocol = "tls" if dask.config.get("distributed.comm.require-encryption") else "tcp"
+        options = {"host": "127.0.0.1", "port": 0, "protocol": protocol, "dashboard": False}
         with dask.config.set(SETTINGS):
             scheduler = {"cls": without_http(Scheduler), "options": options}
             cluster = SpecCluster(scheduler=scheduler, silence_logs=logging.CRITICAL)

@@ -153,7 +153,4 @@ class Rounds:
         return self.fetch(self.once(function, self.job, *self._per_column(function, columns)))
 
     def fetch(self, future: Future) -> Any:
-        return self.gather([future])[0]
-
-    def gather(self, futures: Sequence[Future]) -> list[Any]:
-        return self.runner.gather(futures, watch=[*self.tiles, *self.states])
+        return self.runner.gather([future])[0]

@@ -121,7 +121,7 @@ def _attempt(
     small = dataset.small_variables(inputs.scene, solve.match, solve.recipe, shared, totals)
     small.attrs = _attributes(solve, shared, totals) | {"seconds": time.monotonic() - started}
     if output is None:
-        return dataset.with_layers(small, solve.job, layout, tiles if lazy else rounds.gather(tiles), lazy)
+        return dataset.with_layers(small, solve.job, layout, tiles if lazy else runner.gather(tiles), lazy)
     output.complete(dataset.zarr_files(small, layout, inputs.reader.shape[:2], plan.tile))
     return open_result(output.folder.location)
 

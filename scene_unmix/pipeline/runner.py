@@ -44,6 +44,8 @@ class Worker:
 
 
 class Runner(Protocol):
+    """Any method may raise `WorkLostError`."""
+
     in_process: bool
     lasting: bool  # whether its futures outlive the run
 
@@ -62,8 +64,8 @@ class Runner(Protocol):
     def strays(self, futures: Sequence[Future], homes: Sequence[str]) -> list[int]:
         """The positions of the futures whose values are held away from home."""
 
-    def gather(self, futures: Sequence[Future], watch: Sequence[Future] = ()) -> list[Any]:
-        """Wait for values. Raises `WorkLostError` if any of `watch` is lost meanwhile."""
+    def gather(self, futures: Sequence[Future]) -> list[Any]:
+        """Wait for values."""
 
     def release(self) -> None:
         """Let go of every future. After an error, its traceback would keep them for long."""
@@ -128,7 +130,7 @@ class ThreadRunner:
     def strays(self, futures: Sequence[Future], homes: Sequence[str]) -> list[int]:
         return []
 
-    def gather(self, futures: Sequence[Future], watch: Sequence[Future] = ()) -> list[Any]:
+    def gather(self, futures: Sequence[Future]) -> list[Any]:
         return list(futures)
 
     def release(self) -> None:

@@ -46,7 +46,7 @@ class Solve:
         self._furthest = self._setbacks = 0
         self._sample, self.match = self.persist(lambda: inputs.study(runner))
         self.recipe = checkpoint.recipe() if checkpoint else self.persist(self._make_recipe)
-        self.plan = self._make_plan(execution.tile)
+        self.plan = self.persist(lambda: self._make_plan(execution.tile))
         if checkpoint and execution.tile is None:  # Other tiles would round differently.
             rows, cols = checkpoint.grid.tile
             same = self._make_plan((cols, rows) if self.plan.transposed else (rows, cols))

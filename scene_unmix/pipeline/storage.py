@@ -67,8 +67,8 @@ class Folder:
             return filesystem.cat_file(path)
         return None
 
-    def put_json(self, name: str, value: Any) -> None:
-        self.put(name, json.dumps(value, indent=1).encode(), durable=True)
+    def put_json(self, name: str, value: Any, durable: bool = True) -> None:
+        self.put(name, json.dumps(value, indent=1).encode(), durable)
 
     def get_json(self, name: str) -> dict[str, Any]:
         """Empty if the file is missing or is no JSON object."""

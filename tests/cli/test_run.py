@@ -130,12 +130,12 @@ from scene_unmix.pipeline.storage import Folder
 
 put_json, number = Folder.put_json, int(sys.argv.pop(1))
 
-def put_after_signal(self, name, value):
+def put_after_signal(self, name, value, **options):
     if value.get("round") == 4:
         print("children", *(child.pid for child in psutil.Process().children(recursive=True)), flush=True)
         sys.stdin.readline()
         os.kill(os.getpid(), number)
-    put_json(self, name, value)
+    put_json(self, name, value, **options)
 
 Folder.put_json = put_after_signal
 main()

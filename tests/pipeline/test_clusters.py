@@ -10,11 +10,11 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster, SchedulerPlugin
+from distributed import Client, LocalCluster, SchedulerPlugin, Security
 
 import scene_unmix as su
 from scene_unmix.errors import InfeasibleError, InputError, ResourceError
-from scene_unmix.pipeline import connect, local, run
+from scene_unmix.pipeline import connect, local, run, solve, tasks
 from scene_unmix.pipeline.execution import Execution
 from scene_unmix.pipeline.warming import warm_up
 from tests.pipeline.runs import LONG, UNCONVERGED, after_rounds, assert_same, inputs, unbroken
@@ -89,15 +89,30 @@ def test_a_local_cluster_opens_only_its_own_loopback_ports(processes):
 @pytest.mark.parametrize("checkpoints", [True, False])
 def test_a_killed_worker_costs_only_time(files, processes, tmp_path, checkpoints):
     def kill():
-        os.kill(min(processes.client.run(os.getpid).values()), signal.SIGKILL)
+        address, pid = min(processes.client.run(os.getpid).items())
+        os.kill(pid, signal.SIGKILL)
+        while address in processes.client.nthreads():
+            time.sleep(0.01)
 
     expected = unbroken(files, 20)
     given, options = (
         (files, {"output": tmp_path}) if checkpoints else ((su.open_scene(files[0]).load(), files[1]), {})
     )
-    with after_rounds({5: kill}):
+    with after_rounds({5: kill}) as messages:
         result = su.unmix(*given, client=processes, tile=20, checkpoint_every=0, **LONG | options)
     assert_same(result, expected)
+    since = "the checkpoint of round 4" if checkpoints else "the start"
+    assert f"A worker was lost, so the run goes back to {since}." in messages
+
+
+def test_workers_that_keep_dying_end_the_run(files, processes, monkeypatch):
+    def die(*arguments):
+        os.kill(os.getpid(), signal.SIGKILL)
+
+    monkeypatch.setattr(tasks, "open_state", die)
+    monkeypatch.setattr(solve, "_SETBACKS", 1)
+    with pytest.raises(ResourceError, match="keep dying"):
+        su.unmix(*files, client=processes)
 
 
 def test_workers_may_join_and_retire(files, client):
@@ -142,6 +157,22 @@ def test_a_cluster_that_cannot_serve_is_named(files, client):
     with socket.socket() as silent, pytest.raises(ResourceError, match="No Dask scheduler answered"):
         silent.bind(("127.0.0.1", 0))
         su.unmix(*files, client=f"tcp://127.0.0.1:{silent.getsockname()[1]}", wait=0)
+
+
+def test_tls_follows_the_settings_of_dask(files, tmp_path):
+    security, cert, key = Security.temporary(), tmp_path / "cert.pem", tmp_path / "key.pem"
+    cert.write_text(security.tls_client_cert), key.write_text(security.tls_client_key)
+    tls = {role: {"cert": str(cert), "key": str(key)} for role in ("client", "scheduler", "worker")}
+    settings = {
+        f"distributed.comm.tls.{name}": value for name, value in (tls | {"ca-file": str(cert)}).items()
+    }
+    with (
+        dask.config.set(settings | {"distributed.comm.require-encryption": True}),
+        local.LocalCluster(Execution(workers=1)) as cluster,
+    ):
+        address = cluster.client.scheduler.address
+        assert address.startswith("tls://127.0.0.1:")
+        assert_same(su.unmix(*files, client=address, wait=60, **LONG), unbroken(files))
 
 
 def test_only_a_large_stored_scene_starts_a_cluster(files, monkeypatch):
