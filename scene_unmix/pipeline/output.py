@@ -5,6 +5,7 @@ import json
 import os
 import shutil
 from collections.abc import Iterable
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from scene_unmix.pipeline import checkpoint, lease
 from scene_unmix.pipeline.layers import LAYERS
 from scene_unmix.pipeline.sizes import format_size
 from scene_unmix.pipeline.storage import ROOT, Folder
+from scene_unmix.prepare.options import Options
 
 
 class Output:
@@ -64,16 +66,16 @@ class Output:
             for name in ("scene", "library")
             if attrs.get(f"{name}_identity") != self._stamp[f"{name}_identity"]
         ]
-        before, now = json.loads(attrs.get("options", "{}")), json.loads(self._stamp["options"])
+        # An option newer than the store had its default there.
+        before = json.loads(json.dumps(asdict(Options()))) | json.loads(attrs.get("options", "{}"))
+        now = json.loads(self._stamp["options"])
         changes += [
             f"the setting {name} has changed from {str(before.get(name))[:60]} to {str(value)[:60]}"
             for name, value in now.items()
             if before.get(name) != value
         ]
-        if attrs["format_version"] != FORMAT_VERSION or not (
-            attrs["complete"] or attrs["scene_unmix_version"] == self._stamp["scene_unmix_version"]
-        ):
-            changes = [f"it was begun by scene-unmix {attrs['scene_unmix_version']}"]
+        if attrs["format_version"] != FORMAT_VERSION:
+            changes = [f"it has the newer format of scene-unmix {attrs['scene_unmix_version']}"]
         if changes:
             raise InputError(
                 f"Cannot resume {self.folder}, since {changes[0]}: pass --overwrite to start again"

@@ -2,13 +2,34 @@
 
 import io
 import json
-import sys
 from dataclasses import fields, is_dataclass
 from typing import Any
 
 import numpy as np
 
-_PACKAGES = ("scene_unmix.solver.", "scene_unmix.prepare.")
+from scene_unmix.prepare.evidence import Screen
+from scene_unmix.prepare.recipe import Recipe
+from scene_unmix.prepare.uncertainty import ErrorModel
+from scene_unmix.solver.constrained import Constrained
+from scene_unmix.solver.multipliers import Multipliers
+from scene_unmix.solver.problem import Problem, SumPrior
+from scene_unmix.solver.regularizers import REGULARIZERS
+from scene_unmix.solver.shared import History, Shared
+
+# These tags and the classes' field names are the checkpoint format: a new field needs a default.
+_KINDS: dict[str, type] = {
+    "constrained": Constrained,
+    "errors": ErrorModel,
+    "history": History,
+    "multipliers": Multipliers,
+    "problem": Problem,
+    "recipe": Recipe,
+    "screen": Screen,
+    "shared": Shared,
+    "sum_prior": SumPrior,
+    **{f"regularizer {name}": kind for name, kind in REGULARIZERS.items()},
+}
+_TAGS = {kind: tag for tag, kind in _KINDS.items()}
 
 
 def dump_record(value: Any) -> bytes:
@@ -20,7 +41,7 @@ def dump_record(value: Any) -> bytes:
             return {"array": name}
         if is_dataclass(item):
             values = {field.name: encode(getattr(item, field.name)) for field in fields(item) if field.init}
-            return {"class": [type(item).__module__, type(item).__name__], "fields": values}
+            return {"kind": _TAGS[type(item)], "fields": values}
         if isinstance(item, dict):
             return {"dict": {key: encode(part) for key, part in item.items()}}
         if isinstance(item, tuple | list):
@@ -45,10 +66,8 @@ def load_record(data: bytes) -> Any:
             return arrays[item["array"]]
         if "dict" in item:
             return {key: decode(part) for key, part in item["dict"].items()}
-        module, name = item["class"]
-        kind = getattr(sys.modules.get(module), name, None)
-        if not (isinstance(kind, type) and is_dataclass(kind) and kind.__module__.startswith(_PACKAGES)):
-            raise ValueError(f"{name} is not a class of the solver")
-        return kind(**{key: decode(part) for key, part in item["fields"].items()})
+        if item["kind"] not in _KINDS:
+            raise ValueError(f"{item['kind']} is not a class of the solver")
+        return _KINDS[item["kind"]](**{key: decode(part) for key, part in item["fields"].items()})
 
     return decode(json.loads(arrays["json"].tobytes()))

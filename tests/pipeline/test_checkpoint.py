@@ -109,7 +109,7 @@ def test_a_damaged_checkpoint_is_named(files, broken, name):
 
 
 def test_a_record_can_name_only_the_solvers_dataclasses():
-    file, text = io.BytesIO(), json.dumps({"class": ["pathlib", "Path"], "fields": {}})
+    file, text = io.BytesIO(), json.dumps({"kind": "pathlib.Path", "fields": {}})
     np.savez(file, json=np.frombuffer(text.encode(), np.uint8))
     with pytest.raises(ValueError, match="not a class of the solver"):
         load_record(file.getvalue())
