@@ -8,6 +8,7 @@ from scene_unmix.solver.problem import ITERATIONS, Problem
 RELAXATION = 1.75
 SIGN_STEP = 0.55
 SMOOTH_STEP = 0.5
+_STIFFEST = 1.2
 _BALANCE_RANGE = 30.0
 
 
@@ -21,6 +22,10 @@ def make_step(problem: Problem, data_weight: float, ridge: np.ndarray, balance: 
     map_step = SMOOTH_STEP * problem.lambda1 / spread
     relative = 1.0 if problem.regularizer.grouped else channel_noise(problem.operator, problem.gram)
     image_step = SMOOTH_STEP * problem.lambda2 / (problem.noise * relative)
+    # Under overwhelming smoothing that would hold even the mean of a map back, so it is limited.
+    map_step = np.minimum(map_step, _STIFFEST / inverse_root**2)
+    channels_each = max(problem.planes.channels, 1) / problem.planes.members
+    image_step = min(image_step, _STIFFEST * data_weight / (relative**2 * channels_each))
     # Midway between a spectrum's curvature when the others are free and when they are held at zero.
     sign_step = SIGN_STEP * balance * np.sqrt(np.diag(curvature)) / inverse_root
 
