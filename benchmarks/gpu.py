@@ -1,73 +1,23 @@
 """Time the GPU engines against the Numba engine on one core, in the same run.
 
-python benchmarks/gpu.py [--side 512] [--bands 198] [--spectra 4 10 24 64] [--rounds 15] [--repeats 5]
+python -m benchmarks.gpu [--side 512] [--bands 198] [--spectra 4 10 24 64] [--rounds 15] [--repeats 5]
 """
 
 import argparse
 import sys
-import time
 import warnings
-from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 from threadpoolctl import threadpool_limits
 
 import scene_unmix as su
+from benchmarks.kernels import time_kernels
+from benchmarks.peers import best_seconds
 from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.solver.engines import get_engine
-from scene_unmix.solver.engines.base import Engine, Fit
-from scene_unmix.solver.planes import Planes, padded_width
-from scene_unmix.solver.problem import Problem
-from scene_unmix.solver.regularizers import REGULARIZERS
-from scene_unmix.solver.steps import make_step
 
 ENGINES = ("cpu", "numba"), ("cuda", "array"), ("cuda", "cuda")
-
-
-def best_seconds(work: Callable[[], object], repeats: int) -> float:
-    """The first call, which may compile, does not count."""
-    seconds = []
-    for _ in range(repeats + 1):
-        started = time.perf_counter()
-        work()
-        seconds.append(time.perf_counter() - started)
-    return min(seconds[1:])
-
-
-def time_kernels(engine: Engine, side: int, bands: int, members: int, regularizer: str, repeats: int) -> dict:
-    rng = np.random.default_rng(0)
-    problem = Problem(
-        spectra=rng.random((members, bands)),
-        bands=np.arange(bands),
-        band_weight=np.ones(bands),
-        regularizer=REGULARIZERS[regularizer](),
-        lambda1=1.0,
-        lambda2=0.3,
-        lambda3=0.0,
-        striped=False,
-        noise=1.0,
-        threshold=1.7,
-        opening_threshold=1.7,
-    )
-    at, step = problem.planes, make_step(problem, 1.0, np.eye(members))
-    cube = engine.load(rng.random((side, side, bands), np.float32), problem.bands, problem.band_weight)
-    start = np.zeros((side, at.count, padded_width(side)), np.float32)
-    start[:, : Planes.FIRST, :side] = 1
-    start[-1, Planes.LINK_DOWN] = start[:, Planes.LINK_ACROSS, side - 1] = 0
-    state, offset = engine.xp.asarray(start), np.zeros((members, start.shape[2]), np.float32)
-    fit = Fit(problem.weighted, np.zeros((side, bands), np.float32), problem.threshold)
-
-    # Fetching a few numbers waits for all that was queued.
-    def cube_pass() -> None:
-        sums = engine.cube_pass(cube, state[:, at.abundance, :side], state[:, at.pull, :side], fit)
-        engine.to_host(sums.squares)
-
-    def iterations() -> None:
-        engine.iterate(state, step, offset)
-        engine.to_host(state[0, 0])
-
-    return {work.__name__.replace("_", " "): best_seconds(work, repeats) for work in (cube_pass, iterations)}
 
 
 def report(what: str, seconds: list[float]) -> None:

@@ -1,6 +1,6 @@
 """What a tile costs the scheduler and the network in each round.
 
-    python benchmarks/overhead.py [--side 768] [--tiles 12 24 256] [--workers 2]
+    python -m benchmarks.overhead [--side 768] [--tiles 12 24 256] [--workers 2]
 
 The smallest tiles show the scheduler's cost, and the largest the traffic of a real run. The client and
 the scheduler share this process, so its CPU time is theirs together.

@@ -1,6 +1,6 @@
 """Peak memory and page size of `scene-unmix report` on a large result.
 
-    python benchmarks/report_size.py [--side 2048] [--bands 32] [--materials 8] [--result RESULT.zarr]
+    python -m benchmarks.report_size [--side 2048] [--bands 32] [--materials 8] [--result RESULT.zarr]
 
 The scene is synthetic, with fine detail so that its maps compress badly. Needs Linux or macOS.
 """

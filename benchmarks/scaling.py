@@ -1,6 +1,6 @@
 """A scene much larger than its workers' memory, against one a tenth its size.
 
-    python benchmarks/scaling.py [--folder DIR] [--shape 4096 2048] [--materials 4] [--memory-limit 1.5GB]
+    python -m benchmarks.scaling [--folder DIR] [--shape 4096 2048] [--materials 4] [--memory-limit 1.5GB]
 
 Both are int16 Zarr stores of 200 bands, run through the whole command on two workers. With --folder
 the scenes are kept there and used again. It needs Linux, and about 12 GB of disk.
@@ -10,7 +10,6 @@ import argparse
 import contextlib
 import math
 import re
-import shutil
 import subprocess
 import sys
 import tempfile
@@ -20,22 +19,10 @@ from pathlib import Path
 import psutil
 
 import scene_unmix as su
-from scene_unmix.evaluate.synthetic import make_scene
-from scene_unmix.io.libraries.writer import write_library
+from benchmarks.stored import run_command, stored_scene
 
 BANDS, WORKERS = 200, 2
 TIME_RATIO, CLIENT_RATIO = 1.5, 1.2
-
-
-def stored_scene(folder: Path, shape: tuple[int, int], materials: int) -> tuple[Path, Path]:
-    name = f"{shape[0]}x{shape[1]}-{materials}"
-    scene, library = folder / f"{name}.zarr", folder / f"{name}.csv"
-    if not library.exists():
-        shutil.rmtree(scene, ignore_errors=True)
-        made = make_scene(shape, BANDS, materials, library_size=10)
-        made.to_zarr(scene, packed=True)
-        write_library(made.library, library)
-    return scene, library
 
 
 def peak_memory(process: psutil.Process) -> int:
@@ -47,21 +34,10 @@ def peak_memory(process: psutil.Process) -> int:
 def measure(scene: Path, library: Path, output: Path, memory_limit: str) -> dict[str, float]:
     plan = su.plan(scene, library, workers=WORKERS, memory_limit=memory_limit)
     print(f"\n{plan}", flush=True)
-    command = [
-        sys.executable,
-        "-m",
-        "scene_unmix",
-        "run",
-        scene,
-        library,
-        "-o",
-        output,
-        "--overwrite",
-        "--quiet",
-    ]
+    command = run_command(scene, library, output, WORKERS, "--memory-limit", memory_limit)
     started, peaks = time.perf_counter(), {"client": 0, "worker": 0}
     cpu: dict[int, float] = {}
-    run = psutil.Popen([*map(str, command), "--workers", str(WORKERS), "--memory-limit", memory_limit])
+    run = psutil.Popen(command)
     while True:
         with contextlib.suppress(psutil.Error, OSError):
             workers = [worker for launcher in run.children() for worker in launcher.children()]
@@ -97,9 +73,8 @@ def main() -> int:
     rows, cols = arguments.shape
     with tempfile.TemporaryDirectory() as scratch:
         folder = arguments.folder or Path(scratch)
-        folder.mkdir(parents=True, exist_ok=True)
         shapes = (round(rows / math.sqrt(10)), round(cols / math.sqrt(10))), (rows, cols)
-        scenes = [stored_scene(folder, shape, arguments.materials) for shape in shapes]
+        scenes = [stored_scene(folder, shape, BANDS, arguments.materials, packed=True) for shape in shapes]
         small, large = (
             measure(*files, Path(scratch, "out.zarr"), arguments.memory_limit) for files in scenes
         )

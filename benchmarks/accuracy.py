@@ -1,0 +1,189 @@
+"""Accuracy on the paper's eight noise cases, as Markdown tables.
+
+python -m benchmarks.accuracy [defaults] [peers] [regularizers] [coverage] [real] [--seed 0]
+"""
+
+import argparse
+import contextlib
+import itertools
+import warnings
+from collections.abc import Iterable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+import xarray as xr
+from scipy.io import loadmat
+
+import scene_unmix as su
+from benchmarks.peers import per_pixel_nnls
+from benchmarks.scenes import SCENES, data_folder, paper_scene
+from scene_unmix.errors import InfeasibleError
+from scene_unmix.evaluate import metrics
+from scene_unmix.evaluate.noise import CASES
+
+NOISY = range(1, 9)
+SMALL_LIBRARIES = ("smooth", "rough", "jasper", "samson")
+
+
+class Draw(NamedTuple):
+    cube: np.ndarray
+    library: np.ndarray
+    truth: np.ndarray  # (y, x, endmember)
+
+
+@cache
+def _drawn(name: str, case: int, seed: int) -> Draw:
+    made = paper_scene(name, case, seed)
+    return Draw(made.scene.values, made.library.values, _maps(made.abundance))
+
+
+def _maps(abundance: xr.DataArray) -> np.ndarray:
+    return abundance.transpose("y", "x", ...).values
+
+
+def score(draw: Draw, **options: Any) -> float:
+    return metrics.sre(
+        draw.truth, _maps(su.unmix(draw.cube, draw.library, workers=0, **options)["abundance"])
+    )
+
+
+def tuned(draw: Draw, case: int, smoothing: Iterable[float], outliers: bool) -> float:
+    """The best of a grid of special cases of the paper's problem, judged against the truth."""
+    rate, scores = CASES[case].impulse_rate * outliers, []
+    noise = draw.cube - draw.truth @ draw.library
+    # The radius that just holds the truth, given what these models can take out of the noise.
+    eta = 0.45 * rate * noise.size
+    cuts = np.linspace(0, 1, 201)
+    cut = (
+        cuts[np.searchsorted([-np.maximum(np.abs(noise) - c, 0).sum() for c in cuts], -eta)]
+        if eta
+        else np.inf
+    )
+    radius = float(np.linalg.norm(np.clip(noise, -cut, cut)))
+    for lambda1, size in itertools.product(smoothing, (0.98, 0.99, 0.995, 1.0, 1.005)):
+        model = su.Constrained(lambda1=lambda1, lambda2=0, epsilon=size * radius, eta=eta)
+        with contextlib.suppress(InfeasibleError), warnings.catch_warnings(action="ignore"):
+            scores.append(
+                score(draw, model=model, regularizer="none", stripes="none", tol=5e-3, max_rounds=100)
+            )
+    return max(scores)
+
+
+def table(title: str, head: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
+    columns = list(head)
+    print(f"\n{title}\n")
+    for row in itertools.chain([columns, ["---"] * len(columns)], rows):
+        print(
+            "|",
+            " | ".join(f"{cell:.1f}" if isinstance(cell, float) else str(cell) for cell in row),
+            "|",
+            flush=True,
+        )
+
+
+def defaults(seed: int) -> None:
+    def rows() -> Iterable[list[object]]:
+        for name in SCENES:
+            figures = []
+            for case in NOISY:
+                draw = _drawn.__wrapped__(name, case, seed)
+                result = su.unmix(draw.cube, draw.library, workers=0)
+                maps, clean = _maps(result["abundance"]), draw.truth @ draw.library
+                thin = np.s_[::5, ::5] if len(draw.library) > 10 else np.s_[:]
+                plain = metrics.sre(draw.truth[thin], per_pixel_nnls(draw.cube[thin], draw.library))
+                figures.append(
+                    (metrics.sre(draw.truth, maps), plain, metrics.mpsnr(clean, maps @ draw.library))
+                )
+            for label, values in zip(
+                ("SRE", "SRE of NNLS", "MPSNR"), zip(*figures, strict=True), strict=True
+            ):
+                yield [name, label, *values]
+
+    table("Defaults, in dB", ["scene", "score", *NOISY], rows())
+
+
+def peers(seed: int) -> None:
+    objectives = {"CLSUnSAL": ([0.0], False), "JSTV": ([0.003, 0.01, 0.1, 1.0], True)}
+    rows = (
+        [name, label, *(tuned(_drawn(name, case, seed), case, *grid) for case in NOISY)]
+        for name in SMALL_LIBRARIES
+        for label, grid in objectives.items()
+    )
+    table("SRE of other objectives, tuned on the truth", ["scene", "objective", *NOISY], rows)
+
+
+def regularizers(seed: int) -> None:
+    variants: dict[str, dict[str, Any]] = {
+        name: {"regularizer": name} for name in ("htv", "sstv", "hsstv", "none")
+    }
+    variants |= {
+        "no smoothing": {"lambda1": 0, "lambda2": 0},
+        "no stripes": {"stripes": "none"},
+        "no sum prior": {"sum_weight": 0},
+        "no edges": {"edge_scale": 0},
+        "no screening": {"screen": False},
+    }
+    rows = (
+        [
+            label,
+            *(np.mean([score(_drawn(name, c, seed), **options) for c in NOISY]) for name in SMALL_LIBRARIES),
+        ]
+        for label, options in variants.items()
+    )
+    table("Mean SRE over the eight cases", ["variant", *SMALL_LIBRARIES], rows)
+
+
+def coverage(seed: int) -> None:
+    def covered(draw: Draw) -> float:
+        result = su.unmix(draw.cube, draw.library, workers=0, standard_errors=True)
+        inside = np.abs(_maps(result["abundance"]) - draw.truth) <= 1.96 * _maps(result["abundance_error"])
+        return 100 * float(inside[draw.truth > 0.01].mean())
+
+    rows = ([name, *(covered(_drawn(name, case, seed)) for case in NOISY)] for name in SMALL_LIBRARIES)
+    table("Percent of true abundances above 0.01 within 1.96 standard errors", ["scene", *NOISY], rows)
+
+
+def real(seed: int) -> None:
+    jasper, hysu = (data_folder() / "benchmarks" / name for name in ("jasper", "dlr_hysu"))
+    truth = loadmat(jasper / "Jasper_GT.mat")["A"].reshape(4, 100, 100).T
+
+    def both(scene: xr.DataArray, library: xr.DataArray) -> list[np.ndarray]:
+        result = su.unmix(scene, library, workers=0)
+        plain = per_pixel_nnls(scene.values[..., result["band"]], result["spectra"].values)
+        maps = [_maps(result["abundance"]), plain]
+        if "class" not in result.dims:
+            return maps
+        return [part @ (result["endmember_class"] == result["class"]).values for part in maps]
+
+    cube, rows = su.open_scene(jasper / "jasperRidge2_R198.mat"), []
+    for file in "Jasper_GT.mat", "spectral_library_jasperRidge.mat":
+        library = su.open_library(jasper / file)
+        rows.append(
+            [
+                f"Jasper Ridge, {len(library)} spectra: SRE",
+                *(metrics.sre(truth, m) for m in both(cube, library)),
+            ]
+        )
+    targets = su.open_scene(hysu / "HySpex/large_targets/DLR_HySU_HS_large_targets.tif")
+    library = su.open_library(hysu / "spectral_libraries/HySpex_library/DLR_HySU_HS_library.hdr")
+    errors = (float(np.abs(m.sum((0, 1))[:5] * 0.7**2 / 9 - 1).mean()) for m in both(targets, library))
+    table(
+        "Real scenes",
+        ["", "defaults", "NNLS"],
+        [*rows, ["HySU: mean error of area, %", *(100 * e for e in errors)]],
+    )
+
+
+def main() -> None:
+    parts = {part.__name__: part for part in (defaults, peers, regularizers, coverage, real)}
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawTextHelpFormatter)
+    parser.add_argument("parts", nargs="*", default=list(parts))
+    parser.add_argument("--seed", type=int, default=0)
+    arguments = parser.parse_args()
+    for name in arguments.parts:
+        parts[name](arguments.seed)
+
+
+if __name__ == "__main__":
+    main()
