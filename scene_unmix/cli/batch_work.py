@@ -102,7 +102,10 @@ class Batch:
     ) -> dict[str, Any]:
         cube = open_scene(scene, **self._scene_options)
         before = {} if overwrite or store.is_file() else Folder(store).get_json(ROOT)
-        options = self._options | {"client": cluster.client_for(cube.size), "progress": not self._quiet}
+        options: dict[str, Any] = self._options | {
+            "client": cluster.client_for(cube.size),
+            "progress": not self._quiet,
+        }
         try:
             with warnings.catch_warnings():
                 warnings.simplefilter("ignore", ConvergenceWarning)  # `_tell` names the scene.

@@ -210,7 +210,7 @@ class DaskRunner:
         # An annotation places the whole batch in one message, however many workers there are.
         where: Any = {"workers": homes.get, "allow_other_workers": True} if homes else {}
         with self._connected(), dask.annotate(**where):
-            futures = self._client.map(_call, [(function, *call[1:]) for call in calls], key=keys)
+            futures = self._client.map(_call, [(function, *call[1:]) for call in calls], key=keys, pure=False)
         self._futures.update(futures)
         return futures
 

@@ -33,6 +33,7 @@ SETTINGS = {
     "distributed.worker.memory.pause": False,
     "distributed.worker.profile.enabled": False,
     "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
 }
 _RESTARTS = 10  # a worker
 _POLL_SECONDS = 0.05

@@ -20,7 +20,7 @@ class ErrorModel:
     smoothed: np.ndarray  # of a usual pixel
 
     def of(self, maps: Maps) -> np.ndarray:
-        """Standard errors (member, y, x): larger at edges, where bands are missing, and where the fit is poor."""
+        """Standard errors (member, y, x): larger at edges, with bands missing, or where the fit is poor."""
         isolation = (1 - maps.linkage) ** 2
         variance = self.smoothed[:, None, None] + (self.alone - self.smoothed)[:, None, None] * isolation
         return np.sqrt(variance * np.maximum(maps.misfit / _USUAL_MISFIT, 1)).astype(np.float32)

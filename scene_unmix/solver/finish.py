@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -91,7 +92,7 @@ def finish_tile(
 
 def add_totals(parts: Sequence[Totals]) -> Totals:
     names = "pixels", "voxels", "squares", "penalty", "row_sums", "row_squares", "column_pixels"
-    sums = {name: sum(getattr(part, name) for part in parts) for name in names}
+    sums: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in names}
     return Totals(**sums, row_peaks=np.max([part.row_peaks for part in parts], axis=0))
 
 

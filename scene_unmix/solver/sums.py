@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -38,5 +39,5 @@ def join_across(parts: Sequence[Sums]) -> Sums:
 
 def _combine(parts: Sequence[Sums], column_pixels: np.ndarray, columns: np.ndarray) -> Sums:
     names = "changes", "squares", "excess", "outliers", "voxels", "row_squares"
-    totals = {name: sum(getattr(part, name) for part in parts) for name in names}
+    totals: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in names}
     return Sums(**totals, column_pixels=column_pixels, columns=columns)

@@ -123,5 +123,5 @@ def _entry(root: Location, array: zarr.Array) -> Entry:
 
 
 def _cube(root: Location, array: zarr.Array, axes: tuple[int, ...]) -> ZarrCube:
-    metadata = array.metadata.to_dict() | {"attributes": {}}
+    metadata: dict[str, Any] = array.metadata.to_dict() | {"attributes": {}}
     return ZarrCube(root, array.path, metadata, Layout(array.shape, axes, array.chunks))
