@@ -1,0 +1,50 @@
+"""Stores a result and a checkpoint of the present format: python -m tests.stored.make
+
+Run it once for each new format. The archive of a released format is never made again.
+"""
+
+import shutil
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+import scene_unmix as su
+from scene_unmix.evaluate.synthetic import make_scene
+from scene_unmix.io.result import FORMAT_VERSION
+from tests.pipeline.runs import CrashError, after_rounds, crash
+
+RUNS = {
+    "default": {"standard_errors": True, "normalize": True, "tol": 1e-4},
+    "constrained": {"model": su.Constrained(epsilon=3.5, eta=110), "regularizer": "hsstv", "tol": 1e-3},
+}
+
+
+def inputs_in(folder):
+    arrays = np.load(folder / "inputs.npz")
+    labels = {"endmember": list("abcde"), "class": ("endmember", list("xxyyz"))}
+    return arrays["scene"], xr.DataArray(arrays["library"], dims=("endmember", "band"), coords=labels)
+
+
+def make(folder):
+    made = make_scene((14, 12), bands=24, materials=3, library_size=5)
+    scene = made.scene.values
+    scene[2, 3] = np.nan
+    np.savez(folder / "inputs.npz", scene=scene, library=made.library.values)
+    for name, options in RUNS.items():
+        result = su.unmix(*inputs_in(folder), output=folder / f"{name}-result", tile=8, **options)
+        np.savez(folder / f"{name}-values.npz", **{name: item.values for name, item in result.items()})
+        with after_rounds({3: crash}), suppress(CrashError):
+            unfinished = folder / f"{name}-checkpoint"
+            su.unmix(*inputs_in(folder), output=unfinished, tile=8, checkpoint_every=0, **options)
+
+
+if __name__ == "__main__":
+    archive = Path(__file__).with_name(f"format-{FORMAT_VERSION}.tar.gz")
+    if archive.exists():
+        raise SystemExit(f"{archive.name} exists already")
+    with tempfile.TemporaryDirectory() as scratch:
+        make(Path(scratch))
+        shutil.make_archive(str(archive).removesuffix(".tar.gz"), "gztar", scratch)

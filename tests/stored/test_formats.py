@@ -1,0 +1,38 @@
+"""What any release stored still opens, whole."""
+
+import tarfile
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import scene_unmix as su
+from scene_unmix.io.result import FORMAT_VERSION
+from tests.pipeline.runs import after_rounds
+from tests.stored.make import RUNS, inputs_in
+
+pytestmark = pytest.mark.parametrize("name", RUNS)
+
+
+@pytest.fixture(params=range(1, FORMAT_VERSION + 1))
+def folder(request, tmp_path):
+    with tarfile.open(Path(__file__).with_name(f"format-{request.param}.tar.gz")) as archive:
+        archive.extractall(tmp_path, filter="data")
+    return tmp_path
+
+
+def test_a_result_opens_with_every_value(folder, name):
+    result = su.open_result(folder / f"{name}-result")
+    for variable, values in np.load(folder / f"{name}-values.npz").items():
+        np.testing.assert_array_equal(result[variable].values, values)
+    assert result["endmember"].values.tolist() == list("abcde")
+    assert su.reconstruct(result).shape == (14, 12, 24)
+
+
+def test_a_checkpoint_resumes_under_another_version(folder, name, monkeypatch):
+    monkeypatch.setattr("scene_unmix.pipeline.inputs.__version__", "99.0")
+    with after_rounds({}) as messages:
+        result = su.unmix(*inputs_in(folder), output=folder / f"{name}-checkpoint", resume=True, **RUNS[name])
+    assert "Resuming from the checkpoint of round 2." in messages
+    expected = np.load(folder / f"{name}-values.npz")["abundance"]
+    np.testing.assert_allclose(result["abundance"].values, expected, atol=5e-3)
