@@ -213,3 +213,10 @@ def test_a_script_needs_no_guard_and_a_small_scene_no_cluster(tmp_path):
     (tmp_path / "scratch").mkdir()
     assert start(script, TMPDIR=str(tmp_path / "scratch")).communicate()[0] == "begun\nFalse\nTrue []\n"
     assert not list((tmp_path / "scratch").glob("scene-unmix*"))
+
+
+def test_too_few_bands_for_the_library_are_pointed_out():
+    scene, library = inputs()
+    for step, told in (1, False), (10, True):
+        notes = su.unmix(scene[..., ::step].values, library[:, ::step].values).attrs["notes"]
+        assert any("With 3 bands for 6 spectra" in note for note in notes) == told

@@ -4,7 +4,7 @@ import math
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import ExitStack, closing, contextmanager
+from contextlib import ExitStack, closing, contextmanager, suppress
 from dataclasses import replace
 from functools import cache
 from typing import Any
@@ -72,10 +72,10 @@ def ambient_cluster() -> Any:
 
         if hasattr(thread_state, "key"):  # A task that waited for other tasks could block the cluster.
             return None
-        try:
-            return default_client()
-        except ValueError:
-            pass
+        with suppress(ValueError):
+            # One that failed to start stays the default, and an asynchronous one cannot be waited for.
+            if (client := default_client()).status == "running" and not client.asynchronous:
+                return client
     configured = sys.modules["dask"].config.get("scheduler-address", None) if "dask" in sys.modules else None
     return os.environ.get("DASK_SCHEDULER_ADDRESS") or configured
 

@@ -39,7 +39,7 @@ class Progress:
         ):
             # The distance falls by a steady factor, so its logarithm moves the bar evenly.
             done = math.log(max(distance, 1e-30)) / math.log(min(self._tolerance, 0.5))
-            text = f"Round {number}: distance {distance:.1e}, converged at {self._tolerance:.0e}"
+            text = f"Round {number}: distance {distance:.1e}, target {self._tolerance:.0e}"
             self._show(text, completed=min(max(done, 0.0), 1.0))
 
     def _show(self, text: str, **state: float) -> None:

@@ -111,6 +111,18 @@ def test_help_imports_nothing_heavy():
     assert start("-c", code).communicate()[0].endswith("set()\n")
 
 
+def test_a_second_run_compiles_nothing(run):
+    assert invoke(*run, "-q").exit_code == 0
+    code = (
+        "import sys; from numba.core import event; from scene_unmix.cli import main\n"
+        "with event.install_recorder('numba:compile') as compiled:\n"
+        "    main(sys.argv[1:], standalone_mode=False)\n"
+        "print('compiled', [item.data['dispatcher'] for _, item in compiled.buffer])"
+    )
+    output = start("-c", code, *run, "--overwrite", "--regularizer=hsstv", "--tile=13").communicate()[0]
+    assert "converged in" in output and output.endswith("compiled []\n")
+
+
 def test_a_terminal_gets_a_bar(run):
     screen, terminal = pty.openpty()
     command = [sys.executable, "-m", "scene_unmix", *map(str, run)]

@@ -5,6 +5,7 @@ import os
 import signal
 import socket
 import time
+from types import SimpleNamespace
 
 import dask
 import numpy as np
@@ -184,3 +185,8 @@ def test_only_a_large_stored_scene_starts_a_cluster(files, monkeypatch):
 def test_warming_up_still_fits_the_solver():
     """Workers ignore its failure, so nothing else would show one."""
     assert warm_up("cpu", "auto") is None
+
+
+def test_a_dead_ambient_client_is_passed_over(monkeypatch):
+    monkeypatch.setattr("distributed.default_client", lambda: SimpleNamespace(status="connecting"))
+    assert su.unmix(*inputs()).attrs["converged"]
