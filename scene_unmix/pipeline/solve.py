@@ -20,6 +20,7 @@ from scene_unmix.pipeline.signals import StopSignals
 from scene_unmix.pipeline.tasks import Job, Summary
 from scene_unmix.prepare.evidence import CHECK_ROUND
 from scene_unmix.prepare.recipe import Recipe, make_recipe, readmit
+from scene_unmix.solver.stopping import may_stop_at
 
 log = logging.getLogger(__name__)
 Value = TypeVar("Value")
@@ -47,7 +48,7 @@ class Solve:
         self._sample, self.match = self.persist(lambda: inputs.study(runner))
         self.recipe = checkpoint.recipe() if checkpoint else self.persist(self._make_recipe)
         self.plan = self.persist(lambda: self._make_plan(execution.tile))
-        if checkpoint and execution.tile is None:  # Other tiles would round differently.
+        if checkpoint and execution.tile is None:  # Other tiles may round differently.
             rows, cols = checkpoint.grid.tile
             same = self._make_plan((cols, rows) if self.plan.transposed else (rows, cols))
             self.plan = same if same.fits else self.plan
@@ -98,7 +99,8 @@ class Solve:
             progress.round(summary.round, summary.distance)
             if summary.round > self._furthest:
                 self._furthest, self._setbacks = summary.round, 0
-            over = summary.distance <= options.tolerance or summary.round >= options.round_limit
+            converged = summary.distance <= options.tolerance and may_stop_at(summary.round)
+            over = converged or summary.round >= options.round_limit
             due = summary.round == CHECK_ROUND or (over and summary.round < CHECK_ROUND)
             if due and self.recipe.screen is not None and self._widen(rounds):
                 continue

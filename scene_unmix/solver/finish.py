@@ -12,7 +12,7 @@ from scene_unmix.solver.planes import Array, Planes
 from scene_unmix.solver.problem import Problem
 from scene_unmix.solver.shared import Shared
 from scene_unmix.solver.stripes import stripe_penalty
-from scene_unmix.solver.tile import Controls, Frame, Piece, assemble, fit_of, sum_allowance, to_engine
+from scene_unmix.solver.tile import Controls, Frame, Piece, assemble, fit_of, sum_allowance
 
 # The default model calls a value an outlier beyond this many thresholds, where Gaussian noise seldom reaches.
 OUTLIER_FACTOR = 2.0
@@ -119,12 +119,12 @@ def _smoothness(
 
     value = 0.0
     if problem.lambda1:
-        map_step = to_engine(engine, step.map_step[:, None])
+        map_step = xp.asarray(step.map_step[:, None])
         value += sum(
             total(xp.abs(part[own]), problem.lambda1, map_step) for part in differences(xp, framed, abundance)
         )
     if problem.planes.channels:
-        image = xp.matmul(to_engine(engine, problem.operator), abundance)
+        image = engine.mix(problem.operator, abundance)
         down, across = (part[own] for part in differences(xp, framed, image))
         sizes = (
             [xp.sqrt((down * down + across * across).sum(axis=1))]

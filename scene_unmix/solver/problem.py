@@ -10,7 +10,7 @@ from scene_unmix.solver.planes import Planes
 from scene_unmix.solver.regularizers import Regularizer
 
 ITERATIONS = 10  # P-PDS iterations a round
-HALO = ITERATIONS  # an iteration reaches one pixel, so with this halo a tile cannot tell it is one
+HALO = ITERATIONS + 1  # an iteration reaches one pixel, and a dual lies between two
 
 
 @dataclass(frozen=True)

@@ -112,7 +112,6 @@ class Broadcast:
         """For tiles over the scene's columns `cols`, which with their halo cover `framed_cols`."""
         problem, shared = self.problem, self.shared
         offset = shared.multipliers.data_weight * shared.force[:, framed_cols]
-        offset = offset + problem.sum_prior.weight * problem.sum_prior.usual
         weigh_edges = bool(problem.edge_scale) and shared.round in EDGE_ROUNDS
         return Controls(
             step=self.step,

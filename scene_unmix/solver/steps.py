@@ -10,6 +10,7 @@ SIGN_STEP = 0.55
 SMOOTH_STEP = 0.5
 _STIFFEST = 1.2
 _BALANCE_RANGE = 30.0
+_BALANCE_GRID = 32  # values an octave
 
 
 def make_step(problem: Problem, data_weight: float, ridge: np.ndarray, balance: float) -> Step:
@@ -37,7 +38,7 @@ def make_step(problem: Problem, data_weight: float, ridge: np.ndarray, balance: 
         iterations=ITERATIONS,
         relaxation=RELAXATION,
         data_weight=float(data_weight),
-        ridge=ridge.astype(np.float32),
+        ridge=(ridge - problem.sum_prior.weight).astype(np.float32),
         curvature=curvature.astype(np.float32),
         inverse=np.linalg.inv(metric + curvature).astype(np.float32),
         operator=operator.astype(np.float32),
@@ -59,6 +60,8 @@ def next_balance(balance: float, step: Step, changes: np.ndarray, number: int) -
     """
     primal, dual = changes[0] @ step.sign_step + 1e-60, changes[1] @ (1 / step.sign_step) + 1e-60
     moved = balance * np.clip(0.7 * np.sqrt(dual / primal), 1 / 8, 8) ** (0.5 / (1 + number / 30) ** 2)
+    # On a grid, so that how the tiles' sums were rounded does not show in the steps.
+    moved = 2 ** (np.round(_BALANCE_GRID * np.log2(moved)) / _BALANCE_GRID)
     return float(np.clip(moved, 1 / _BALANCE_RANGE, _BALANCE_RANGE))
 
 

@@ -14,10 +14,16 @@ def remaining_distance(steps: Sequence[float]) -> float:
     """
     if len(steps) < 3:
         return max(1.0, *steps)
-    span = min(_WINDOW, len(steps) - 2)
+    # A slow rate shows through the steps' rounding only over many rounds.
+    span = min(max(_WINDOW, len(steps) // 4), len(steps) - 2)
     # Pairs of steps, so that one lull in an oscillation does not pass for convergence.
     recent, earlier = steps[-1] + steps[-2], steps[-1 - span] + steps[-2 - span]
     if recent < 2 * _ROUNDING:
         return recent
     rate = min((recent / max(earlier, _ROUNDING)) ** (1 / span), _SLOWEST)
     return max(steps[-1], recent * rate / (1 + rate)) * max(rate / (1 - rate), 1.0)
+
+
+def may_stop_at(number: int) -> bool:
+    """Late in a run only some rounds count, or rounding could end two tilings of it a round apart."""
+    return number % 2 ** max(number.bit_length() - 4, 0) == 0

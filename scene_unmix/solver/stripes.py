@@ -14,7 +14,7 @@ BROAD_WIDTH = 6.0  # columns
 
 def opening_stripe(problem: Problem, sums: Sums) -> np.ndarray:
     """The part of each column's mean that no mixture of the spectra explains."""
-    mean = sums.columns[0] / np.maximum(sums.column_pixels, 1)[:, None]
+    mean = sums.columns / np.maximum(sums.column_pixels, 1)[:, None]
     return _centred(problem, mean - mean @ problem.span.T @ problem.span, sums.column_pixels)
 
 
@@ -28,7 +28,7 @@ def next_stripe(
     """
     pixels = sums.column_pixels[:, None]
     curvature = _curvature(sums)
-    moved = stripe + sums.columns[0] / curvature + MOMENTUM * drift @ problem.span
+    moved = stripe + sums.columns / curvature + MOMENTUM * drift @ problem.span
     if problem.constraint is None:
         moved -= pixels / curvature * _ridge_gradient(problem, stripe)
     limit = problem.lambda3 / data_weight * pixels / curvature
@@ -68,8 +68,12 @@ def _believable(problem: Problem, stripe: np.ndarray) -> np.ndarray:
 
 
 def _curvature(sums: Sums) -> np.ndarray:
-    """The inlier count, kept above half the column so that a step cannot overshoot for ever."""
-    return np.maximum(sums.columns[1], np.maximum(0.6 * sums.column_pixels, 1)[:, None])
+    """The expected inlier count, kept above half the column so that a step cannot overshoot for ever.
+
+    A column's own count would jump when rounding takes one value across the threshold.
+    """
+    share = sums.band_inliers / max(sums.column_pixels.sum(), 1)
+    return np.maximum(sums.column_pixels[:, None] * np.maximum(share, 0.6), 1)
 
 
 def _centred(problem: Problem, stripe: np.ndarray, column_pixels: np.ndarray) -> np.ndarray:

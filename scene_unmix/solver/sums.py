@@ -18,7 +18,8 @@ class Sums:
     voxels: float
     row_squares: np.ndarray  # (member): |A_k|^2
     column_pixels: np.ndarray  # (x)
-    columns: np.ndarray  # (N or inlier count, x, band); without stripes it has no bands
+    columns: np.ndarray  # (x, band): N; without stripes it has no bands
+    band_inliers: np.ndarray  # (band)
 
     @property
     def nbytes(self) -> int:
@@ -34,10 +35,10 @@ def add_down(parts: Sequence[Sums]) -> Sums:
 def join_across(parts: Sequence[Sums]) -> Sums:
     """Combine regions that lie side by side, left first."""
     pixels = np.concatenate([part.column_pixels for part in parts])
-    return _combine(parts, pixels, np.concatenate([part.columns for part in parts], axis=1, dtype=np.float64))
+    return _combine(parts, pixels, np.concatenate([part.columns for part in parts], dtype=np.float64))
 
 
 def _combine(parts: Sequence[Sums], column_pixels: np.ndarray, columns: np.ndarray) -> Sums:
-    names = "changes", "squares", "excess", "outliers", "voxels", "row_squares"
+    names = "changes", "squares", "excess", "outliers", "voxels", "row_squares", "band_inliers"
     totals: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in names}
     return Sums(**totals, column_pixels=column_pixels, columns=columns)

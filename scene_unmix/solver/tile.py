@@ -21,7 +21,7 @@ class Controls:
     """What the rest of the scene tells one column of tiles before a round."""
 
     step: Step
-    offset: np.ndarray  # (member, x) over the tile and its halo: the prior's and the new stripes' force
+    offset: np.ndarray  # (member, x) over the tile and its halo: the new stripes' force
     stripe: np.ndarray | None  # (x, band) over the tile
     threshold: float
     relink: bool  # whether to set the links between pixels anew
@@ -57,9 +57,9 @@ def open_tile(engine: Engine, problem: Problem, cube: Cube, controls: Controls) 
     sums = _measure(engine, problem, cube, state, _watched(state, at), controls)
     damping = _OPENING_DAMPING * step.sign_step / step.data_weight + _ROUNDING * np.diag(problem.gram)
     damped = np.linalg.inv(problem.gram + np.diag(damping))
-    start = xp.matmul(to_engine(engine, damped), state[:, at.pull])
+    start = engine.mix(damped, state[:, at.pull])
     state[:, at.abundance] = start
-    state[:, at.pull] -= xp.matmul(to_engine(engine, problem.gram), start)
+    state[:, at.pull] -= engine.mix(problem.gram, start)
     return state, sums
 
 
@@ -91,8 +91,10 @@ def iterate(engine: Engine, problem: Problem, framed: Array, controls: Controls)
     """Run a round's iterations on a padded state, in place."""
     if controls.relink:
         _relink(engine, problem, framed, weigh=controls.weigh_edges)
-    if problem.sum_prior.weight:
-        framed[:, problem.planes.pull] += problem.sum_prior.weight * sum_allowance(engine, problem, framed)
+    if weight := problem.sum_prior.weight:
+        # One rounding for all spectra: a stiff prior rounded for each would push similar ones apart.
+        short = problem.sum_prior.usual - framed[:, problem.planes.abundance].sum(axis=1, keepdims=True)
+        framed[:, problem.planes.pull] += weight * (short + sum_allowance(engine, problem, framed))
     offset = np.zeros((problem.planes.members, framed.shape[2]), np.float32)
     offset[:, : controls.offset.shape[1]] = controls.offset
     engine.iterate(framed, controls.step, offset)
@@ -102,7 +104,7 @@ def own_totals(engine: Engine, problem: Problem, state: Array) -> Array:
     """Each pixel's total abundance (y, 1, x) if only its own bands had a say."""
     at, response = problem.planes, problem.total_response
     mixing = np.concatenate([1 - response * problem.row_ridge, response])[None]
-    return engine.xp.matmul(to_engine(engine, mixing), state[:, at.abundance.start : at.pull.stop])
+    return engine.mix(mixing, state[:, at.abundance.start : at.pull.stop])
 
 
 def sum_allowance(engine: Engine, problem: Problem, state: Array) -> Array:
@@ -118,8 +120,8 @@ def _relink(engine: Engine, problem: Problem, framed: Array, weigh: bool) -> Non
     framed[:-1, Planes.LINK_DOWN] = valid[:-1] * valid[1:]
     framed[:, Planes.LINK_ACROSS, :-1] = valid[:, :-1] * valid[:, 1:]
     if weigh:
-        metric = to_engine(engine, problem.span @ problem.weighted.T / problem.edge_scale)
-        steps = differences(xp, framed, xp.matmul(metric, framed[:, problem.planes.abundance]))
+        metric = problem.span @ problem.weighted.T / problem.edge_scale
+        steps = differences(xp, framed, engine.mix(metric, framed[:, problem.planes.abundance]))
         for plane, step in zip((Planes.LINK_DOWN, Planes.LINK_ACROSS), steps, strict=True):
             framed[:, plane] /= 1 + (step * step).sum(axis=1) ** 2
 
@@ -129,10 +131,6 @@ def fit_of(problem: Problem, cube: Cube, controls: Controls) -> Fit:
     if stripe is None:
         stripe = np.zeros((cube.counts.shape[1], len(problem.bands)), np.float32)
     return Fit(problem.weighted, stripe, controls.threshold)
-
-
-def to_engine(engine: Engine, matrix: np.ndarray) -> Array:
-    return engine.xp.asarray(matrix.astype(np.float32))
 
 
 def _measure(
@@ -145,26 +143,23 @@ def _measure(
     watched = _watched(state, at)
     moved = watched - before
     by_row = xp.einsum("yvkx,yvkx->yvk", moved, moved), xp.einsum("ykx,ykx->yk", abundance, abundance)
-    totals = [part.sum(dtype=np.float64) for part in (passed.squares, passed.excess, passed.inliers)]
-    scalars = xp.concatenate(
-        [xp.stack(totals), *(part.sum(axis=0, dtype=np.float64).ravel() for part in by_row)]
-    )
-    columns = xp.stack([passed.clipped, passed.inliers]) if problem.striped else None
+    parts = passed.squares, passed.excess, passed.inliers, *by_row
+    packed = xp.concatenate([part.sum(axis=0, dtype=np.float64).reshape(-1) for part in parts])
 
     # The only transfers from a device, after all of the round's work has been queued.
-    (squares, excess, inliers), rows = np.split(engine.to_host(scalars), [3])
+    (squares, excess), inliers, rows = np.split(engine.to_host(packed), [2, 2 + len(problem.bands)])
+    columns = engine.to_host(passed.clipped.copy()) if problem.striped else np.zeros((abundance.shape[2], 0))
     rows = rows.reshape(3, at.members)
-    host_columns = np.zeros((2, abundance.shape[2], 0)) if columns is None else engine.to_host(columns)
-    outliers = float(cube.voxels - inliers)
     return Sums(
-        rows[:2],
-        float(squares),
-        float(excess),
-        outliers,
-        cube.voxels,
-        rows[2],
-        cube.column_pixels,
-        host_columns,
+        changes=rows[:2],
+        squares=float(squares),
+        excess=float(excess),
+        outliers=float(cube.voxels - inliers.sum()),
+        voxels=cube.voxels,
+        row_squares=rows[2],
+        column_pixels=cube.column_pixels,
+        columns=columns,
+        band_inliers=inliers,
     )
 
 

@@ -4,6 +4,7 @@ from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 import scene_unmix as su
+from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.pipeline.tiling import Grid, size_of, within
 from tests.pipeline.runs import UNCONVERGED, assert_same, inputs
 
@@ -46,8 +47,15 @@ def test_tiled_equals_untiled(shape, tile, stripes, regularizer, gaps):
         su.unmix(scene, library, tile=size, stripes=stripes, regularizer=regularizer, max_rounds=40)
         for size in (99, tile)
     )
-    assert_same(tiled, whole, 1e-4)
+    assert_same(tiled, whole, 1e-6)
     assert tiled.attrs["objective"] == pytest.approx(whole.attrs["objective"], rel=1e-4, abs=1e-2)
+
+
+@pytest.mark.parametrize("case", [0, 3, 5])
+def test_tiles_round_alike_where_the_library_would_magnify_any_difference(case):
+    made = make_scene((30, 70), bands=16, materials=7, library_size=200, case=case)
+    whole, tiled = (su.unmix(made.scene.values, made.library, tile=size) for size in (99, (8, 17)))
+    assert_same(tiled, whole, 1e-7)
 
 
 def test_tiled_equals_untiled_under_the_constraints():

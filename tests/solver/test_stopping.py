@@ -1,7 +1,9 @@
+from itertools import pairwise
+
 import numpy as np
 import pytest
 
-from scene_unmix.solver.stopping import remaining_distance
+from scene_unmix.solver.stopping import may_stop_at, remaining_distance
 from tests.scenes import degraded, solved, truth
 
 
@@ -26,3 +28,9 @@ def test_a_run_stops_about_as_far_from_the_solution_as_it_says(case, tol):
     cube = degraded(maps, library, case)
     limit = solved(cube, library, tol=tol / 20)[0]
     assert np.linalg.norm(solved(cube, library, tol=tol)[0] - limit) / np.linalg.norm(limit) < 2 * tol
+
+
+def test_late_rounds_that_may_stop_are_never_an_eighth_of_the_run_apart():
+    stops = [number for number in range(1, 2000) if may_stop_at(number)]
+    assert stops[:17] == [*range(1, 17), 18] and len(stops) < 80
+    assert all(later - earlier <= max(earlier / 8, 1) for earlier, later in pairwise(stops))

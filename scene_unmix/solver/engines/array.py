@@ -40,6 +40,9 @@ class ArrayEngine:
         counts = present.sum(axis=2).astype(np.float32)
         return Cube.of(xp.where(present, values, np.float32(np.nan)), counts, self.to_host(counts))
 
+    def mix(self, matrix: np.ndarray, planes: Array) -> Array:
+        return self.xp.matmul(self._constant(matrix), planes)
+
     def _residual(self, cube: Cube, abundance: Array, fit: Fit) -> Array:
         """V - EA - L as (y, x, band), NaN where there is no data."""
         residual = cube.values - self._constant(fit.stripe)

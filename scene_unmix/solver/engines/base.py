@@ -65,7 +65,7 @@ class Step:
     iterations: int
     relaxation: float
     data_weight: float  # mu
-    ridge: np.ndarray  # W (member, member)
+    ridge: np.ndarray  # W (member, member), less the sum prior, whose force comes with the pull
     curvature: np.ndarray  # mu G + W
     inverse: np.ndarray  # P
     operator: np.ndarray  # K (channel, member)
@@ -87,6 +87,9 @@ class Engine(Protocol):
 
     def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> Cube:
         """Take `bands` of a host block (y, x, band) and weight them. NaN, and LARGEST or more, is no data."""
+
+    def mix(self, matrix: np.ndarray, planes: Array) -> Array:
+        """A host matrix times each pixel of `planes`, a (y, plane, x) view with contiguous rows."""
 
     def cube_pass(self, cube: Cube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
         """Write E'N into `pull`. It and `abundance` are (y, member, x) views with contiguous rows."""

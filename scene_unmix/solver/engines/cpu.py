@@ -26,13 +26,18 @@ class NumbaEngine:
         cpu_cube.pack(block, np.array(bands, np.int64), weight, values, counts)
         return Cube.of(values, counts, counts)
 
+    def mix(self, matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
+        mixed = np.empty((len(planes), len(matrix), planes.shape[2]), np.float32)
+        cpu_cube.mix(np.array(matrix, np.float32, order="C"), planes, mixed)
+        return mixed
+
     def cube_pass(self, cube: Cube, abundance: np.ndarray, pull: np.ndarray, fit: Fit) -> PassSums:
         cols, _, depth = cube.values.shape
-        sums, totals = aligned((2, cols, depth)), np.zeros((2, cols))
+        sums, inliers, totals = np.zeros((cols, depth)), aligned((cols, depth)), np.zeros((2, cols))
         inputs = cube.values, abundance, pull, *_operands(fit), float(fit.threshold)
-        cpu_cube.cube_pass(*inputs, sums, totals, *_scratch(cube, fit))
+        cpu_cube.cube_pass(*inputs, sums, inliers, totals, *_scratch(cube, fit))
         bands = fit.spectra.shape[1]
-        return PassSums(sums[0, :, :bands], sums[1, :, :bands], totals[0], totals[1])
+        return PassSums(sums[:, :bands], inliers[:, :bands], totals[0], totals[1])
 
     def iterate(self, state: np.ndarray, step: Step, offset: np.ndarray) -> None:
         members, channels, width = step.planes.members, step.planes.channels, state.shape[2]

@@ -34,6 +34,7 @@ _GIVEN_TABLE, _GIVEN_STACK = _TABLE.copy(readonly=True), _STACK.copy(readonly=Tr
 _VIEW = _STACK.copy(layout="A")
 _GIVEN_VIEW = _VIEW.copy(readonly=True)
 _NUMBER = types.float64
+_SUMS = _NUMBER[:, ::1]
 
 
 @kernel_for(_GIVEN_VIEW, types.int64[::1], _ROW, _STACK, _TABLE)
@@ -62,6 +63,20 @@ def pack(
                 store(target, b, value * (finite / finite))  # 0/0 turns infinities into NaN
                 present = present + finite
             counts[y, x] = total(present)
+
+
+@kernel_for(_TABLE, _GIVEN_VIEW, _STACK)
+def mix(matrix: np.ndarray, planes: np.ndarray, mixed: np.ndarray) -> None:
+    """Unlike BLAS, this rounds a pixel alike wherever it lies in a tile."""
+    for y in range(len(planes)):
+        for row in range(len(matrix)):
+            target = mixed[y, row]
+            target[:] = 0
+            for k in range(matrix.shape[1]):
+                source = shift(pointer(planes), (y * planes.strides[0] + k * planes.strides[1]) // 4)
+                weight = matrix[row, k]
+                for x in range(len(target)):
+                    target[x] += weight * source[x]
 
 
 @kernel
@@ -98,9 +113,7 @@ def _gather_column(abundance: np.ndarray, x: int, negated: np.ndarray) -> None:
             negated[y // GROUP, k, y % GROUP] = -abundance[y, k, x]
 
 
-@kernel_for(
-    _GIVEN_STACK, _GIVEN_VIEW, _VIEW, _TABLE, _TABLE, _NUMBER, _STACK, _NUMBER[:, ::1], _STACK, _TABLE
-)
+@kernel_for(_GIVEN_STACK, _GIVEN_VIEW, _VIEW, _TABLE, _TABLE, _NUMBER, _SUMS, _TABLE, _SUMS, _STACK, _TABLE)
 def cube_pass(
     cube: np.ndarray,
     abundance: np.ndarray,
@@ -109,11 +122,12 @@ def cube_pass(
     stripe: np.ndarray,
     threshold: float,
     column_sums: np.ndarray,
+    column_inliers: np.ndarray,
     column_totals: np.ndarray,
     negated: np.ndarray,
     scratch: np.ndarray,
 ) -> None:
-    """Add to `column_sums` (clipped or inliers, x, band) and `column_totals` (squares or excess, x)."""
+    """Add to `column_sums` and `column_inliers` (x, band), and to `column_totals` (squares or excess, x)."""
     rows, members, cols = abundance.shape
     depth = cube.shape[2]
     library, residual = pointer(spectra), pointer(scratch)
@@ -121,8 +135,7 @@ def cube_pass(
     for x in range(cols):
         _gather_column(abundance, x, negated)
         offsets = shift(pointer(stripe), x * depth)
-        sums = shift(pointer(column_sums), x * depth)
-        inliers = shift(sums, cols * depth)
+        sums, inliers = column_sums[x], shift(pointer(column_inliers), x * depth)
         for y in range(0, rows, GROUP):
             values = shift(pointer(cube), (x * cube.shape[1] + y) * depth)
             _group_residual(
@@ -130,7 +143,7 @@ def cube_pass(
             )
             squares = excess = splat(0)
             for b in range(0, depth, LANES):
-                summed, counted = load(sums, b), load(inliers, b)
+                counted = load(inliers, b)
                 for pixel in range(GROUP):
                     prefetch(values, (GROUP + pixel) * depth + b)
                     value = load(residual, pixel * depth + b)
@@ -139,11 +152,12 @@ def cube_pass(
                     value = where_less(size, huge, value)
                     clipped = most(least(value, high), low)
                     store(residual, pixel * depth + b, clipped)
-                    summed = summed + clipped
                     squares = fma(clipped, clipped, squares)
                     excess = excess + absolute(value - clipped)
-                store(sums, b, summed)
                 store(inliers, b, counted)
+            for b in range(depth):  # in float64, where the sum is the same however tiles cut the column
+                upper = np.float64(scratch[0, b]) + np.float64(scratch[1, b])
+                sums[b] += upper + (np.float64(scratch[2, b]) + np.float64(scratch[3, b]))
             column_totals[0, x] += total(squares)
             column_totals[1, x] += total(excess)
             for k in range(members):

@@ -161,6 +161,13 @@ def test_the_tile_functions_give_the_reference_answer(engine, regularizer, membe
     assert found.totals.penalty == pytest.approx(expected.totals.penalty, rel=1e-3)
 
 
+def test_mix_multiplies_each_pixel_of_a_view(engine):
+    rng = np.random.default_rng(0)
+    matrix, state = rng.normal(size=(3, 5)), rng.normal(size=(4, 9, 37)).astype(np.float32)
+    mixed = engine.mix(matrix, engine.xp.asarray(state)[1:, 2:7, 3:])
+    assert_close(engine.to_host(mixed), matrix @ state[1:, 2:7, 3:])
+
+
 @pytest.mark.parametrize("members", [4, 34])
 def test_a_run_repeats_to_the_bit(engine, members):
     first, second = (OneTile(engine, *scene_case(members=members)).advance(2) for _ in range(2))
