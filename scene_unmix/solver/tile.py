@@ -145,10 +145,10 @@ def _measure(
     by_row = xp.einsum("yvkx,yvkx->yvk", moved, moved), xp.einsum("ykx,ykx->yk", abundance, abundance)
     parts = passed.squares, passed.excess, passed.inliers, *by_row
     packed = xp.concatenate([part.sum(axis=0, dtype=np.float64).reshape(-1) for part in parts])
+    columns = passed.clipped[:, : len(problem.bands) * problem.striped].copy()
 
     # The only transfers from a device, after all of the round's work has been queued.
     (squares, excess), inliers, rows = np.split(engine.to_host(packed), [2, 2 + len(problem.bands)])
-    columns = engine.to_host(passed.clipped.copy()) if problem.striped else np.zeros((abundance.shape[2], 0))
     rows = rows.reshape(3, at.members)
     return Sums(
         changes=rows[:2],
@@ -158,7 +158,7 @@ def _measure(
         voxels=cube.voxels,
         row_squares=rows[2],
         column_pixels=cube.column_pixels,
-        columns=columns,
+        columns=engine.to_host(columns),
         band_inliers=inliers,
     )
 

@@ -45,7 +45,7 @@ def test_what_does_not_fit_goes_to_disk_and_then_back_to_the_source():
     [
         ({"memory": 200_000_000}, r"needs \d+ MB of memory and has 200 MB"),
         ({"memory": GB, "tile": (2048, 2048)}, "of memory and has 1 GB.*smaller tiles"),
-        ({"memory": 900_000_000, "disk": 10**6}, "of scratch disk and has 1 MB"),
+        ({"memory": GB, "disk": 10**6}, "of scratch disk and has 1 MB"),
         ({"device_memory": 10**8, "tile": (1024, 1024)}, "of GPU memory and has 100 MB"),
     ],
 )

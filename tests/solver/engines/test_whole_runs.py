@@ -70,7 +70,7 @@ def test_only_halos_and_sums_cross_between_rounds(install_cupy, stand_in):
         )
     down, up = np.diff(traffic, axis=0)[0]
     halos, stripes = 2 * 4 * 48 * HALO * planes.count, 4 * 60 * 48
-    assert halos + 2 * stripes <= down <= halos + 2.1 * stripes
+    assert halos + stripes <= down <= halos + 1.2 * stripes
     assert halos + stripes <= up <= halos + 3 * stripes
 
 
