@@ -4,7 +4,6 @@ python -m benchmarks.accuracy [defaults] [peers] [regularizers] [coverage] [real
 """
 
 import argparse
-import contextlib
 import itertools
 import warnings
 from collections.abc import Iterable
@@ -14,6 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import xarray as xr
 from scipy.io import loadmat
+from scipy.optimize import brentq, minimize_scalar
 
 import scene_unmix as su
 from benchmarks.peers import per_pixel_nnls
@@ -49,25 +49,25 @@ def score(draw: Draw, **options: Any) -> float:
 
 
 def tuned(draw: Draw, case: int, smoothing: Iterable[float], outliers: bool) -> float:
-    """The best of a grid of special cases of the paper's problem, judged against the truth."""
-    rate, scores = CASES[case].impulse_rate * outliers, []
-    noise = draw.cube - draw.truth @ draw.library
-    # The radius that just holds the truth, given what these models can take out of the noise.
-    eta = 0.45 * rate * noise.size
-    cuts = np.linspace(0, 1, 201)
-    cut = (
-        cuts[np.searchsorted([-np.maximum(np.abs(noise) - c, 0).sum() for c in cuts], -eta)]
-        if eta
-        else np.inf
-    )
-    radius = float(np.linalg.norm(np.clip(noise, -cut, cut)))
-    for lambda1, size in itertools.product(smoothing, (0.98, 0.99, 0.995, 1.0, 1.005)):
+    """The best SRE of a special case of the paper's problem, with lambda1 and epsilon chosen by the truth."""
+    noise = np.abs(draw.cube - draw.truth @ draw.library)
+    eta = 0.45 * CASES[case].impulse_rate * outliers * noise.size
+    # The search is around the radius that just holds the truth, once outliers of that total are taken out.
+    cut = brentq(lambda cut: np.maximum(noise - cut, 0).sum() - eta, 0, noise.max()) if eta else np.inf
+    radius = float(np.linalg.norm(np.minimum(noise, cut)))
+
+    def loss(size: float, lambda1: float) -> float:
         model = su.Constrained(lambda1=lambda1, lambda2=0, epsilon=size * radius, eta=eta)
-        with contextlib.suppress(InfeasibleError), warnings.catch_warnings(action="ignore"):
-            scores.append(
-                score(draw, model=model, regularizer="none", stripes="none", tol=5e-3, max_rounds=100)
-            )
-    return max(scores)
+        try:
+            return -score(draw, model=model, regularizer="none", stripes="none", tol=2e-3, max_rounds=200)
+        except InfeasibleError:
+            return 100 / size
+
+    search = {"bounds": (0.94, 1.02), "options": {"xatol": 5e-4}}
+    with warnings.catch_warnings(action="ignore", category=su.ConvergenceWarning):
+        found = [-float(minimize_scalar(loss, args=(lambda1,), **search).fun) for lambda1 in smoothing]
+    # NNLS is the limit at the smallest radius, which the search may not get near.
+    return max(*found, metrics.sre(draw.truth, per_pixel_nnls(draw.cube, draw.library)))
 
 
 def table(title: str, head: Iterable[object], rows: Iterable[Iterable[object]]) -> None:
@@ -104,7 +104,7 @@ def defaults(seed: int) -> None:
 
 
 def peers(seed: int) -> None:
-    objectives = {"CLSUnSAL": ([0.0], False), "JSTV": ([0.003, 0.01, 0.1, 1.0], True)}
+    objectives = {"CLSUnSAL": ([0.0], False), "JSTV": ([0.01, 0.1, 1.0], True)}
     rows = (
         [name, label, *(tuned(_drawn(name, case, seed), case, *grid) for case in NOISY)]
         for name in SMALL_LIBRARIES
@@ -154,7 +154,7 @@ def real(seed: int) -> None:
         maps = [_maps(result["abundance"]), plain]
         if "class" not in result.dims:
             return maps
-        return [part @ (result["endmember_class"] == result["class"]).values for part in maps]
+        return [part @ (result["endmember_class"].values[:, None] == result["class"].values) for part in maps]
 
     cube, rows = su.open_scene(jasper / "jasperRidge2_R198.mat"), []
     for file in "Jasper_GT.mat", "spectral_library_jasperRidge.mat":

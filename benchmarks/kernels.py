@@ -9,11 +9,11 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.peers import best_seconds
+from scene_unmix.pipeline.warming import plain_problem
 from scene_unmix.solver.engines import get_engine
 from scene_unmix.solver.engines.base import Engine, Fit
 from scene_unmix.solver.planes import Planes, padded_width
-from scene_unmix.solver.problem import ITERATIONS, Problem
-from scene_unmix.solver.regularizers import REGULARIZERS
+from scene_unmix.solver.problem import ITERATIONS
 from scene_unmix.solver.steps import make_step
 
 
@@ -21,19 +21,7 @@ def time_kernels(
     engine: Engine, side: int, bands: int, members: int, regularizer: str, repeats: int
 ) -> dict[str, float]:
     rng = np.random.default_rng(0)
-    problem = Problem(
-        spectra=rng.random((members, bands)),
-        bands=np.arange(bands),
-        band_weight=np.ones(bands),
-        regularizer=REGULARIZERS[regularizer](),
-        lambda1=1.0,
-        lambda2=0.3,
-        lambda3=0.0,
-        striped=False,
-        noise=1.0,
-        threshold=1.7,
-        opening_threshold=1.7,
-    )
+    problem = plain_problem(rng.random((members, bands)), regularizer)
     at, step = problem.planes, make_step(problem, 1.0, np.eye(members), 1.0)
     cube = engine.load(rng.random((side, side, bands), np.float32), problem.bands, problem.band_weight)
     start = np.zeros((side, at.count, padded_width(side)), np.float32)

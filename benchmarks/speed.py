@@ -8,10 +8,12 @@ import os
 import subprocess
 import sys
 import tempfile
+import time
 import warnings
 from functools import partial
 from pathlib import Path
 
+import numpy as np
 from threadpoolctl import threadpool_limits
 
 import scene_unmix as su
@@ -42,16 +44,30 @@ def nnls(folder: Path) -> None:
         )
 
 
+def seconds_after_start(files: tuple[Path, Path], workers: int, cores: int) -> float:
+    """From when the tiles begin to load until the result is stored, with no checkpoint."""
+    output = files[0].with_name("result.zarr")
+    line = run_command(*files, output, workers, "--checkpoint-every", "1e9")
+    line.remove("--quiet")
+    confine = partial(os.sched_setaffinity, 0, sorted(os.sched_getaffinity(0))[:cores])
+    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.STDOUT, "text": True}
+    with subprocess.Popen(line, preexec_fn=confine, **pipes) as run:
+        (started,) = (time.time() for text in run.stdout if " Loading " in text)
+    if run.returncode:
+        raise subprocess.CalledProcessError(run.returncode, line)
+    return (output / "zarr.json").stat().st_mtime - started
+
+
 def workers(folder: Path) -> None:
-    """Start-up is the time of the same command on a scene that is just as much to sample, and 2% the size."""
-    small = stored(folder, 141)
-    for side in 1024, 2048:
-        files, net = stored(folder, side), []
-        for count in 1, 2:
-            whole, start = (best_seconds(partial(command, f, count), 3) for f in (files, small))
-            net.append(whole - start)
-            print(f"{side} x {side}, {count} worker(s): {whole:.2f} s, of which start-up {start:.2f} s")
-        print(f"{side} x {side}: two workers are {net[0] / net[1]:.2f} times as fast as one")
+    """A lone worker that may use a second core leaves the scheduler and some decoding to it."""
+    for side, materials in (1024, 10), (2048, 4):
+        files = stored(folder, side, materials)
+        runs = [[seconds_after_start(files, *how) for how in ((1, 1), (1, 2), (2, 2))] for _ in range(5)]
+        confined, free, two = np.median(runs, axis=0)
+        print(
+            f"{side} x {side}, {materials} spectra present: two workers {two:.1f} s; one on one core "
+            f"{confined:.1f} s, ratio {confined / two:.2f}; one on two {free:.1f} s, ratio {free / two:.2f}"
+        )
 
 
 def library(folder: Path) -> None:
