@@ -19,6 +19,7 @@ _PASS_VALUE, _PASS_PRODUCT = 4e-10, 4e-11
 _ITERATE_PLANE, _ITERATE_PRODUCT = 3e-9, 1e-9
 _DISK_BYTE, _CHECKPOINT_BYTE = 1e-9, 7e-9
 _TASKS_OF_A_TILE = 3e-3
+_SCHEDULING_A_TILE = 1.5e-3  # the part of that which more workers cannot share
 
 
 @dataclass(frozen=True)
@@ -92,6 +93,9 @@ class Costs:
         passing = self.bands * (_PASS_VALUE + _PASS_PRODUCT * members)
         iterating = _ITERATE_PLANE * self.planes.count + _ITERATE_PRODUCT * members * (members + 2 * channels)
         return passing * math.prod(tile) + iterating * self._framed(tile) + _TASKS_OF_A_TILE
+
+    def scheduler_seconds(self, tiles: int) -> float:
+        return (self.rounds + 2) * tiles * _SCHEDULING_A_TILE
 
     def disk_seconds(self, written: int, read: int) -> float:
         return _DISK_BYTE * (written + read / 8)

@@ -19,6 +19,7 @@ BASELINE = 300_000_000  # a worker process with everything imported
 _FILL, _BRIM = 0.6, 0.8
 _SIDES = (16, 32, 64, 128, 192, 256, 384, 512)
 _UNTILED_PIXELS = 20_000
+_MANY_THREADS = 64
 _RESOURCES = ("memory", "GPU memory", "scratch disk")
 
 
@@ -73,7 +74,7 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        return max(load.seconds for load in self.loads)
+        return _seconds(self.costs, len(self.grid), self.loads)
 
     @property
     def checkpoint_seconds(self) -> float:
@@ -162,6 +163,10 @@ def _count(places: list[Place]) -> str:
     return ", ".join(f"{count} {place}" for place, count in Counter(places).items())
 
 
+def _seconds(costs: Costs, tiles: int, loads: Sequence[Load]) -> float:
+    return max(costs.scheduler_seconds(tiles), *(load.seconds for load in loads))
+
+
 def choose_tile(costs: Costs, workers: Sequence[Worker]) -> Shape:
     """The tile that should finish soonest among those that fit; if none does, the one nearest to fitting."""
     smallest = min(workers, key=lambda worker: worker.memory)
@@ -176,9 +181,11 @@ def choose_tile(costs: Costs, workers: Sequence[Worker]) -> Shape:
         loads = [_load(costs, tile, worker, -(-count * worker.threads // threads)) for worker in kinds]
         lacks = {name: need / max(have, 1) for load in loads for name, need, have in load.shortfalls}
         crowding = max(_FILL, *(load.memory / load.worker.memory for load in loads))
-        return *(lacks.get(name, 0.0) for name in _RESOURCES), crowding, max(load.seconds for load in loads)
+        return *(lacks.get(name, 0.0) for name in _RESOURCES), crowding, _seconds(costs, count, loads)
 
-    sides = (*_SIDES, 1024) if all(worker.device_memory for worker in workers) else _SIDES
+    # GPUs, or many threads, finish smaller tiles faster than the scheduler hands them out.
+    swift = threads >= _MANY_THREADS or all(worker.device_memory for worker in workers)
+    sides = (*_SIDES, 1024) if swift else _SIDES
     down, across = (_sides(size, chunk, sides) for size, chunk in zip(costs.shape, costs.chunks, strict=True))
     return min((tile for tile in product(down, across) if math.prod(tile) <= 1.3 * sides[-1] ** 2), key=rank)
 

@@ -32,6 +32,12 @@ def test_what_fits_is_kept_in_memory_in_whole_chunks():
     assert roomy.homes == sorted(roomy.homes) and roomy.homes.count("0") == roomy.homes.count("1")
 
 
+def test_a_large_cluster_gets_tiles_that_the_scheduler_can_keep_up_with():
+    terabyte = replace(LARGE, shape=(50_000, 50_000), planes=Planes(10, 10))
+    chosen, small = (plan(terabyte, tile, 100, threads=8, memory=96 * GB) for tile in (None, (256, 256)))
+    assert chosen.fits and min(chosen.tile) > 900 and chosen.seconds < small.seconds / 5
+
+
 def test_what_does_not_fit_goes_to_disk_and_then_back_to_the_source():
     tight = plan(memory=int(1.5 * GB))
     assert Place.DISK in tight.cube_places and Place.SOURCE not in tight.cube_places
