@@ -37,7 +37,7 @@ def examples(tmp_path_factory):
     return folder
 
 
-@pytest.mark.parametrize("page", filter(python_blocks, PAGES), ids=name_of)
+@pytest.mark.parametrize("page", [page for page in PAGES if python_blocks(page)], ids=name_of)
 @pytest.mark.filterwarnings("error::scene_unmix.ConvergenceWarning")
 def test_the_python_of_a_page_runs_without_complaint(page, examples, tmp_path, monkeypatch, caplog):
     monkeypatch.chdir(shutil.copytree(examples, tmp_path / "work"))
