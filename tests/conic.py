@@ -14,8 +14,8 @@ def conic_optimum(cube, library, *, lambda1, lambda2, lambda3, epsilon, eta, ome
     known = np.isfinite(cube.reshape(-1, bands))
     present = known.any(axis=1)
     down, across = (np.vstack([np.diff(np.eye(n), axis=0), np.zeros(n)]) for n in (rows, columns))
-    steps = [sparse.kron(down, np.eye(columns)), sparse.kron(np.eye(rows), across)]
-    steps = [sparse.diags((abs(step) @ ~present == 0).astype(float)) @ step for step in steps]
+    steps = [sparse.kron(down, sparse.eye_array(columns)), sparse.kron(sparse.eye_array(rows), across)]
+    steps = [sparse.diags_array((abs(step) @ ~present == 0).astype(float)) @ step for step in steps]
 
     a = cp.Variable((rows * columns, len(library)), nonneg=True)
     s, offsets = cp.Variable((rows * columns, bands)), cp.Variable((columns, bands))

@@ -115,7 +115,7 @@ def _remove_all_but(folder: Folder, kept: str | None) -> None:
 def save_state(job: Job, checkpoint: Checkpoint, index: int, state: State) -> ResourceError | None:
     file = io.BytesIO()
     np.savez(file, state=np.ascontiguousarray(state.planes.on_host()))  # A zip file carries a checksum.
-    return checkpoint.save({checkpoint.tile_file(index): file.getbuffer()})
+    return checkpoint.save({checkpoint.tile_file(index): file.getvalue()})
 
 
 def save_common(job: Job, checkpoint: Checkpoint, common: Common) -> ResourceError | None:
