@@ -16,10 +16,10 @@ from scipy.io import loadmat
 from scipy.optimize import brentq, minimize_scalar
 
 import scene_unmix as su
-from benchmarks.peers import per_pixel_nnls
 from benchmarks.scenes import SCENES, data_folder, paper_scene
 from scene_unmix.errors import InfeasibleError
 from scene_unmix.evaluate import metrics
+from scene_unmix.evaluate.baseline import per_pixel_nnls
 from scene_unmix.evaluate.noise import CASES
 
 NOISY = range(1, 9)

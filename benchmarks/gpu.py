@@ -13,7 +13,7 @@ from threadpoolctl import threadpool_limits
 
 import scene_unmix as su
 from benchmarks.kernels import time_kernels
-from benchmarks.peers import best_seconds
+from benchmarks.timing import best_seconds
 from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.solver.engines import get_engine
 

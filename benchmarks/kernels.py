@@ -8,7 +8,7 @@ import argparse
 import numpy as np
 from threadpoolctl import threadpool_limits
 
-from benchmarks.peers import best_seconds
+from benchmarks.timing import best_seconds
 from scene_unmix.pipeline.warming import plain_problem
 from scene_unmix.solver.engines import get_engine
 from scene_unmix.solver.engines.base import Engine, Fit

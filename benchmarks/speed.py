@@ -18,9 +18,10 @@ from threadpoolctl import threadpool_limits
 
 import scene_unmix as su
 from benchmarks.algorithm1 import algorithm1
-from benchmarks.peers import best_seconds, per_pixel_nnls, seconds_of
 from benchmarks.scenes import paper_scene
 from benchmarks.stored import run_command, stored_scene
+from benchmarks.timing import best_seconds, seconds_of
+from scene_unmix.evaluate.baseline import per_pixel_nnls
 from scene_unmix.evaluate.metrics import sre
 
 

@@ -7,9 +7,9 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
-from scipy.optimize import nnls
 
 from scene_unmix.errors import OutputExistsError
+from scene_unmix.evaluate.baseline import per_pixel_nnls
 from scene_unmix.evaluate.materials import found
 from scene_unmix.evaluate.metrics import sre
 from scene_unmix.evaluate.plots.style import offscreen
@@ -63,8 +63,7 @@ def _stamp(path: Path) -> str:
 
 def pixelwise_nnls(made: SyntheticScene) -> xr.DataArray:
     """The usual method: non-negative least squares for each pixel alone."""
-    cube, spectra = made.scene.values.astype(float), made.library.values.T.astype(float)
-    maps = np.apply_along_axis(lambda pixel: nnls(spectra, pixel)[0], -1, cube)
+    maps = per_pixel_nnls(made.scene.values, made.library.values)
     return made.abundance.copy(data=np.moveaxis(maps, -1, 0))
 
 
