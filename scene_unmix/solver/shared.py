@@ -105,7 +105,7 @@ class Broadcast:
 
     @cached_property
     def step(self) -> Step:
-        ridge = np.diag(self.shared.row_weight) if self.problem.constraint else self.problem.ridge
+        ridge = np.diag(self.shared.row_weight if self.problem.constraint else self.problem.row_ridge)
         return make_step(self.problem, self.shared.multipliers.data_weight, ridge, self.shared.balance)
 
     def controls(self, cols: slice, framed_cols: slice) -> Controls:

@@ -15,7 +15,7 @@ _BALANCE_GRID = 32  # values an octave
 
 def make_step(problem: Problem, data_weight: float, ridge: np.ndarray, balance: float) -> Step:
     """Choose the dual steps, then the smallest primal metric M that keeps P-PDS convergent."""
-    curvature = data_weight * problem.gram + ridge
+    curvature = data_weight * problem.gram + (ridge + problem.sum_prior.weight)
     inverse_root = abundance_noise(curvature)
     spread = problem.noise * np.sqrt(data_weight) * inverse_root
 
@@ -38,7 +38,7 @@ def make_step(problem: Problem, data_weight: float, ridge: np.ndarray, balance: 
         iterations=ITERATIONS,
         relaxation=RELAXATION,
         data_weight=float(data_weight),
-        ridge=(ridge - problem.sum_prior.weight).astype(np.float32),
+        ridge=ridge.astype(np.float32),
         curvature=curvature.astype(np.float32),
         inverse=np.linalg.inv(metric + curvature).astype(np.float32),
         operator=operator.astype(np.float32),

@@ -14,12 +14,15 @@ class Sums:
     changes: np.ndarray  # (A or Z1, member): squared change over the round
     squares: float  # |N|^2
     excess: float  # |S|_1
-    outliers: float
     voxels: float
     row_squares: np.ndarray  # (member): |A_k|^2
     column_pixels: np.ndarray  # (x)
     columns: np.ndarray  # (x, band): N; without stripes it has no bands
     band_inliers: np.ndarray  # (band)
+
+    @property
+    def outliers(self) -> float:
+        return float(self.voxels - self.band_inliers.sum())
 
     @property
     def nbytes(self) -> int:
@@ -39,6 +42,6 @@ def join_across(parts: Sequence[Sums]) -> Sums:
 
 
 def _combine(parts: Sequence[Sums], column_pixels: np.ndarray, columns: np.ndarray) -> Sums:
-    names = "changes", "squares", "excess", "outliers", "voxels", "row_squares", "band_inliers"
+    names = "changes", "squares", "excess", "voxels", "row_squares", "band_inliers"
     totals: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in names}
     return Sums(**totals, column_pixels=column_pixels, columns=columns)

@@ -154,7 +154,6 @@ def _measure(
         changes=rows[:2],
         squares=float(squares),
         excess=float(excess),
-        outliers=float(cube.voxels - inliers.sum()),
         voxels=cube.voxels,
         row_squares=rows[2],
         column_pixels=cube.column_pixels,

@@ -65,8 +65,8 @@ class Step:
     iterations: int
     relaxation: float
     data_weight: float  # mu
-    ridge: np.ndarray  # W (member, member), less the sum prior, whose force comes with the pull
-    curvature: np.ndarray  # mu G + W
+    ridge: np.ndarray  # W (member, member)
+    curvature: np.ndarray  # mu G + W, plus the sum prior's weight; that prior's force comes with the pull
     inverse: np.ndarray  # P
     operator: np.ndarray  # K (channel, member)
     grouped: bool
