@@ -50,6 +50,7 @@ def unmix(
     edge_scale: float | None = None,
     screen: bool = True,
     ignore: Sequence[Sequence[float]] = (),
+    maps: str | None = None,
     normalize: bool = False,
     standard_errors: bool = False,
     tol: float | None = None,
@@ -90,6 +91,8 @@ def unmix(
         edge_scale: The contrast, in noise levels, at which smoothing halves; with 0 it never does.
         screen: False solves for every spectrum, not only those that the scene shows signs of.
         ignore: Wavelength ranges in nm to leave out, such as [(1340, 1460)].
+        maps: "classes" keeps the cover of each class and no map of each spectrum. The default
+            is "all" for one date.
         normalize: Add `fraction`, each spectrum's share of its pixel.
         standard_errors: Add `abundance_error` and `class_fraction_error`.
         tol: The estimated relative distance from the solution at which to stop.
@@ -140,6 +143,7 @@ def unmix(
         edge_scale=edge_scale,
         screen=screen,
         ignore=cast(Any, ignore),
+        maps=maps,
         normalize=normalize,
         standard_errors=standard_errors,
         tol=tol,

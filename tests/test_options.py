@@ -49,6 +49,7 @@ UNUSUAL = {
     "edge_scale": 0.5,
     "screen": False,
     "ignore": ((1340.0, 1460.0),),
+    "maps": "all",
     "normalize": True,
     "standard_errors": True,
     "tol": 0.06,

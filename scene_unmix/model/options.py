@@ -12,6 +12,7 @@ from scene_unmix.solver.regularizers import REGULARIZERS
 
 STRIPES = ("auto", "columns", "rows", "none")
 MIXINGS = ("linear", "intimate")
+MAPS = ("all", "classes")
 _ESTIMATED = ("noise_sigma", "outlier_threshold", "lambda1", "lambda2", "lambda3", "sum_weight", "edge_scale")
 
 
@@ -45,6 +46,7 @@ class Options:
     edge_scale: float | None = None  # contrast, in noise levels, at which smoothing halves; 0 never halves
     screen: bool = True  # False solves for every spectrum of the library
     ignore: tuple[tuple[float, float], ...] = ()  # wavelength ranges in nm
+    maps: str | None = None  # "classes" leaves out the maps of single spectra; None is "all" for one date
     normalize: bool = False
     standard_errors: bool = False
     tol: float | None = None
@@ -58,6 +60,10 @@ class Options:
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
             self._set(name, bool(getattr(self, name)))
+        if self.maps is not None:
+            check_choice("maps", self.maps, MAPS)
+        if self.maps == "classes" and self.normalize:
+            raise InputError("normalize adds a map for each spectrum: leave it out, or use maps='all'")
         for name in (*_ESTIMATED[1:], "tol"):
             if getattr(self, name) is not None:
                 positive = name in ("outlier_threshold", "tol")

@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from scene_unmix.errors import InputError
 from scene_unmix.io.files.paths import Location, locate
 from scene_unmix.io.scenes.coverage import stored_regions
 from scene_unmix.io.scenes.window import WindowReader, digest, scene_identity, window_reader
@@ -35,6 +36,13 @@ class Inputs:
     library: xr.DataArray
     options: Options
     earlier: Earlier | None = None
+
+    def __post_init__(self) -> None:
+        if self.options.maps == "classes" and "class" not in self.library.coords:
+            raise InputError(
+                "maps='classes' needs a library with classes: name them with class_column= or "
+                "class_from= of open_library (--class-column, --class-from), or use maps='all'"
+            )
 
     @cached_property
     def reader(self) -> WindowReader:

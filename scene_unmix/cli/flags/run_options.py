@@ -61,6 +61,7 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         "--like",
         {"metavar": "RESULT", "help": "Reuse an earlier result's choices, so that the two agree."},
     ),
+    "maps": ("--maps", {"metavar": "M", "help": "all, or classes for no map of each spectrum."}),
     "normalize": ("--normalize", _switch("Add each spectrum's share of its pixel.")),
     "standard_errors": ("--standard-errors", _switch("Add standard errors of abundances and cover.")),
     "screen": ("--screen/--no-screen", {"default": None, "help": "Screen the library first.  [default: on]"}),

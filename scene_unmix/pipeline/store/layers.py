@@ -69,6 +69,8 @@ class Layout:
         codes, classes, shade = class_codes(match), len(class_names(match)), list(recipe.shade_rows[:1])
         left_out = set() if options.normalize else {"fraction"}
         left_out |= set() if options.standard_errors else {"abundance_error", "class_fraction_error"}
+        if options.maps == "classes":
+            left_out |= {"abundance", "abundance_error", "class_abundance"}
         layers = []
         for name, (dim, _) in LAYERS.items():
             rows = np.r_[recipe.rows, shade].astype(int) if name.endswith("abundance") else recipe.rows

@@ -118,13 +118,13 @@ def _shares(
     """The layers of fractions, classes and errors that the layout has. `each` is 1 over the total."""
     rows = {layer.name: layer.rows for layer in layout.layers}
     planes = {"fraction": maps.abundance * each} if "fraction" in rows else {}
-    if not rows.keys() & {"class_abundance", "abundance_error"}:
+    if not rows.keys() & {"class_fraction", "abundance_error"}:
         return planes
     sums = np.zeros((len(layout.classes), *total.shape), np.float32)
     for plane, code in zip(maps.abundance, layout.codes.tolist(), strict=True):
         sums[code] += plane
     cover, covering = sums * each, np.unique(layout.codes)
-    if "class_abundance" in rows:
+    if "class_fraction" in rows:
         if layout.shade_code is not None:
             sums[layout.shade_code] += shade
         planes |= {"class_abundance": sums, "class_fraction": cover[covering]}
