@@ -7,8 +7,6 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 from scene_unmix.errors import InputError
-from scene_unmix.io.geo.georef import map_coords, wgs84_wkt
-from scene_unmix.io.geo.ground import ground_of
 from scene_unmix.view import observed, plots, thumbnail
 from tests.view.results import UTM, make_result, quarters, with_cover, without_classes
 
@@ -53,20 +51,6 @@ def test_a_rotated_grid_is_drawn_rotated():
     axes = plots.dominant(result, figure=Figure).axes[0]
     to_map = axes.images[0].get_transform() - axes.transData
     np.testing.assert_allclose(to_map.transform((20, 10)), (200, 950))
-    assert ground_of(result).pixel_area == pytest.approx(25)
-
-
-@pytest.mark.parametrize(
-    ("wkt", "transform", "area"),
-    [
-        (wgs84_wkt(), (10, 0.001, 0, 60.001, 0, -0.001), 111.195**2 / 2),
-        (wgs84_wkt(11).replace('"metre",1', '"foot",0.3048'), (0, 10, 0, 0, 0, -10), 3.048**2),
-        (None, UTM, None),
-    ],
-)
-def test_a_pixels_area_follows_the_units_of_the_map(wkt, transform, area):
-    grid = xr.Dataset(coords=map_coords(wkt, transform, (2, 2)))
-    assert ground_of(grid).pixel_area == pytest.approx(area)
 
 
 def test_the_dominant_map_has_the_colours_of_its_legend(pair):

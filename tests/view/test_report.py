@@ -57,11 +57,11 @@ def test_the_page_leads_with_cover_and_says_what_the_checks_say(tmp_path, undraw
     table[plants], table[soil, [plants, soil]] = np.nan, (0.3, 0.7)
     text = text_of(with_confusion(result, table), tmp_path, colours={"soil": "#123456"})
     assert cells(text)[1:6] == [
-        ["soil", "75.0%", "48.0%", "43,200 m²"],
-        ["vegetation", "25.0%", "16.0%", "14,400 m²"],
-        ["Flagged", "16.0%", "14,400 m²"],
-        ["No data", "20.0%", "18,000 m²"],
-        ["Scene", "100.0%", "90,000 m²"],
+        ["soil", "75.0%", "48.0%", "43,235 m²"],
+        ["vegetation", "25.0%", "16.0%", "14,412 m²"],
+        ["Flagged", "16.0%", "14,412 m²"],
+        ["No data", "20.0%", "18,014 m²"],
+        ["Scene", "100.0%", "90,072 m²"],
     ]
     assert cells(text)[7:9] == [["soil", "70%", "30%"], ["vegetation", "not known: it has too few spectra"]]
     for words in (

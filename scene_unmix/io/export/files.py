@@ -20,7 +20,7 @@ from scene_unmix.io.export.netcdf import write_netcdf
 from scene_unmix.io.files.paths import Source, locate
 from scene_unmix.io.files.staging import local_output, refuse_existing, refuse_inputs, staged
 from scene_unmix.io.geo.georef import georeferencing
-from scene_unmix.io.geo.ground import ground_of
+from scene_unmix.io.geo.ground import pixel_areas
 from scene_unmix.io.geo.lookup import read_lookup
 from scene_unmix.io.results.colours import Colours
 from scene_unmix.io.results.opening import open_result
@@ -68,7 +68,7 @@ def export_result(
     with staged(targets, overwrite) as scratch:
         if file_format == "csv":
             maps = result
-            if ground_of(result).pixel_area is None:
+            if pixel_areas(result) is None:
                 notes.append("The result lies on no map grid, so areas are in pixels only.")
         else:
             if not names and file_format != "netcdf":

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
-from scene_unmix.io.geo.ground import ground_of
+from scene_unmix.io.geo.ground import pixel_areas
 from scene_unmix.io.results.colours import COLOURS, Colours, colours_for
 
 NO_DATA = "no_data"
@@ -114,7 +114,8 @@ def _cover(
     names = [str(name) for name in result[dim].values]
     shares = np.nan_to_num(shares.astype(float)) * (with_data > flagged)
     reasons = {name: count for name, count in reasons.items() if count}
-    return Cover(dim, names, shares, size, with_data, flagged, reasons, ground_of(result).pixel_area)
+    ground = pixel_areas(result)
+    return Cover(dim, names, shares, size, with_data, flagged, reasons, ground.mean if ground else None)
 
 
 def counted(result: xr.Dataset) -> np.ndarray:

@@ -59,10 +59,10 @@ def test_the_table_of_areas_adds_up_and_keeps_names_as_text(tmp_path):
         "cover": "0.75",
         "share_of_scene": "0.48",
         "pixels": "48.0",
-        "area_m2": "43200.0",
+        "area_m2": "43234.58",
     }
     assert (rows["Flagged"]["cover"], rows["paint"]["pixels"]) == ("", "0.0")
-    assert sum(float(row["area_m2"]) for row in rows.values()) == pytest.approx(100 * 900)
+    assert sum(float(row["area_m2"]) for row in rows.values()) == pytest.approx(100 * 900 / 0.9996**2)
 
 
 @pytest.mark.parametrize("suffix", [".tif", ".img", ".nc"])

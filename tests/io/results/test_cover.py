@@ -19,10 +19,10 @@ def table(result):
 def test_areas_add_up_to_the_scene_whatever_the_light_and_count_flagged_pixels_apart():
     result = with_cover(quarters(), too_bright=np.s_[:2, :8], poor_fit=np.s_[1:3, :8])
     assert table(result) == [
-        ("soil", "37,800 m²"),
-        ("vegetation", "12,600 m²"),
-        ("Flagged", "21,600 m²"),
-        ("No data", "18,000 m²"),
+        ("soil", "37,830 m²"),
+        ("vegetation", "12,610 m²"),
+        ("Flagged", "21,617 m²"),
+        ("No data", "18,014 m²"),
     ]
     assert cover_of(result).reasons == {"poor_fit": 16, "too_bright": 16}
 
@@ -38,13 +38,13 @@ def test_a_result_that_was_cut_is_measured_again():
 
 
 def test_a_result_of_format_1_is_measured_from_its_maps():
-    assert table(quarters()) == [("soil", "54,000 m²"), ("vegetation", "18,000 m²"), ("No data", "18,000 m²")]
+    assert table(quarters()) == [("soil", "54,043 m²"), ("vegetation", "18,014 m²"), ("No data", "18,014 m²")]
     plain = without_classes(quarters())
     plain["abundance"][:, :5, :8] = 0
     assert table(plain)[:3] == [
-        ("soil 1", "27,000 m²"),
-        ("vegetation 1", "9,000 m²"),
-        ("No material", "36,000 m²"),
+        ("soil 1", "27,022 m²"),
+        ("vegetation 1", "9,007 m²"),
+        ("No material", "36,029 m²"),
     ]
 
 
