@@ -1,9 +1,11 @@
 """The connection to a Dask scheduler: making it, and telling its loss from that of a worker."""
 
+import asyncio
+import concurrent.futures
 import contextlib
 import logging
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from concurrent.futures import CancelledError
 from typing import Any
 
@@ -18,6 +20,7 @@ log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.25
 QUIET_SECONDS = 3.0  # of waiting, before saying so
+_LEAST_PATIENCE = 60.0  # seconds, however short `wait` is, since a busy machine can be slow to answer
 
 
 def connect(target: Any, wait: float) -> distributed.Client:
@@ -50,6 +53,7 @@ class Connection:
     def __init__(self, cluster: Any, wait: float) -> None:
         self.local = cluster if isinstance(cluster, LocalCluster) else None
         self.lasting = isinstance(cluster, distributed.Client)
+        self.patience = max(wait, _LEAST_PATIENCE)
         self._owned = not self.lasting and self.local is None
         self.client = connect(cluster, wait) if self._owned else getattr(self.local, "client", cluster)
         if self.client.asynchronous or self.client.status != "running":
@@ -58,6 +62,33 @@ class Connection:
     def close(self) -> None:
         if self._owned:
             self.client.close()
+
+    def ask(self, method: Callable[..., Any], *arguments: Any, **options: Any) -> Any:
+        """Call a method of the client that is answered at once if all is well."""
+        started = time.monotonic()
+
+        def check_time() -> None:
+            if (waited := time.monotonic() - started) > self.patience:
+                asked = options.get("workers", ["The Dask scheduler"])[0]
+                raise ResourceError(
+                    f"{asked} has not answered for {waited:.0f} s: start it again and pass --resume"
+                )
+
+        return self.wait_on(lambda: method(*arguments, **options), check_time)
+
+    def wait_on(self, request: Callable[[], Any], meanwhile: Callable[[], None]) -> Any:
+        """The client's blocking calls wait for ever. On its event loop they can be watched, and left."""
+
+        async def answer() -> Any:
+            return await request()
+
+        with self.watched():
+            self.check()
+            pending = asyncio.run_coroutine_threadsafe(answer(), self.client.loop.asyncio_loop)
+            while not concurrent.futures.wait([pending], POLL_SECONDS).done:
+                self.check()
+                meanwhile()
+            return pending.result()
 
     @contextlib.contextmanager
     def watched(self) -> Iterator[None]:

@@ -22,6 +22,8 @@ from scene_unmix.version import __version__
 
 log = logging.getLogger(__name__)
 
+_MEETINGS = 10  # in a row in which every worker left before it had answered
+
 
 class Roster:
     """`runner` carries its questions to the workers. `futures` is a live view of those the run holds."""
@@ -36,21 +38,19 @@ class Roster:
     def wait_for(self, count: int) -> list[str]:
         started, demand, told = time.monotonic(), None, False
         while True:
-            with self._connection.watched():
-                self._connection.check()
-                addresses = self._client.nthreads()
-                self._part_with(self._known.keys() - addresses.keys())
+            addresses = self._connection.ask(self._client.nthreads)
+            self._part_with(self._known.keys() - addresses.keys())
             if len(addresses) >= count:
                 return sorted(addresses)
             waited = time.monotonic() - started
-            if self._connection.local:
-                self._connection.local.check()
-            elif waited > self._execution.wait:
+            if local := self._connection.local:
+                local.check()
+            if waited > (self._connection.patience if local else self._execution.wait):
                 raise ResourceError(
                     f"The cluster has {len(addresses)} workers after {waited:.0f} s and needs {count}: "
                     "start some, or wait longer"
                 )
-            else:
+            if not local:
                 # An adaptive cluster starts workers only while a task is waiting.
                 demand = demand or self._client.submit(os.getpid, pure=False)
                 if waited > QUIET_SECONDS and not told:
@@ -63,18 +63,20 @@ class Roster:
         lost: set[Any] = set()
         for address in departed:
             del self._known[address]
-            for _, event in self._client.get_events(address):
+            for _, event in self._connection.ask(self._client.get_events, address):
                 if isinstance(event, dict) and event.get("action") == "remove-worker":
                     lost.update(event["lost-computed-tasks"], event["lost-scattered-tasks"])
         if lost and any(future.key in lost for future in self._futures):
             raise WorkLostError
 
     def workers(self) -> list[Worker]:
-        while True:
+        for _ in range(_MEETINGS):
             addresses = self.wait_for(1)
             self._meet([address for address in addresses if address not in self._known])
             if present := [self._known[address] for address in addresses if address in self._known]:
                 break
+        else:
+            raise ResourceError("Workers keep dying as soon as they join: see their logs for the cause")
         hosts = Counter(worker.host for worker in present)
         gpus = Counter((worker.host, worker.gpu) for worker in present)
         return [
@@ -110,8 +112,9 @@ class Roster:
             return importlib.import_module("scene_unmix").__version__ if found else "none"
 
         if not self._connection.local:
-            with contextlib.suppress(OSError, KeyError):
-                if (version := self._client.run(installed, workers=[address])[address]) != __version__:
+            with contextlib.suppress(OSError, KeyError, WorkLostError):
+                version = self._connection.ask(self._client.run, installed, workers=[address])[address]
+                if version != __version__:
                     raise ResourceError(
                         f"The worker {address} has scene-unmix {version} and the client {__version__}: "
                         "install the same version on both"

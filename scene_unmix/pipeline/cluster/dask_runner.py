@@ -1,6 +1,5 @@
 """The futures interface on a Dask cluster."""
 
-import threading
 import uuid
 import warnings
 import weakref
@@ -9,8 +8,9 @@ from typing import Any
 
 import dask
 
-from scene_unmix.pipeline.cluster.dask_connection import POLL_SECONDS, Connection
+from scene_unmix.pipeline.cluster.dask_connection import Connection
 from scene_unmix.pipeline.cluster.dask_roster import Roster
+from scene_unmix.pipeline.cluster.dask_stalls import Stall
 from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.runner import Call, Future, Worker, WorkLostError, run_task
 
@@ -47,13 +47,14 @@ class DaskRunner:
             return self.map(share, [(None, value)])[0]
 
     def send(self, value: Any, worker: str) -> Future:
-        with self._connection.watched():
-            try:
-                self._futures.add(future := self._client.scatter(value, workers=[worker], hash=False))
-                return future
-            except OSError as error:
-                self._connection.check(error)
-                raise WorkLostError from error
+        try:
+            future = self._wait(
+                lambda: self._client.scatter(value, workers=[worker], hash=False), f"data to reach {worker}"
+            )
+        except (OSError, KeyError) as error:  # The worker is going, or has gone.
+            raise WorkLostError from error
+        self._futures.add(future)
+        return future
 
     def map(self, function: Callable[..., Any], calls: Sequence[Call]) -> list[Future]:
         if not calls:
@@ -71,32 +72,25 @@ class DaskRunner:
     def strays(self, futures: Sequence[Future], homes: Sequence[str]) -> list[int]:
         if self._connection.local:  # It does not steal.
             return []
-        with self._connection.watched():
-            holders = self._client.who_has(futures)
+        holders = self._connection.ask(self._client.who_has, futures)
         pairs = enumerate(zip(futures, homes, strict=True))
         return [index for index, (future, home) in pairs if set(holders.get(future.key, ())) - {home}]
 
     def gather(self, futures: Sequence[Future]) -> list[Any]:
-        with self._connection.watched():
-            for future in futures:
-                done = _when_done(future)
-                while not done.wait(POLL_SECONDS):
-                    self._roster.wait_for(1)
-                if future.status == "lost":
-                    raise WorkLostError
-                if future.status != "finished":
-                    future.result()
-            return self._client.gather(list(futures))
+        if not futures:
+            return []
+        keys = [future.key for future in futures]
+        what = f"the task {keys[0].partition('-')[0]}"
+        return self._wait(lambda: self._client.gather(list(futures)), what, keys)
 
+    def _wait(self, request: Callable[[], Any], what: str, keys: Sequence[str] = ()) -> Any:
+        stall = Stall(self._connection, what, keys)
 
-def _when_done(future: Future) -> threading.Event:
-    """Waiting with a timeout instead would raise, and its traceback would keep old rounds alive."""
-    done = threading.Event()
-    if future.done():
-        done.set()
-    else:
-        future.add_done_callback(lambda _: done.set())
-    return done
+        def meanwhile() -> None:
+            self._roster.wait_for(1)
+            stall.check()
+
+        return self._connection.wait_on(request, meanwhile)
 
 
 def _call(call: tuple[Any, ...]) -> Any:
