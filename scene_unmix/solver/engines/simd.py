@@ -12,25 +12,20 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
-from numba import njit, types
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic as typed_intrinsic
 from numba.extending import models, overload, register_model
 
+from scene_unmix.solver.engines.jit import inlined as inlined
+from scene_unmix.solver.engines.jit import kernel as kernel
+from scene_unmix.solver.engines.jit import kernel_for as kernel_for
+
 LANES, DOUBLE_LANES = 16, 8
 Pointer = Any
 intrinsic: Any = typed_intrinsic  # its stubs do not know that callers leave out the first argument
-# Single-threaded and without the GIL: Dask supplies the parallelism.
-_OPTIONS: dict[str, Any] = {"cache": True, "nogil": True, "error_model": "numpy"}
-kernel: Any = njit(**_OPTIONS)
-inlined: Any = njit(inline="always", **_OPTIONS)
 
 _INDEX = ir.IntType(32)
-
-
-def kernel_for(*arguments: Any) -> Any:
-    """A kernel compiled once for these types, so that strided or read-only arrays compile nothing new."""
-    return njit(types.void(*arguments), **_OPTIONS)
 
 
 def round_up(size: int, multiple: int) -> int:
