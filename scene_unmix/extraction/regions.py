@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from scipy.cluster.vq import kmeans2
-from scipy.ndimage import binary_erosion
 
 from scene_unmix.errors import InputError
 from scene_unmix.extraction.endmembers import as_library, usable_bands
@@ -96,12 +95,15 @@ def _choose_pixels(
         if not region.label:
             unlabelled += 1
             continue
-        core = binary_erosion(region.inside) if region.inside.size else region.inside
-        inside = core if np.count_nonzero(core) >= _LEAST_CORE else region.inside
+        inside = region.inside
+        core = (
+            inside[1:-1, 1:-1] & inside[:-2, 1:-1] & inside[2:, 1:-1] & inside[1:-1, :-2] & inside[1:-1, 2:]
+        )
+        inside, edge = (core, 1) if np.count_nonzero(core) >= _LEAST_CORE else (inside, 0)
         places = np.flatnonzero(inside)
         places = random.choice(places, min(most, len(places)), replace=False)
         rows, cols = np.divmod(places, max(1, inside.shape[1]))
-        top, left = (span.start for span in region.window)
+        top, left = (span.start + edge for span in region.window)
         parts[region.label].append(np.column_stack([rows + top, cols + left, np.arange(len(places))]))
         outside += not len(places)
     if not parts:

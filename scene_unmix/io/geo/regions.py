@@ -4,6 +4,7 @@ import logging
 import os
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -12,11 +13,11 @@ import xarray as xr
 
 from scene_unmix.errors import InputError
 from scene_unmix.extras import require
-from scene_unmix.io.envi_header import find_header, read_header
 from scene_unmix.io.files.paths import Location, locate
+from scene_unmix.io.geo.class_names import class_names
 from scene_unmix.io.geo.georef import Transform, georeferencing
-from scene_unmix.io.geo.vectors import Features, Window, cover, is_vector, read_features
-from scene_unmix.io.libraries.spectra import choose_classes, listing
+from scene_unmix.io.geo.vectors import FOLDER, Features, Window, cover, is_vector, read_features
+from scene_unmix.io.libraries.spectra import choose_classes, listing, one_spelling
 from scene_unmix.io.libraries.tables.cells import to_cell
 from scene_unmix.io.libraries.tables.titles import IDENTIFIER
 from scene_unmix.io.scenes.formats.detect import open_file
@@ -26,6 +27,7 @@ from scene_unmix.io.scenes.product import Product, Request
 log = logging.getLogger(__name__)
 
 _FINER = 1.5  # cells of a raster along one pixel, from which on it can tell that the pixel is mixed
+_NONE = -(2**31)  # the code of a pixel without a class
 MAX_CLASSES = 255  # More are ids or measurements.
 
 
@@ -48,7 +50,7 @@ def read_regions(
         source = locate(source, storage_options)
     if is_vector(source):
         features = read_features(source, layer)
-        labels = _feature_classes(features, class_column)
+        labels = one_spelling(_feature_classes(features, class_column), partial(log.warning, "%s"))
         _check_count(len(set(labels)), "name the column of classes with class_column= (--class-column)")
         return (Region(label, *found) for label, found in zip(labels, cover(features, scene), strict=True))
     if class_column is not None or layer is not None:
@@ -72,6 +74,8 @@ def _feature_classes(features: Features, class_column: str | None) -> list[str]:
         classes = choose_classes(fields, class_column)
     except InputError as error:
         raise InputError(f"In the regions {error}") from None
+    if classes is None and FOLDER in fields:
+        return fields[FOLDER]
     filled = [title for title, labels in fields.items() if any(labels) and not IDENTIFIER.fullmatch(title)]
     texts = [title for title in filled if any(isinstance(value, str) for value in features.fields[title])]
     if classes is None and len(texts or filled) > 1:
@@ -93,29 +97,20 @@ def _raster_regions(source: Any, scene: xr.DataArray) -> Iterator[Region]:
         )
     codes = _on_grid(raster, scene)
     found = np.sort(pd.unique(codes.ravel()))
-    found = found[np.isfinite(found) & (found != 0) & ~np.isin(found, raster.fill)]
+    names = class_names(source)
+    no_class = [_NONE, *raster.fill, *(code for code, name in names.items() if not name)]
+    found = found[np.isfinite(found) & ~np.isin(found, no_class)]
     if np.any(found % 1):
         raise InputError("The regions' raster holds fractions; give one with a whole number for each class")
     _check_count(len(found), "give a raster with one number for each class")
     if not len(found):
         raise InputError("The regions' raster has no class over the scene: it is 0 or no data throughout")
-    names = _class_names(source)
     whole = (slice(0, codes.shape[0]), slice(0, codes.shape[1]))
     return (Region(names.get(int(code)) or f"class {int(code)}", whole, codes == code) for code in found)
 
 
-def _class_names(source: Any) -> dict[int, str]:
-    """From CF's flag attributes, or the header of an ENVI classification."""
-    attrs = getattr(source, "attrs", {})
-    if "flag_values" in attrs and "flag_meanings" in attrs:
-        return dict(zip(map(int, attrs["flag_values"]), attrs["flag_meanings"].split(), strict=False))
-    if isinstance(source, Location) and (header := find_header(source)):
-        return dict(enumerate(map(str.strip, read_header(header).get("class names", "").split(","))))
-    return {}
-
-
 def _on_grid(raster: Product, scene: xr.DataArray) -> np.ndarray:
-    """The class of each pixel of the scene; 0 where a finer raster puts several in it."""
+    """The class of each pixel of the scene; `_NONE` where a finer raster puts several in it."""
     shape, size = (scene.sizes["y"], scene.sizes["x"]), raster.cube.layout.shape[:2]
     crs, grid = georeferencing(scene)
     its_crs, its_grid = georeferencing(raster.frame())
@@ -148,17 +143,17 @@ def _warp(
         top, left = np.clip(np.floor(places.min(1)) - 1, 0, size).astype(int).tolist()
         bottom, right = np.clip(np.ceil(places.max(1)) + 1, 0, size).astype(int).tolist()
         if top == bottom or left == right:
-            return np.zeros(shape)
+            return np.full(shape, float(_NONE))
         codes = np.array(raster.cube.read(slice(top, bottom), slice(left, right))[..., 0])
-        codes = np.nan_to_num(codes).astype(np.uint8 if codes.dtype == bool else codes.dtype)
+        codes = np.nan_to_num(codes, nan=_NONE).astype(np.uint8 if codes.dtype == bool else codes.dtype)
         theirs = np.column_stack([theirs @ (1, left, top), theirs[:, 1:]])
         grids = {"src_transform": tuple(theirs.ravel()), "dst_transform": grid}
         options = {key: rasterio.Affine.from_gdal(*terms) for key, terms in grids.items()}
-        options |= {"src_crs": its_crs, "dst_crs": crs}
+        options |= {"src_crs": its_crs, "dst_crs": crs, "dst_nodata": _NONE}
         along = np.linalg.norm(places[:, 1] - places[:, 0]) / (rows[1] - rows[0])
         ways = ("min", "max") if along > _FINER else ("nearest",)
         low, *high = (
             warp.reproject(codes, np.zeros(shape), resampling=warp.Resampling[way], **options)[0]
             for way in ways
         )
-    return np.where(low == high[0], low, 0) if high else low
+    return np.where(low == high[0], low, _NONE) if high else low

@@ -1,7 +1,8 @@
 """What every library reader is told, and what it hands back."""
 
 import re
-from collections.abc import Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -119,6 +120,17 @@ def choose_classes(fields: dict[str, list[str]], wanted: str | None) -> list[str
         if titles := list(filter(pattern.fullmatch, fields)):
             return fields[min(titles, key=str.lower)]  # level_1 before level_2
     return None
+
+
+def one_spelling(labels: Sequence[str], say: Callable[[str], object]) -> list[str]:
+    """Classes that differ only in case or blanks are one, under its commonest spelling."""
+    spellings = defaultdict(list)
+    for label, _ in Counter(map(str.strip, labels)).most_common():
+        spellings[" ".join(label.casefold().split())].append(label)
+    if mixed := [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
+        say(f"Taken as one class, since only case or blanks differ: {listing(mixed)}.")
+    usual = {label: group[0] for group in spellings.values() for label in group}
+    return [usual[label.strip()] for label in labels]
 
 
 def listing(names: Sequence[str], most: int = 6) -> str:
