@@ -2,7 +2,6 @@
 
 import atexit
 import logging
-import math
 import shutil
 import tempfile
 import time
@@ -26,13 +25,10 @@ from scene_unmix.pipeline.progress import Progress
 from scene_unmix.pipeline.round_loop import RoundLoop
 from scene_unmix.pipeline.setbacks import Setbacks
 from scene_unmix.pipeline.signals import StopSignals
+from scene_unmix.pipeline.solving import solve
 from scene_unmix.pipeline.store import dataset
 from scene_unmix.pipeline.store.checkpoint import find_checkpoint
-from scene_unmix.pipeline.store.description import describe
-from scene_unmix.pipeline.store.folder import Folder
-from scene_unmix.pipeline.store.layers import Layout
 from scene_unmix.pipeline.store.output import Output
-from scene_unmix.pipeline.tiles import finishing, tasks
 from scene_unmix.view.checks import warn_about
 
 log = logging.getLogger(__name__)
@@ -97,26 +93,11 @@ def _temporary_store(plan: Plan) -> Location:
 def _attempt(
     prepared: Prepared, loop: RoundLoop, output: Output | None, lazy: bool, progress: Progress, started: float
 ) -> xr.Dataset:
-    plan, inputs, runner = prepared.plan, prepared.inputs, prepared.runner
-    if output:
-        runner.gather(runner.map(Folder.check_shared, [(w.address, output.folder) for w in runner.workers()]))
-    progress.stage(
-        f"Loading {len(plan.grid)} tile{'s' * (len(plan.grid) > 1)} of {plan.tile[0]} x {plan.tile[1]}"
-    )
-    rounds, summary = loop.run(output, progress)
-
-    progress.stage("Fitting the whole library to each pixel" if prepared.recipe.refit else "Making the maps")
-    gaps = summary.pixels < math.prod(plan.grid.shape)
-    layout = Layout.of(prepared.match, prepared.recipe, inputs.options, gaps)
-    if output:
-        output.lease.confirm()
-        layout = replace(layout, folder=output.folder)
-    tiles = rounds.with_halos(finishing.finish, [runner.share(layout)] * len(plan.grid))
-    shared = rounds.fetch(rounds.once(tasks.shared_of, rounds.common))
-
-    small = describe(prepared, shared, rounds.combine(finishing.add_finished, tiles))
-    small.attrs["seconds"] = time.monotonic() - started
+    folder = output.folder if output else None
+    solved = solve(prepared, loop, progress, output, lambda layout: replace(layout, folder=folder))
+    solved.small.attrs["seconds"] = time.monotonic() - started
     if output is None:
-        return dataset.with_layers(small, prepared.job, layout, tiles if lazy else runner.gather(tiles), lazy)
-    output.complete(dataset.zarr_files(small, layout, inputs.reader.shape[:2], plan.tile))
+        return solved.with_maps(lazy)
+    shape = prepared.inputs.reader.shape[:2]
+    output.complete(dataset.zarr_files(solved.small, solved.layout, shape, prepared.plan.tile))
     return open_result(output.folder.location)

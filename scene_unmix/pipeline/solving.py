@@ -1,0 +1,58 @@
+"""One scene, or one date of a series, from its recipe to its maps."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import xarray as xr
+
+from scene_unmix.pipeline.cluster.runner import Future
+from scene_unmix.pipeline.preparation import Prepared
+from scene_unmix.pipeline.progress import Progress
+from scene_unmix.pipeline.round_loop import RoundLoop
+from scene_unmix.pipeline.store import dataset
+from scene_unmix.pipeline.store.description import describe
+from scene_unmix.pipeline.store.folder import Folder
+from scene_unmix.pipeline.store.layers import Layout
+from scene_unmix.pipeline.store.output import Output
+from scene_unmix.pipeline.tiles import finishing, tasks
+
+
+@dataclass(frozen=True)
+class Solved:
+    prepared: Prepared
+    small: xr.Dataset  # all but the maps
+    layout: Layout
+    tiles: list[Future]
+
+    def with_maps(self, lazy: bool = False) -> xr.Dataset:
+        """The whole result, if its maps were not stored. `lazy` ones stay on the cluster."""
+        tiles = self.tiles if lazy else self.prepared.runner.gather(self.tiles)
+        return dataset.with_layers(self.small, self.prepared.job, self.layout, tiles, lazy)
+
+
+def solve(
+    prepared: Prepared,
+    loop: RoundLoop,
+    progress: Progress,
+    output: Output | None,
+    place: Callable[[Layout], Layout],
+) -> Solved:
+    """One attempt. Checkpoints go to `output`, and `place` gives the layout the folder for its maps."""
+    plan, inputs, runner = prepared.plan, prepared.inputs, prepared.runner
+    if output:
+        runner.gather(runner.map(Folder.check_shared, [(w.address, output.folder) for w in runner.workers()]))
+    progress.stage(
+        f"Loading {len(plan.grid)} tile{'s' * (len(plan.grid) > 1)} of {plan.tile[0]} x {plan.tile[1]}"
+    )
+    rounds, summary = loop.run(output, progress)
+
+    progress.stage("Fitting the whole library to each pixel" if prepared.recipe.refit else "Making the maps")
+    gaps = summary.pixels < math.prod(plan.grid.shape)
+    layout = place(Layout.of(prepared.match, prepared.recipe, inputs.options, gaps))
+    if output:
+        output.lease.confirm()
+    tiles = rounds.with_halos(finishing.finish, [runner.share(layout)] * len(plan.grid))
+    shared = rounds.fetch(rounds.once(tasks.shared_of, rounds.common))
+    small = describe(prepared, shared, rounds.combine(finishing.add_finished, tiles))
+    return Solved(prepared, small, layout, tiles)
