@@ -69,7 +69,7 @@ def _replaceable(target: Path) -> bool:
 
 
 def _create(path: Path, scene: xr.DataArray, chunks: tuple[int, int, int]) -> zarr.Array:
-    kept = ("scale_known", "offset_known", "sensor", "geometry", "units")
+    kept = ("scale_known", "offset_known", "sensor", "acquired", "geometry", "units")
     attrs = {key: scene.attrs[key] for key in kept if key in scene.attrs}
     attrs["nodata"] = "nan"
     if "spatial_ref" in scene.coords:

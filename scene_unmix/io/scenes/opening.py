@@ -15,6 +15,7 @@ from scene_unmix.io.scenes.arrays.entries import plain
 from scene_unmix.io.scenes.crop import crop, parse_bounds, parse_window
 from scene_unmix.io.scenes.formats.detect import open_file, open_files
 from scene_unmix.io.scenes.formats.memory import open_array
+from scene_unmix.io.scenes.meaning.acquisition import acquired
 from scene_unmix.io.scenes.meaning.band_file import read_band_file
 from scene_unmix.io.scenes.meaning.calibration import calibrate
 from scene_unmix.io.scenes.meaning.masks import add_mask
@@ -137,6 +138,7 @@ def open_scene(
         "scale_known": int(product.scale is not None),
         "offset_known": int(product.offset_known) or None,
         "sensor": product.sensor,
+        "acquired": acquired(product.labels),
         "geometry": product.geometry,
         "open_options": json.dumps(plain(given | options.as_lists(given)), sort_keys=True),
         "stored_type": product.stored_type,

@@ -148,7 +148,7 @@ class Product:
 
     def identifiers(self) -> str:
         """The names and tags that may tell which product this is, as "key=value" words."""
-        named = r"(.*[_:])?(source|id|uri|processing_baseline|boa_offset_applied)"
+        named = r"(.*[_:])?(source|band_files|id|uri|processing_baseline|boa_offset_applied)"
         return " ".join(f"{key}={value}" for key, value in self.labels.items() if re.fullmatch(named, key))
 
     def leave_out(self, layers: Sequence[str]) -> None:

@@ -99,7 +99,9 @@ def open_band_files(
         product.files += layer.product.files
         if quality.is_quality_layer(layer.label):
             quality.add_layer(product, layer.label, _on_grid(layer, finest), {})
-    product.labels["source"] = " ".join([folder.name if folder else "", *(b.file.name for b in bands)])
+    product.labels["band_files"] = " ".join(
+        [*(layer.file.name for layer in bands), folder.name if folder else ""]
+    )
     sentinel.read_metadata(product, bands[0].file)
     return product
 

@@ -43,6 +43,7 @@ def open_emit(file: Location, entries: Entries, attrs: Mapping[str, Any], reques
         )
     # The file's own transform and CRS describe the lookup table's grid, not the cube's.
     product = describe(entries, {"geometry": "sensor"}, replace(request, variable=variable), "emit", file)
+    product.labels["start_time"] = attrs.get("time_coverage_start")
     if variable == "reflectance":
         product.scale = product.scale or 1.0
         product.fill += (-9999.0, _WATER_VAPOUR)

@@ -138,6 +138,7 @@ def _apply_metadata(product: Product, root: Element, name: str) -> None:
             f"{name} describes {len(bands)} bands, but the image has {count}; they do not belong together"
         )
     product.wavelength, product.fwhm = to_nanometres(centres, "nm", widths)
+    product.labels["start_time"] = root.findtext(".//temporalcoverage/starttime")
     product.gain, product.offset = 1.0, 0.0
     product.set_packing(gain, offset)
     product.fill += (-32768.0, background) if background else (-32768.0,)

@@ -84,7 +84,10 @@ def apply_header(product: Product, header: Header, request: Request) -> None:
     names = header.strings("band names") or []
     if len(names) == shape[2] and not any(map(band_key, product.band_names or ())):
         product.band_names = names
-    product.labels |= {"sensor_type": header.get("sensor type")}
+    product.labels |= {
+        "sensor_type": header.get("sensor type"),
+        "acquisition_time": header.get("acquisition time"),
+    }
     if request.band_count is None:
         if (centres := header.numbers("wavelength", shape[2])) is not None:
             widths = header.numbers("fwhm")

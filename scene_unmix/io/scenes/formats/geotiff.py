@@ -125,7 +125,10 @@ def _band_tags(raster: Any, band: int) -> dict[str, str]:
 
 def _attrs(raster: Any, bands: list[int]) -> dict[str, Any]:
     """The raster's tags, under the names that CF and ENVI use."""
-    attrs = {key.lower(): value for key, value in (raster.tags(ns="ENVI") | raster.tags()).items()}
+    attrs = {
+        key.lower(): value
+        for key, value in (raster.tags(ns="ENVI") | raster.tags(ns="IMAGERY") | raster.tags()).items()
+    }
     tags = [_band_tags(raster, band) for band in bands]
     for name, pattern in _BAND_TAGS.items():
         keys = (key for key in tags[0] if re.fullmatch(pattern, key) and all(key in band for band in tags))

@@ -39,6 +39,7 @@ def open_prisma(file: Location, entries: Entries, attrs: Mapping[str, Any]) -> P
     cube = StackedCube(tuple(entry.cube((0, 2, 1)) for entry in cubes), tuple(keep))
     product = Product(cube, "prisma", stored_type=cubes[0].dtype.name, coords=grid)
     product.wavelength, product.fwhm = to_nanometres(centres, "nm", widths)
+    product.labels["start_time"] = attrs.get("Product_StartTime")
     product.set_packing(gain, offset)
     product.geometry = "map" if level == "L2D" else "sensor"
     for name, field, units in (("lat", "Latitude", "degrees_north"), ("lon", "Longitude", "degrees_east")):

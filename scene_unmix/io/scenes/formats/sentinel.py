@@ -37,6 +37,7 @@ def read_metadata(product: Product, band_file: Location) -> None:
     found: dict[str, dict[str | None, str]] = {}
     for element in read_xml(file.name, file.size(), lambda: file.read(0, file.size())).iter():
         found.setdefault(element.tag, {})[element.get("band_id")] = element.text or ""
+    product.labels["start_time"] = found.get("product_start_time", {}).get(None)
     scales = found.get("boa_quantification_value") or found.get("quantification_value")
     scales = scales or found.get("l2a_boa_quantification_value")
     if scales is None and not file.name.startswith("MTD"):

@@ -21,6 +21,7 @@ from scene_unmix.io.scenes.arrays.entries import (
 )
 from scene_unmix.io.scenes.arrays.planes import choose_planes, image_planes, is_plane, stack_planes
 from scene_unmix.io.scenes.meaning import quality
+from scene_unmix.io.scenes.meaning.acquisition import time_coordinate
 from scene_unmix.io.scenes.meaning.grid import read_coords
 from scene_unmix.io.scenes.product import Convention, Product, Request
 from scene_unmix.io.sensors import band_key
@@ -51,7 +52,7 @@ def describe(
     counts += [len(numbers(value)) for key, value in tags.items() if re.fullmatch(WAVELENGTH, key)]
     axes = find_axes(entry, request, request.band_count or next(iter(counts), None), where)
     product = Product(entry.cube(axes), form, stored_type=entry.dtype.name)
-    product.labels = _single_values(entries) | tags
+    product.labels = _single_values(entries) | tags | time_coordinate(entries)
     if "open_options" in tags:  # A scene that was opened before
         product.notes += tags.get("notes", [])
     fills = [(key, float(fill)) for key in _FILL_KEYS for fill in numbers(tags.get(key))]
