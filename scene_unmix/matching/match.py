@@ -27,6 +27,7 @@ class Match:
     usable: np.ndarray
     library_scale: float
     notes: tuple[str, ...]
+    offset_known: bool = False  # The scene came with an offset, or with word that it has none.
 
     def on(self, bands: Sequence[int] | np.ndarray) -> "Match":
         """The same with only these of its bands, given as positions in the scene."""
@@ -62,15 +63,14 @@ def match_library(
     spectra = np.where(usable[:, None], spectra[:, used], 0.0)
     pixels = pixels[:, used]
     pixels = pixels[np.isfinite(pixels).any(1)]
-    factor = 1.0
+    factor, offset_known = 1.0, bool(scene.attrs.get("offset_known"))
     if rescale and len(pixels):
         stated = bool(scene.attrs.get("scale_known")), bool(library.attrs.get("scale_known"))
-        offset_known = bool(scene.attrs.get("offset_known"))
         wavelength = None if bands.wavelength is None else bands.wavelength[used]
         factor, notes = library_factor(pixels, spectra[usable], wavelength, stated, offset_known)
         bands.notes += notes
     classes = tuple(map(str, library["class"].to_numpy())) if "class" in library.coords else None
-    return Match(used, spectra * factor, names, classes, usable, factor, tuple(bands.notes))
+    return Match(used, spectra * factor, names, classes, usable, factor, tuple(bands.notes), offset_known)
 
 
 def _line_up(

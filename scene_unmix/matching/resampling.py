@@ -40,10 +40,27 @@ def same_wide_bands(source: np.ndarray, target: np.ndarray, fwhm: np.ndarray | N
     """As `same_bands`, for a multispectral sensor, whose centres every source states a little differently."""
     if fwhm is None or max(len(source), len(target)) > _MOST_WIDE_BANDS:
         return None
-    distance = np.abs(target[:, None] - source)
-    nearest = distance.argmin(1)
-    found = (distance.argmin(0)[nearest] == np.arange(len(target))) & (distance.min(1) <= fwhm / 4)
-    return np.where(found, nearest, -1) if found.sum() >= 0.8 * min(len(source), len(target)) else None
+    place = _nearest_within(target, source, fwhm[:, None] / 4)
+    return place if np.sum(place >= 0) >= 0.8 * min(len(source), len(target)) else None
+
+
+def like_bands(
+    ours: np.ndarray, our_fwhm: np.ndarray, theirs: np.ndarray, their_fwhm: np.ndarray
+) -> np.ndarray:
+    """For each of our bands, the place of the like band of another multispectral sensor, or -1.
+
+    Two bands are alike if each is the other's nearest, and one's centre lies within the other. That pairs the
+    six reflective bands of Landsat 4 to 7 with those of Landsat 8 and 9, and with Sentinel-2's.
+    """
+    if max(len(ours), len(theirs)) > _MOST_WIDE_BANDS:
+        return np.full(len(ours), -1)
+    return _nearest_within(ours, theirs, np.maximum(our_fwhm[:, None], their_fwhm) / 2)
+
+
+def _nearest_within(ours: np.ndarray, theirs: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    distance = np.abs(ours[:, None] - theirs)
+    nearest, own = distance.argmin(1), np.arange(len(ours))
+    return np.where((distance.argmin(0)[nearest] == own) & (distance <= reach)[own, nearest], nearest, -1)
 
 
 def resample(

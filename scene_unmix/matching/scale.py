@@ -4,24 +4,17 @@ Tests on the ratio of the two come first, so that multiplying both by one number
 absolute level is asked only when the ratio leaves a doubt: a dark scene, or another unit?
 """
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
 
 from scene_unmix.errors import InputError
 from scene_unmix.io.libraries.spectra import BRIGHTEST, is_flat
-from scene_unmix.io.sensors import OFFSET_SUSPECTED
-from scene_unmix.matching.offsets import LANDSAT, MOST_BANDS, SENTINEL, suspected_offset
-
-log = logging.getLogger(__name__)
+from scene_unmix.matching.offsets import MOST_BANDS, USUAL_OFFSETS, refuse_counts
 
 SCENE_OPTION = "open_scene(scale=) or --scene-scale"
 LIBRARY_OPTION = "open_library(scale=) or --library-scale"
-_OFFSETS = (
-    f" A scale alone is wrong for a product with an offset: {SENTINEL.product} needs {SENTINEL.options}, "
-    f"and {LANDSAT.product} {LANDSAT.options}."
-)
+_OFFSETS = f" A scale alone is wrong for a product with an offset: {USUAL_OFFSETS}."
 _UNIT_NAMES = {1.0: "0-1", 100.0: "percent", 1e4: "reflectance x 10,000"}
 _SHADE = 0.25  # A flat spectrum with less of the brightest one's level tells nothing of the units.
 _DARKEST_MATERIAL = 0.03  # Even soot reflects more.
@@ -65,7 +58,9 @@ def library_factor(
         return 1.0, []
     trusted = all(stated) and max(levels.scene_peak, levels.library_peak) <= BRIGHTEST
     factor = 1.0 if trusted else _choose(levels)
-    notes = [] if offset_known else _check_offset(pixels, spectra / (usual_unit(levels.library_peak) or 1))
+    if not offset_known:
+        refuse_counts(pixels, spectra / (usual_unit(levels.library_peak) or 1))
+    notes = []
     if wavelength is not None and not stated[0]:
         unexplained = factor != 1 and levels.gain is None and levels.scene_peak > BRIGHTEST
         if _shows_atmosphere(pixels, spectra, wavelength):
@@ -103,22 +98,6 @@ def library_factor(
             + offsets
         )
     return factor, notes
-
-
-def _check_offset(pixels: np.ndarray, spectra: np.ndarray) -> list[str]:
-    encoding = suspected_offset(pixels, spectra)
-    if encoding is None:
-        return []
-    message = (
-        f"{OFFSET_SUSPECTED}, as {encoding.product} is, to judge by its darkest "
-        f"values and the library's fit. If so, the abundances are wrong without {encoding.options} (scale= "
-        "and offset= of open_scene); if not, state --scene-offset 0."
-    )
-    # No unit fits such values, so there is nothing to go on with.
-    if encoding is LANDSAT and np.nanmedian(pixels) > 100:
-        raise InputError(message)
-    log.warning("%s", message)
-    return [message]
 
 
 def usual_unit(peak: float) -> float | None:

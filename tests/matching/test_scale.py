@@ -79,50 +79,6 @@ def test_radiance():
     assert factor(MIXED * sun * (1 - lines) * 1e4, LAND * sun * (1 - lines) * 1e4)[0] == 1
 
 
-SIX = np.searchsorted(NM, [480, 560, 650, 860, 1610, 2200])
-FIELDS = RANDOM.dirichlet(np.ones(3), 256) @ LAND[[0, 1, 3]][:, SIX] + RANDOM.normal(0, 0.002, (256, 6))
-
-
-def six_bands(pixels, **options):
-    return library_factor(pixels, LAND[[0, 1, 3]][:, SIX], None, (False, False), **options)[1]
-
-
-@pytest.mark.parametrize(
-    ("pixels", "advice"),
-    [
-        (1e4 * FIELDS + 1000, "10000 --scene-offset -0.1"),
-        (FIELDS + 0.1, "10000 --scene-offset -0.1"),
-        (FIELDS + 0.2, "36363.636 --scene-offset -0.2"),
-        ((FIELDS + 0.2) / 0.275, "36363.636 --scene-offset -0.2"),
-    ],
-)
-def test_an_offset_is_suspected_unless_it_was_stated(pixels, advice):
-    assert f"wrong without --scene-scale {advice}" in six_bands(pixels)[0]
-    assert "offset" not in " ".join(six_bands(pixels, offset_known=True))
-
-
-def test_landsats_counts_are_refused_with_both_options_and_plain_scenes_pass():
-    with pytest.raises(InputError, match=r"--scene-scale 36363\.636 --scene-offset -0\.2"):
-        six_bands((FIELDS + 0.2) / 2.75e-5)
-    assert not six_bands(FIELDS) + six_bands(1.5 * FIELDS)
-
-
-@pytest.mark.parametrize("bands", [[2], [1, 3], [2, 3, 4]])
-def test_under_four_bands_only_landsats_counts_show_an_offset(bands):
-    spectra = LAND[:, SIX][:, bands]
-    assert not library_factor(FIELDS[:, bands], spectra, None, (False, False))[1]
-    with pytest.raises(InputError, match="Landsat Collection 2 is"):
-        library_factor((0.2 * FIELDS[:, bands] + 0.2) / 2.75e-5, spectra, None, (False, False))
-
-
-def test_an_offset_shows_in_sentinels_visible_bands_when_the_library_fits_it():
-    ten = np.searchsorted(NM, [490, 560, 665, 730, 740, 783, 833, 865, 1610, 2200])
-    fields = np.random.default_rng(0).dirichlet(np.full(2, 0.3), 256) @ LAND[:2, ten] * 0.7
-    with_grey = np.vstack([LAND[:2, ten], np.full(10, 0.3)])
-    assert not library_factor(fields, with_grey, None, (False, False))[1]
-    assert "Sentinel-2" in library_factor(fields + 0.1, with_grey, None, (False, False))[1][0]
-
-
 def test_a_library_of_shade_alone_is_refused_as_that():
     with pytest.raises(InputError, match="flat, as shade is"):
         factor(MIXED, np.full((1, len(NM)), 0.01))

@@ -9,8 +9,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from scene_unmix.matching.match import Match
+from scene_unmix.matching.offsets import suspected_offset
 from scene_unmix.model.sample.sampling import Sample
-from scene_unmix.model.sample.trial_fit import Trial, best_offset, fit, fittable_bands, useful_spectra
+from scene_unmix.model.sample.trial_fit import Trial, fit, fittable_bands, useful_spectra
 
 _PIXELS, _FLOOR_PIXELS = 64, 2000
 _FEWEST_BANDS, _FEWEST_TO_SHIFT = 4, 20
@@ -18,10 +19,7 @@ _FEWEST_BANDS, _FEWEST_TO_SHIFT = 4, 20
 _BETTER = 0.7  # of the residual; real pairs stay above 0.85
 _POOR, _HOPELESS = 0.05, 0.15  # misfits; real pairs have 0.01 to 0.07
 _CLOSE = 0.005  # a misfit so small that bettering it proves nothing
-_LEAST_OFFSET = 0.04  # in reflectance; haze leaves less, and products use 0.1 or 0.2
-_MOST_TAKEN_OFF = 0.5  # more is no product's, but comes of a library that can fit any shape
 _USUAL_TOTALS = 0.2, 3.0  # real pairs have 0.4 to 1.4
-_RAISED_TOTAL = 1.3
 _DARKEST_LIBRARY = 0.03  # even soot reflects more
 _SHIFTS = 1, 2, 3, 4, 6, 8, 12, 16, 24
 _SUN_NM = 1.4388e7 / 5778  # Planck's second constant over the Sun's temperature
@@ -38,7 +36,8 @@ class _Case:
     wavelength: np.ndarray | None
     fittable: np.ndarray
     trial: Trial  # on the fittable bands
-    floor: float  # the darkest pixels in their darkest bands
+    floors: np.ndarray  # each band's darkest values
+    offset_known: bool
     unit: float  # the value of reflectance 1
 
     def refit(self, pixels: np.ndarray) -> Trial:
@@ -58,7 +57,7 @@ def suspicions(sample: Sample, match: Match, wavelength: np.ndarray | None = Non
 
 
 def _case(sample: Sample, match: Match, wavelength: np.ndarray | None) -> _Case | None:
-    flat = sample.windows.reshape(-1, sample.windows.shape[-1])
+    flat = sample.pixels
     flat = flat[np.isfinite(flat[:, match.bands[:: 1 + len(match.bands) // 8]]).any(1)]
     spread = (np.arange(min(len(flat), _FLOOR_PIXELS)) * (5**0.5 - 1) / 2 % 1 * len(flat)).astype(int)
     pixels = flat[spread][:, match.bands].astype(float)
@@ -79,8 +78,7 @@ def _case(sample: Sample, match: Match, wavelength: np.ndarray | None) -> _Case 
     fittable = fittable_bands(pixels, spectra)
     trial = fit(pixels[:, fittable], spectra[:, fittable])
     wavelength = None if wavelength is None else np.asarray(wavelength, float)[bands]
-    floor = float(np.percentile(floors[fittable], 5))
-    return _Case(pixels, spectra, bands, wavelength, fittable, trial, floor, unit)
+    return _Case(pixels, spectra, bands, wavelength, fittable, trial, floors, match.offset_known, unit)
 
 
 def _filled(pixels: np.ndarray) -> np.ndarray:
@@ -126,33 +124,10 @@ def _atmosphere(case: _Case) -> str | None:
 
 
 def _offset(case: _Case) -> str | None:
-    before = case.trial
-    offset = best_offset(before.pixels, case.spectra[:, case.fittable])
-    # An added offset lifts even the darkest values by as much.
-    if abs(offset) < _LEAST_OFFSET * case.unit or (offset > 0 and case.floor < 0.8 * offset):
-        return None
-    if offset < -_MOST_TAKEN_OFF * case.unit:
-        return None
-    after = case.refit(case.pixels - offset)
-    # One taken off usually leaves negative values; without them the fit must say more.
-    least, needed = (_POOR / 2, _BETTER**2) if offset < 0 <= case.floor else (_CLOSE, _BETTER)
-    fits_better = before.misfit > least and after.residual < needed * before.residual
-    # A library with grey spectra fits an offset well, and only the totals give it away.
-    sums_better = before.total > _RAISED_TOTAL > after.total > 2 - before.total
-    if not (fits_better or (sums_better and after.residual * _BETTER < before.residual)):
-        return None
-    level = offset / case.unit
-    if offset < 0:
-        return (
-            f"The scene's reflectance looks too low by about {-level:.2f} in every band, as if an offset had "
-            "been taken off twice. Check --scene-offset (offset= in Python): 0 takes none off."
-        )
-    return (
-        f"The scene's reflectance looks too high by about {level:.2f} in every band, as if it were stored "
-        "with an offset. State it with --scene-offset (offset= in Python): Sentinel-2 since 2022 needs "
-        "--scene-scale 10000 --scene-offset -0.1, and Landsat Collection 2 --scene-scale 36363.6 "
-        "--scene-offset -0.2. Haze over the whole scene looks the same."
+    pixels, spectra, floors = (
+        v[..., case.fittable] / case.unit for v in (case.pixels, case.spectra, case.floors)
     )
+    return suspected_offset(pixels, spectra, floors, case.offset_known)
 
 
 def _reversal(case: _Case) -> str | None:
