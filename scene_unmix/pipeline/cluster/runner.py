@@ -5,14 +5,14 @@ import os
 import shutil
 import socket
 from collections.abc import Callable, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any, Protocol
 
 import psutil
 
+from scene_unmix.pipeline.cluster.threads import TaskThreads
 from scene_unmix.pipeline.tiles.memory_and_scratch import scratch_allowance, scratch_folder
 from scene_unmix.solver.engines import cuda_device, device_memory, get_engine
 
@@ -122,7 +122,7 @@ class ThreadRunner:
     def __init__(self, threads: int, memory: int | None, device: str, engine: str) -> None:
         worker = describe_process("this process", threads, memory, device, engine)
         self._worker = replace(worker, in_process=True, threads=1 if worker.device_memory else threads)
-        self._pool = ThreadPoolExecutor(self._worker.threads, "scene-unmix")
+        self._threads = TaskThreads(self._worker.threads)
         self.described = [self._worker]
 
     def workers(self) -> list[Worker]:
@@ -135,8 +135,9 @@ class ThreadRunner:
         return value
 
     def map(self, function: Callable[..., Any], calls: Sequence[Call]) -> list[Future]:
-        each = self._pool.map if min(len(calls), self._worker.threads) > 1 else map
-        return list(each(lambda call: run_task(function, *call[1:]), calls))
+        tasks = [partial(run_task, function, *call[1:]) for call in calls]
+        # CuPy's current device and stream belong to the caller's thread.
+        return [task() for task in tasks] if self._worker.device_memory else self._threads.run(tasks)
 
     def strays(self, futures: Sequence[Future], homes: Sequence[str]) -> list[int]:
         return []
@@ -148,4 +149,4 @@ class ThreadRunner:
         pass
 
     def close(self) -> None:
-        self._pool.shutdown(cancel_futures=True)
+        self._threads.close()
