@@ -17,7 +17,7 @@ _LABEL_SCENE = (
 _LABEL_LIBRARY = "title the library's bands with their wavelengths, or as the scene's are named"
 
 
-def band_coord(array: xr.DataArray, name: str) -> np.ndarray | None:
+def band_coord(array: xr.DataArray | xr.Dataset, name: str) -> np.ndarray | None:
     variable = array.coords.variables.get(name)
     return None if variable is None else np.asarray(variable.to_numpy(), float)
 
