@@ -14,7 +14,9 @@ def test_albedo_and_reflectance_undo_each_other_even_beyond_their_range(angles):
 
 
 def test_a_value_worked_by_hand():
-    assert Hapke(60, 0).reflectance(np.array(0.75)) == pytest.approx(0.75 / (1.5 * 2))
+    # H is 2 / 1.5 for the light and 3 / 2 for the view.
+    assert Hapke(60, 0).reflectance(np.array(0.75)) == pytest.approx(0.75 * (2 / 1.5) * 1.5 / (4 * 1.5))
+    assert Hapke(30, 0).reflectance(np.array(1.0)) == pytest.approx(1.098, abs=5e-4)
 
 
 @pytest.mark.parametrize("unit", [1, 1e4])

@@ -40,7 +40,8 @@ def reconstruct(result: Source | xr.Dataset) -> xr.DataArray:
 def _mixing(result: xr.Dataset) -> Hapke | None:
     if result.attrs.get("mixing") != "intimate":
         return None
-    return Hapke(*(float(result.attrs[name]) for name in ("incidence", "emergence", "reflectance_unit")))
+    light, view, unit = (float(result.attrs[name]) for name in ("incidence", "emergence", "reflectance_unit"))
+    return Hapke(light, view, unit, relative=not result.attrs.get("reflectance_factor"))
 
 
 def _mix(abundance: np.ndarray, spectra: np.ndarray, hapke: Hapke | None) -> np.ndarray:

@@ -147,6 +147,7 @@ def _of_choices(scene: xr.DataArray, recipe: Recipe) -> dict[str, Any]:
     attrs: dict[str, Any] = {name: float(value) for name, value in recipe.settings.items()}
     if hapke := recipe.hapke:
         attrs |= {"incidence": hapke.incidence, "emergence": hapke.emergence, "reflectance_unit": hapke.unit}
+        attrs["reflectance_factor"] = int(not hapke.relative)
     if choices := recipe.choices:
         attrs |= {"choices": choices.to_json(), "unfit_bands": list(choices.unfit_bands)}
         if "wavelength" in scene.coords:

@@ -37,6 +37,7 @@ _KINDS: dict[str, type] = {
     "sum_prior": SumPrior,
     **{f"regularizer {name}": kind for name, kind in REGULARIZERS.items()},
 }
+_IF_ABSENT = {"hapke": {"relative": True}}  # where an older record means other than the default
 _TAGS = {kind: tag for tag, kind in _KINDS.items()}
 
 
@@ -76,6 +77,7 @@ def load_record(data: bytes) -> Any:
             return {key: decode(part) for key, part in item["dict"].items()}
         if item["kind"] not in _KINDS:
             raise ValueError(f"{item['kind']} is not a class of the solver")
-        return _KINDS[item["kind"]](**{key: decode(part) for key, part in item["fields"].items()})
+        stored = _IF_ABSENT.get(item["kind"], {}) | item["fields"]
+        return _KINDS[item["kind"]](**{key: decode(part) for key, part in stored.items()})
 
     return decode(json.loads(arrays["json"].tobytes()))
