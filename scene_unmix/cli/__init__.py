@@ -15,7 +15,7 @@ import click
 
 from scene_unmix.cli import exits
 from scene_unmix.errors import UnmixError
-from scene_unmix.pipeline.signals import StopSignals, Terminated
+from scene_unmix.pipeline.signals import CommandSignals, Terminated
 from scene_unmix.version import __version__
 
 COMMANDS = ("demo", "run", "batch", "plan", "inspect", "convert", "extract", "export", "report")
@@ -24,7 +24,7 @@ COMMANDS = ("demo", "run", "batch", "plan", "inspect", "convert", "extract", "ex
 @contextmanager
 def _one_line_messages() -> Iterator[None]:
     try:
-        with warnings.catch_warnings(), StopSignals(), _dask_hushed():
+        with warnings.catch_warnings(), CommandSignals(), _dask_hushed():
             warnings.showwarning = _show_warning
             yield
     except (click.exceptions.NoArgsIsHelpError, BrokenPipeError):

@@ -59,6 +59,8 @@ class RoundLoop:
             if due and prepared.recipe.screen is not None and self._widen(rounds):
                 continue
             if over:
+                self._stop.patient = False  # No checkpoint is to come.
+                self._stop.check()
                 return rounds, summary
             self._follow_cluster(rounds)
             if output and (self._stop.requested or time.monotonic() - self._saved_at >= self._interval):
