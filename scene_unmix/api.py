@@ -196,5 +196,6 @@ def _open_inputs(
     library = open_library(library, storage_options=storage)
     check_matchable(scene, library, ignore=options.ignore)
     if earlier:
+        earlier = earlier.on(scene)
         earlier.check(scene, library)
     return Inputs(scene, library, options, earlier)

@@ -8,12 +8,15 @@ import xarray as xr
 
 from scene_unmix.errors import InputError
 from scene_unmix.matching.match import Match
+from scene_unmix.matching.names import band_coord
+from scene_unmix.matching.resampling import like_bands
 from scene_unmix.model.choices import Choices
 from scene_unmix.model.options import Options
 
 _INHERITED = "regularizer", "mixing", "incidence", "emergence", "screen"
 _DRIFT = 0.5  # of the usual step between bands; a sensor's wavelengths move less between dates
 _SAME_SPECTRUM = 0.05  # radians, which leaves room for that drift
+_LIKE_SPECTRUM = 0.2  # the same, on another sensor's like bands, which may lie 70 nm off
 _OTHER_UNITS = 30.0  # a scene that is only darker is never that far off
 
 
@@ -24,6 +27,8 @@ class Earlier:
     names: list[str]
     spectra: np.ndarray
     wavelength: np.ndarray | None
+    fwhm: np.ndarray | None = None
+    same_spectrum: float = _SAME_SPECTRUM
 
     @classmethod
     def of(cls, result: xr.Dataset) -> "Earlier":
@@ -36,9 +41,26 @@ class Earlier:
             ) from None
         if result["band"].values.tolist() != list(choices.bands):
             raise InputError("like= (--like) needs a result with all its bands, as unmix gave it")
-        wavelength = result["wavelength"].values if "wavelength" in result.coords else None
+        bands = band_coord(result, "wavelength"), band_coord(result, "fwhm")
         spectra = result["spectra"].transpose("endmember", "band").values
-        return cls(choices, options, list(map(str, result["endmember"].values)), spectra, wavelength)
+        return cls(choices, options, list(map(str, result["endmember"].values)), spectra, *bands)
+
+    def on(self, scene: xr.DataArray) -> "Earlier":
+        """Moved to the like bands of a named sensor, so that Landsat 4 to 9 are one series."""
+        centres, widths = band_coord(scene, "wavelength"), band_coord(scene, "fwhm")
+        if self.wavelength is None or self.fwhm is None or centres is None or widths is None:
+            return self
+        place = like_bands(self.wavelength, self.fwhm, centres, widths)
+        alike = place >= 0
+        place = place[alike]
+        if "sensor" not in scene.attrs or alike.mean() <= 0.5 or np.any(np.diff(place) < 0):
+            return self
+        if alike.all() and tuple(place) == self.choices.bands and np.all(centres[place] == self.wavelength):
+            return self
+        choices = self.choices.within(np.array(self.choices.bands)[alike])
+        choices = replace(choices, bands=tuple(place.tolist()), unfit_bands=())
+        bands = centres[place], widths[place]
+        return Earlier(choices, self.options, self.names, self.spectra[:, alike], *bands, _LIKE_SPECTRUM)
 
     def inherit(self, given: Options) -> Options:
         """The options that the choices were made for. Another value would not go with them."""
@@ -77,7 +99,7 @@ class Earlier:
         if shared.mean() < 0.5:
             raise _refusal(f"only {shared.sum()} of its {len(shared)} bands can be used here")
         now, then = factor * match.on(self.choices.bands).spectra, self.spectra[:, shared]
-        if np.any(np.linalg.norm(now - then, axis=1) > _SAME_SPECTRUM * np.linalg.norm(then, axis=1)):
+        if np.any(np.linalg.norm(now - then, axis=1) > self.same_spectrum * np.linalg.norm(then, axis=1)):
             raise _refusal("its spectra differ from this library's on these bands")
         return replace(match, spectra=factor * match.spectra, library_scale=self.choices.library_scale)
 
