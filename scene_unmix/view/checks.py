@@ -12,7 +12,6 @@ import xarray as xr
 
 from scene_unmix.errors import ConvergenceWarning, ResultWarning
 from scene_unmix.io.results.cover import Cover, spectrum_shares, stated_cover
-from scene_unmix.io.sensors import OFFSET_SUSPECTED
 from scene_unmix.io.text import printable
 from scene_unmix.view.separation import confused_classes, twins
 
@@ -43,7 +42,7 @@ def checks(result: xr.Dataset, cover: Cover | None = None) -> list[Finding]:
     if (cover.with_data if cover else result.attrs.get("pixels", 1)) == 0:
         text = "No pixel has data. Check the scene's no-data value and mask."
         return [Finding("no_data", "No data", text)]
-    suspected = [Finding("input", "The input looks wrong", text) for text in _suspicions(result)]
+    suspected = [Finding("input", "The input looks wrong", text) for text in sentences(result, "suspicions")]
     findings = [
         *suspected,
         _nothing(result),
@@ -88,12 +87,6 @@ def misfit(result: xr.Dataset) -> float | None:
 def reasons_text(cover: Cover) -> str:
     ranked = sorted(cover.reasons.items(), key=lambda item: -item[1])
     return ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in ranked)
-
-
-def _suspicions(result: xr.Dataset) -> list[str]:
-    """A large library fits a few bands with or without their offset, and then only matching notices it."""
-    noted = [text for text in sentences(result, "notes") if text.startswith(OFFSET_SUSPECTED)]
-    return sentences(result, "suspicions") or noted
 
 
 def _nothing(result: xr.Dataset) -> Finding | None:

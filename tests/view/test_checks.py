@@ -3,7 +3,6 @@ import numpy as np
 import pytest
 
 from scene_unmix.errors import ConvergenceWarning, ResultWarning
-from scene_unmix.io.sensors import OFFSET_SUSPECTED
 from scene_unmix.view.checks import checks, warn_about
 from tests.view.results import make_result, with_confusion, with_cover, without_classes
 
@@ -71,10 +70,3 @@ def test_python_is_warned_of_all_but_what_it_has_heard_and_no_map_is_read(result
         (ResultWarning, __file__),
         (ConvergenceWarning, __file__),
     ]
-
-
-def test_an_offset_that_only_matching_noticed_is_a_warning(result):
-    note = f"{OFFSET_SUSPECTED}, as Sentinel-2 is."
-    noted = result.assign_attrs(notes=["Left out 1 band.", note])
-    assert warned(noted) == {"input": note}
-    assert [item.text for item in checks(noted.assign_attrs(suspicions=["Too high."]))] == ["Too high."]
