@@ -51,12 +51,6 @@ def fit(pixels: np.ndarray, spectra: np.ndarray) -> Trial:
     return Trial(pixels, abundance @ spectra, abundance.sum(1))
 
 
-def best_offset(pixels: np.ndarray, spectra: np.ndarray) -> float:
-    """The level that is left in every band when the spectra's shapes alone are fitted."""
-    shapes = (values - values.mean(1, keepdims=True) for values in (pixels, spectra))
-    return float(np.median((pixels - _abundance(*shapes) @ spectra).mean(1)))
-
-
 def _abundance(pixels: np.ndarray, spectra: np.ndarray) -> np.ndarray:
     gram = spectra @ spectra.T
     power = np.maximum(gram.diagonal(), 1e-12 * gram.max() + 1e-300)
