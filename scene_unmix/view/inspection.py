@@ -100,6 +100,8 @@ def summarise_library(library: xr.DataArray) -> Summary:
         lines["classes"] = _some(
             [f"{name} ({n})" for name, n in Counter(library["class"].values).most_common()]
         )
+    if library.attrs.get("format") == "builtin":
+        lines["credit"] = "earthlib, by Christopher Anderson (MIT licence); water is modelled"
     return lines | _notes(library.attrs)
 
 

@@ -8,6 +8,7 @@ import click
 from scene_unmix.cli.flags.library_options import library_options, pop_library_options
 from scene_unmix.cli.flags.scene_options import scene_options, take_scene_options
 from scene_unmix.errors import InputError, MissingFileError
+from scene_unmix.io.libraries.builtin_names import CLASSES, PREFIX, is_builtin
 from scene_unmix.io.text import printable
 
 if TYPE_CHECKING:
@@ -18,7 +19,7 @@ _FIELD_SUFFIXES = (".asd", ".sig", ".sed", ".gpkg", ".geojson")
 
 
 @click.command()
-@click.argument("file")
+@click.argument("file", default=PREFIX)
 @click.option(
     "--as", "kind", type=click.Choice(["scene", "library", "result"]), help="What FILE is, if in doubt."
 )
@@ -26,14 +27,16 @@ _FIELD_SUFFIXES = (".asd", ".sig", ".sed", ".gpkg", ".geojson")
 @scene_options
 @library_options
 def command(file: str, kind: str | None, as_json: bool, **kwargs: Any) -> None:
-    """Show what is understood of a scene, a library or a result."""
-    from scene_unmix.io.files.paths import locate
+    """Show what is understood of a scene, a library or a result. Without FILE, list the ready libraries."""
+    if file in (PREFIX, PREFIX.rstrip(":")):
+        return _show({PREFIX + name: ", ".join(classes) for name, classes in CLASSES.items()}, as_json)
+    from scene_unmix.io.files.paths import Location, locate
 
     options = take_scene_options(kwargs)
-    place = locate(file, options.get("storage_options"))
+    place = Location(file) if is_builtin(file) else locate(file, options.get("storage_options"))
     shared = {key: options[key] for key in ("variable", "storage_options") if key in options}
     for_library = shared | pop_library_options(kwargs)
-    kinds = [kind] if kind else _kinds(place)
+    kinds = ["library"] if is_builtin(file) else [kind] if kind else _kinds(place)
     errors = []
     for candidate in kinds:
         try:
@@ -45,7 +48,12 @@ def command(file: str, kind: str | None, as_json: bool, **kwargs: Any) -> None:
             errors.append(f"As a {candidate}: {error}." if len(kinds) > 1 else str(error))
     else:
         raise InputError(" ".join(errors))
+    _show(lines, as_json)
+    if not has_data:
+        raise InputError(f"{place} has no data: every pixel is a fill value or masked")
 
+
+def _show(lines: dict[str, str], as_json: bool) -> None:
     if as_json:
         click.echo(json.dumps(lines, indent=2))
     else:
@@ -53,8 +61,6 @@ def command(file: str, kind: str | None, as_json: bool, **kwargs: Any) -> None:
         for label, text in lines.items():
             for index, line in enumerate(text.split("\n")):
                 click.echo(f"{'' if index else label:{width}}{printable(line)}")
-    if not has_data:
-        raise InputError(f"{place} has no data: every pixel is a fill value or masked")
 
 
 def _kinds(place: "Location") -> list[str]:

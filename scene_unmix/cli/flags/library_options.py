@@ -5,6 +5,8 @@ from typing import Any, TypeVar
 
 import click
 
+from scene_unmix.io.libraries.builtin_names import NO_LIBRARY
+
 Command = TypeVar("Command", bound=Callable[..., Any])
 
 # Keyword of open_library: its flag, and click's settings.
@@ -18,6 +20,13 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         {"multiple": True, "metavar": "CLASS", "help": "Use only the spectra of these classes. Repeatable."},
     ),
     "class_column": ("--class-column", {"metavar": "TITLE", "help": "The column that holds the classes."}),
+    "class_from": (
+        "--class-from",
+        {
+            "type": click.Choice(["name"]),
+            "help": "Take each spectrum's class from the first word of its name.",
+        },
+    ),
     "scale": (
         "--library-scale",
         {
@@ -34,6 +43,13 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "decimal": ("--decimal", {"type": click.Choice([".", ","]), "help": "The library table's decimal mark."}),
     "encoding": ("--encoding", {"metavar": "NAME", "help": "The library's text encoding, if not Unicode."}),
 }
+
+
+class LibraryName(click.types.StringParamType):
+    """The type of an argument that names the library, so that leaving it out brings advice."""
+
+    def get_missing_message(self, param: click.Parameter, ctx: click.Context | None) -> str:
+        return NO_LIBRARY
 
 
 def library_options(command: Command) -> Command:

@@ -37,7 +37,7 @@ def in_pixels(shapes: np.ndarray, crs: str | None, scene: xr.DataArray | xr.Data
     points = shapely.get_coordinates(shapes)
     if not len(points):
         raise InputError("The regions hold no points or polygons")
-    wkt, to_pixels = _grid(scene)
+    wkt, to_pixels = pixel_grid(scene)
     in_degrees = bool(np.all(np.median(np.abs(points), axis=0) <= (360, 90)))
     if crs and not in_degrees and _is_geographic(crs):
         crs = None  # GeoJSON that states nothing counts as degrees, whatever it holds.
@@ -167,7 +167,7 @@ def _is_geographic(crs: Any) -> bool:
     return bool(geo("rasterio").CRS.from_user_input(crs).is_geographic)
 
 
-def _grid(scene: xr.DataArray | xr.Dataset) -> tuple[str | None, Callable[[np.ndarray], np.ndarray]]:
+def pixel_grid(scene: xr.DataArray | xr.Dataset) -> tuple[str | None, Callable[[np.ndarray], np.ndarray]]:
     """The scene's CRS, and the function from its coordinates to columns and rows."""
     wkt, transform = georeferencing(scene)
     if transform is not None:

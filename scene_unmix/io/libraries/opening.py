@@ -2,7 +2,6 @@
 
 import logging
 import os
-import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -14,9 +13,13 @@ from numpy.typing import ArrayLike
 
 from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.io.files.paths import Location, locate
+from scene_unmix.io.libraries.builtin import read_builtin
+from scene_unmix.io.libraries.builtin_names import NO_LIBRARY, is_builtin
+from scene_unmix.io.libraries.classes import class_of, suggestion
 from scene_unmix.io.libraries.formats.detect import read_path
 from scene_unmix.io.libraries.formats.memory import read_memory
-from scene_unmix.io.libraries.spectra import Hints, Spectra, listing
+from scene_unmix.io.libraries.selection import select
+from scene_unmix.io.libraries.spectra import Hints, Spectra, one_spelling
 from scene_unmix.io.wavelengths import to_nanometres
 
 log = logging.getLogger(__name__)
@@ -32,6 +35,7 @@ def open_library(
     classes: str | Sequence[str] | None = None,
     scale: float | None = None,
     class_column: str | None = None,
+    class_from: str | None = None,
     spectra_in: str | None = None,
     variable: str | None = None,
     wavelengths: ArrayLike | None = None,
@@ -42,11 +46,13 @@ def open_library(
     """Read a library as a DataArray (endmember, band) with unique names and NaN in its gaps.
 
     Args:
-        source: A file, folder or URL, or an array (endmember, band), DataArray, DataFrame or dict.
+        source: A file, folder or URL; "builtin:rangeland" or "builtin:land"; or an array (endmember, band),
+            DataArray, DataFrame or dict.
         names: Keep the spectra with these names. `*` and `?` are wildcards, and case is ignored.
         classes: Keep the spectra of these classes, likewise. With `names`, a spectrum must match both.
         scale: The stored value of reflectance 1, such as 100 or 10000. Overrides the file's own.
         class_column: The column of the table, or of the table beside the file, that holds the classes.
+        class_from: "name" makes the first word of each name its class: Alunite for "Alunite GDS84".
         spectra_in: "rows" or "columns", for a table whose labels do not tell.
         variable: The variable of a .mat file or Dataset, the sheet of a workbook, or the field of a
             GeoPackage.
@@ -55,6 +61,10 @@ def open_library(
         encoding: The encoding of a text file that is not Unicode.
         storage_options: Passed to fsspec for a URL.
     """
+    if source is None:
+        raise InputError(NO_LIBRARY)
+    if class_from not in (None, "name") or (class_from and class_column is not None):
+        raise InputError("class_from can only be 'name', and without class_column=, which names a column")
     if spectra_in not in (None, "rows", "columns"):
         raise InputError(f"spectra_in must be 'rows' or 'columns', not {spectra_in!r}")
     if decimal not in (None, ".", ","):
@@ -65,29 +75,45 @@ def open_library(
     hints = Hints(
         spectra_in, class_column, variable, decimal, encoding, None if centres is None else len(centres)
     )
-    path = locate(source, storage_options) if isinstance(source, str | os.PathLike | Location) else None
+    is_path = isinstance(source, str | os.PathLike | Location) and not is_builtin(source)
+    path = locate(source, storage_options) if is_path else None
+    shown = str(path or source) if path or is_builtin(source) else ""
     try:
-        if path is not None and not path.is_file() and not path.is_dir():
+        if path is None:
+            spectra = read_builtin(source) if shown else read_memory(source, hints)
+        elif path.is_file() or path.is_dir():
+            spectra = read_path(path, hints)
+        else:
             raise MissingFileError("it does not exist")
-        spectra = read_memory(source, hints) if path is None else read_path(path, hints)
         if centres is not None:
             spectra.wavelength, spectra.fwhm = centres, None
         _check_shapes(spectra, class_column)
     except InputError as error:
-        raise type(error)(f"Cannot read the library{f' {path}' if path else ''}: {error}") from None
+        raise type(error)(f"Cannot read the library{f' {shown}'.rstrip()}: {error}") from None
     except OSError as error:
         raise InputError(
             f"Cannot read the library {path}: {error.strerror or type(error).__name__}"
         ) from error
-    origin = str(
-        path or (source.attrs.get("source", "memory") if isinstance(source, xr.DataArray) else "memory")
+    origin = shown or str(
+        source.attrs.get("source", "memory") if isinstance(source, xr.DataArray) else "memory"
     )
     if scale is None:
         _doubt_scale(spectra)
+    if class_from:
+        if not any(spectra.names or ()):
+            raise InputError("The library's spectra have no names to take classes from; leave out class_from")
+        spectra.classes = list(map(class_of, spectra.names or ()))
+    if spectra.classes is not None:
+        spectra.classes = one_spelling(spectra.classes, spectra.notes.append)
+    library = select(_label(spectra, scale or spectra.scale, origin), names, classes)
+    # ECOSTRESS's own classes, such as Silicate, are too broad for a geologist.
+    given = library["class"].to_numpy().tolist() if "class" in library.coords else None
+    ungrouped = given is None or ("ecostress" in spectra.format and class_column is None)
+    advice = [suggestion(library["endmember"].to_numpy().tolist(), given)] if ungrouped and path else []
     # A library that was opened before has had its say.
-    for note in () if isinstance(source, xr.DataArray) else spectra.notes:
+    for note in () if isinstance(source, xr.DataArray) else filter(None, spectra.notes + advice):
         log.warning("Library %s: %s", path.name if path else "in memory", note)
-    return _select(_label(spectra, scale or spectra.scale, origin), names, classes)
+    return library
 
 
 def _doubt_scale(spectra: Spectra) -> None:
@@ -150,39 +176,3 @@ def _unique_names(given: Sequence[str]) -> list[str]:
             names[index] = f"{name} ({seen[name]})"
             taken.add(names[index])
     return names
-
-
-def _select(
-    library: xr.DataArray, names: str | Sequence[str] | None, classes: str | Sequence[str] | None
-) -> xr.DataArray:
-    if classes is not None:
-        if "class" not in library.coords:
-            raise InputError(
-                "The library has no classes to select from; name their column with class_column= "
-                "(--class-column), or select by name"
-            )
-        library = library[_matching(list(library["class"].to_numpy()), classes, "class")]
-    if names is not None:
-        kind = "name" if classes is None else "name in the chosen classes"
-        library = library[_matching(list(library["endmember"].to_numpy()), names, kind)]
-    return library
-
-
-def _matching(labels: list[str], patterns: str | Sequence[str], kind: str) -> np.ndarray:
-    """Which labels match a pattern. Brackets are literal, since mineral names hold them."""
-    chosen = np.zeros(len(labels), bool)
-    for pattern in [patterns] if isinstance(patterns, str) else map(str, patterns):
-        words = (re.escape(word).replace(r"\*", ".*").replace(r"\?", ".") for word in pattern.split())
-        wild = r"\s+".join(words)
-        repeats = re.compile(rf"{wild}( \(\d+\))?", re.IGNORECASE)
-        found = np.array([bool(repeats.fullmatch(label)) for label in labels])
-        if not found.any():
-            near = [label for label in labels if pattern.strip("*").casefold() in label.casefold()]
-            raise InputError(
-                f"No {kind} in the library matches '{pattern}' (* is a wildcard); "
-                f"it has {listing(list(dict.fromkeys(near or labels)))}"
-            )
-        chosen |= found
-    if not chosen.any():
-        raise InputError(f"The selection by {kind} is empty; leave it out to keep every spectrum")
-    return chosen

@@ -96,7 +96,7 @@ def test_scale_is_applied_once():
         (np.ones((0, 4)), {}, "no spectra"),
         (np.full((2, 4), np.nan), {}, "only gaps"),
         (VALUES + 1j, {}, "real numbers"),
-        (None, {}, "neither a path"),
+        (object(), {}, "neither a path"),
         (xr.DataArray(VALUES, dims=("p", "q")), {}, "spectra_in"),
     ],
 )

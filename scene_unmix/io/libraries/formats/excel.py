@@ -13,7 +13,7 @@ MAX_CELLS = 20_000_000
 
 
 def read_excel(file: Location, hints: Hints) -> Spectra:
-    sheets = _read_sheets(file, hints.variable)
+    sheets = read_sheets(file, hints.variable)
     found, errors = {}, []
     for title, rows in sheets.items():
         try:
@@ -33,7 +33,7 @@ def read_excel(file: Location, hints: Hints) -> Spectra:
     return next(iter(found.values()))
 
 
-def _read_sheets(file: Location, wanted: str | None) -> dict[str, list[list[str]]]:
+def read_sheets(file: Location, wanted: str | None) -> dict[str, list[list[str]]]:
     openpyxl = require("openpyxl", "excel", "Reading an Excel workbook")
     sheets: dict[str, list[list[str]]] = {}
     cells = 0
