@@ -29,7 +29,7 @@ __all__ = ["plan", "reconstruct", "unmix"]
 
 def unmix(
     scene: Any,
-    library: Any,
+    library: Any = None,
     *,
     output: Source | None = None,
     overwrite: bool = False,
@@ -70,7 +70,7 @@ def unmix(
 
     Args:
         scene: What `open_scene` returns, or anything that it opens.
-        library: What `open_library` returns, or anything that it opens.
+        library: What `open_library` returns, or anything that it opens, such as "builtin:rangeland".
         output: A path or URL at which to store the result as Zarr. Without it the result is in memory.
         overwrite: Replace an earlier result at `output`. Nothing else is ever replaced.
         resume: Carry on from the checkpoint at `output`, or return the result if it is complete.
@@ -164,7 +164,7 @@ def unmix(
     return run(inputs, execution, location, overwrite, resume)
 
 
-def plan(scene: Any, library: Any, **options: Any) -> Plan:
+def plan(scene: Any, library: Any = None, **options: Any) -> Plan:
     """The tiles, memory, disk and time that `unmix` would take with these options. Print it to see them.
 
     It reads a sample of the scene and starts no workers. If nothing fits, it raises as `unmix` would.

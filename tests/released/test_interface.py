@@ -24,7 +24,8 @@ def test_a_released_name_takes_the_same_arguments(path, then):
     assert now.keys() == then.keys()
     if then:
         assert f"{now['positional']} ".startswith(f"{then['positional']} ".lstrip())
-        assert {name: now["defaults"].get(name) for name in then["defaults"]} == then["defaults"]
+        for name, default in then["defaults"].items():
+            assert now["defaults"][name] == default or default == "required"
         added = now["defaults"].keys() - then["defaults"].keys()
         assert not [name for name in added if now["defaults"][name] == "required" and name[0] != "*"]
 

@@ -18,6 +18,7 @@ from scene_unmix.cli.batching.summary import Summary, figures
 from scene_unmix.errors import ConvergenceWarning, InputError, OutputExistsError, ResultWarning
 from scene_unmix.io.files.paths import Location, locate
 from scene_unmix.io.files.staging import refuse_inputs
+from scene_unmix.io.libraries.builtin_names import is_builtin
 from scene_unmix.io.libraries.opening import open_library
 from scene_unmix.io.scenes.opening import open_scene
 from scene_unmix.io.text import printable
@@ -53,7 +54,7 @@ class Batch:
         _from_options(Options, options)
         self._execution = _from_options(Execution, options)
         requested_device(self._execution.device, self._execution.engine)
-        self._library_file = locate(library, self._storage)
+        self._library_file = Location(library) if is_builtin(library) else locate(library, self._storage)
         self._library = open_library(library, storage_options=self._storage, **library_options)
 
     def run(

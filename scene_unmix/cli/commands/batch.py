@@ -6,7 +6,7 @@ from typing import Any
 import click
 
 from scene_unmix.cli import exits
-from scene_unmix.cli.flags.library_options import library_options, pop_library_options
+from scene_unmix.cli.flags.library_options import LibraryName, library_options, pop_library_options
 from scene_unmix.cli.flags.run_options import held_cluster, run_options, shown_log, take_run_options
 from scene_unmix.cli.flags.scene_options import scene_options, take_scene_options
 from scene_unmix.cli.flags.settings import settings_option
@@ -18,7 +18,13 @@ log = logging.getLogger(__name__)
 
 @click.command("batch")
 @click.argument("scenes", nargs=-1, required=True)
-@click.option("--library", required=True, metavar="LIB", help="The spectral library, for all scenes.")
+@click.option(
+    "--library",
+    type=LibraryName(),
+    required=True,
+    metavar="LIB",
+    help="The spectral library, for all scenes.",
+)
 @click.option("-o", "--output", required=True, metavar="DIR", help="The folder for the results: path or URL.")
 @click.option("--summary", metavar="FILE", help="Where to write the summary.  [default: DIR/summary.json]")
 @click.option("--resume", is_flag=True, help="Skip finished scenes and carry on unfinished ones.  [default]")

@@ -3,7 +3,7 @@ from typing import Any
 import click
 
 from scene_unmix.cli.commands.run import open_inputs
-from scene_unmix.cli.flags.library_options import library_options
+from scene_unmix.cli.flags.library_options import LibraryName, library_options
 from scene_unmix.cli.flags.run_options import run_options, take_run_options
 from scene_unmix.cli.flags.scene_options import scene_options
 from scene_unmix.cli.flags.settings import settings_option
@@ -11,7 +11,7 @@ from scene_unmix.cli.flags.settings import settings_option
 
 @click.command("plan")
 @click.argument("scene")
-@click.argument("library")
+@click.argument("library", type=LibraryName())
 @click.option("-o", "--output", hidden=True, expose_value=False)  # So that `plan` can stand in for `run`.
 @settings_option
 @run_options

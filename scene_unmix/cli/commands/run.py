@@ -8,7 +8,7 @@ from typing import Any
 import click
 
 from scene_unmix.cli import exits
-from scene_unmix.cli.flags.library_options import library_options, pop_library_options
+from scene_unmix.cli.flags.library_options import LibraryName, library_options, pop_library_options
 from scene_unmix.cli.flags.run_options import held_cluster, run_options, shown_log, take_run_options
 from scene_unmix.cli.flags.scene_options import scene_options, take_scene_options
 from scene_unmix.cli.flags.settings import settings_option
@@ -36,7 +36,7 @@ _OTHER_FILES = (
 
 @click.command("run")
 @click.argument("scene")
-@click.argument("library")
+@click.argument("library", type=LibraryName())
 @click.option(
     "-o",
     "--output",

@@ -15,6 +15,7 @@ from click.core import ParameterSource
 
 from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.io.files.paths import Location, locate
+from scene_unmix.io.libraries.builtin_names import is_builtin
 
 _PATHS = {"scene", "scenes", "library", "output", "summary", "mask", "wavelengths", "like"}
 _NUMBER_LISTS = {"tile", "shape", "noise-sigma", "ignore", "bounds"}
@@ -146,7 +147,7 @@ def _single(key: str, value: Any, parameter: click.Parameter, folder: Path) -> A
         raise ValueError("holds a control character: put text with a backslash in single quotes")
     if not text.strip():
         raise ValueError("is empty: give it a value, or leave it out")
-    if key in _PATHS and Location(text).is_local:
+    if key in _PATHS and Location(text).is_local and not is_builtin(text):
         try:
             os.fsencode(text)
         except UnicodeError:

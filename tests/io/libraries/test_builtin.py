@@ -66,3 +66,10 @@ def test_they_are_named_where_one_is_needed():
     for source in (None, "builtin:forest"):
         with pytest.raises(InputError, match=r"builtin:rangeland \(green, dry, bare\) and builtin:land"):
             su.open_library(source)
+
+
+def test_a_run_without_a_library_names_them():
+    for command in ("run", "plan", "batch"):
+        assert "builtin:rangeland" in CliRunner().invoke(main, [command, "scene.tif", "-o", "out"]).output
+    with pytest.raises(InputError, match="builtin:rangeland"):
+        su.unmix(np.ones((2, 2, 3)))
