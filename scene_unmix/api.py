@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Mapping, Sequence
-from dataclasses import fields
+from dataclasses import fields, replace
 from typing import Any, cast
 
 import xarray as xr
@@ -13,7 +13,8 @@ from scene_unmix.io.files.paths import Location, Source, locate
 from scene_unmix.io.libraries.opening import open_library
 from scene_unmix.io.results.opening import open_result
 from scene_unmix.io.results.reconstruction import reconstruct
-from scene_unmix.io.scenes.opening import open_scene
+from scene_unmix.io.series.opening import as_series, open_dates
+from scene_unmix.io.series.series import Series
 from scene_unmix.matching.match import check_matchable
 from scene_unmix.model.options import Options
 from scene_unmix.pipeline.cluster.execution import Execution
@@ -21,6 +22,8 @@ from scene_unmix.pipeline.earlier import Earlier
 from scene_unmix.pipeline.inputs import Inputs
 from scene_unmix.pipeline.planning.plan import Plan
 from scene_unmix.pipeline.run import make_plan, run
+from scene_unmix.pipeline.series.run import plan_series, run_series
+from scene_unmix.pipeline.series.store import holds_series
 from scene_unmix.solver.constrained import Constrained
 from scene_unmix.solver.engines import requested_device
 
@@ -69,11 +72,13 @@ def unmix(
     """Find how much of each library spectrum is in each pixel. No option is needed.
 
     Args:
-        scene: What `open_scene` returns, or anything that it opens.
+        scene: What `open_scene` returns, or anything that it opens: one scene, a series of dates or a
+            table of spectra.
         library: What `open_library` returns, or anything that it opens, such as "builtin:rangeland".
         output: A path or URL at which to store the result as Zarr. Without it the result is in memory.
         overwrite: Replace an earlier result at `output`. Nothing else is ever replaced.
-        resume: Carry on from the checkpoint at `output`, or return the result if it is complete.
+        resume: Carry on from the checkpoint at `output`, or return the result if it is complete. A
+            series gains the dates that it does not have yet.
         regularizer: How the reconstructed image is smoothed: "htv", "sstv", "hsstv" or "none".
         stripes: Which way stripes run: "auto", "columns", "rows" or "none".
         model: A `Constrained`, to solve the paper's problem with nothing estimated.
@@ -92,7 +97,7 @@ def unmix(
         screen: False solves for every spectrum, not only those that the scene shows signs of.
         ignore: Wavelength ranges in nm to leave out, such as [(1340, 1460)].
         maps: "classes" keeps the cover of each class and no map of each spectrum. The default
-            is "all" for one date.
+            is "all" for one date, and "classes" for a series whose library has classes.
         normalize: Add `fraction`, each spectrum's share of its pixel.
         standard_errors: Add `abundance_error` and `class_fraction_error`.
         tol: The estimated relative distance from the solution at which to stop.
@@ -110,7 +115,8 @@ def unmix(
         storage_options: Passed to fsspec for each of scene, library and output that is a URL.
 
     Returns:
-        A Dataset with `abundance` (endmember, y, x) and the rest of the result.
+        A Dataset with `abundance` (endmember, y, x) and the rest of the result. In a series,
+        `time` comes first.
     """
     if not {overwrite, resume} <= {True, False}:
         raise InputError("overwrite and resume must be True or False")
@@ -160,7 +166,10 @@ def unmix(
         checkpoint_every=checkpoint_every,
         progress=progress,
     )
-    inputs = _open_inputs(scene, library, options, execution, like, storage_options)
+    adding = bool(resume and location and holds_series(location))
+    inputs, series = _open_inputs(scene, library, options, execution, like, storage_options, adding)
+    if series:
+        return run_series(series, inputs, execution, location, overwrite, resume)
     return run(inputs, execution, location, overwrite, resume)
 
 
@@ -177,7 +186,8 @@ def plan(scene: Any, library: Any = None, **options: Any) -> Plan:
     )
     asked, execution = Options(**options_given), Execution(**execution_given)
     like, storage = options.get("like"), options.get("storage_options")
-    return make_plan(_open_inputs(scene, library, asked, execution, like, storage), execution)
+    inputs, series = _open_inputs(scene, library, asked, execution, like, storage)
+    return plan_series(series, inputs, execution) if series else make_plan(inputs, execution)
 
 
 def _open_inputs(
@@ -187,15 +197,24 @@ def _open_inputs(
     execution: Execution,
     like: Source | xr.Dataset | None,
     storage: Mapping[str, Any] | None,
-) -> Inputs:
-    """Check that the device and the engine go together, and only then read anything."""
+    adding: bool = False,
+) -> tuple[Inputs, Series | None]:
+    """Check that the device and the engine go together, and only then read anything.
+
+    With a series, the inputs are those of its first date. `adding` takes even one scene for a series.
+    """
     requested_device(execution.device, execution.engine)
     earlier = None if like is None else Earlier.of(open_result(like, storage))
     options = earlier.inherit(options) if earlier else options
-    scene = open_scene(scene, storage_options=storage)
+    scene = open_dates(scene, storage_options=storage)
     library = open_library(library, storage_options=storage)
+    series = scene if isinstance(scene, Series) else as_series(scene) if adding else None
+    if series:
+        scene = series.scenes[0]
+        if options.maps is None and "class" in library.coords and not options.normalize:
+            options = replace(options, maps="classes")
     check_matchable(scene, library, ignore=options.ignore)
     if earlier:
         earlier = earlier.on(scene)
         earlier.check(scene, library)
-    return Inputs(scene, library, options, earlier)
+    return Inputs(scene, library, options, earlier), series

@@ -24,6 +24,7 @@ class Progress:
         self._started = self._last_line = time.monotonic()
         self._bar: Any = None
         self._waiting = ExitStack()
+        self._date, self._span = "", (0.0, 1.0)  # in a series: the date in hand, and its part of the bar
 
     def __enter__(self) -> "Progress":
         return self
@@ -42,6 +43,12 @@ class Progress:
         else:
             self._waiting.enter_context(if_slow(lambda: self._show(text), left))
 
+    def date(self, label: str, number: int, count: int) -> None:
+        """What follows is the work on this date, the `number`th of `count`."""
+        self._date, self._span = f"Date {number} of {count}, {label}", ((number - 1) / count, number / count)
+        self._waiting.close()
+        self._show("", completed=0.0)
+
     def round(self, number: int, distance: float) -> None:
         self._waiting.close()
         if (
@@ -58,7 +65,9 @@ class Progress:
             self._show(f"Round {number}: {state}", completed=min(max(done, 0.0), 1.0))
 
     def _show(self, text: str, **state: float) -> None:
-        now = time.monotonic()
+        now, (start, end) = time.monotonic(), self._span
+        text = ". ".join(filter(None, [self._date, text]))
+        state = {name: start + share * (end - start) for name, share in state.items()}
         if self._watched and (self._shown or now - self._started >= QUIET_SECONDS):
             self._bar = self._bar or _start_bar(text)
             self._bar.update(self._bar.task_ids[0], description=text, **state)

@@ -33,7 +33,7 @@ from scene_unmix.view.checks import warn_about
 
 log = logging.getLogger(__name__)
 
-_MEMORY_SHARE = 0.2  # of the client's free memory, up to which a result without an output is held in it
+MEMORY_SHARE = 0.2  # of the client's free memory, up to which a result without an output is held in it
 
 
 def make_plan(inputs: Inputs, execution: Execution) -> Plan:
@@ -69,9 +69,9 @@ def run(
         plan, loop = prepared.plan, RoundLoop(prepared, setbacks, checkpoint)
         log.debug("The plan:\n%s", plan)
 
-        lazy = output is None and plan.result_bytes > _MEMORY_SHARE * available_memory()
+        lazy = output is None and plan.result_bytes > MEMORY_SHARE * available_memory()
         if lazy and not runner.lasting:
-            output = stack.enter_context(Output(_temporary_store(plan), inputs.stamp, False, False))
+            output = stack.enter_context(Output(temporary_store(plan), inputs.stamp, False, False))
         if output:
             output.begin(plan.result_bytes)
         result = setbacks.persist(lambda: _attempt(prepared, loop, output, lazy, progress, started))
@@ -79,7 +79,7 @@ def run(
     return result
 
 
-def _temporary_store(plan: Plan) -> Location:
+def temporary_store(plan: Plan) -> Location:
     if not all(load.worker.is_here for load in plan.loads):
         raise ResourceError(
             "The result is too large for this machine's memory: give an output to write it to"
@@ -99,5 +99,5 @@ def _attempt(
     if output is None:
         return solved.with_maps(lazy)
     shape = prepared.inputs.reader.shape[:2]
-    output.complete(dataset.zarr_files(solved.small, solved.layout, shape, prepared.plan.tile))
+    output.complete(dataset.zarr_files(solved.small, solved.layout.layers, shape, prepared.plan.tile))
     return open_result(output.folder.location)

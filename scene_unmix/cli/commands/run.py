@@ -45,7 +45,9 @@ _OTHER_FILES = (
     help="Where to store the result: path or URL. OUT.tif, .img, .nc or .csv also exports it.",
 )
 @click.option("--overwrite", is_flag=True, help="Replace an earlier result.")
-@click.option("--resume", is_flag=True, help="Carry on from the output's checkpoint, if it has one.")
+@click.option(
+    "--resume", is_flag=True, help="Carry on from the output's checkpoint, or add new dates to a series."
+)
 @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
 @settings_option
 @run_options
@@ -54,7 +56,11 @@ _OTHER_FILES = (
 def command(
     scene: str, library: str, output: str, overwrite: bool, resume: bool, quiet: bool, **flags: Any
 ) -> None:
-    """Unmix SCENE with the spectra of LIBRARY. Every setting can be left to the data."""
+    """Unmix SCENE with the spectra of LIBRARY. Every setting can be left to the data.
+
+    SCENE may be a series: a file with a time axis, or a folder or quoted pattern of dated products. It may
+    also be a table of spectra.
+    """
     started, maps = time.monotonic(), None
     with held_cluster(take_run_options(flags)) as options, shown_log(quiet), _heard() as heard:
         with if_slow(lambda: log.info("Starting up, and opening the scene and the library")):
@@ -127,12 +133,12 @@ def _heard() -> Iterator[set[str]]:
 def open_inputs(scene: str, library: str, flags: dict[str, Any]) -> tuple[tuple[Any, Any], Any]:
     """The scene and the library as the flags describe them, and the storage options for any URL."""
     from scene_unmix.io.libraries.opening import open_library
-    from scene_unmix.io.scenes.opening import open_scene
+    from scene_unmix.io.series.opening import open_dates
 
     how = take_scene_options(flags)
     storage = how.get("storage_options")
     opened = (
-        open_scene(scene, **how),
+        open_dates(scene, **how),
         open_library(library, storage_options=storage, **pop_library_options(flags)),
     )
     return opened, storage

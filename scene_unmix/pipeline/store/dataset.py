@@ -17,11 +17,15 @@ from scene_unmix.solver.flags import FLAGS
 _BLANK_BYTES = 32 * 2**20  # blank planes beyond this are made only when they are read
 
 
-def _layer_attrs(layer: Layer, small: xr.Dataset) -> dict[str, Any]:
+def layer_attrs(layer: Layer, small: xr.Dataset) -> dict[str, Any]:
     attrs: dict[str, Any] = {"long_name": LAYERS[layer.name][1]}
     if layer.name == "flags":
         attrs |= {"flag_masks": list(FLAGS.values()), "flag_meanings": " ".join(FLAGS)}
     return attrs | {"grid_mapping": "spatial_ref"} if "spatial_ref" in small.coords else attrs
+
+
+def no_data(layer: Layer) -> Any:
+    return FLAGS["no_data"] if layer.name == "flags" else np.nan
 
 
 def with_layers(small: xr.Dataset, job: Job, layout: Layout, tiles: Sequence[Any], lazy: bool) -> xr.Dataset:
@@ -38,7 +42,7 @@ def with_layers(small: xr.Dataset, job: Job, layout: Layout, tiles: Sequence[Any
         variables[layer.name] = (
             layer.dims,
             planes if len(layer.dims) == 3 else planes[0],
-            _layer_attrs(layer, small),
+            layer_attrs(layer, small),
         )
     return xr.Dataset(variables | dict(small.data_vars.variables), small.coords, small.attrs)
 
@@ -72,7 +76,7 @@ def _lazy_planes(job: Job, layer: Layer, tiles: Sequence[Any]) -> Any:
 
 
 def zarr_files(
-    small: xr.Dataset, layout: Layout, shape: Sequence[int], tile: Sequence[int]
+    small: xr.Dataset, layers: Sequence[Layer], shape: Sequence[int], tile: Sequence[int]
 ) -> dict[str, bytes]:
     """The files of the store, by name, other than the layers' chunks."""
     import zarr
@@ -86,19 +90,20 @@ def zarr_files(
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         small.assign_coords(texts).to_zarr(store, zarr_format=3, consolidated=False)
-        for layer in layout.layers:
+        for layer in layers:
             lead = (layer.size,) if len(layer.dims) == 3 else ()
+            dates = (small.sizes["time"],) if "time" in small.dims else ()
             zarr.create_array(
                 store,
                 name=layer.name,
-                shape=(*lead, *shape),
+                shape=(*dates, *lead, *shape),
                 dtype=layer.dtype,
-                chunks=(*(1 for _ in lead), *tile),
-                shards=(*lead, *tile) if layer.sharded else None,
+                chunks=(*(1 for _ in dates + lead), *tile),
+                shards=(*(1 for _ in dates), *lead, *tile) if layer.sharded else None,
                 compressors=ZstdCodec(level=ZSTD_LEVEL),
-                fill_value=0,
-                dimension_names=layer.dims,
-                attributes=dict(_layer_attrs(layer, small)),
+                fill_value=no_data(layer) if dates else 0,  # An empty date has no files.
+                dimension_names=("time",) * len(dates) + layer.dims,
+                attributes=dict(layer_attrs(layer, small)),
             )
         zarr.consolidate_metadata(store)
     return {name: buffer.to_bytes() for name, buffer in files.items()}

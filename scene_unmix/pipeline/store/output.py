@@ -20,6 +20,8 @@ from scene_unmix.pipeline.store import checkpoint, lease
 from scene_unmix.pipeline.store.folder import ROOT, Folder
 from scene_unmix.pipeline.store.layers import LAYERS
 
+RECORDS = "date_records"  # the folder by which a series is carried on
+
 
 class Output:
     """`stamp` holds the attributes that tell whether another run has the same inputs and settings."""
@@ -128,7 +130,7 @@ class Output:
             self.folder.remove(name)
 
     def _is_ours(self, name: str) -> bool:
-        if name in LAYERS or name == inventory.GROUP:
+        if name in (*LAYERS, inventory.GROUP, RECORDS):
             return True
         return self.folder.child(name).get_json(ROOT).get("node_type") == "array"
 

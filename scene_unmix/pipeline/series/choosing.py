@@ -1,0 +1,111 @@
+"""What all the dates of a series share, settled once from a sample of several of them."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, fields, replace
+
+import numpy as np
+import xarray as xr
+
+from scene_unmix.errors import InputError
+from scene_unmix.io.series.series import Series
+from scene_unmix.matching.match import Match, match_library
+from scene_unmix.model.sample.sampling import Sample
+from scene_unmix.pipeline.cluster.execution import Execution
+from scene_unmix.pipeline.cluster.runner import Runner
+from scene_unmix.pipeline.inputs import Inputs
+from scene_unmix.pipeline.preparation import Prepared
+from scene_unmix.pipeline.series.dates import is_empty, is_small
+from scene_unmix.pipeline.setbacks import Setbacks
+from scene_unmix.pipeline.store.layers import Layout
+
+SAMPLED_DATES = 8  # enough for every season, and the same work for a series of any length
+_GOLDEN = 0.6180339887498949
+
+
+@dataclass(frozen=True)
+class _Pooled(Inputs):
+    """The first date's inputs, with a sample of many dates in place of its own."""
+
+    dates: Sequence[xr.DataArray] = ()
+
+    def study(self, runner: Runner) -> tuple[Sample, Match]:
+        samples = self._samples(runner)
+        sample = replace(samples[0], windows=np.concatenate([sample.windows for sample in samples]))
+        rescale, ignore = self.options.model is None, self.options.ignore
+        match = match_library(self.scene, self.library, sample.pixels, ignore=ignore, rescale=rescale)
+        return sample, self.earlier.scaled(match) if self.earlier else match
+
+    def _samples(self, runner: Runner) -> list[Sample]:
+        samples: list[Sample] = []
+        # Steps of the golden ratio spread over the series, and never keep time with the seasons.
+        for index in np.argsort(np.arange(len(self.dates)) * _GOLDEN % 1):
+            try:
+                samples.append(Inputs(self.dates[index], self.library, self.options).study(runner)[0])
+            except InputError as error:
+                if not is_empty(error):
+                    raise
+            if len(samples) == SAMPLED_DATES:
+                break
+        if not samples:
+            raise InputError(
+                f"None of the {len(self.dates)} dates has data in any pixel: check the no-data value and the "
+                "mask, or keep the flagged pixels with --quality none"
+            )
+        return samples
+
+
+def prepare(
+    series: Series,
+    inputs: Inputs,
+    execution: Execution,
+    setbacks: Setbacks,
+    announce: Callable[[str], None] = lambda text: None,
+) -> Prepared:
+    """The recipe for all the dates, and the plan for each."""
+    runner: Runner = setbacks.runner
+    if execution.tile is None and is_small(inputs, runner):
+        execution = replace(execution, tile=inputs.reader.shape[:2])
+    pooled = _Pooled(
+        **{field.name: getattr(inputs, field.name) for field in fields(inputs)}, dates=series.scenes
+    )
+    return Prepared(pooled, execution, runner, setbacks, None, announce)
+
+
+def common_part(series: Series, prepared: Prepared) -> xr.Dataset:
+    """The part of the result that has no time axis. Later runs add their dates by it."""
+    inputs, recipe = prepared.inputs, prepared.recipe
+    scene, match = inputs.scene, prepared.match.on(recipe.problem.bands)
+    coords = {
+        **series.grid.coords.variables,
+        "band": np.asarray(match.bands),
+        "endmember": np.array(match.names, object),
+    }
+    for name in {"wavelength", "fwhm"} & scene.coords.keys():
+        coords[name] = "band", scene[name].values[match.bands], {"units": "nm"}
+    variables = {
+        "noise_sigma": ("band", recipe.noise_sigma, {"long_name": "noise level"}),
+        "spectra": (("endmember", "band"), match.spectra, {"long_name": "the library as used"}),
+    }
+    layout = Layout.of(prepared.match, recipe, inputs.options)
+    everywhere = [
+        note
+        for note in scene.attrs.get("notes", ())
+        if all(note in date.attrs.get("notes", ()) for date in series.scenes)
+    ]
+    attrs = {
+        "options": inputs.stamp["options"],
+        "tile": list(prepared.plan.tile),
+        "sensor_noise": float(recipe.sensor_noise),
+        "scene_source": series.source,
+        "notes": [*everywhere, *series.notes, *prepared.notes],
+        "suspicions": prepared.suspicions,
+        "series": {
+            "shape": list(scene.shape[:2]),
+            "bands": series.bands,
+            "like": inputs.earlier.choices.to_json() if inputs.earlier else None,
+            "layers": {layer.name: layer.size for layer in layout.layers},
+        },
+    }
+    if recipe.choices:
+        attrs["choices"] = recipe.choices.to_json()
+    return xr.Dataset(variables, coords, attrs)

@@ -1,0 +1,141 @@
+"""A series from opened inputs to the result dataset."""
+
+import json
+import logging
+import time
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+
+import xarray as xr
+
+from scene_unmix.errors import InputError, ResultWarning
+from scene_unmix.io.files.paths import Location
+from scene_unmix.io.results.opening import open_result
+from scene_unmix.io.scenes.window import window_reader
+from scene_unmix.io.series.results import as_one, date_labels, some_dates
+from scene_unmix.io.series.series import Series
+from scene_unmix.pipeline.cluster.connect import imagined_workers, open_runner
+from scene_unmix.pipeline.cluster.execution import Execution
+from scene_unmix.pipeline.cluster.runner import available_memory
+from scene_unmix.pipeline.earlier import Earlier
+from scene_unmix.pipeline.inputs import Inputs
+from scene_unmix.pipeline.planning.plan import Plan
+from scene_unmix.pipeline.progress import Progress
+from scene_unmix.pipeline.run import MEMORY_SHARE, temporary_store
+from scene_unmix.pipeline.series import choosing
+from scene_unmix.pipeline.series.adding import new_dates
+from scene_unmix.pipeline.series.dates import Date, is_small, solve_dates
+from scene_unmix.pipeline.series.joining import joined, layers_of
+from scene_unmix.pipeline.series.plan import SeriesPlan
+from scene_unmix.pipeline.series.store import SERIES, DateFolder, SeriesOutput
+from scene_unmix.pipeline.setbacks import Setbacks
+from scene_unmix.pipeline.signals import StopSignals
+from scene_unmix.pipeline.store.dataset import zarr_files
+from scene_unmix.view.checks import warn_about
+
+log = logging.getLogger(__name__)
+
+
+def plan_series(series: Series, inputs: Inputs, execution: Execution) -> Plan:
+    with imagined_workers(execution, inputs.reader) as runner:
+        prepared = choosing.prepare(series, inputs, execution, Setbacks(runner, StopSignals()))
+        return SeriesPlan.of(prepared.plan, series, is_small(inputs, runner))
+
+
+def run_series(
+    series: Series,
+    inputs: Inputs,
+    execution: Execution,
+    location: Location | None,
+    overwrite: bool,
+    resume: bool,
+) -> xr.Dataset:
+    """`inputs` are those of the first date."""
+    started = time.monotonic()
+    # The choices are in the store, so a later run need not name the result that they came from.
+    options = json.dumps(json.loads(inputs.stamp["options"]) | {"like": None})
+    stamp = inputs.stamp | {"scene_identity": SERIES, "options": options}
+    with ExitStack() as stack:
+        stop = stack.enter_context(StopSignals())
+        output = SeriesOutput(location, stamp, overwrite, resume) if location else None
+        common, done = None, []
+        if output:
+            read = (file for scene in series.scenes for file in window_reader(scene).files)
+            output.check([*inputs.files, *series.files, *read])
+            stack.enter_context(output).check()  # Again, now that no other run can change it.
+            common, done = output.stored()
+        if output and common is not None:
+            series = new_dates(series, inputs, common, done, str(output.folder))
+            if not series.scenes and output.listed_dates == len(done):
+                log.info("%s is complete already.", location)
+                output.tidy()
+                return open_result(output.folder.location)
+            output.carry_on(len(done))
+        progress = stack.enter_context(Progress(execution.progress, inputs.options.tolerance))
+        progress.stage("Starting the workers")
+        setbacks = Setbacks(stack.enter_context(open_runner(execution, inputs.reader)), stop)
+
+        size = None
+        if common is None:
+            prepared = choosing.prepare(series, inputs, execution, setbacks, progress.stage)
+            common = choosing.common_part(series, prepared)
+            for note in prepared.notes:
+                log.info("%s", note)
+            for suspicion in prepared.suspicions:
+                warnings.warn(suspicion, ResultWarning, stacklevel=3)
+            size = prepared.plan.result_bytes * len(series.scenes)
+            if output is None and size > MEMORY_SHARE * available_memory():
+                output = stack.enter_context(
+                    SeriesOutput(temporary_store(prepared.plan), stamp, False, False)
+                )
+        dates = _dates(series, inputs, common, output, len(done))
+        if output and size is not None:
+            output.start(common, size)
+        execution = replace(execution, tile=tuple(common.attrs["tile"]))
+        for record in solve_dates(dates, execution, setbacks, progress, output):
+            if output:
+                output.add(len(done), record)
+            done.append(record)
+
+        result = joined(common, done).assign_attrs(stamp, seconds=time.monotonic() - started)
+        if output:
+            output.renew(
+                zarr_files(result, layers_of(common), common.attrs["series"]["shape"], common.attrs["tile"])
+            )
+            result = open_result(output.folder.location)
+    _warn_of_dates(done, common)
+    warn_about(as_one(result), stacklevel=3)
+    return result
+
+
+def _dates(
+    series: Series, inputs: Inputs, common: xr.Dataset, output: SeriesOutput | None, slot: int
+) -> list[Date]:
+    """Each with the common choices, and checked against them before any is solved."""
+    shared = Earlier.of(common) if "choices" in common.attrs else None
+    dates = []
+    for step, label, scene in zip(series.times, series.labels, series.scenes, strict=True):
+        try:
+            earlier = shared and shared.on(scene)
+            if earlier:
+                earlier.check(scene, inputs.library)
+        except InputError as error:
+            raise InputError(f"In the series, at {label}: {error}") from error
+        folder = DateFolder(output.folder.location, slot + len(dates)) if output else None
+        dates.append(Date(replace(inputs, scene=scene, earlier=earlier), step, label, folder))
+    return dates
+
+
+def _warn_of_dates(records: Sequence[xr.Dataset], common: xr.Dataset) -> None:
+    """One warning for all the dates that look wrong where the series as a whole does not."""
+    labels = date_labels([record["time"].values for record in records])
+    doubts = {
+        label: texts[0]
+        for label, record in zip(labels, records, strict=True)
+        if (texts := record.attrs.get("suspicions"))
+    }
+    if doubts and not common.attrs["suspicions"]:
+        text = f"Check {some_dates(sorted(doubts))}, unless cloud or haze explains it. {doubts[min(doubts)]}"
+        warnings.warn(text, ResultWarning, stacklevel=4)
