@@ -77,9 +77,14 @@ class Location:
         """To read from. Given text instead, Zarr would take a local name with `::` in it for a URL."""
         import zarr
 
+        from scene_unmix.io.files.remote_zarr import RemoteStore
+
         if self.is_local:
             return zarr.storage.LocalStore(self.url, read_only=True)
-        return zarr.storage.FsspecStore.from_url(self.url, self.storage_options, read_only=True)
+        address, query = _split_query(self.url) if is_web(self.url) else (self.url, "")
+        store: Any = RemoteStore.from_url(address, self.storage_options, read_only=True)
+        store.query = query.replace("/", "%2F")  # Zarr would strip a last one.
+        return store
 
     def _ask(self, method: str, *args: Any, **kwargs: Any) -> Any:
         filesystem, path = self.filesystem()
@@ -182,7 +187,8 @@ def locate(source: Source, storage_options: Mapping[str, Any] | None = None) -> 
         return source
     text = re.sub(r"^(file|local)://", "", os.fspath(source))
     if _URL.match(text):
-        place = Location(text.rstrip("/"), with_netrc(text, dict(storage_options or {})))
+        address, query = _split_query(text) if is_web(text) else (text, "")
+        place = Location(address.rstrip("/") + query, with_netrc(text, dict(storage_options or {})))
         if _cut_short(text):
             raise InputError(f"{place} cannot be used, since '::' in a URL joins two addresses: rename it")
         return place

@@ -1,4 +1,4 @@
-"""Logging in to web servers."""
+"""Logging in to web servers, and their refusals."""
 
 import os
 import re
@@ -13,6 +13,11 @@ from scene_unmix.errors import InputError
 
 def is_web(url: str) -> bool:
     return bool(re.search(r"(^|::)https?://", url))
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Whether a bucket or a web server answered 403."""
+    return isinstance(error, PermissionError) or getattr(error, "status", None) == HTTPStatus.FORBIDDEN
 
 
 def with_netrc(url: str, options: dict[str, Any]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """Reads a result's store so that a lost or damaged chunk is an error, never a map of zeros."""
 
 import contextlib
+import re
 import uuid
 import warnings
 from collections.abc import Iterator, Sequence
@@ -11,10 +12,11 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from zarr.storage import WrapperStore
 
 from scene_unmix.errors import InputError, MissingFileError, UnmixError
 from scene_unmix.io.files.paths import REQUESTS_AT_ONCE, Location
-from scene_unmix.io.files.web import is_web, refusals_explained
+from scene_unmix.io.files.web import is_refusal, is_web, refusals_explained
 from scene_unmix.io.results import inventory
 from scene_unmix.io.results.inventory import ChunkFiles
 
@@ -34,13 +36,18 @@ def open_metadata(location: Location) -> xr.Dataset:
         with warnings.catch_warnings(), refusals_explained(location):
             # An unfinished store has no consolidated metadata, and holds a checkpoint.
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated|Object at")
-            result = xr.open_zarr(location.zarr_store(), chunks=None)
+            recorded = _read_inventory(location)
+            result = xr.open_zarr(CheckedStore(location, recorded), chunks=None)
     except UnmixError:
         raise
+    except PermissionError as error:
+        raise InputError(
+            f"Cannot read {location} ({_cause(error)}): check the address and credentials"
+        ) from error
     except Exception as error:
-        cause = _cause(location, error)
+        cause = _cause(error)
         raise InputError(f"{location} is not a scene-unmix result, or cannot be read ({cause})") from error
-    result.encoding["source"] = str(location)
+    result.encoding |= {"source": str(location), "inventory": recorded}
     return result
 
 
@@ -48,10 +55,10 @@ def attach_data(location: Location, result: xr.Dataset) -> None:
     """Read the small variables now, and the maps when they are used, each with its check."""
     import dask.array as da
 
-    recorded = _read_inventory(location)
+    recorded = result.encoding.pop("inventory")
     maps = [name for name, item in result.variables.items() if {"y", "x"} <= set(item.dims)]
     for name, variable in result.variables.items():
-        checked = CheckedArray(location, str(name), variable.copy(deep=False), recorded.get(str(name)))
+        checked = CheckedArray(location, str(name), variable.copy(deep=False))
         if name in maps:
             variable.encoding.pop("shards", None)  # They would stop `to_zarr` from saving a copy.
             chunks = tuple(variable.encoding["preferred_chunks"][dim] for dim in variable.dims)
@@ -70,10 +77,47 @@ def attach_data(location: Location, result: xr.Dataset) -> None:
 
 
 def _read_inventory(location: Location) -> dict[str, ChunkFiles]:
-    filesystem, path = location.filesystem()
-    with _explained(location, "the inventory"), contextlib.suppress(FileNotFoundError):
-        return inventory.read(filesystem.cat_file(f"{path}/zarr.json"))
-    return {}  # A copy in Zarr 2
+    root = _start_of(location, "zarr.json", None)
+    return inventory.read(root) if root else {}  # A copy in Zarr 2 has none.
+
+
+def _start_of(location: Location, name: str, size: int | None) -> bytes:
+    """Nothing for a file that is absent, which a bucket that forbids listing calls forbidden."""
+    filesystem, path = location.child(name).filesystem()
+    try:
+        return filesystem.cat_file(path, end=size)
+    except Exception as error:
+        absent = isinstance(error, FileNotFoundError | NotADirectoryError)
+        if absent or (is_refusal(error) and not location.is_local):
+            return b""
+        raise
+
+
+class CheckedStore(WrapperStore[Any]):
+    """A lost file is an error here. Zarr alone would read it as a blank chunk."""
+
+    def __init__(self, location: Location, recorded: dict[str, ChunkFiles]) -> None:
+        super().__init__(location.zarr_store())
+        self.location, self.recorded = location, recorded
+
+    async def get(self, key: str, prototype: Any, byte_range: Any = None) -> Any:
+        files = self.recorded.get(key.partition("/")[0])
+        try:
+            value = await self._store.get(key, prototype, byte_range)
+        except Exception as error:
+            if self.location.is_local or not is_refusal(error):
+                raise
+            if (files is None or key in files) and not await self._store.admits_us():
+                raise
+            value = None
+        if files and not value and key in files:  # Zarr takes an empty shard for a blank one too.
+            raise _lost(self.location, [key])
+        return value
+
+
+def _lost(location: Location, names: Sequence[str]) -> InputError:
+    others = f" and at least {len(names) - 1} more" * (len(names) > 1)
+    return InputError(f"{location} has lost data (the file {names[0]}{others}): {_REMEDY}")
 
 
 @dataclass(frozen=True)
@@ -83,7 +127,6 @@ class CheckedArray:
     location: Location
     name: str
     variable: xr.Variable
-    files: ChunkFiles | None
 
     @property
     def shape(self) -> tuple[int, ...]:
@@ -99,26 +142,7 @@ class CheckedArray:
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
         with _explained(self.location, self.name):
-            values = self.variable[key].to_numpy()
-            if self.files:
-                window = [at if isinstance(at, slice) else slice(at, at + 1 or None) for at in key]
-                names = self.files.under([*window, *[slice(None)] * (self.ndim - len(key))])
-                # Varied values from a single chunk prove that its file is there, and spare a request.
-                if not (self._in_one_chunk(window) and _varies(values)):
-                    _require(self.location, names)
-            return values
-
-    def _in_one_chunk(self, window: Sequence[slice]) -> bool:
-        assert self.files
-        spans = (range(size)[part] for part, size in zip(window, self.shape, strict=False))
-        return len(window) == self.ndim and all(
-            span and span[0] // side == span[-1] // side
-            for span, side in zip(spans, self.files.file_shape, strict=True)
-        )
-
-
-def _varies(values: np.ndarray) -> bool:
-    return bool(values.size and ((values != values.flat[0]) & (values == values)).any())
+            return self.variable[key].to_numpy()
 
 
 def _check(location: Location, maps: Sequence[ChunkFiles]) -> tuple[int, int]:
@@ -145,23 +169,16 @@ def _listed(location: Location, array: str) -> set[str]:
 
 
 def _require(location: Location, names: Sequence[str]) -> None:
-    filesystem, path = location.filesystem()
-
     def is_there(name: str) -> bool:
-        """Zarr takes an empty shard for a blank one."""
-        try:
-            if location.is_local:
-                return Path(path, name).stat().st_size > 0
-            return bool(filesystem.cat_file(f"{path}/{name}", start=0, end=1))
-        except (FileNotFoundError, NotADirectoryError):
-            return False
+        if location.is_local:
+            return (file := Path(location.url, name)).is_file() and file.stat().st_size > 0
+        return bool(_start_of(location, name, 1))
 
     with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
-        each = pool.map if filesystem.async_impl and len(names) > 1 else map
-        lost = [name for name, there in zip(names, each(is_there, names), strict=True) if not there]
-    if lost:
-        others = f" and at least {len(lost) - 1} more" * (len(lost) > 1)
-        raise InputError(f"{location} has lost data (the file {lost[0]}{others}): {_REMEDY}")
+        each = pool.map if location.filesystem()[0].async_impl and len(names) > 1 else map
+        missing = [name for name, there in zip(names, each(is_there, names), strict=True) if not there]
+    if missing:
+        raise _lost(location, missing)
 
 
 def _check_not_emptied(location: Location, result: xr.Dataset) -> None:
@@ -179,12 +196,13 @@ def _explained(location: Location, what: str) -> Iterator[None]:
     except (UnmixError, MemoryError):
         raise
     except Exception as error:
-        reachable = "" if location.is_local else "check the connection; "
+        reachable = "" if location.is_local else "check the connection and the credentials; "
         raise InputError(
-            f"Cannot read {what} in {location} ({_cause(location, error)}): "
+            f"Cannot read {what} in {location} ({_cause(error)}): "
             f"{reachable}if a file is damaged or cut short, {_REMEDY}"
         ) from error
 
 
-def _cause(location: Location, error: Exception) -> str:
-    return " ".join(str(error).replace(location.url, str(location)).split())[:200] or type(error).__name__
+def _cause(error: Exception) -> str:
+    text = re.sub(r"\?\S*=[^\s']*|(?<=://)[^/\s]*@", "", str(error))  # A signature or a password is secret.
+    return " ".join(text.split())[:200] or type(error).__name__

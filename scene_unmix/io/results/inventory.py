@@ -10,7 +10,6 @@ import math
 import zlib
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from itertools import product
 from typing import Any
 
 import numpy as np
@@ -35,17 +34,9 @@ class ChunkFiles:
     def count(self) -> int:
         return int(np.bitwise_count(np.frombuffer(self.bits, np.uint8)).sum())
 
-    def under(self, window: Sequence[slice]) -> list[str]:
-        """The files that a part of the array is read from."""
-        spans = [range(size)[part] for part, size in zip(window, self.shape, strict=True)]
-        if not all(spans):
-            return []
-        reach = [
-            range(min(span[0], span[-1]) // side, max(span[0], span[-1]) // side + 1)
-            for span, side in zip(spans, self.file_shape, strict=True)
-        ]
-        numbers = (_number(place, self.grid) for place in product(*reach))
-        return [self._name(n) for n in numbers if self.bits[n // 8] & 128 >> n % 8]
+    def __contains__(self, name: str) -> bool:
+        number = _number(name.removeprefix(f"{self.array}/"), self.grid)
+        return number is not None and bool(self.bits[number // 8] & 128 >> number % 8)
 
     def spread(self, limit: int) -> list[str]:
         """All the files, or `limit` of them at even steps from the first to the last."""
@@ -72,9 +63,7 @@ def record(root: bytes, files_of: Callable[[str], Iterable[str]]) -> dict[str, b
         grid = _grid(shape, file_shape)
         bits = bytearray(-(-math.prod(grid) // 8))
         for file in files_of(name):
-            place = file.removeprefix(f"{name}/").split("/")[1:]
-            if len(place) == len(grid) and all(map(str.isdecimal, place)):  # Not a stray file
-                number = _number([int(at) for at in place], grid)
+            if (number := _number(file.removeprefix(f"{name}/"), grid)) is not None:
                 bits[number // 8] |= 128 >> number % 8
         packed = base64.b64encode(zlib.compress(bits)).decode()
         arrays[name] = {"shape": shape, "file_shape": file_shape, "files": packed}
@@ -107,8 +96,11 @@ def _grid(shape: Sequence[int], file_shape: Sequence[int]) -> tuple[int, ...]:
     return tuple(-(-size // max(side, 1)) for size, side in zip(shape, file_shape, strict=True))
 
 
-def _number(place: Sequence[int], grid: Sequence[int]) -> int:
-    number = 0
+def _number(file: str, grid: Sequence[int]) -> int | None:
+    """Of a file such as c/0/2 in the grid. None for any other file."""
+    (first, *place), number = file.split("/"), 0
+    if first != "c" or len(place) != len(grid) or not all(map(str.isdecimal, place)):
+        return None
     for at, size in zip(place, grid, strict=True):
-        number = number * size + at
+        number = number * size + int(at)
     return number

@@ -36,5 +36,5 @@ def _check_kind(name: str, result: xr.Dataset) -> None:
             f"{name} has format version {version} and only 1 to {FORMAT_VERSION} can be read: "
             "upgrade scene-unmix"
         )
-    if version not in READABLE_VERSIONS or "abundance" not in result:
+    if version not in READABLE_VERSIONS or not ("abundance" in result or "class_fraction" in result):
         raise InputError(f"{name} is not a scene-unmix result: give what `run` or `unmix` made")

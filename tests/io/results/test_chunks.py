@@ -137,6 +137,6 @@ def test_the_inventory_gives_back_the_files(places, limit):
     names = [f"map/c/{row}/{col}" for row, col in sorted(places)]
     recorded = inventory.record(root, lambda array: [*names, "map/c/0/.0.partial"])
     files = inventory.read(recorded["zarr.json"])["map"]
-    assert files.under((slice(None), slice(None))) == files.spread(99) == names
+    assert files.spread(99) == names
     assert len(set(files.spread(limit)) & set(names)) == min(limit, len(names))
-    assert files.under((slice(2, 3), slice(3, 6))) == ["map/c/1/1"] * ((1, 1) in places)
+    assert ("map/c/1/1" in files) == ((1, 1) in places) and "map/zarr.json" not in files
