@@ -1,7 +1,7 @@
 """A series: scenes in order of time, on one grid and with the same bands."""
 
 import logging
-from collections import defaultdict
+from collections import Counter, defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -64,6 +64,18 @@ class Series:
         """One for each date, on the grid and the bands."""
         dates = zip(self.parts, self.labels, strict=True)
         return [alignment.fitted(parts, self.grid, self.bands, label) for parts, label in dates]
+
+    def summary(self) -> dict[str, str]:
+        """Lines for `inspect`."""
+        labels, sensors = (
+            self.labels,
+            Counter(part.attrs.get("sensor") for date in self.parts for part in date),
+        )
+        lines = {"series": self.source, "dates": f"{len(labels)}: {some_dates(labels, 12)}"}
+        lines["dates"] += f", to {labels[-1]}" * (len(labels) > 12)
+        if len(sensors) > 1:
+            lines["sensors"] = ", ".join(f"{name or 'unknown'} ({count})" for name, count in sensors.items())
+        return lines
 
     def as_array(self) -> xr.DataArray:
         """Lazy (time, y, x, band). A coordinate of the bands that differs between dates gains `time`."""

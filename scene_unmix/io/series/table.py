@@ -1,5 +1,6 @@
 """A table of spectra as the scene: one column of pixels that have ids and no neighbours."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import xarray as xr
 from scene_unmix.errors import InputError
 from scene_unmix.io.files.paths import Location
 from scene_unmix.io.libraries.opening import open_library
+from scene_unmix.io.libraries.tables.titles import as_text
 from scene_unmix.io.scenes.opening import open_scene
 
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".sli", ".asd", ".sig", ".sed")
@@ -66,3 +68,10 @@ def fraction_table(result: xr.Dataset) -> pd.DataFrame:
     for name, values in (extras | {"flags": np.array(reasons, object)}).items():
         columns.append((f"{name}_of_fit" if name in taken else name, values))
     return pd.DataFrame(dict(columns), pd.Index(rows["id"].values, name="id"))
+
+
+def write_fractions(result: xr.Dataset, path: Path) -> None:
+    table = fraction_table(result).rename(index=as_text, columns=as_text)
+    text = table.to_csv(float_format="%.6g")
+    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
+    path.write_text(text, "utf-8" if text.isascii() else "utf-8-sig", newline="")

@@ -1,5 +1,6 @@
 """What all the dates of a series share, settled once from a sample of several of them."""
 
+import json
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, fields, replace
 
@@ -92,11 +93,13 @@ def common_part(series: Series, prepared: Prepared) -> xr.Dataset:
         for note in scene.attrs.get("notes", ())
         if all(note in date.attrs.get("notes", ()) for date in series.scenes)
     ]
+    opened = json.loads(scene.attrs.get("open_options", "{}"))
     attrs = {
         "options": inputs.stamp["options"],
         "tile": list(prepared.plan.tile),
         "sensor_noise": float(recipe.sensor_noise),
         "scene_source": series.source,
+        "scene_open_options": json.dumps({key: value for key, value in opened.items() if key != "files"}),
         "notes": [*everywhere, *series.notes, *prepared.notes],
         "suspicions": prepared.suspicions,
         "series": {

@@ -5,11 +5,12 @@ import datetime
 import numpy as np
 import pytest
 import rasterio
+import xarray as xr
 
 import scene_unmix as su
-from scene_unmix.errors import InputError
 from scene_unmix.io.export.files import export_result
 from scene_unmix.io.geo.georef import georeferencing
+from scene_unmix.io.series.opening import open_scene
 from tests.io.scene_files import write_tiff
 
 pystac, stackstac, odc = map(pytest.importorskip, ("pystac", "stackstac", "odc.stac"))
@@ -106,12 +107,16 @@ def test_an_offset_that_the_catalogue_has_removed_is_not_removed_again(item):
     assert "rescale=False" in su.open_scene(leafy / 1e4 - 0.1).notes[-1]
 
 
-def test_several_dates_are_refused(item):
+def test_several_dates_are_a_series(item):
     later = item.clone()
     later.id, later.datetime = "later", datetime.datetime(2023, 7, 1)
+    later.assets["scl"].href = later.assets["blue"].href  # No value of it is a class of cloud.
+    library = xr.DataArray(SPECTRA, {"band": NAMES}, ("endmember", "band"))
     for series in (
-        odc.load([item, later], chunks={}),
+        odc.load([item, later], chunks={}).pipe(open_scene, scale=10000, offset=-0.1),
         stackstac.stack([item.to_dict(), later.to_dict()], epsg=32633),
     ):
-        with pytest.raises(InputError, match="like=first"):
-            su.open_scene(series)
+        result = su.unmix(series, library)
+        assert result["time"].dt.month.values.tolist() == [6, 7]
+        assert georeferencing(result)[1] == GRID.to_gdal()
+        np.testing.assert_allclose(result["abundance"], [np.where(CLOUD, np.nan, TRUTH), TRUTH], atol=0.03)
