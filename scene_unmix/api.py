@@ -22,6 +22,7 @@ from scene_unmix.pipeline.earlier import Earlier
 from scene_unmix.pipeline.inputs import Inputs
 from scene_unmix.pipeline.planning.plan import Plan
 from scene_unmix.pipeline.run import make_plan, run
+from scene_unmix.pipeline.series.cloud import warn_if_mostly_cloud
 from scene_unmix.pipeline.series.run import plan_series, run_series
 from scene_unmix.pipeline.series.store import holds_series
 from scene_unmix.solver.constrained import Constrained
@@ -85,7 +86,7 @@ def unmix(
         mixing: "linear", or "intimate" for powders, which mix in Hapke's single-scattering albedo.
         incidence: With intimate mixing, the light's angle from the vertical in degrees.
         emergence: With intimate mixing, the sensor's angle from the vertical in degrees.
-        like: An earlier result, or its path, whose choices to reuse so that the two agree.
+        like: An earlier result or series, or its path, whose choices to reuse so that the two agree.
         noise_sigma: The noise level in the scene's units, one or one a band. This option and the
             next six are chosen from the data when they are None.
         outlier_threshold: The residual, in noise levels, beyond which a value counts less.
@@ -204,8 +205,11 @@ def _open_inputs(
     With a series, the inputs are those of its first date. `adding` takes even one scene for a series.
     """
     requested_device(execution.device, execution.engine)
-    earlier = None if like is None else Earlier.of(open_result(like, storage))
-    options = earlier.inherit(options) if earlier else options
+    earlier = None
+    if like is not None:
+        earlier = Earlier.of(followed := open_result(like, storage))
+        options = earlier.inherit(options)
+        warn_if_mostly_cloud(followed)
     scene = open_dates(scene, storage_options=storage)
     library = open_library(library, storage_options=storage)
     series = scene if isinstance(scene, Series) else as_series(scene) if adding else None

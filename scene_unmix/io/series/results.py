@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from scene_unmix.io.geo.georef import position_coords
+
 # A scene's attributes that a series has for each date, with their long names and an empty date's values.
 PER_DATE: dict[str, tuple[str, Any]] = {
     "pixels": ("pixels with data", 0),
@@ -40,7 +42,7 @@ def at_date(series: xr.Dataset, index: int) -> xr.Dataset:
     attrs = {name: value for name, value in series.attrs.items() if name not in _OF_SERIES} | own
     if "date_notes" in date:
         attrs["notes"] = [*attrs.get("notes", ()), *str(date["date_notes"].item()).splitlines()]
-    date = date.drop_vars([*own, "date_notes", "clear_share"], errors="ignore")
+    date = date.drop_vars([*own, "date_notes", "clear_share", "hazy"], errors="ignore")
     date.attrs = attrs
     return date
 
@@ -50,6 +52,8 @@ def as_one(series: xr.Dataset) -> xr.Dataset:
     pixels = series["pixels"]
     unflagged = pixels - series["flagged_pixels"]
     pooled = series.drop_dims("time")
+    if "y" in series.dims and not {"y", "x"} <= set(pooled.dims):  # Only the maps told the grid's size.
+        pooled = pooled.assign_coords(position_coords((series.sizes["y"], series.sizes["x"])))
     weights = {"mean_abundance": pixels, "mean_fraction": unflagged, "class_cover": unflagged}
     for name in weights.keys() & series.keys():
         pooled[name] = _mean(series[name], weights[name])

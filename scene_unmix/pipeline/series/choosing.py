@@ -15,11 +15,12 @@ from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.runner import Runner
 from scene_unmix.pipeline.inputs import Inputs
 from scene_unmix.pipeline.preparation import Prepared
+from scene_unmix.pipeline.series.cloud import colour, hazy
 from scene_unmix.pipeline.series.dates import is_empty, is_small
 from scene_unmix.pipeline.setbacks import Setbacks
 from scene_unmix.pipeline.store.layers import Layout
 
-SAMPLED_DATES = 8  # enough for every season, and the same work for a series of any length
+SAMPLED_DATES = 12  # enough for a clear one in every season, and the same work for a series of any length
 _GOLDEN = 0.6180339887498949
 
 
@@ -52,7 +53,8 @@ class _Pooled(Inputs):
                 f"None of the {len(self.dates)} dates has data in any pixel: check the no-data value and the "
                 "mask, or keep the flagged pixels with --quality none"
             )
-        return samples
+        unclear = hazy([colour(sample.pixels, self.scene) for sample in samples])
+        return [sample for sample, left_out in zip(samples, unclear, strict=True) if not left_out]
 
 
 def prepare(

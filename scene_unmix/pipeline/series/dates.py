@@ -18,6 +18,7 @@ from scene_unmix.pipeline.planning.plan import SIDES
 from scene_unmix.pipeline.preparation import Prepared
 from scene_unmix.pipeline.progress import Progress
 from scene_unmix.pipeline.round_loop import RoundLoop
+from scene_unmix.pipeline.series.cloud import colour
 from scene_unmix.pipeline.series.store import DateFolder, SeriesOutput, stored_layer
 from scene_unmix.pipeline.setbacks import Setbacks
 from scene_unmix.pipeline.signals import StopSignals
@@ -116,7 +117,10 @@ def _solve_date(
     known_by = fingerprint(inputs.reader)
     own = output.for_checkpoints(digest(known_by, str(date.time))) if output else None
     checkpoint = find_checkpoint(own.folder) if own else None
-    attrs = {"fingerprint": known_by, "scene_source": str(inputs.scene.attrs.get("source", ""))}
+    attrs: dict[str, Any] = {
+        "fingerprint": known_by,
+        "scene_source": str(inputs.scene.attrs.get("source", "")),
+    }
     notes = list(inputs.scene.attrs.get("notes", ()))
     try:
         prepared = Prepared(inputs, execution, runner, setbacks, checkpoint, progress.stage)
@@ -134,6 +138,7 @@ def _solve_date(
 
     loop = RoundLoop(prepared, setbacks, checkpoint)
     record = _own_part(setbacks.persist(attempt))
+    attrs["colour"] = colour(prepared._sample.pixels, inputs.scene)
     return record.assign_coords(time=date.time).assign_attrs(attrs, notes=[*notes, *prepared.match.notes])
 
 

@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.io.series.results import PER_DATE, pooled_attrs
+from scene_unmix.pipeline.series.cloud import hazy
 from scene_unmix.pipeline.series.store import stored_layer
 from scene_unmix.pipeline.store.dataset import no_data
 from scene_unmix.pipeline.store.layers import Layer
@@ -42,13 +43,21 @@ def joined(common: xr.Dataset, dates: Sequence[xr.Dataset]) -> xr.Dataset:
     for name in result.keys() & _OF_UNFLAGGED:
         result[name] = result[name].where(result["pixels"] > result["flagged_pixels"])
     result["clear_share"] = "time", result["pixels"].values / size, {"long_name": "share of pixels with data"}
+    whiter = hazy([date.attrs.get("colour", ()) for date in dates])
+    result["hazy"] = (
+        "time",
+        whiter,
+        {"long_name": "whiter than the clear dates, as under cloud, haze or snow"},
+    )
     said = {*common.attrs["notes"], *common.attrs["suspicions"]}
     own = ((*date.attrs["notes"], *date.attrs.get("suspicions", ())) for date in dates)
     notes = np.array(["\n".join(text for text in texts if text not in said) for texts in own], object)
     result["date_notes"] = "time", notes, {"long_name": "notes that hold for this date only"}
     attrs = first.attrs | common.attrs | pooled_attrs(result)
     result.attrs = {
-        key: value for key, value in attrs.items() if key not in ("fingerprint", "objective", "series")
+        key: value
+        for key, value in attrs.items()
+        if key not in ("fingerprint", "colour", "objective", "series")
     }
     return result
 

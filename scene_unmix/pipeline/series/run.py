@@ -8,6 +8,7 @@ from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 
+import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import InputError, ResultWarning
@@ -105,7 +106,7 @@ def run_series(
                 zarr_files(result, layers_of(common), common.attrs["series"]["shape"], common.attrs["tile"])
             )
             result = open_result(output.folder.location)
-    _warn_of_dates(done, common)
+    _warn_of_dates(result, done)
     warn_about(as_one(result), stacklevel=3)
     return result
 
@@ -128,14 +129,20 @@ def _dates(
     return dates
 
 
-def _warn_of_dates(records: Sequence[xr.Dataset], common: xr.Dataset) -> None:
-    """One warning for all the dates that look wrong where the series as a whole does not."""
-    labels = date_labels([record["time"].values for record in records])
-    doubts = {
-        label: texts[0]
-        for label, record in zip(labels, records, strict=True)
-        if (texts := record.attrs.get("suspicions"))
-    }
-    if doubts and not common.attrs["suspicions"]:
-        text = f"Check {some_dates(sorted(doubts))}, unless cloud or haze explains it. {doubts[min(doubts)]}"
+def _warn_of_dates(result: xr.Dataset, records: Sequence[xr.Dataset]) -> None:
+    """One warning of each kind, however many dates it holds for."""
+    labels, whiter = np.array(date_labels(result["time"].values)), result["hazy"].values
+    if whiter.any():
+        text = (
+            f"Cloud, haze or snow that no mask left out may lie over {some_dates(labels[whiter].tolist())}: "
+            "most of the ground is whiter than on the clear dates. The variable `hazy` marks them."
+        )
         warnings.warn(text, ResultWarning, stacklevel=4)
+    doubts = {date["time"].values[()]: date.attrs.get("suspicions") for date in records}
+    odd = {
+        at: doubts[step][0]
+        for at, step in zip(labels[~whiter], result["time"].values[~whiter], strict=True)
+        if doubts[step]
+    }
+    if odd and not result.attrs["suspicions"]:
+        warnings.warn(f"On {some_dates(list(odd))}: {odd[min(odd)]}", ResultWarning, stacklevel=4)
