@@ -14,7 +14,8 @@ if TYPE_CHECKING:
     from scene_unmix.io.libraries.opening import open_library
     from scene_unmix.io.libraries.writer import write_library
     from scene_unmix.io.results.opening import open_result
-    from scene_unmix.io.scenes.opening import open_scene
+    from scene_unmix.io.series.opening import open_scene
+    from scene_unmix.io.series.table import fraction_table
     from scene_unmix.solver.constrained import Constrained
     from scene_unmix.view import plots as plot
     from scene_unmix.view.report import write_report as report
@@ -27,6 +28,7 @@ __all__ = [
     "__version__",
     "export",
     "extract_endmembers",
+    "fraction_table",
     "library_from_regions",
     "open_library",
     "open_result",
@@ -44,10 +46,11 @@ _MODULES = {
     "Constrained": "solver.constrained",
     "export": "io.export.files",
     "extract_endmembers": "extraction.endmembers",
+    "fraction_table": "io.series.table",
     "library_from_regions": "extraction.regions",
     "open_library": "io.libraries.opening",
     "open_result": "io.results.opening",
-    "open_scene": "io.scenes.opening",
+    "open_scene": "io.series.opening",
     "plan": "api",
     "plot": "view.plots",
     "reconstruct": "api",

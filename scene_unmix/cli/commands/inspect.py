@@ -97,9 +97,14 @@ def _summarise(place: "Location", kind: str, options: dict[str, Any]) -> tuple[d
         from scene_unmix.io.libraries.opening import open_library
 
         return inspection.summarise_library(open_library(place.url, **options)), True
-    from scene_unmix.io.scenes.opening import open_scene
+    from scene_unmix.io.series.opening import open_dates
+    from scene_unmix.io.series.series import Series
 
-    scene = open_scene(place, **options)
+    scene = open_dates(place, **options)
+    if isinstance(scene, Series):  # Its first date stands for all, and may well be empty.
+        first = scene.scenes[0]
+        lines = inspection.summarise_scene(first, inspection.sample_spectra(first))
+        return scene.summary() | {"first date": lines.pop("scene")} | lines, True
     sample = inspection.sample_spectra(scene)
     return inspection.summarise_scene(scene, sample), sample.size != scene.size or bool(
         (sample == sample).any()
