@@ -157,9 +157,8 @@ def _refuse_series(entry: Entry, where: object) -> None:
         # A camera that scans has a time for each line, which is then the y axis.
         if is_time(dim) and size > 1 and {"y", "x"} <= set(map(dim_role, entry.dims)):
             raise InputError(
-                f"{where} has {size} steps along '{dim}', and one is unmixed at a time. In Python: "
-                f"first = su.unmix(data.isel({dim}=0), library), then for each other step "
-                f"su.unmix(data.isel({dim}=step), library, like=first), so that all agree"
+                f"{where} has {size} steps along '{dim}', and this takes one scene: pick a step, as with "
+                f"data.isel({dim}=0). `run` and su.unmix take the whole series"
             )
 
 

@@ -69,8 +69,8 @@ def test_datasets_that_differ_in_one_value_are_told_apart():
 
 
 @pytest.mark.parametrize("source", [dataset(S2), dataset(S2).to_dataarray("band"), dataset(S2).B02])
-def test_a_time_series_is_refused_with_the_loop(source):
-    with pytest.raises(InputError, match=r"isel\(time=step\), library, like=first"):
+def test_a_time_series_is_no_single_scene(source):
+    with pytest.raises(InputError, match=r"isel\(time=0\). `run` and su.unmix take"):
         open_scene(source.expand_dims(time=3))
 
 
