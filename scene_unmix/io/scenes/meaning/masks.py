@@ -47,7 +47,7 @@ def add_mask(scene: Product, source: Any, invert: bool, request: Request) -> Non
         )
     _check_grid(scene, mask)
     scene.files += mask.files
-    if mask.masks and bands > 1:  # A product's own file of flags
+    if mask.flags_chosen:  # A product's own file of flags
         scene.masks += mask.masks
         scene.notes += mask.notes
     elif bands > 1:
