@@ -45,8 +45,12 @@ def clean_pixels(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     present = np.isfinite(windows).mean(-1) > 0.5
     pixels = windows[present]
     if pixels.shape[1] < FEWEST_BANDS or len(pixels) < 3 * MOST_DIRECTIONS:
-        pixels = _filled(pixels)
-        return pixels[~_loners(pixels)], np.ones(pixels.shape[1], np.float32)
+        pixels, scale = _filled(pixels), np.ones(pixels.shape[1], np.float32)
+        if pixels.shape[1] >= FEWEST_BANDS:
+            level = _level(pixels)
+            wild = _is_useless(_band_noise(pixels, PRECISION * level), level)
+            pixels[:, wild], scale[wild] = 0, np.nan
+        return pixels[~_loners(pixels)], scale
     pixels, scale = _without_impulses(pixels)
     cube = np.zeros(windows.shape, np.float32)
     kept = ~_loners(pixels)
@@ -78,7 +82,7 @@ def _filled(pixels: np.ndarray) -> np.ndarray:
 def _without_impulses(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Replace spikes and gaps by a low-rank fit, which improves as they go."""
     clean = _filled(pixels)
-    level = float(np.median(np.abs(_some(clean)).mean(1)))
+    level = _level(clean)
     low, high = np.percentile(_some(clean), (10, 90), axis=0).astype(np.float32)
     np.clip(clean, low - (high - low) - level, high + (high - low) + level, out=clean)
     for _ in range(PASSES):
@@ -96,15 +100,24 @@ def _without_impulses(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         usual = MAD_TO_SIGMA * np.median(misfit[:, :: -(-pixels.shape[1] // 40)], axis=1, keepdims=True)
         np.copyto(fit, pixels, where=misfit < 3.5 * np.maximum(usual, 1))
         clean = fit
-    useless = (scale > 8) & (noise > 0.25 * level)
-    return clean / scale, np.where(useless, np.nan, scale)
+    return clean / scale, np.where(_is_useless(noise, level), np.nan, scale)
+
+
+def _level(pixels: np.ndarray) -> float:
+    """The usual brightness, whatever a few wild bands hold."""
+    bands = np.median(np.abs(_some(pixels)), axis=0)
+    return float(np.minimum(bands, np.quantile(bands, 0.9)).mean())
+
+
+def _is_useless(noise: np.ndarray, level: float) -> np.ndarray:
+    return (noise > 8 * np.median(noise)) & (noise > 0.25 * level)
 
 
 def _band_noise(pixels: np.ndarray, floor: float) -> np.ndarray:
-    """What the other bands cannot predict of each band."""
+    """What the other bands cannot predict of each band; with few pixels, the bands nearby."""
     bands = pixels.shape[1]
-    if len(pixels) < 3 * bands:
-        return np.full(bands, floor, np.float32)
+    if len(pixels) < 3 * bands and bands > 3:  # Any band could then be fitted by chance.
+        return np.concatenate([_band_noise(half, floor) for half in np.array_split(pixels, 2, axis=1)])
     moment = _second_moment(_some(pixels))
     ridge = max(floor**2, 1e-12 * moment.trace())
     return (np.diag(np.linalg.inv(moment + ridge * np.eye(bands))) ** -0.5).astype(np.float32)

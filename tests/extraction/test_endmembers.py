@@ -158,3 +158,16 @@ def test_hydices_stripes_are_found_with_extracted_endmembers(real_data):
     stripe = unmix(cube, extract_endmembers(cube))["stripe"].sel(band=127)
     assert stripe.dims == ("x",)
     assert sorted(np.argsort(stripe.values)[-2:]) == [49, 68]
+
+
+@pytest.mark.parametrize("side", [5, 10, 16])
+@pytest.mark.parametrize("spread", [1, 1000])
+def test_a_band_of_wild_values_is_left_blank_in_a_small_scene(side, spread):
+    rng = np.random.default_rng(0)
+    spectra = 0.3 + 0.2 * np.sin(np.linspace(0, 1, 120) * np.array([[3], [7], [12]]))
+    shares = np.vstack([np.eye(3), rng.dirichlet([0.5] * 3, side**2 - 3)])
+    cube = (shares @ spectra + rng.normal(0, 0.002, (side**2, 120))).reshape(side, side, -1)
+    cube[..., 70] = rng.normal(0, spread, (side, side))
+    found = extract_endmembers(cube, 3).values
+    assert np.flatnonzero(np.isnan(found).any(0)).tolist() == [70]
+    assert np.nanmean(np.abs(found[:, None] - spectra), axis=2).min(0).max() < 0.02

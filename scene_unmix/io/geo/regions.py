@@ -15,6 +15,7 @@ from scene_unmix.errors import InputError
 from scene_unmix.extras import require
 from scene_unmix.io.files.paths import Location, locate
 from scene_unmix.io.geo.class_names import class_names
+from scene_unmix.io.geo.envi_regions import SUFFIXES, read_envi_regions
 from scene_unmix.io.geo.georef import Transform, georeferencing
 from scene_unmix.io.geo.vectors import FOLDER, Features, Window, cover, is_vector, read_features
 from scene_unmix.io.libraries.spectra import choose_classes, listing, one_spelling
@@ -48,8 +49,11 @@ def read_regions(
     """A region for each feature of a vector source, or for each class of a raster."""
     if isinstance(source, str | os.PathLike):
         source = locate(source, storage_options)
-    if is_vector(source):
-        features = read_features(source, layer)
+    of_envi = isinstance(source, Location) and source.suffix in SUFFIXES and source.is_file()
+    if of_envi or is_vector(source):
+        features, scene = (
+            read_envi_regions(source, scene) if of_envi else (read_features(source, layer), scene)
+        )
         labels = one_spelling(_feature_classes(features, class_column), partial(log.warning, "%s"))
         _check_count(len(set(labels)), "name the column of classes with class_column= (--class-column)")
         return (Region(label, *found) for label, found in zip(labels, cover(features, scene), strict=True))

@@ -17,6 +17,7 @@ from scene_unmix.io.libraries.formats.class_table import find_class_table
 from scene_unmix.io.libraries.formats.ecostress import is_ecostress, read_ecostress
 from scene_unmix.io.libraries.formats.envi import read_envi
 from scene_unmix.io.libraries.formats.envi_plot import is_envi_plot, read_envi_plot
+from scene_unmix.io.libraries.formats.envi_roi import is_roi_text, is_roi_xml, needs_scene, read_roi_spectra
 from scene_unmix.io.libraries.formats.excel import read_excel
 from scene_unmix.io.libraries.formats.folder import read_folder
 from scene_unmix.io.libraries.formats.matlab import load_mat5, load_mat73
@@ -24,7 +25,7 @@ from scene_unmix.io.libraries.formats.memory import read_memory
 from scene_unmix.io.libraries.formats.splib import BandRecords, is_splib, read_splib
 from scene_unmix.io.libraries.formats.variables import Variables, read_variables
 from scene_unmix.io.libraries.spectra import Hints, Spectra, not_reflectance
-from scene_unmix.io.libraries.tables.cells import split_cells
+from scene_unmix.io.libraries.tables.cells import stream_cells
 from scene_unmix.io.libraries.tables.table import read_table
 from scene_unmix.io.libraries.tables.text import read_text, start_of_text, unknown_format
 
@@ -68,7 +69,7 @@ def _read_file(file: Location, records: BandRecords, hints: Hints) -> Spectra:
             return _guarded(reader, file, hints)
     if is_asd(start) and file.suffix not in (".sli", ".lib"):
         return read_asd(file)
-    if file.suffix not in (*_TEXT_SUFFIXES, *_OWN_SUFFIXES) and (header := find_header(file)):
+    if file.suffix not in (*_TEXT_SUFFIXES, *_OWN_SUFFIXES, ".xml") and (header := find_header(file)):
         return read_envi(file, header, hints)
     opening = start_of_text(start, hints.encoding)
     if opening is None or (file.suffix == ".sli" and not opening.strip()):
@@ -91,12 +92,16 @@ def _read_text(file: Location, records: BandRecords, hints: Hints) -> Spectra:
         raise not_reflectance("radiance or counts")
     if is_envi_plot(text):
         return read_envi_plot(text, hints)
+    if is_roi_xml(text):
+        raise needs_scene()
+    if is_roi_text(text):
+        return read_roi_spectra(text, hints)
     if is_splib(text):
         return read_splib(text, records, hints)
     if is_ecostress(text):
         return read_ecostress(text, hints)
     try:
-        spectra = read_table(split_cells(text), hints, "csv")
+        spectra = read_table(stream_cells(text), hints, "csv")
     except InputError as error:
         _refuse_class_table(file)
         if file.suffix in _TEXT_SUFFIXES:

@@ -6,6 +6,8 @@ import numpy as np
 
 from scene_unmix.io.libraries.spectra import BRIGHTEST
 
+_DETECTOR = 100  # No spectrometer's detector has fewer pixels.
+
 
 class Axis(IntEnum):
     """How well a column serves as the band axis."""
@@ -55,9 +57,15 @@ def judge_unmarked(values: np.ndarray, others: np.ndarray, has_name: bool) -> Ax
         if high < 600 or low < 290 or (has_name and not starts_in_blue):
             return Axis.NONE
         return Axis.WAVELENGTHS if even and starts_in_blue and not has_name else Axis.DOUBTFUL
-    if even and low <= 1100:
+    if (even or (in_nm and _drifts(steps))) and low <= 1100:
         return Axis.WAVELENGTHS
     return Axis.DOUBTFUL if low <= 1100 or not has_name else Axis.NONE
+
+
+def _drifts(steps: np.ndarray) -> bool:
+    """As a grating's steps do: many, each like the one before, and none twice another."""
+    alike = np.abs(np.diff(steps)) < 0.05 * steps[1:]
+    return bool(len(steps) >= _DETECTOR and steps.max() < 2 * steps.min() and alike.mean() >= 0.7)
 
 
 def _one_way(values: np.ndarray) -> float:

@@ -50,10 +50,11 @@ def _by_titles(sheet: Sheet, column: int, others: list[int]) -> NamedBands | Non
     numeric = np.isfinite(sheet.numbers[:, others]).any(1)
     if any(WAVELENGTH.fullmatch(title) for title in np.array(titles)[numeric]):
         return None
-    describing = _describing(titles, numeric)
+    coded = _class_codes(sheet, titles, others) if sheet.turned else set()
+    describing = _describing(titles, numeric) | coded
     if not sheet.turned and 0 in describing and numeric[0]:
         return None  # "name" above the first column, beside band numbers: that column names spectra.
-    has_text = any(not numeric[row] for row in describing)
+    has_text = bool(coded) or any(not numeric[row] for row in describing)
     has_classes = has_text or any(CLASS.fullmatch(titles[row]) for row in describing)
     bands = {
         row: _AVERAGE.sub("", title)
@@ -77,6 +78,17 @@ def _by_titles(sheet: Sheet, column: int, others: list[int]) -> NamedBands | Non
     if len(bands) > 1 and has_text:
         return NamedBands(column, np.array(list(bands)), False, list(bands.values()))
     return None
+
+
+def _class_codes(sheet: Sheet, titles: list[str], others: list[int]) -> set[int]:
+    """The row that the user calls the classes, or a lone row of repeated codes beside numbered bands."""
+    if asked := {row for row, title in enumerate(titles) if title and title.casefold() == sheet.class_title}:
+        return asked
+    values, series = sheet.numbers[:, others], _numbered(dict(enumerate(titles)))[1]
+    codes = np.flatnonzero(((values % 1 == 0) & (values >= 0) & (values < 256)).all(1)).tolist()
+    if len(codes) != 1 or codes[0] in series or len(series) != len(titles) - 1:
+        return set()
+    return set(codes) if 1 < len(set(values[codes[0]])) < len(others) else set()
 
 
 def _describing(titles: list[str], numeric: np.ndarray) -> set[int]:

@@ -1,9 +1,9 @@
 """Text as rows of cells, and cells as numbers, however a spreadsheet spelled them."""
 
 import csv
-import io
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from itertools import islice
 from typing import Any
 
 import numpy as np
@@ -31,17 +31,22 @@ MISSING = frozenset(
     ]
 )
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d([\d.,]|[ '\u2019](?=\d{3}))*([eEdD][-+]?\d+)? ?%?")
+_LINE, _FILLED_LINE = re.compile(r".*\n|.+"), re.compile(r"(?m)^(?=.*[^ \t,;\n])")
 _DECLARED = re.compile(r'\A"?sep=(.).*')  # Excel's own first line
 _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark in ".,"}
 _SPACED = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(\D|$))")
 
 
 def split_cells(text: str) -> list[list[str]]:
+    return list(stream_cells(text))
+
+
+def stream_cells(text: str) -> Iterator[list[str]]:
     """Split on whichever of tab, semicolon, comma, bar or blanks yields the most numbers."""
     if declared := _DECLARED.match(text):
         return split_on(text, declared[1])
-    lines = [line for line in text.split("\n") if line.strip(" \t,;")]
-    probe = "\n".join(lines[:: max(1, len(lines) // 20)])
+    lines = (line[0] for line in _LINE.finditer(text) if line[0].strip(" \t,;\n"))
+    probe = "".join(islice(lines, 0, None, max(1, len(_FILLED_LINE.findall(text)) // 20)))
 
     def numbers_found(delimiter: str) -> float:
         cells = [cell for row in split_on(probe, delimiter) if len(row) > 1 for cell in row]
@@ -51,13 +56,15 @@ def split_cells(text: str) -> list[list[str]]:
     return split_on(text, max("\t;,| ", key=numbers_found))
 
 
-def split_on(text: str, delimiter: str) -> list[list[str]]:
+def split_on(text: str, delimiter: str) -> Iterator[list[str]]:
     text = _DECLARED.sub("", text)
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+    reader = csv.reader(
+        (line[0] for line in _LINE.finditer(text)), delimiter=delimiter, skipinitialspace=True
+    )
     try:
-        return [[cell.strip() for cell in row] for row in reader]
+        yield from ([cell.strip() for cell in row] for row in reader)
     except csv.Error as error:
         raise InputError(
             f"line {reader.line_num} cannot be split into cells ({error}); is a quote open?"
@@ -104,7 +111,7 @@ def to_numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray:
                 pass
         return _spelled_number(cell, marks)
 
-    return np.array([number(cell) for cell in flat]).reshape(cells.shape)
+    return np.fromiter(map(number, flat), float, len(flat)).reshape(cells.shape)
 
 
 def _spelled_number(cell: str, marks: str) -> float:

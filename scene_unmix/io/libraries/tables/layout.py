@@ -74,7 +74,11 @@ def _choose(sheet: Sheet, spectra_in: str | None) -> Layout:
         return better
     if WAVELENGTH.fullmatch(corner) or _BANDS.fullmatch(corner):
         return down
-    if _titles_spectra(corner):
+    # Numbered plots can pass for wavelengths, but not beside a column of words.
+    described = (
+        across.kind == Axis.WAVELENGTHS and np.isnan(sheet.numbers[:, sheet.used_columns()]).all(0).any()
+    )
+    if _titles_spectra(corner) or IDENTIFIER.fullmatch(corner) or described:
         return across
     if (better.kind <= Axis.COUNTS) and not names_above:
         return down if lies_in_columns(sheet.text.shape, None) else across

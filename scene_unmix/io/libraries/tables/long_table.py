@@ -31,11 +31,8 @@ def widen(sheet: Sheet) -> Sheet:
     if not titled:
         return sheet
     header, axis = titled[0]
-    rows = [
-        row
-        for row in range(header + 1, len(sheet.text))
-        if np.isfinite(sheet.numbers[row]).any() and not is_total(sheet.text[row, 0])
-    ]
+    rows = header + 1 + np.flatnonzero(np.isfinite(sheet.numbers[header + 1 :]).any(1))
+    rows = rows[~np.fromiter(map(is_total, sheet.text[rows, 0]), bool)]
     titles, text, numbers = sheet.text[header], sheet.text[rows], sheet.numbers[rows]
     band, centres = pd.factorize(numbers[:, axis])
     # In a table that lies the other way, the title has wavelengths beside it and names below.
@@ -47,22 +44,23 @@ def widen(sheet: Sheet) -> Sheet:
         if (cell := text[row, (axis, value)[column]]).lower() not in MISSING or column == 0:
             place = sheet.place(rows[row], (axis, value)[column])
             raise InputError(f"{place} holds '{cell}', which is not a number; correct it")
-    spectrum, labels = pd.factorize(pd.Series([tuple(row) for row in text[:, keys]]))
-    if len(set(zip(spectrum, band, strict=True))) < len(rows) or 2 * len(labels) > len(rows):
+    spectrum = np.zeros(len(rows), int)
+    for column in keys:
+        spectrum = pd.factorize(spectrum * len(rows) + pd.factorize(text[:, column])[0])[0]
+    labels = text[np.unique(spectrum, return_index=True)[1]][:, keys]
+    if pd.Index(spectrum * len(centres) + band).has_duplicates or 2 * len(labels) > len(rows):
         raise _unclear()
 
     top = 1 + len(keys)
     wide_text = np.full((top + len(centres), 1 + len(labels)), "", dtype=object)
     wide_numbers = np.full(wide_text.shape, np.nan)
-    wide_text[:top, 0], wide_text[1:top, 1:] = titles[[axis, *keys]], np.array(list(labels), object).T
+    wide_text[:top, 0], wide_text[1:top, 1:] = titles[[axis, *keys]], labels.T
     for wide, long in ((wide_text, text), (wide_numbers, numbers)):
         wide[top + band, 0], wide[top + band, 1 + spectrum] = long[:, axis], long[:, value]
     short = [" ".join(label) for label in labels[np.bincount(spectrum) < len(centres)]]
     notes = [f"These spectra lack some of the wavelengths: {listing(short)}."] if short else []
     lines = [header] * top + [rows[first] for first in np.unique(band, return_index=True)[1]]
-    return Sheet(
-        wide_text, wide_numbers, [sheet.row_numbers[line] for line in lines], False, sheet.notes + notes
-    )
+    return Sheet(wide_text, wide_numbers, sheet.row_numbers[lines], False, sheet.notes + notes)
 
 
 def _roles(

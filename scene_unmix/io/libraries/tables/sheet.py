@@ -1,8 +1,11 @@
 """The table within a file's rows, without its titles, comments and footnotes."""
 
 import re
+from array import array
 from collections import Counter
-from dataclasses import dataclass, field
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+from functools import lru_cache
 
 import numpy as np
 
@@ -11,6 +14,7 @@ from scene_unmix.io.libraries.tables.cells import MISSING, to_numbers
 from scene_unmix.io.libraries.tables.titles import CLASS, NAME, OTHER_NAME, WAVELENGTH
 
 Rows = dict[int, list[str]]  # by their number in the file
+_HEAD = 1000  # rows; any titles and metadata lie within so many
 _STARTS_AS_NUMBER = re.compile(r"-?[\d.,]+([eE][-+]?\d+)?")
 
 
@@ -20,12 +24,13 @@ class Sheet:
 
     text: np.ndarray
     numbers: np.ndarray
-    row_numbers: list[int]
+    row_numbers: np.ndarray
     turned: bool = False
     notes: list[str] = field(default_factory=list)
+    class_title: str | None = None  # as the user gave it, in lower case
 
     def turn(self) -> "Sheet":
-        return Sheet(self.text.T, self.numbers.T, self.row_numbers, True, self.notes)
+        return replace(self, text=self.text.T, numbers=self.numbers.T, turned=True)
 
     def place(self, row: int, column: int) -> str:
         row, column = (column, row) if self.turned else (row, column)
@@ -42,8 +47,9 @@ def no_table_error() -> InputError:
     return InputError("it holds no table of spectra")
 
 
-def find_sheet(rows: list[list[str]], decimal: str | None) -> Sheet:
-    kept = _without_margins(_without_comments({n: row for n, row in enumerate(rows, 1) if any(row)}))
+def find_sheet(rows: Iterable[list[str]], decimal: str | None) -> Sheet:
+    doubtful, bulk, bulk_numbers = _set_bulk_aside(rows)
+    kept = _without_margins(_without_comments(doubtful))
     if not kept:
         raise no_table_error()
     kept, notes = _without_broken_metadata(kept)
@@ -54,12 +60,39 @@ def find_sheet(rows: list[list[str]], decimal: str | None) -> Sheet:
         if WAVELENGTH.fullmatch(table[0][0]) and table[1][0] != "1":
             raise InputError(f"row {next(iter(kept))} has one title fewer than the other rows have cells")
         table[0] = ["", *table[0]]  # R leaves out the corner above its row names.
-    text = np.full((len(table), max(counts)), "", dtype=object)
-    for index, row in enumerate(table):
+    lines = np.union1d(list(kept), bulk_numbers)
+    places = np.searchsorted(lines, list(kept))
+    text = np.full((len(lines), max(*counts, bulk.shape[1])), "", dtype=object)
+    text[np.searchsorted(lines, bulk_numbers), : bulk.shape[1]] = bulk
+    for index, row in zip(places, table, strict=True):
         text[index, : len(row)] = row
-    sheet = Sheet(text, to_numbers(text, decimal), list(kept), notes=notes)
-    _refuse_ragged(sheet, table, usual)
+    sheet = Sheet(text, to_numbers(text, decimal), lines, notes=notes)
+    _refuse_ragged(Sheet(text[places], sheet.numbers[places], lines[places]), table, usual)
     return sheet
+
+
+def _set_bulk_aside(rows: Iterable[list[str]]) -> tuple[Rows, np.ndarray, np.ndarray]:
+    """The rows that need a look, and then the cells and numbers of those that merely carry on a long table.
+
+    A list for each row, and a string for each repeated name, would take forty times the file's size.
+    """
+    doubtful: Rows = {}
+    cells: list[str] = []
+    numbers, shared, width, follows = array("l"), lru_cache(2**14)(str), 0, False
+    for number, row in enumerate(rows, 1):
+        if not any(row):
+            continue
+        ordinary = (
+            len(row) == width and not row[0].startswith("#") and any(map(_STARTS_AS_NUMBER.fullmatch, row))
+        )
+        if ordinary and follows and len(doubtful) >= _HEAD:
+            cells += map(shared, row)
+            numbers.append(number)
+        else:
+            doubtful[number] = row
+            width = width if numbers else len(row)
+        follows = ordinary
+    return doubtful, np.array(cells, object).reshape(len(numbers), width * bool(numbers)), np.asarray(numbers)
 
 
 def _without_comments(rows: Rows) -> Rows:

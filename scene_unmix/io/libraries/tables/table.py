@@ -1,6 +1,7 @@
 """A table of cells as spectra, with their names, classes and wavelengths."""
 
 import re
+from collections.abc import Iterable
 
 import numpy as np
 
@@ -9,20 +10,18 @@ from scene_unmix.io.libraries.spectra import Hints, Spectra, choose_classes, lis
 from scene_unmix.io.libraries.tables.cells import MISSING
 from scene_unmix.io.libraries.tables.layout import Layout, find_layout
 from scene_unmix.io.libraries.tables.long_table import widen
+from scene_unmix.io.libraries.tables.naming import classes_at_need, find_name_row
 from scene_unmix.io.libraries.tables.sheet import Sheet, find_sheet, no_table_error
 from scene_unmix.io.libraries.tables.titles import (
-    CLASS,
     COUNTER,
     FWHM,
     GOOD_BAND,
     IDENTIFIER,
-    NAME,
     NOT_REFLECTANCE,
-    OTHER_CLASS,
-    OTHER_NAME,
     PERCENT,
     QUANTITY,
-    TIME,
+    RATIO,
+    READING,
     UNIT,
     WAVELENGTH,
     from_text,
@@ -33,23 +32,34 @@ from scene_unmix.io.wavelengths import to_nanometres
 
 # What a spreadsheet puts in place of a number.
 _FAILED = re.compile(r"-?inf(inity)?|#[A-Z/0]+[!?]", re.IGNORECASE)
-_NO_NAMES = ("system:index", ".geo", "geom", "geometry", "wkt")
 _NEAR = 2.5  # steps between bands
 
 
-def read_table(cells: list[list[str]], hints: Hints, format: str) -> Spectra:
-    layout = find_layout(widen(find_sheet(cells, hints.decimal)), hints.spectra_in)
+def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra:
+    sheet = widen(find_sheet(cells, hints.decimal))
+    sheet.class_title = hints.class_column and hints.class_column.strip().casefold()
+    layout = find_layout(sheet, hints.spectra_in)
     sheet, rows = layout.sheet, layout.rows
     columns = [column for column in sheet.used_columns() if column != layout.axis]
     fields = _fields(layout, columns)
     heads = sheet.text[min(fields, default=0)]
     numeric = [c for c in columns if np.isfinite(sheet.numbers[rows, c]).any() and not is_total(heads[c])]
-    name_row = _name_row(sheet, fields, numeric or columns, ids_name=layout.centres is not None)
+    name_row = find_name_row(sheet, fields, numeric or columns, ids_name=layout.centres is not None)
     titles = {column: "" if name_row is None else sheet.text[name_row, column] for column in columns}
     fwhm, bad, spectra = None, np.zeros(len(rows), bool), []
     left_out, quantities = [], {}
+    units = [
+        row
+        for row, title in fields.items()
+        if row != name_row and (not title or QUANTITY.fullmatch(title) or WAVELENGTH.fullmatch(title))
+    ]
+    has_ratio = any(map(RATIO.fullmatch, titles.values()))
     for column, title in titles.items():
-        stated = [title, *(sheet.text[row, column] for row in fields if QUANTITY.fullmatch(fields[row]))]
+        stated = [
+            title,
+            *sheet.text[units, column],
+            *["counts"] * bool(has_ratio and READING.fullmatch(title)),
+        ]
         values = sheet.numbers[rows, column]
         if title.startswith("'"):
             spectra.append(column)
@@ -79,7 +89,9 @@ def read_table(cells: list[list[str]], hints: Hints, format: str) -> Spectra:
     values[bad] = np.nan
     labels = {row: [from_text(cell) for cell in sheet.text[row, spectra]] for row in fields}
     result = Spectra(values.T, format, None if name_row is None else labels[name_row])
+    others = {fields[row]: labels[row] for row in fields if row != name_row and row not in units}
     result.classes = choose_classes({fields[row]: labels[row] for row in fields}, hints.class_column)
+    result.classes, advice = classes_at_need(others, result.classes)
     result.band_names = layout.band_names
     unused = [
         title
@@ -90,19 +102,17 @@ def read_table(cells: list[list[str]], hints: Hints, format: str) -> Spectra:
         and np.isfinite(sheet.numbers[row, spectra]).any()
     ]
     omissions = {"not spectra": left_out, "not reflectance": list(quantities), "not bands": unused}
-    result.notes = sheet.notes + [
-        f"Left out as {why}: {listing(cut)}." for why, cut in omissions.items() if cut
-    ]
+    result.notes = (
+        sheet.notes
+        + [f"Left out as {why}: {listing(cut)}." for why, cut in omissions.items() if cut]
+        + advice
+    )
     if layout.centres is not None:
         unit = UNIT.search(layout.title)
         result.wavelength, result.fwhm = to_nanometres(layout.centres, unit[1] if unit else None, fwhm)
     if any(cell.endswith("%") for cell in sheet.text[rows, spectra[0]]):
         result.scale = 1.0
-    elif any(
-        all(map(PERCENT.fullmatch, sheet.text[row, spectra]))
-        for row, title in fields.items()
-        if row != name_row and (not title or QUANTITY.fullmatch(title) or WAVELENGTH.fullmatch(title))
-    ):
+    elif any(all(map(PERCENT.fullmatch, sheet.text[row, spectra])) for row in units):
         in_quotes = any(cell.startswith("'") for row in fields for cell in sheet.text[row, spectra])
         result.scale = None if in_quotes else 100.0
     return result
@@ -146,35 +156,6 @@ def _is_lost_band(layout: Layout, row: int, title: str) -> bool:
     ends = layout.centres[:2] if row < layout.rows[0] else layout.centres[:-3:-1]
     value = float(number[0].replace("O", "0").replace(",", "."))
     return len(re.findall("[a-zA-Z]", title)) < 3 and bool(abs(value - ends[0]) <= _NEAR * np.ptp(ends))
-
-
-def _name_row(sheet: Sheet, fields: dict[int, str], columns: list[int], ids_name: bool) -> int | None:
-    """The row that names the spectra: one so titled, else the one with the most different labels.
-
-    The numbers that a GIS gives its features make worse names than their classes do.
-    """
-
-    def labels(row: int) -> set[str]:
-        return {sheet.text[row, column] for column in columns if sheet.is_label(row, column)}
-
-    for pattern in (NAME, OTHER_NAME, WAVELENGTH):
-        for row, title in fields.items():
-            if pattern.fullmatch(title) and (pattern is NAME or labels(row)):
-                return row
-
-    def merit(row: int) -> tuple[int, int]:
-        title = fields[row]
-        if TIME.fullmatch(title) or QUANTITY.fullmatch(title) or title.lower() in _NO_NAMES:
-            return 0, 0
-        if CLASS.fullmatch(title) or OTHER_CLASS.fullmatch(title):
-            return 2, len(labels(row))
-        if labels(row) or (ids_name and OTHER_NAME.fullmatch(title)):
-            # One remark throughout tells spectra apart less well than their classes do.
-            return 1 if len(labels(row)) == 1 < len(columns) else 3, len(labels(row))
-        # Numbers name spectra only from the head of the table.
-        return int(bool(OTHER_NAME.fullmatch(title)) or (row == 0 and (ids_name or not sheet.turned))), 0
-
-    return max((row for row in fields if merit(row)[0]), key=merit, default=None)
 
 
 def _is_counter(values: np.ndarray, titled: bool) -> bool:

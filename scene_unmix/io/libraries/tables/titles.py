@@ -24,8 +24,9 @@ GOOD_BAND = _pattern(r"bbl|good[ _]?(bands?|wavelengths?)")
 NAME = _pattern(r"((spectr(um|a)|sample|material|endmember)s?[ _]?)?names?")
 OTHER_NAME = _pattern(r"(spectr(um|a)|sample|material|endmember|label|mineral)s?([ _]?id)?|id|file[ _]?name")
 IDENTIFIER = _pattern(
-    r"(.*[ _.])?id|[fo]id|ogc_fid|objectid|system:index|\.geo|geom(etry)?|wkt|cell|(point|file|map)[ _][xy]|"
-    r"[xy][ _.]?coord.*|coords?\.x\d|lat(itude)?|lon(g|gitude)?|lng|easting|northing"
+    r"(.*[ _.])?id|ident(ifier)?|[fo]id|ogc_fid|objectid|system:index|\.geo|geom(etry)?|wkt|cell|"
+    r"(point|file|map)[ _][xy]|[xy][ _.]?coord.*|coords?\.x\d|"
+    r"lat(itude)?|lon(g|gitude)?|lng|easting|northing"
 )
 TIME = _pattern(r"(.*[ _])?(date|time|timestamp)s?([ _].*)?")
 # What a table's values are, and the names of those that are no reflectance.
@@ -34,8 +35,11 @@ QUANTITY = _pattern(
 )
 NOT_REFLECTANCE = _pattern(
     r"((target|reference|white|dark|norm)\W+)?((ir)?radiance|(raw[ _])?(counts|dn)|digital numbers?|raw)"
-    r"( *[(\[].*)?|[mµu]?w ?[/ ] ?\(?c?m\W*2.*"
+    r"( *[(\[].*)?|.*[(\[](counts|dn)[)\]]|[(\[]?[mµu]?w ?[/ ] ?\(?c?m\W*2.*"
 )
+# A spectrometer's export may have the readings beside their ratio.
+READING = _pattern(r"(sample|target|scope|dark|white|reference|ref\.?)([ _](reference|current|spectrum))?")
+RATIO = _pattern(r"refl(ectance|ection|\.)?\W*(percent\W*)?")
 _SPREAD = r"st(an)?d(ard)?[ _.]?(dev(iation)?|err(or)?)|stdev|variance|uncertainty"
 _SURELY_SPREAD = _pattern(rf"(.*[\W_])?({_SPREAD})([\W_].*)?|std|sd|sigma|errors?")
 _STATISTIC = r"std|sd|sem?|sigma|err(?:or)?|var|unc|cv|ci[ _]?\d*|min|max|lower|upper|count|n"
@@ -43,6 +47,7 @@ _AFTER, _BEFORE = _pattern(rf"(.+?)[\W_]+(?:{_STATISTIC})\W*"), _pattern(rf"(?:{
 _MEAN = _pattern(r"^(mean|avg|average|median)([\W_]+|$)|[\W_]+(mean|avg|average|median)\W*$|\W+$")
 CLASS = _pattern(r"class(es)?|(endmember|material).?class|class.?name")
 OTHER_CLASS = _pattern(r"(class|level|categor|group|type|klasse).*|land[ _]?cover|cover[ _]?type|lulc")
+KIND = _pattern(r"(mineral|material|endmember|label|(grid)?code)s?")  # classes, if they repeat
 # A wavelength or band number with a label: 400 nm, X400, B12, Band 3 (0.45 um).
 BAND_LABEL = _pattern(
     r"(?:(?:band|b|channel|ch|x|v|w|wl|wvl|wavelength|r|rfl|refl?|reflectance|nm)[ _.-]?|band ?\d+\W+)?"
@@ -86,5 +91,5 @@ def _needs_quote(name: str) -> bool:
         BAND_LABEL,
         PERCENT,
     )
-    reserved += (IDENTIFIER, NOT_REFLECTANCE, _SURELY_SPREAD, _AFTER, _BEFORE, _pattern(_STATISTIC))
+    reserved += (IDENTIFIER, NOT_REFLECTANCE, RATIO, _SURELY_SPREAD, _AFTER, _BEFORE, _pattern(_STATISTIC))
     return bare.lower() in MISSING or any(pattern.fullmatch(bare) for pattern in reserved)
