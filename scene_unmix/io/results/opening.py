@@ -24,6 +24,8 @@ def open_result(source: Source | xr.Dataset, storage_options: Mapping[str, Any] 
     result = open_metadata(location)
     _check_kind(str(location), result)
     attach_data(location, result)
+    if "time" in result.dims and not result.indexes["time"].is_monotonic_increasing:
+        return result.sortby("time")  # Dates are stored in the order in which they were added.
     return result
 
 
