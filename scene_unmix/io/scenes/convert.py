@@ -10,7 +10,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 import zarr
-from zarr.codecs import BloscCodec
+from zarr.codecs import BloscCodec, Crc32cCodec
 
 from scene_unmix.errors import InputError, OutputExistsError
 from scene_unmix.io.files.paths import Source
@@ -80,7 +80,7 @@ def _create(path: Path, scene: xr.DataArray, chunks: tuple[int, int, int]) -> za
         {_MARK: scene.attrs["source"], "scene_unmix_version": __version__},
     )
     codec = BloscCodec(cname="zstd", clevel=1, shuffle="shuffle")
-    encoding = {"reflectance": {"compressors": [codec], "fill_value": np.nan}}
+    encoding = {"reflectance": {"compressors": [codec, Crc32cCodec()], "fill_value": np.nan}}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
         dataset.to_zarr(path, compute=False, zarr_format=3, consolidated=True, encoding=encoding)

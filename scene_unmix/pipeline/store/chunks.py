@@ -9,6 +9,8 @@ from scene_unmix.pipeline.store.layers import Layer, uncropped
 from scene_unmix.solver.cropping import Box
 
 ZSTD_LEVEL = 1
+# As Zarr's metadata name them. Zstandard alone lets most altered bytes through.
+COMPRESSORS = {"name": "zstd", "configuration": {"level": ZSTD_LEVEL, "checksum": False}}, {"name": "crc32c"}
 
 
 def store_layer(
@@ -48,7 +50,8 @@ def _encode(plane: np.ndarray, chunk: tuple[int, int]) -> bytes:
 
     whole = np.zeros(chunk, plane.dtype.newbyteorder("<"))
     whole[: plane.shape[0], : plane.shape[1]] = plane
-    return Zstd(level=ZSTD_LEVEL).encode(whole)
+    packed = Zstd(level=ZSTD_LEVEL).encode(whole)
+    return packed + _checksum(packed)
 
 
 def _checksum(data: bytes) -> bytes:

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from scene_unmix.pipeline.store.chunks import ZSTD_LEVEL
+from scene_unmix.pipeline.store.chunks import COMPRESSORS
 from scene_unmix.pipeline.store.layers import LAYERS, Layer, Layout, blank_plane
 from scene_unmix.pipeline.tiles.finishing import Finished
 from scene_unmix.pipeline.tiles.tasks import Job
@@ -80,7 +80,6 @@ def zarr_files(
 ) -> dict[str, bytes]:
     """The files of the store, by name, other than the layers' chunks."""
     import zarr
-    from zarr.codecs import ZstdCodec
 
     files: dict[str, Any] = {}
     store = zarr.storage.MemoryStore(files)
@@ -89,7 +88,8 @@ def zarr_files(
     texts = {name: item.astype(object) for name, item in small.variables.items() if item.dtype.kind == "U"}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Consolidated metadata")
-        small.assign_coords(texts).to_zarr(store, zarr_format=3, consolidated=False)
+        encoding = {name: {"compressors": COMPRESSORS} for name in small.variables}
+        small.assign_coords(texts).to_zarr(store, zarr_format=3, consolidated=False, encoding=encoding)
         for layer in layers:
             lead = (layer.size,) if len(layer.dims) == 3 else ()
             dates = (small.sizes["time"],) if "time" in small.dims else ()
@@ -100,7 +100,7 @@ def zarr_files(
                 dtype=layer.dtype,
                 chunks=(*(1 for _ in dates + lead), *tile),
                 shards=(*(1 for _ in dates), *lead, *tile) if layer.sharded else None,
-                compressors=ZstdCodec(level=ZSTD_LEVEL),
+                compressors=COMPRESSORS,
                 fill_value=no_data(layer) if dates else 0,  # An empty date has no files.
                 dimension_names=("time",) * len(dates) + layer.dims,
                 attributes=dict(layer_attrs(layer, small)),

@@ -94,6 +94,17 @@ def test_a_truncated_chunk_gets_one_line(store, tmp_path, monkeypatch, name, out
     assert list(tmp_path.iterdir()) == [store]
 
 
+def test_an_altered_byte_is_never_read_as_data(store):
+    rng, whole = np.random.default_rng(0), su.open_result(store)
+    for name in "abundance", "residual_rmse", "flags", "spectra", "band":
+        data = (file := chunk_files(store, name)[0]).read_bytes()
+        for at in rng.integers(len(data), size=2):
+            file.write_bytes(data[:at] + bytes([data[at] ^ 1]) + data[at + 1 :])
+            with pytest.raises(InputError, match=name if name != "band" else "checksum"):
+                (whole if "x" in whole[name].dims else su.open_result(store))[name].compute()
+        file.write_bytes(data)
+
+
 def test_every_command_refuses_an_emptied_result_of_either_format(plain, tmp_path):
     shutil.rmtree(plain / "abundance" / "c")
     for version in 2, 1:

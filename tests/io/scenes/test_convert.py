@@ -51,3 +51,12 @@ def test_nothing_else_is_ever_replaced(tmp_path):
     labelled().to_zarr(tmp_path / "theirs.zarr", consolidated=False)
     with pytest.raises(OutputExistsError, match="never replaced"):
         convert_scene(scene, tmp_path / "theirs.zarr", overwrite=True)
+
+
+def test_an_altered_chunk_of_a_converted_scene_is_an_error(tmp_path):
+    store = convert_scene(open_scene(labelled()), tmp_path / "scene.zarr")
+    data = bytearray((file := store / "reflectance/c/0/0/0").read_bytes())
+    data[len(data) // 2] ^= 1
+    file.write_bytes(data)
+    with pytest.raises(InputError, match="checksum"):
+        open_scene(store).compute()

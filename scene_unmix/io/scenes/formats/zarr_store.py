@@ -8,6 +8,7 @@ from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
+import google_crc32c
 import numcodecs
 import numpy as np
 import zarr
@@ -50,27 +51,36 @@ class ZarrCube(Cube):
         fits = all(part.stop <= size for part, size in zip(inside, array.chunks, strict=True))
         if coding is None or not fits:
             return None
-        codec, dtype = coding
+        codec, dtype, checked = coding
         try:
             raw = np.fromfile(file, np.uint8)
         except FileNotFoundError:  # Zarr leaves out a chunk that is all fill.
             shape = [part.stop - part.start for part in inside]
             return None if array.fill_value is None else np.broadcast_to(dtype.type(array.fill_value), shape)
+        if checked:
+            raw, stated = raw[:-4], int.from_bytes(raw[-4:], "little")
+            if google_crc32c.value(raw) != stated:
+                return None  # Zarr then names the fault.
         chunk = np.frombuffer(raw if codec is None else codec.decode(raw), dtype).reshape(array.chunks)
         return chunk if chunk[inside].shape == chunk.shape else chunk[inside].copy()
 
 
-def _plain_coding(array: zarr.Array) -> tuple[Any, np.dtype] | None:
-    """The compressor, if any, and the stored type; None if there is more to a chunk than that."""
+def _plain_coding(array: zarr.Array) -> tuple[Any, np.dtype, bool] | None:
+    """The compressor, if any, the stored type and whether a checksum follows; None if there is more."""
     metadata: Any = array.metadata
     if metadata.zarr_format == 2:
-        return None if metadata.filters or metadata.order != "C" else (metadata.compressor, array.dtype)
+        return (
+            None if metadata.filters or metadata.order != "C" else (metadata.compressor, array.dtype, False)
+        )
     first, *rest = (codec.to_dict() for codec in metadata.codecs)
     names = [codec["name"] for codec in rest]
+    checked = names[-1:] == ["crc32c"]
+    names = names[: len(names) - checked]
     if first["name"] != "bytes" or names not in ([], ["zstd"], ["blosc"], ["gzip"]):
         return None
     order: Literal["<", ">"] = ">" if first.get("configuration", {}).get("endian") == "big" else "<"
-    return numcodecs.get_codec({"id": names[0]}) if names else None, array.dtype.newbyteorder(order)
+    codec = numcodecs.get_codec({"id": names[0]}) if names else None
+    return codec, array.dtype.newbyteorder(order), checked
 
 
 def open_zarr(root: Location, request: Request) -> Product:
