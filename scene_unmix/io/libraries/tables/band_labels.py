@@ -81,14 +81,15 @@ def _by_titles(sheet: Sheet, column: int, others: list[int]) -> NamedBands | Non
 
 
 def _class_codes(sheet: Sheet, titles: list[str], others: list[int]) -> set[int]:
-    """The row that the user calls the classes, or a lone row of repeated codes beside numbered bands."""
+    """The row that the user calls the classes, or one of repeated codes beside numbered bands."""
     if asked := {row for row, title in enumerate(titles) if title and title.casefold() == sheet.class_title}:
         return asked
     values, series = sheet.numbers[:, others], _numbered(dict(enumerate(titles)))[1]
-    codes = np.flatnonzero(((values % 1 == 0) & (values >= 0) & (values < 256)).all(1)).tolist()
-    if len(codes) != 1 or codes[0] in series or len(series) != len(titles) - 1:
+    known = {row: line[np.isfinite(line)] for row, line in enumerate(values) if np.isfinite(line).any()}
+    coded = {row for row, line in known.items() if np.isin(line, range(256)).all()}
+    if len(series) < 2 or coded & set(series):
         return set()
-    return set(codes) if 1 < len(set(values[codes[0]])) < len(others) else set()
+    return {row for row in coded if 1 < len(set(known[row])) < len(known[row])}
 
 
 def _describing(titles: list[str], numeric: np.ndarray) -> set[int]:

@@ -46,7 +46,7 @@ def find_name_row(sheet: Sheet, fields: dict[int, str], columns: list[int], ids_
 
 
 def classes_at_need(
-    fields: dict[str, list[str]], classes: list[str] | None
+    fields: dict[str, list[str]], names: object, classes: list[str] | None
 ) -> tuple[list[str] | None, list[str]]:
     """Without `classes`, a field such as `mineral` gives them. A note names the fields that might have."""
     grouping = [title for title, labels in fields.items() if 1 < len(set(labels)) < len(labels)]
@@ -54,7 +54,9 @@ def classes_at_need(
     classes = classes or next((fields[title] for title in kinds if title in grouping), None)
     worded = [title for title in grouping if any(label[:1].isalpha() for label in fields[title])]
     unused = [
-        title for title in dict.fromkeys(kinds + ([] if classes else worded)) if fields[title] != classes
+        title
+        for title in dict.fromkeys(kinds + ([] if classes else worded))
+        if fields[title] not in (names, classes)
     ]
     note = f"Not used: {listing(unused)}. class_column= (--class-column) takes the classes from a column."
     return classes, [note] * bool(unused)

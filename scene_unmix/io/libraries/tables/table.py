@@ -89,9 +89,9 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
     values[bad] = np.nan
     labels = {row: [from_text(cell) for cell in sheet.text[row, spectra]] for row in fields}
     result = Spectra(values.T, format, None if name_row is None else labels[name_row])
-    others = {fields[row]: labels[row] for row in fields if row != name_row and row not in units}
+    others = {fields[row]: labels[row] for row in fields if row not in units}
     result.classes = choose_classes({fields[row]: labels[row] for row in fields}, hints.class_column)
-    result.classes, advice = classes_at_need(others, result.classes)
+    result.classes, advice = classes_at_need(others, result.names, result.classes)
     result.band_names = layout.band_names
     unused = [
         title

@@ -35,6 +35,12 @@ def test_numbered_classes_beside_numbered_bands(opened, title, codes, options):
     assert list(library["class"]) == list(map(str, codes * 3))
 
 
+def test_numbered_classes_beside_remarks(opened):
+    rows = [[1 + row % 3, *values, "seen", ""] for row, values in enumerate(VALUES)]
+    library = opened(["code", *(f"SAMPLE_{band}" for band in range(1, 7)), "remark", ""], *rows)
+    np.testing.assert_array_equal(library, VALUES)
+
+
 def test_shade_beside_numbered_spectra_is_no_class(opened):
     assert opened(["shade", "soil_1", "soil_2"], *np.c_[[0] * 9, VALUES[:, :2]]).shape == (3, 9)
 
