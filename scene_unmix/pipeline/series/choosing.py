@@ -8,6 +8,7 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import InputError
+from scene_unmix.io.sensors import sensor_named
 from scene_unmix.io.series.series import Series
 from scene_unmix.matching.match import Match, match_library
 from scene_unmix.model.sample.sampling import Sample
@@ -66,12 +67,26 @@ def prepare(
 ) -> Prepared:
     """The recipe for all the dates, and the plan for each."""
     runner: Runner = setbacks.runner
+    _check_band_names(series, inputs.library)
     if execution.tile is None and is_small(inputs, runner):
         execution = replace(execution, tile=inputs.reader.shape[:2])
     pooled = _Pooled(
         **{field.name: getattr(inputs, field.name) for field in fields(inputs)}, dates=series.scenes
     )
     return Prepared(pooled, execution, runner, setbacks, None, announce)
+
+
+def _check_band_names(series: Series, library: xr.DataArray) -> None:
+    """B4 is red to Landsat 8 and near infrared to Landsat 5, and a library does not say which it means."""
+    if "wavelength" in library.coords or "band_name" not in library.coords:
+        return
+    sensors = {sensor_named(scene.attrs.get("sensor")) for scene in series.scenes} - {None}
+    for name in library["band_name"].values.tolist():
+        if len({band.aliases[:1] for sensor in sensors if sensor and (band := sensor.band(name))}) > 1:
+            raise InputError(
+                f"The library's band {name} is another band on each of the series' sensors: give the library "
+                "wavelengths, or name its bands blue, green, red, nir, swir16 and swir22"
+            )
 
 
 def common_part(series: Series, prepared: Prepared) -> xr.Dataset:

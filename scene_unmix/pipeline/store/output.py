@@ -58,7 +58,8 @@ class Output:
         if self._overwrite:
             return False
         if attrs["complete"]:
-            raise OutputExistsError(f"{location} already exists: pass --overwrite to replace it")
+            add = "--resume to add dates to it, or " * ("dates" in attrs)
+            raise OutputExistsError(f"{location} already exists: pass {add}--overwrite to replace it")
         raise OutputExistsError(
             f"{location} already exists, from a run that is unfinished or still going: "
             "pass --resume to carry on, or --overwrite to start again"
