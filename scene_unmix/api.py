@@ -217,6 +217,8 @@ def _open_inputs(
         scene = series.scenes[0]
         if options.maps is None and "class" in library.coords and not options.normalize:
             options = replace(options, maps="classes")
+    if scene.attrs.get("format") == "table" and not options.model:  # Its rows are no neighbours.
+        options = replace(options, lambda1=0, lambda2=0, stripes="none")
     check_matchable(scene, library, ignore=options.ignore)
     if earlier:
         earlier = earlier.on(scene)

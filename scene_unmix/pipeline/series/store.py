@@ -11,6 +11,7 @@ from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import InputError
@@ -111,7 +112,7 @@ class SeriesOutput(Output):
         variables = {
             str(key): {
                 "dims": item.dims,
-                "values": item.values.astype(str) if item.dtype.kind in "OT" else item.values,
+                "values": item.values.astype(str) if item.dtype.kind in "OT" else np.asarray(item.values),
                 "attrs": json.dumps(plain(item.attrs)),
             }
             for key, item in record.variables.items()

@@ -95,7 +95,10 @@ def test_a_folder_of_band_files(tmp_path, name):
 
 
 def test_a_pattern_or_list_of_cubes_and_a_date_that_is_damaged(tmp_path):
-    files = [write_tiff(tmp_path / f"s2_{d}.tif", c.values, transform=GRID) for d, c in zip(DAYS, STACK, strict=True)]
+    files = [
+        write_tiff(tmp_path / f"s2_{d}.tif", c.values, transform=GRID)
+        for d, c in zip(DAYS, STACK, strict=True)
+    ]
     write_tiff(tmp_path / "dem.tif", STACK.values[0, ..., :1], transform=GRID)
     for source in tmp_path, tmp_path / "s2_*.tif", files[::-1]:
         assert_is_the_stack(su.open_scene(source))
@@ -110,7 +113,9 @@ def test_band_files_that_look_dated_are_still_one_scene(tmp_path):
 
 
 def test_frames_that_shift_and_tiles_of_one_day_share_a_grid(tmp_path):
-    write_tiff(tmp_path / f"a_{DAYS[0]}.tif", STACK.values[0, 2:, 1:], transform=GRID @ GRID.translation(1, 2))
+    write_tiff(
+        tmp_path / f"a_{DAYS[0]}.tif", STACK.values[0, 2:, 1:], transform=GRID @ GRID.translation(1, 2)
+    )
     write_tiff(tmp_path / f"a_{DAYS[1]}.tif", STACK.values[1, :, :5], transform=GRID)
     write_tiff(tmp_path / f"b_{DAYS[1]}.tif", STACK.values[1, :, 4:], transform=GRID @ GRID.translation(4, 0))
     expected = STACK[:2].copy()
@@ -142,7 +147,9 @@ def test_landsats_make_one_series_on_their_like_bands(tmp_path):
     library = LIBRARY.assign_coords(centres)
     series = su.unmix(tmp_path / "in", library)
     np.testing.assert_allclose(series["class_fraction"], COVER, atol=0.03)
-    np.testing.assert_allclose(su.unmix(opened, library)["class_fraction"], series["class_fraction"], atol=1e-4)
+    np.testing.assert_allclose(
+        su.unmix(opened, library)["class_fraction"], series["class_fraction"], atol=1e-4
+    )
     alone = su.unmix(tmp_path / "in" / f"*{DAYS[2]}_2*", library, like=series)
     np.testing.assert_allclose(alone["class_fraction"], series["class_fraction"][2], atol=1e-4)
 

@@ -29,7 +29,9 @@ def test_rows_are_no_neighbours():
     plots.insert(0, "name", [f"p{n}" for n in range(40)])
     first = su.unmix(plots, LIBRARY)
     shuffled = su.fraction_table(su.unmix(plots.sample(frac=1, random_state=0), LIBRARY, like=first))
-    np.testing.assert_allclose(shuffled.loc[plots["name"], CLASSES], su.fraction_table(first)[CLASSES], atol=1e-4)
+    np.testing.assert_allclose(
+        shuffled.loc[plots["name"], CLASSES], su.fraction_table(first)[CLASSES], atol=1e-4
+    )
 
 
 def test_the_command_writes_them_with_the_ids_as_text(tmp_path):

@@ -166,7 +166,9 @@ def test_cloud_without_a_mask_has_no_part_in_the_choices():
     np.testing.assert_allclose(series["class_fraction"][[0, 2, 3]], clear["class_fraction"], atol=0.005)
 
 
-@pytest.mark.parametrize(("cloud", "said"), [(0.9, "of its pixels are flagged"), (np.nan, "pixels have data")])
+@pytest.mark.parametrize(
+    ("cloud", "said"), [(0.9, "of its pixels are flagged"), (np.nan, "pixels have data")]
+)
 def test_like_warns_of_a_result_that_was_mostly_cloud(cloud, said):
     scene = STACK[0].copy()
     scene[1:] += cloud
@@ -184,7 +186,9 @@ def test_a_plan_is_for_all_the_dates():
 
 
 def test_steps_without_dates_keep_their_numbers():
-    months = xr.DataArray(STACK.values[:2], {"month": [9, 4], "band": STACK.band}, ("month", "y", "x", "band"))
+    months = xr.DataArray(
+        STACK.values[:2], {"month": [9, 4], "band": STACK.band}, ("month", "y", "x", "band")
+    )
     result = su.unmix(months, LIBRARY)
     assert result["time"].values.tolist() == [4, 9]
     np.testing.assert_allclose(result["class_fraction"][1], COVER[0], atol=0.06)
