@@ -11,6 +11,8 @@ from scene_unmix.io.libraries.tables.sheet import Sheet
 from scene_unmix.io.libraries.tables.titles import (
     CLASS,
     COUNTER,
+    FWHM,
+    GOOD_BAND,
     IDENTIFIER,
     NAME,
     OTHER_CLASS,
@@ -87,6 +89,7 @@ def _class_codes(sheet: Sheet, titles: list[str], others: list[int]) -> set[int]
     values, series = sheet.numbers[:, others], _numbered(dict(enumerate(titles)))[1]
     known = {row: line[np.isfinite(line)] for row, line in enumerate(values) if np.isfinite(line).any()}
     coded = {row for row, line in known.items() if np.isin(line, range(256)).all()}
+    coded -= {row for row in coded if FWHM.fullmatch(titles[row]) or GOOD_BAND.fullmatch(titles[row])}
     if len(series) < 2 or coded & set(series):
         return set()
     return {row for row in coded if 1 < len(set(known[row])) < len(known[row])}

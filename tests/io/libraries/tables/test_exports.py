@@ -41,8 +41,9 @@ def test_numbered_classes_beside_remarks(opened):
     np.testing.assert_array_equal(library, VALUES)
 
 
-def test_shade_beside_numbered_spectra_is_no_class(opened):
+def test_shade_or_bad_bands_beside_numbered_spectra_are_no_classes(opened):
     assert opened(["shade", "soil_1", "soil_2"], *np.c_[[0] * 9, VALUES[:, :2]]).shape == (3, 9)
+    assert opened(["bbl", "soil_1", "soil_2"], *np.c_[[0, 1, 1] * 3, VALUES[:, :2]]).shape == (2, 9)
 
 
 def test_a_gratings_wavelengths_need_no_title(opened):
