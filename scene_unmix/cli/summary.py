@@ -2,22 +2,23 @@
 
 import xarray as xr
 
-from scene_unmix.io.results.cover import Cover, cover_of
+from scene_unmix.io.results.cover import cover_of, date_covers
+from scene_unmix.io.results.shares import Cover
+from scene_unmix.io.series.results import as_one, date_labels, is_series
 from scene_unmix.io.text import printable
 from scene_unmix.view.checks import Finding, misfit, reasons_text
-from scene_unmix.view.materials import leading
 
-_LISTED = 10
+_LISTED, _DATED_CLASSES, _DATES = 10, 5, 24
 _LONGEST_NAME, _INDENT = 48, 12
 
 
 def rows(result: xr.Dataset, findings: list[Finding]) -> list[tuple[str, str]]:
     """Label and text."""
     cover = cover_of(result)
-    said = [("Cover", _table(result, cover))]
+    said = [("Cover", _dates(result, cover) if is_series(result) else _table(cover))]
     if cover.flagged:
         said.append(("Flagged", f"{cover.flagged:,} of {cover.with_data:,} pixels: {reasons_text(cover)}"))
-    said.append(("Fit", _fit(result)))
+    said.append(("Fit", _fit(as_one(result) if is_series(result) else result)))
     said += [("Note", item.text) for item in findings if not item.warning and item.check != "flagged"]
     # In full they are further up, where a long log may have hidden them.
     titles = dict.fromkeys(finding.title for finding in findings if finding.warning)
@@ -30,27 +31,52 @@ def laid_out(rows: list[tuple[str, str]]) -> str:
     )
 
 
-def _table(result: xr.Dataset, cover: Cover) -> str:
-    shown, present = leading(result, _LISTED)
-    positions = {material.index for material in shown}
+def _table(cover: Cover) -> str:
     kind = "class" if cover.dim == "class" else "material"
-    cells = [(f"{kind} ({present:,} found of {len(cover.names):,})", "cover", "of scene", "area")]
-    for area in cover.areas([position for position in cover.ranked if position in positions]):
+    cells = [[f"{kind} ({len(cover.ranked):,} found of {len(cover.names):,})", "cover", "of scene", "area"]]
+    for area in cover.areas(cover.ranked[:_LISTED]):
         name = printable(area.name)[:_LONGEST_NAME]
         share = "" if area.cover is None else f"{area.cover:.1%}"
-        cells.append((name, share, f"{area.pixels / cover.pixels:.1%}", cover.area_text(area.pixels)))
-    cells.append(("Scene", "", "100.0%", cover.area_text(cover.pixels)))
+        cells.append([name, share, f"{area.extent / cover.extent:.1%}", cover.area_text(area.extent)])
+    return _aligned([*cells, ["Scene", "", "100.0%", cover.area_text(cover.extent)]])
+
+
+def _dates(series: xr.Dataset, whole: Cover) -> str:
+    """The latest dates by the largest classes."""
+    shown, labels, covers = (
+        whole.ranked[:_DATED_CLASSES],
+        date_labels(series["time"].values),
+        date_covers(series),
+    )
+    empty = sum(not cover.with_data for cover in covers)
+    title = f"date ({len(covers):,}{f', {empty:,} empty' * bool(empty)})"
+    cells = [[title, "clear", *(printable(whole.names[i])[: _LONGEST_NAME // 3] for i in shown)]]
+    for label, cover in list(zip(labels, covers, strict=True))[-_DATES:]:
+        shares = (f"{cover.shares[i]:.1%}" if cover.clear else "" for i in shown)
+        cells.append([label, f"{cover.clear / cover.pixels:.0%}", *shares])
+    cut = len(covers) > _DATES or len(whole.ranked) > len(shown)
+    return _aligned(cells) + "\n`scene-unmix areas` lists every date and class." * cut
+
+
+def _aligned(cells: list[list[str]]) -> str:
     first, *others = (max(map(len, column)) for column in zip(*cells, strict=True))
     return "\n".join("  ".join([name.ljust(first), *map(str.rjust, rest, others)]) for name, *rest in cells)
 
 
 def _fit(result: xr.Dataset) -> str:
     attrs, share = result.attrs, misfit(result)
-    parts = [f"residual RMSE {attrs['rmse']:.3g}, sensor noise {attrs['sensor_noise']:.3g}"]
+    first, second = [f"residual RMSE {attrs['rmse']:.3g}"], []
+    if attrs["sensor_noise"] > 0:
+        # The fit takes up some of the noise, so the residual may be the smaller.
+        within = attrs["sensor_noise"] < attrs["rmse"]
+        first[0] += (
+            f", sensor noise {attrs['sensor_noise']:.3g}" if within else ", no more than the sensor noise"
+        )
+    if rounds := attrs["rounds"]:
+        ending = "converged in" if attrs["converged"] else "not converged after"
+        first.append(f"{ending} {rounds} round{'s' * (rounds != 1)}")
     if share is not None:
-        parts.append(f"the library misses {share:.1%} of the signal")
+        second.append(f"the library misses {share:.1%} of the signal")
     if attrs.get("outlier_share", 0) >= 0.0005:
-        parts.append(f"{attrs['outlier_share']:.1%} of the values are outliers")
-    ending = "converged in" if attrs["converged"] else "not converged after"
-    rounds = f"{ending} {attrs['rounds']} round{'s' * (attrs['rounds'] != 1)}"
-    return f"{parts[0]}; {rounds}\n{'; '.join(parts[1:])}".rstrip()
+        second.append(f"{attrs['outlier_share']:.1%} of the values are outliers")
+    return f"{'; '.join(first)}\n{'; '.join(second)}".rstrip()

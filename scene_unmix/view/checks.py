@@ -11,9 +11,12 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import ConvergenceWarning, ResultWarning
-from scene_unmix.io.results.cover import Cover, spectrum_shares, stated_cover
+from scene_unmix.io.results.cover import spectrum_shares, stated_cover
+from scene_unmix.io.results.shares import Cover
+from scene_unmix.io.series.results import as_one, is_series
 from scene_unmix.io.text import printable
 from scene_unmix.view.separation import confused_classes, twins
+from scene_unmix.view.stand_ins import crowding
 
 NOTABLE_FLAGGED = 0.05  # clear real scenes have up to a few percent of odd roofs and deep shadow
 NOTABLE_UNFIT = 0.25  # water vapour takes up to a fifth of the bands
@@ -39,6 +42,7 @@ class Finding:
 def checks(result: xr.Dataset, cover: Cover | None = None) -> list[Finding]:
     """The warnings, the gravest first, and then the remarks. `cover` is by default what the result states."""
     cover = cover or stated_cover(result)
+    result = as_one(result) if is_series(result) else result
     if (cover.with_data if cover else result.attrs.get("pixels", 1)) == 0:
         text = "No pixel has data. Check the scene's no-data value and mask."
         return [Finding("no_data", "No data", text)]
@@ -49,7 +53,7 @@ def checks(result: xr.Dataset, cover: Cover | None = None) -> list[Finding]:
         _flagged(cover) if cover else None,
         None if suspected else _misfit(result),
         _unfit_bands(result),
-        _alike(result),
+        _unidentified(result) or _alike(result),
         _convergence(result),
         _confused(result),
     ]
@@ -75,13 +79,31 @@ def misfit(result: xr.Dataset) -> float | None:
     # Cloud raises the first, and the second knows nothing of shade.
     mixtures = np.stack([np.nan_to_num(result["mean_abundance"].values), spectrum_shares(result)]) @ spectra
     signal = np.sqrt(np.mean(np.square(mixtures), axis=1)).min()
-    noise = result.attrs.get("sensor_noise")
-    if noise is None or not signal > 0:
+    noise, level = result.attrs.get("sensor_noise"), _residual_level(result)
+    if noise is None or level is None or not signal > 0:
         return None
-    # Unlike the plain residual, the bands' levels are robust to impulses and to cloud.
-    level = np.sqrt(np.mean(np.square(np.nan_to_num(result["noise_sigma"].values))))
-    level = min(level, result.attrs.get("rmse", np.inf))
     return float(np.sqrt(max(level**2 - noise**2, 0)) / signal)
+
+
+def _residual_level(result: xr.Dataset) -> float | None:
+    """A usual pixel's residual. Outliers and cloud raise the plain `rmse`."""
+    attrs = result.attrs
+    if "typical_residual" in attrs:
+        return attrs["typical_residual"]
+    if noise_holds_misfit(result):
+        return min(
+            float(np.sqrt(np.mean(np.nan_to_num(result["noise_sigma"].values) ** 2))),
+            attrs.get("rmse", np.inf),
+        )
+    clean = not attrs.get("outlier_share") and attrs.get("flagged_pixels", 0) < NOTABLE_FLAGGED * attrs.get(
+        "pixels", 0
+    )
+    return attrs.get("rmse") if clean else None
+
+
+def noise_holds_misfit(result: xr.Dataset) -> bool:
+    """Whether `noise_sigma` is the sensor's noise and the library's misfit together, as it once was."""
+    return result.attrs.get("format_version", 1) < 3 and "typical_residual" not in result.attrs
 
 
 def reasons_text(cover: Cover) -> str:
@@ -119,7 +141,10 @@ def _misfit(result: xr.Dataset) -> Finding | None:
     if share is None or share < POOR_MISFIT:
         return None
     # Under heavy noise, a small error in the noise's own estimate would pass for misfit.
-    if np.nanmedian(result["noise_sigma"].values) < 2 * result.attrs["sensor_noise"]:
+    usual = (
+        np.nanmedian(result["noise_sigma"].values) if noise_holds_misfit(result) else _residual_level(result)
+    )
+    if usual < 2 * result.attrs["sensor_noise"]:
         return None
     return Finding(
         "misfit",
@@ -139,6 +164,23 @@ def _unfit_bands(result: xr.Dataset) -> Finding | None:
         "Many bands could not be fitted",
         f"{count} of {count + result.sizes['band']} bands were left out because no mixture fits them, which "
         "is more than water vapour explains. Check the wavelengths and the atmospheric correction.",
+    )
+
+
+def _unidentified(result: xr.Dataset) -> Finding | None:
+    share = (
+        misfit(result) if result.attrs.get("roughness", 1) > 0 else None
+    )  # An exact library does identify.
+    if not share or not (crowded := crowding(result, share)):
+        return None
+    swaps = [f"{' + '.join(others)} for “{name}”" for name, others in crowded.stand_ins.items()]
+    return Finding(
+        "unidentified",
+        "A good fit is no identification",
+        f"A good fit is no identification: the library has {crowded.materials:,} materials, and the number "
+        f"of spectral shapes that these bands tell apart is about {crowded.shapes}. Mixtures of others could "
+        f"stand in for the leading ones and fit about as well, mainly {printable('; '.join(swaps))}. Keep "
+        "only the materials that can occur there, and confirm each by its absorption features.",
     )
 
 

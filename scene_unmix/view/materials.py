@@ -8,8 +8,9 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import InputError
-from scene_unmix.io.results.cover import cover_dim, shade_spectra, spectrum_shares
+from scene_unmix.io.results.cover import cover_dim, peaks, shade_spectra, spectrum_shares
 from scene_unmix.io.results.reconstruction import reconstruct
+from scene_unmix.io.series.results import as_one, is_series
 
 _READABLE_VALUES = 2**25
 
@@ -20,32 +21,35 @@ class Material:
     members: list[int]  # positions on `endmember`: one, or those of a class
     share: float  # of the scene
     peak: float  # for a class, that of its strongest member
-    maps: xr.DataArray  # all the maps of its kind
-    index: int
+    index: int  # among the classes, or the spectra
 
-    @property
-    def map(self) -> xr.DataArray:
-        return self.maps[self.index]
+
+def stripe_field(result: xr.Dataset) -> np.ndarray:
+    """The offsets that were removed, as (band, line). A mosaic keeps none."""
+    if "stripe" not in result:
+        return np.zeros((result.sizes["band"], 1))
+    return np.nan_to_num(result["stripe"].transpose("band", ...).values)
 
 
 def found(result: xr.Dataset, classes: bool = False) -> list[Material]:
     """The materials or classes that are present anywhere, the most abundant first."""
-    share, peak = spectrum_shares(result), np.nan_to_num(result["peak_abundance"].values)
+    share, peak = spectrum_shares(result), peaks(result)
     if not classes:
-        maps = result["abundance"].transpose("endmember", "y", "x")
         groups = [(name, [i]) for i, name in enumerate(result["endmember"].values)]
-    elif "class_abundance" in result:
-        maps, owners = (
-            result["class_abundance"].transpose("class", "y", "x"),
-            result["endmember_class"].values,
-        )
+    elif cover_dim(result) == "class":
+        owners = result["endmember_class"].values
         groups = [(name, np.flatnonzero(owners == name).tolist()) for name in result["class"].values]
     else:
         raise InputError("this result has no classes: unmix with a library that has a 'class' column")
+    shares = [float(share[members].sum()) for _, members in groups]
+    if classes and "class_cover" in result:
+        shares = np.nan_to_num(
+            (as_one(result) if is_series(result) else result)["class_cover"].values
+        ).tolist()
     present = [
-        Material(str(name), members, float(share[members].sum()), float(peak[members].max()), maps, index)
+        Material(str(name), members, shares[index], float(peak[members].max(initial=0)), index)
         for index, (name, members) in enumerate(groups)
-        if peak[members].any()
+        if peak[members].any() or shares[index] > 0
     ]
     return sorted(present, key=lambda material: -material.share)
 
@@ -85,7 +89,18 @@ def fitted(result: xr.Dataset) -> xr.DataArray:
     return reconstruct(result).transpose("y", "x", "band").compute()
 
 
+def likeness(result: xr.Dataset) -> xr.DataArray:
+    """The reconstruction, or without the spectra's maps that which each class's mean spectrum gives."""
+    if "abundance" in result:
+        return fitted(result)
+    weights = (result["endmember_class"].values == result["class"].values[:, None]) * spectrum_shares(result)
+    means = weights @ np.nan_to_num(result["spectra"].transpose("endmember", "band").values)
+    means /= np.maximum(weights.sum(1, keepdims=True), 1e-30)
+    mixed = (result["class_fraction"] * (1 - result["shade"])).transpose("y", "x", "class").values @ means
+    return xr.DataArray(mixed, dims=("y", "x", "band"))
+
+
 def readable_side(result: xr.Dataset, most: int) -> int:
     """The side of a square in which the maps of all the spectra found can be held at once."""
-    count = int(np.count_nonzero(result["peak_abundance"].values))
+    count = int(np.count_nonzero(peaks(result))) if "abundance" in result else result.sizes["class"]
     return min(most, int((_READABLE_VALUES / max(count, 1)) ** 0.5))

@@ -10,6 +10,7 @@ import xarray as xr
 
 from scene_unmix.errors import InputError, UnmixError
 from scene_unmix.io.files.paths import locate
+from scene_unmix.io.results.cover import has_data
 from scene_unmix.io.scenes.opening import open_scene
 from scene_unmix.view.materials import fitted
 
@@ -30,7 +31,7 @@ def scene_of(result: xr.Dataset, scene: Any = None) -> xr.DataArray | None:
     source, options = str(result.attrs.get("scene_source", "")), _recorded_options(result)
     if scene is not None:
         return _lined_up(open_scene(scene, **(options if isinstance(scene, str | Path) else {})), result)
-    if not source or not _is_local(source) or not Path(source).exists():
+    if "results" in result.attrs or not source or not _is_local(source) or not Path(source).exists():
         return None
     try:
         return _unchanged(_lined_up(open_scene(source, **options), result), result)
@@ -59,6 +60,10 @@ def _is_local(value: Any) -> bool:
 
 
 def _lined_up(scene: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
+    if "time" in scene.dims:
+        if "time" not in result.coords or result["time"].values not in scene["time"].values:
+            raise InputError("the scene's dates do not hold the result's: give the scene it came from")
+        scene = scene.sel(time=result["time"].values)
     for dim in "yx":
         if (
             dim in scene.indexes
@@ -97,6 +102,8 @@ def _unchanged(scene: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
 
 def _differs(scene: xr.DataArray, part: xr.Dataset) -> bool:
     values = scene.values[..., part["band"].values]
+    if "abundance" not in part:  # There is no fit to compare, but the gaps must still agree.
+        return bool(np.any(has_data(part).values & np.isnan(values).all(-1)))
     stripe = part["stripe"].variable.set_dims(dict(zip(("y", "x", "band"), values.shape, strict=True))).values
     left = np.nan_to_num(values - fitted(part).values - stripe)
     allowed = 2 * part["residual_rmse"].transpose("y", "x").values + 0.01 * np.abs(

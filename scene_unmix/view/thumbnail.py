@@ -7,7 +7,7 @@ from itertools import product
 import numpy as np
 import xarray as xr
 
-from scene_unmix.io.results.cover import NO_DATA, flag_masks
+from scene_unmix.io.results.cover import NO_DATA, flag_masks, flags_of
 from scene_unmix.io.scenes.window import spans
 
 WINDOW = 2048
@@ -51,9 +51,8 @@ def thumbnail(image: xr.DataArray, side: int) -> Thumbnail:
 
 def flag_shares(result: xr.Dataset, side: int) -> tuple[list[str], Thumbnail]:
     """The reasons for doubt, and for each the share of a block's pixels with data that have it."""
-    masks, flags = flag_masks(result), result["flags"].variable
+    masks, flags = flag_masks(result), flags_of(result).chunk()
     empty = masks.pop(NO_DATA, 0)
-    flags = flags.chunk().fillna(empty).astype(np.uint8)
     raised = flags & xr.Variable("flag", np.array(list(masks.values()), np.uint8)) != 0
     return list(masks), thumbnail(xr.DataArray(raised.astype(np.float32).where(flags & empty == 0)), side)
 

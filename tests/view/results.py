@@ -5,6 +5,7 @@ import xarray as xr
 
 from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.io.geo.georef import map_coords, wgs84_wkt
+from scene_unmix.io.series.results import PER_DATE, pooled_attrs
 
 UTM = (500_000.0, 30.0, 0.0, 4_200_000.0, 0.0, -30.0)
 
@@ -91,3 +92,24 @@ def quarters(transform=UTM):
     maps = np.ones((2, 10, 10)) * [[[0.2]], [[0.6]]]
     result, _ = make_result((10, 10), abundance=maps, transform=transform, case=0)
     return without_data(result, xr.DataArray(np.arange(10) >= 8, dims="x"))
+
+
+def classes_only(result):
+    return result.drop_vars(["abundance", "class_abundance"])
+
+
+def make_series():
+    """Four dates of `quarters`, as classes only: 25%, 50% (mostly flagged), empty, and 60% vegetation."""
+    dates = []
+    for green, flagged in (0.25, 0), (0.5, 8), (np.nan, 0), (0.6, 0):
+        maps = 0.8 * np.ones((2, 10, 10)) * [[[np.nan_to_num(green)]], [[1 - np.nan_to_num(green)]]]
+        date = make_result((10, 10), abundance=maps, transform=UTM, case=0)[0].drop_dims("round")
+        date = without_data(date, xr.DataArray((np.arange(10) >= 8) | np.isnan(green), dims="x"))
+        date = classes_only(with_cover(date, too_bright=np.s_[:flagged, :8]))
+        own = date.attrs | {"rmse": 0.01, "rounds": 0, "scene_source": f"{green}.tif"}
+        clear = (own["pixels"] - own["flagged_pixels"]) / 100
+        dates.append(date.assign({name: own[name] for name in PER_DATE} | {"clear_share": clear}))
+    dated = [name for name in dates[0] if name not in ("spectra", "noise_sigma")]
+    series = xr.concat(dates, "time", data_vars=dated, coords="minimal", compat="override")
+    times = np.array(["2021-03-01", "2021-06-01", "2021-07-01", "2021-09-01"], "M8[ns]")
+    return series.assign_coords(time=times).assign_attrs(pooled_attrs(series))

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 from scene_unmix.errors import ConvergenceWarning, ResultWarning
-from scene_unmix.view.checks import checks, warn_about
+from scene_unmix.view.checks import checks, misfit, warn_about
 from tests.view.results import make_result, with_confusion, with_cover, without_classes
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -70,3 +70,32 @@ def test_python_is_warned_of_all_but_what_it_has_heard_and_no_map_is_read(result
         (ResultWarning, __file__),
         (ConvergenceWarning, __file__),
     ]
+
+
+def test_a_crowded_library_that_misses_the_scene_is_no_identification():
+    result = without_classes(make_result((6, 6), 60, materials=2, library_size=200, case=0)[0])
+    names = [
+        "Malachite 1",
+        "Quartz 1",
+        "Malachite 2",
+        "Azurite 1",
+        "Cuprite 1",
+        *(f"m{i}x" for i in range(195)),
+    ]
+    spectra = result["spectra"].values
+    spectra[2], spectra[3] = spectra[0], spectra[0] * (1 + 0.5 * np.cos(np.arange(60)))
+    spectra[4] = 1.7 * spectra[0] - 0.7 * spectra[3]
+    spectra[1] *= np.where(np.arange(60) % 3, 1, 0.2)  # Nothing else has its absorptions.
+    rough = result.assign_coords(endmember=names).assign_attrs(typical_residual=0.002, sensor_noise=0.0)
+    text = warned(rough)["unidentified"]
+    assert "199 materials" in text and "Cuprite + Azurite for “Malachite”" in text and "Quartz" not in text
+    assert "unidentified" not in warned(rough.assign_attrs(roughness=0.0))
+    assert "unidentified" not in warned(rough.isel(endmember=slice(20)))
+
+
+def test_misfit_is_the_usual_residual_less_the_sensor_noise(result):
+    newer = with_cover(result).assign_attrs(format_version=3, sensor_noise=0.03, rmse=0.05, outlier_share=0)
+    signal = np.sqrt(np.mean((result["mean_abundance"] @ result["spectra"]).values ** 2))
+    assert misfit(newer) == pytest.approx(0.04 / signal, rel=1e-3)
+    assert misfit(newer.assign_attrs(outlier_share=0.1)) is None
+    assert misfit(newer.assign_attrs(rmse=9, typical_residual=0.05)) == misfit(newer)

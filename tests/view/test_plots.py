@@ -1,14 +1,17 @@
 import io
 import json
+from functools import partial
 
 import numpy as np
 import pytest
 import xarray as xr
 from matplotlib.figure import Figure
 
+import scene_unmix as su
 from scene_unmix.errors import InputError
+from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.view import observed, plots, thumbnail
-from tests.view.results import UTM, make_result, quarters, with_cover, without_classes
+from tests.view.results import UTM, classes_only, make_result, quarters, with_cover, without_classes
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -53,10 +56,11 @@ def test_a_rotated_grid_is_drawn_rotated():
     np.testing.assert_allclose(to_map.transform((20, 10)), (200, 950))
 
 
-def test_the_dominant_map_has_the_colours_of_its_legend(pair):
+@pytest.mark.parametrize(("classes", "maps"), [(None, "class_abundance"), (False, "abundance")])
+def test_the_dominant_map_has_the_colours_of_its_legend(pair, classes, maps):
     result, _ = pair
-    axes = plots.dominant(result, figure=Figure).axes[0]
-    winner = result.abundance.idxmax("endmember").values
+    axes = plots.dominant(result, classes=classes, figure=Figure).axes[0]
+    winner = result[maps].idxmax(result[maps].dims[0]).values
     for key in axes.get_legend().get_patches():
         coloured = np.isclose(axes.images[0].get_array(), key.get_facecolor()).all(-1)
         np.testing.assert_array_equal(coloured, winner == key.get_label())
@@ -72,7 +76,7 @@ def test_flagged_pixels_are_set_apart_on_the_maps_by_their_most_telling_reason(p
         return {label: np.flatnonzero(whole).tolist() for label, whole in rows.items()}
 
     drawn = rows_of(plots.flags(result, figure=Figure))
-    assert (drawn["Too bright"], drawn["Poor fit"], len(drawn["No doubt"])) == ([0, 1], [2, 3], 20)
+    assert (drawn["Too bright"], drawn["Poor fit"], len(drawn["Not flagged"])) == ([0, 1], [2, 3], 20)
     assert rows_of(plots.dominant(result, classes=True, figure=Figure))["Flagged"] == [0, 1, 2, 3]
 
 
@@ -191,3 +195,23 @@ def test_no_address_in_a_result_is_followed(pair, tmp_path, monkeypatch):
 def test_a_wrong_request_gets_a_plain_error(pair, draw, message):
     with pytest.raises(InputError, match=message):
         draw(*pair)
+
+
+def test_a_library_is_drawn_by_class_from_memory_or_a_file(tmp_path):
+    library = make_scene((2, 2), 20).library
+    su.write_library(library, tmp_path / "library.csv")
+    for source in library, tmp_path / "library.csv":
+        axes = plots.spectra(source, colours={"soil": "#102030"}, figure=Figure).axes[0]
+        assert {key.get_text() for key in axes.get_legend().get_texts()} == set(library["class"].values)
+        soils = [line.get_ydata() for line in axes.lines if line.get_color() == "#102030"]
+        np.testing.assert_allclose(soils, library[library["class"] == "soil"], rtol=1e-5)
+
+
+def test_without_the_spectras_maps_the_classes_stand_in_or_the_error_names_the_option():
+    whole = with_cover(quarters())
+    result = classes_only(whole)
+    drawn = [images(plots.true_colour(each, figure=Figure)).popitem()[1] for each in (whole, result)]
+    np.testing.assert_allclose(*drawn, atol=1e-5)
+    for needy in su.reconstruct, plots.abundances, plots.band, partial(plots.dominant, classes=False):
+        with pytest.raises(InputError, match="--maps all"):
+            needy(result)

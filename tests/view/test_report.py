@@ -12,6 +12,7 @@ from scene_unmix.view.report import pictures, write_report
 from scene_unmix.view.report.examples import choose_examples
 from tests.view.results import (
     UTM,
+    classes_only,
     make_result,
     quarters,
     with_confusion,
@@ -86,6 +87,12 @@ def no_data():
     )
 
 
+def noiseless():
+    result = classes_only(with_cover(quarters())).isel(round=slice(0))
+    result = result.assign({name: 0 * result[name] for name in ("noise_sigma", "stripe", "outlier_fraction")})
+    return result.assign_attrs(rounds=0, sensor_noise=0.0, outlier_share=0.0, typical_residual=0.001)
+
+
 def bare():
     result = make_result((5, 1), bands=1, case=0)[0]
     result.attrs = dict(list(result.attrs.items())[:4])
@@ -97,6 +104,7 @@ def bare():
     [
         (no_data, "No pixel has data"),
         (bare, "no wavelengths"),
+        (noiseless, "cannot be told from these data"),
         (lambda: make_result((1, 40), transform=UTM)[0], "scene is not available"),
         (lambda: make_result(abundance=np.zeros((1, 24, 30)))[0], "No material was found"),
         (lambda: without_classes(make_result((6, 6), materials=45, library_size=1000)[0]), "5 others"),

@@ -2,25 +2,34 @@
 
 import csv
 import io
+from collections.abc import Iterator
 from pathlib import Path
 
 import xarray as xr
 
 from scene_unmix.io.libraries.tables.titles import as_text
-from scene_unmix.io.results.cover import cover_of
+from scene_unmix.io.results.cover import cover_dim, cover_of
+from scene_unmix.io.series.results import at_date, date_labels, is_series
 
 
 def write_areas(result: xr.Dataset, path: Path) -> None:
     """Every class has a row, in the library's order, so that the tables of several scenes line up."""
-    cover, text = cover_of(result), io.StringIO()
+    text = io.StringIO()
     table = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
-    table.writerow(
-        ["class" if cover.dim == "class" else "spectrum", "cover", "share_of_scene", "pixels", "area_m2"]
-    )
-    for area in cover.areas(list(range(len(cover.names)))):
-        square_metres = None if cover.pixel_area is None else area.pixels * cover.pixel_area
-        share = area.cover if cover.with_data > cover.flagged else None
-        numbers = share, area.pixels / cover.pixels, area.pixels, square_metres
-        table.writerow([as_text(area.name), *(None if n is None else float(f"{n:.7g}") for n in numbers)])
+    titles = ["class" if cover_dim(result) == "class" else "spectrum", "cover", "share_of_scene"]
+    table.writerow([*["time"] * is_series(result), *titles, "pixels", "area_m2"])
+    if is_series(result):
+        for index, label in enumerate(date_labels(result["time"].values)):
+            table.writerows([label, *row] for row in _rows(at_date(result, index)))
+    else:
+        table.writerows(_rows(result))
     # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
     path.write_text(text.getvalue(), "utf-8" if text.getvalue().isascii() else "utf-8-sig", newline="")
+
+
+def _rows(result: xr.Dataset) -> Iterator[list[object]]:
+    cover = cover_of(result)
+    for area in cover.areas(list(range(len(cover.names)))):
+        share = area.cover if cover.clear else None
+        numbers = share, area.extent / cover.extent, area.pixels, area.extent if cover.pixel_area else None
+        yield [as_text(area.name), *(None if n is None else float(f"{n:.7g}") for n in numbers)]

@@ -7,16 +7,9 @@ import xarray as xr
 
 from scene_unmix.errors import InputError
 from scene_unmix.io.results.colours import FLAGGED_COLOUR, Colours
-from scene_unmix.io.results.cover import (
-    EMPTY,
-    FLAGGED,
-    UNEXPLAINED,
-    amounts,
-    counted,
-    cover_colours,
-    cover_dim,
-)
+from scene_unmix.io.results.cover import amounts, counted, cover_colours, cover_dim
 from scene_unmix.io.results.reconstruction import reconstruct
+from scene_unmix.io.results.shares import EMPTY, FLAGGED, UNEXPLAINED
 from scene_unmix.io.text import printable
 
 DOMINANT, CLEANED = "dominant_class", "reconstruction"
@@ -46,19 +39,19 @@ def dominant_class(result: xr.Dataset, colours: Colours | None = None) -> xr.Dat
         "category_names": [printable(name) for name in categories],
         "category_colours": ["#000000", *(palette[name] for name in names), "#ffffff", FLAGGED_COLOUR],
     }
-    return xr.DataArray(codes.data, dims=("y", "x"), attrs=attrs)
+    return xr.DataArray(codes.data, dims=codes.dims, attrs=attrs)
 
 
 def cleaned_cube(result: xr.Dataset, scratch: Path) -> xr.DataArray:
-    """The reconstruction as (band, y, x).
+    """The reconstruction as (band, y, x), after the time if there is one.
 
     It is computed for all bands at once and written a band at a time, so it passes through `scratch`.
     """
     import dask.array as da
     import zarr
 
-    cube = reconstruct(result).transpose("band", "y", "x")
-    chunks = (1, *(max(sizes) for sizes in cube.data.chunks[1:]))
+    cube = reconstruct(result).transpose(..., "band", "y", "x")
+    chunks = (*(1 for _ in cube.dims[:-2]), *(max(sizes) for sizes in cube.data.chunks[-2:]))
     store = zarr.create_array(
         str(scratch), shape=cube.shape, chunks=chunks, dtype="float32", compressors=None
     )

@@ -15,7 +15,7 @@ from scene_unmix.io.export.derived import CLEANED, DOMINANT, cleaned_cube, domin
 from scene_unmix.io.export.endings import SUFFIXES, format_of
 from scene_unmix.io.export.envi import write_envi
 from scene_unmix.io.export.geotiff import write_geotiff
-from scene_unmix.io.export.maps import found_spectra, map_names, orthorectify
+from scene_unmix.io.export.maps import found_spectra, orthorectify
 from scene_unmix.io.export.netcdf import write_netcdf
 from scene_unmix.io.files.paths import Source, locate
 from scene_unmix.io.files.staging import local_output, refuse_existing, refuse_inputs, staged
@@ -23,21 +23,27 @@ from scene_unmix.io.geo.georef import georeferencing
 from scene_unmix.io.geo.ground import pixel_areas
 from scene_unmix.io.geo.lookup import read_lookup
 from scene_unmix.io.results.colours import Colours
+from scene_unmix.io.results.cover import flags_of, holds_cover, map_names
+from scene_unmix.io.results.editing import repaired, restated
 from scene_unmix.io.results.opening import open_result
+from scene_unmix.io.results.reconstruction import require_abundance
+from scene_unmix.io.series.results import date_labels, is_series
 
 LARGE_LIBRARY = 50
 _WRITERS = {"geotiff": write_geotiff, "envi": write_envi, "netcdf": write_netcdf, "csv": write_areas}
+_RASTERS = "geotiff", "envi"
 _NEEDS = {"geotiff": [("rasterio", "geo")], "netcdf": [("h5netcdf", "hdf"), ("h5py", "hdf")]}
 
 
 @dataclass(frozen=True)
 class Exported:
-    path: Path
+    path: Path  # for the rasters of a series, the first date's
     notes: list[str]
+    paths: tuple[Path, ...] = ()  # all of them
 
 
 def export_result(
-    result: xr.Dataset | Source,
+    result: xr.Dataset | xr.DataArray | Source,
     output: Source,
     *,
     file_format: str | None = None,
@@ -50,46 +56,55 @@ def export_result(
     """Write a result's maps as GeoTIFF, ENVI or NetCDF, or its table of areas as CSV.
 
     Args:
-        result: A result, or the path of one.
-        output: A local file, which ends in .tif, .img, .nc or .csv unless `file_format` is given.
+        result: A result, one of its maps, or the path of a result or of a batch's folder.
+        output: A local file, which ends in .tif, .img, .nc or .csv unless `file_format` is given. A series
+            gives a raster for each date, which is added to the name.
         file_format: "geotiff", "envi", "netcdf" or "csv".
         variables: Maps of the result, "dominant_class", or "reconstruction" for the cleaned cube. Without
-            any, a raster gets the abundances and NetCDF gets everything.
+            any, NetCDF gets everything, and a raster the abundances, or the cover if there are none.
         spectra: Whose maps to write: "all", "found", or "auto", which is "found" for a large library.
         colours: For "dominant_class", such as {"water": "#1f6fd0"}.
         orthorectified: False keeps an EMIT result in the sensor's geometry.
         overwrite: Replace an existing file.
     """
-    result = result if isinstance(result, xr.Dataset) else open_result(result)
-    file_format, targets = _destination(output, file_format, _inputs(result))
+    if isinstance(result, xr.DataArray):
+        result = result.to_dataset(name=result.name or "map")
+    result = repaired(result) if isinstance(result, xr.Dataset) else open_result(result)
+    file_format, path = _destination(output, file_format)
     names = list(dict.fromkeys([variables] if isinstance(variables, str) else variables))
     _check_choice(result, names, file_format, spectra, colours)
-    notes: list[str] = []
+    dated = is_series(result) and file_format in _RASTERS
+    groups = [_targets(each, file_format) for each in (_dated(path, result) if dated else [path])]
+    targets, notes = [target for group in groups for target in group], []
+    refuse_inputs(targets, _inputs(result))
     with staged(targets, overwrite) as scratch:
+        if file_format in _RASTERS:
+            names = names or _usual_maps(result, notes)
+        elif holds_cover(result) and "pixels" in {*result.attrs, *result}:
+            result = restated(result)
         if file_format == "csv":
             maps = result
             if pixel_areas(result) is None:
                 notes.append("The result lies on no map grid, so areas are in pixels only.")
         else:
-            if not names and file_format != "netcdf":
-                names = ["abundance"]
-                if "class_fraction" in result:
-                    notes.append(
-                        "These are the spectra's abundances; `export --variable class_fraction` gives cover."
-                    )
             maps = _chosen_maps(result, names, colours, scratch)
             maps = _on_the_map(_chosen_spectra(result, maps, spectra, notes), orthorectified, notes)
-        _WRITERS[file_format](maps, scratch / targets[0].name)
-    return Exported(targets[0], notes)
+        for index, group in enumerate(groups):
+            _WRITERS[file_format](maps.isel(time=index) if dated else maps, scratch / group[0].name)
+    if len(groups) > 1:
+        notes.append(f"Each of the {len(groups)} dates has a file, up to {groups[-1][0].name}.")
+    return Exported(targets[0], notes, tuple(group[0] for group in groups))
 
 
 def check_export(output: Source, scene: str, library: str, overwrite: bool) -> None:
     """Raise now what exporting a result of these inputs would raise for its destination."""
-    _, targets = _destination(output, None, _source_files(locate(scene).url, locate(library).url))
+    file_format, path = _destination(output, None)
+    targets = _targets(path, file_format)
+    refuse_inputs(targets, _source_files(locate(scene).url, locate(library).url))
     refuse_existing(targets, overwrite)
 
 
-def _destination(output: Source, file_format: str | None, inputs: list[str]) -> tuple[str, list[Path]]:
+def _destination(output: Source, file_format: str | None) -> tuple[str, Path]:
     path, file_format = local_output(output), file_format or format_of(output)
     if file_format not in _WRITERS:
         raise InputError(
@@ -97,9 +112,12 @@ def _destination(output: Source, file_format: str | None, inputs: list[str]) -> 
         )
     for module, extra in _NEEDS.get(file_format, ()):
         require(module, extra, f"Writing {path.name}")
-    targets = _targets(path, file_format)
-    refuse_inputs(targets, inputs)
-    return file_format, targets
+    return file_format, path
+
+
+def _dated(path: Path, series: xr.Dataset) -> list[Path]:
+    labels = date_labels(series["time"].values)
+    return [path.with_stem(f"{path.stem}_{label.replace(':', '')}") for label in labels]
 
 
 def _check_choice(
@@ -111,8 +129,14 @@ def _check_choice(
         raise InputError(
             "A CSV file gets the table of areas and no maps: leave out --variable, or write .tif"
         )
+    if (file_format == "csv" or DOMINANT in names) and not holds_cover(result):
+        raise InputError("These maps hold no cover: keep class_fraction, or abundance, among them")
     known = [*map_names(result), DOMINANT, CLEANED]
+    if not map_names(result):
+        raise InputError("There is no map to export: keep the dimensions y and x")
     for name in names:
+        if name in (CLEANED, "abundance"):
+            require_abundance(result, f"'{name}'")
         if name not in known:
             raise InputError(f"The result has no map '{name}'; choose from {', '.join(known)}")
         if name in (DOMINANT, CLEANED) and len(names) > 1 and file_format != "netcdf":
@@ -121,8 +145,14 @@ def _check_choice(
         raise InputError(f"Only the class raster has colours: add --variable {DOMINANT}")
 
 
+def _usual_maps(result: xr.Dataset, notes: list[str]) -> list[str]:
+    if "abundance" in result and "class_fraction" in result:
+        notes.append("These are the spectra's abundances; `export --variable class_fraction` gives cover.")
+    return [name for name in ("abundance", "class_fraction") if name in result][:1] or map_names(result)
+
+
 def _chosen_maps(result: xr.Dataset, names: list[str], colours: Colours | None, scratch: Path) -> xr.Dataset:
-    derived = {}
+    derived = {"flags": flags_of(result)} if "flags" in names and holds_cover(result) else {}
     if DOMINANT in names:
         derived[DOMINANT] = dominant_class(result, colours).variable
     if CLEANED in names:
@@ -132,7 +162,11 @@ def _chosen_maps(result: xr.Dataset, names: list[str], colours: Colours | None, 
 
 def _chosen_spectra(result: xr.Dataset, maps: xr.Dataset, spectra: str, notes: list[str]) -> xr.Dataset:
     total = maps.sizes.get("endmember", 0)
-    if total and (spectra == "found" or (spectra == "auto" and total > LARGE_LIBRARY)):
+    if (
+        total
+        and {"peak_abundance", "abundance"} & result.keys()
+        and (spectra == "found" or (spectra == "auto" and total > LARGE_LIBRARY))
+    ):
         found = found_spectra(result)
         if 0 < len(found) < total:
             maps = maps.isel(endmember=found)

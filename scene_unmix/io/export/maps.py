@@ -8,19 +8,16 @@ import xarray as xr
 
 from scene_unmix.io.geo import georef
 from scene_unmix.io.geo.lookup import LOOKUP, Lookup
-from scene_unmix.io.results.cover import NO_DATA, flag_masks
+from scene_unmix.io.results.cover import NO_DATA, flag_masks, map_names, peaks
 from scene_unmix.io.scenes.window import spans
 
 _STRIP_PIXELS = 2**22
 
 
-def map_names(result: xr.Dataset) -> list[str]:
-    return [str(name) for name, array in result.data_vars.items() if {"y", "x"} <= set(array.dims)]
-
-
 def found_spectra(result: xr.Dataset) -> np.ndarray:
-    peak = result["peak_abundance"] if "peak_abundance" in result else result["abundance"].max(("y", "x"))
-    return np.flatnonzero(peak.values > 0)
+    if "peak_abundance" not in result:
+        result = result.assign(peak_abundance=result["abundance"].max(("y", "x")))
+    return np.flatnonzero(peaks(result) > 0)
 
 
 def orthorectify(result: xr.Dataset, lookup: Lookup) -> xr.Dataset:

@@ -10,9 +10,9 @@ import dask
 import numpy as np
 import xarray as xr
 
-from scene_unmix.io.export.maps import map_names
 from scene_unmix.io.files.staging import UnfailingFile
 from scene_unmix.io.geo import georef
+from scene_unmix.io.results.cover import map_names
 
 
 def write_netcdf(result: xr.Dataset, path: Path) -> None:

@@ -1,62 +1,16 @@
-"""A result's cover: how the scene's area is shared among classes, flagged pixels and those without data."""
-
-from dataclasses import dataclass
+"""A result's cover: as the run stated it, or as measured from the maps."""
 
 import numpy as np
 import xarray as xr
 
 from scene_unmix.io.geo.ground import pixel_areas
 from scene_unmix.io.results.colours import COLOURS, Colours, colours_for
+from scene_unmix.io.results.shares import Cover
+from scene_unmix.io.series.results import as_one, at_date, is_series
 
 NO_DATA = "no_data"
-FLAGGED, EMPTY, UNEXPLAINED = "Flagged", "No data", "No material"
-_ROUNDING = 1e-4
-
-
-@dataclass(frozen=True)
-class Area:
-    name: str
-    pixels: float
-    cover: float | None = None  # its share of the unflagged pixels; None for pixels that count apart
-
-
-@dataclass(frozen=True)
-class Cover:
-    dim: str  # "class", or "endmember" for a library without classes
-    names: list[str]
-    shares: np.ndarray  # each one's mean fraction over the unflagged pixels
-    pixels: int
-    with_data: int
-    flagged: int
-    reasons: dict[str, int]  # flagged pixels by reason; a pixel may have several
-    pixel_area: float | None  # square metres
-
-    @property
-    def ranked(self) -> list[int]:
-        """The positions of those that cover anything, the largest first."""
-        return [int(i) for i in np.argsort(-self.shares, kind="stable") if self.shares[i] > 0]
-
-    def areas(self, chosen: list[int] | None = None) -> list[Area]:
-        """Rows that add up to the scene. Those not `chosen` share one row."""
-        unflagged, ranked = self.with_data - self.flagged, self.ranked
-        chosen = ranked if chosen is None else chosen
-        shares = [(self.names[i], float(self.shares[i])) for i in chosen]
-        if rest := sorted(set(ranked) - set(chosen)):
-            shares.append((f"{len(rest):,} other{'s' * (len(rest) > 1)}", float(self.shares[rest].sum())))
-        left = unflagged * (1 - self.shares.sum()) if self.shares.sum() < 1 - _ROUNDING else 0
-        apart = {UNEXPLAINED: left, FLAGGED: self.flagged, EMPTY: self.pixels - self.with_data}
-        return [
-            *(Area(name, share * unflagged, share) for name, share in shares),
-            *(Area(name, float(count)) for name, count in apart.items() if count),
-        ]
-
-    def area_text(self, pixels: float) -> str:
-        """In one unit and to one precision for the whole scene, so that the rows visibly add up."""
-        size, unit = (1.0, "pixels") if self.pixel_area is None else (self.pixel_area, "m²")
-        if self.pixel_area and self.pixels * size >= 1e5:
-            size, unit = size / 1e6, "km²"
-        decimals = max(0, 3 - int(np.floor(np.log10(max(self.pixels * size, 1e-9)))))
-        return f"{pixels * size:,.{decimals}f} {unit}"
+_AMOUNTS = "class_fraction", "class_abundance", "abundance"
+_EVEN = 0.002  # Pixels whose areas are this near their mean, as in a UTM scene, may all count alike.
 
 
 def cover_dim(result: xr.Dataset) -> str:
@@ -71,51 +25,97 @@ def flag_masks(result: xr.Dataset) -> dict[str, int]:
     return dict(zip(attrs["flag_meanings"].split(), map(int, np.ravel(attrs["flag_masks"])), strict=True))
 
 
+def map_names(result: xr.Dataset) -> list[str]:
+    return [str(name) for name, array in result.data_vars.items() if {"y", "x"} <= set(array.dims)]
+
+
 def stated_cover(result: xr.Dataset) -> Cover | None:
-    """What the run summed up, unless it did not or the result has been cut since. It reads no map."""
-    dim, size = cover_dim(result), result.sizes["y"] * result.sizes["x"]
-    name = "class_cover" if dim == "class" else "mean_fraction"
-    if name not in result or "flag_pixels" not in result:
+    """What the run summed up, unless it did not or the result has been cut since. It reads no map.
+
+    That of a series is of all its dates' pixels together.
+    """
+    name = "class_cover" if cover_dim(result) == "class" else "mean_fraction"
+    if name not in result or "flag_pixels" not in result or "y" not in result.dims:
         return None
-    counts = dict(zip(map(str, result["flag"].values), map(int, result["flag_pixels"].values), strict=True))
-    with_data, flagged = int(result.attrs.get("pixels", -1)), int(result.attrs.get("flagged_pixels", 0))
-    if with_data + counts.pop(NO_DATA, 0) != size:
+    stated = as_one(result) if is_series(result) else result
+    with_data, flagged = int(stated.attrs.get("pixels", -1)), int(stated.attrs.get("flagged_pixels", 0))
+    if with_data < 0 or with_data + int(stated["flag_pixels"].sel(flag=NO_DATA)) != _size(result):
         return None
-    return _cover(result, result[name].values, with_data, flagged, counts)
+    return _cover(result, stated[name].values, with_data, flagged, stated)
 
 
 def cover_of(result: xr.Dataset) -> Cover:
-    """The cover, measured from the maps if the result does not state it."""
-    if cover := stated_cover(result):
+    """The cover by ground area, which is measured from the maps unless the result states it."""
+    ground = pixel_areas(result)
+    if (not ground or ground.spread <= _EVEN) and (cover := stated_cover(result)):
         return cover
-    dim, positions = cover_dim(result), counted(result)
-    shares = fractions(result, positions)
-    with_data = shares.isel({dim: 0}, drop=True).notnull()
-    flags = result["flags"].fillna(0).astype(int) if "flags" in result else xr.zeros_like(with_data, int)
-    maps = {name: flags & mask != 0 for name, mask in flag_masks(result).items() if name != NO_DATA}
-    sums = xr.Dataset(
-        {
-            "shares": shares.where(flags == 0).astype(float).sum(("y", "x")),
-            "with_data": with_data.sum(),
-            "flagged": (with_data & (flags != 0)).sum(),
-            **{name: (with_data & raised).sum() for name, raised in maps.items()},
-        }
-    ).compute()
-    count, flagged = int(sums["with_data"]), int(sums["flagged"])
-    means = np.zeros(result.sizes[dim])
-    means[positions] = sums["shares"].values / max(count - flagged, 1)
-    return _cover(result, means, count, flagged, {name: int(sums[name]) for name in maps})
+    sums = tally(result, ground.like(amounts(result)) if ground else None).compute()
+    sums = sums.sum("time") if is_series(sums) else sums
+    clear, counts = float(sums["clear_area"]), (int(sums["pixels"]), int(sums["flagged_pixels"]))
+    shares = sums["covered"].values / (clear or 1)
+    return _cover(result, shares, *counts, sums, (clear, float(sums["flagged_area"])))
+
+
+def date_covers(series: xr.Dataset) -> list[Cover]:
+    return [cover_of(at_date(series, index)) for index in range(series.sizes["time"])]
+
+
+def tally(result: xr.Dataset, areas: xr.Variable | None = None) -> xr.Dataset:
+    """Sums over each date's pixels, computed lazily. Without `areas`, each pixel's is 1."""
+    dim, plane, weight = cover_dim(result), ("y", "x"), 1 if areas is None else areas
+    known, flags, positions = has_data(result), flags_of(result), counted(result)
+    clear, masks = known & (flags == 0), flag_masks(result)
+    shares = fractions(result, positions).variable.where(clear, 0) * weight
+    places = xr.Variable(("counted", dim), positions[:, None] == np.arange(result.sizes[dim]))
+    covered = xr.DataArray(shares.sum(plane, dtype=float)).rename({dim: "counted"}).variable
+    sums = {
+        "covered": (covered * places).sum("counted"),
+        "pixels": known.sum(plane),
+        "flagged_pixels": (known & ~clear).sum(plane),
+        "clear_area": (clear * weight).sum(plane),
+        "flagged_area": ((known & ~clear) * weight).sum(plane),
+    }
+    if masks:
+        sums["flag_pixels"] = xr.Variable.concat(
+            [(flags & bit != 0).sum(plane) for bit in masks.values()], "flag"
+        )
+    return xr.Dataset(sums, {"flag": list(masks)}).transpose(..., dim, "flag")
+
+
+def _size(result: xr.Dataset) -> int:
+    return result.sizes["y"] * result.sizes["x"] * result.sizes.get("time", 1)
 
 
 def _cover(
-    result: xr.Dataset, shares: np.ndarray, with_data: int, flagged: int, reasons: dict[str, int]
+    result: xr.Dataset,
+    shares: np.ndarray,
+    with_data: int,
+    flagged: int,
+    counts: xr.Dataset,
+    extents: tuple[float, float] | None = None,
 ) -> Cover:
-    dim, size = cover_dim(result), result.sizes["y"] * result.sizes["x"]
+    dim, ground = cover_dim(result), pixel_areas(result)
     names = [str(name) for name in result[dim].values]
     shares = np.nan_to_num(shares.astype(float)) * (with_data > flagged)
-    reasons = {name: count for name, count in reasons.items() if count}
-    ground = pixel_areas(result)
-    return Cover(dim, names, shares, size, with_data, flagged, reasons, ground.mean if ground else None)
+    raised = counts["flag_pixels"].to_series().items() if "flag_pixels" in counts else ()
+    reasons = {str(name): int(count) for name, count in raised if count and name != NO_DATA}
+    unit = ground.mean if ground else None
+    extents = extents or ((with_data - flagged) * (unit or 1), flagged * (unit or 1))
+    return Cover(dim, names, shares, _size(result), with_data, flagged, reasons, unit, *extents)
+
+
+def has_data(result: xr.Dataset) -> xr.Variable:
+    """Where the cover is known. A user's mask, or a clip, shows in it and not in the stored flags."""
+    return amounts(result).variable.isel({cover_dim(result): counted(result)[0]}).notnull()
+
+
+def flags_of(result: xr.Dataset) -> xr.Variable:
+    """The flags, with no data wherever the cover is unknown."""
+    known = has_data(result)
+    if "flags" not in result:
+        return (~known).astype(np.uint8)
+    flags = result["flags"].variable.transpose(*known.dims)
+    return flags.where(known, np.uint8(flag_masks(result).get(NO_DATA, 1)))
 
 
 def counted(result: xr.Dataset) -> np.ndarray:
@@ -123,8 +123,14 @@ def counted(result: xr.Dataset) -> np.ndarray:
     dim = cover_dim(result)
     present = np.ones(result.sizes[dim], bool)
     if dim == "endmember" and "peak_abundance" in result:
-        present = (result["peak_abundance"].values > 0) & ~shade_spectra(result)
+        present = (peaks(result) > 0) & ~shade_spectra(result)
     return np.flatnonzero(present) if present.any() else np.zeros(1, int)
+
+
+def peaks(result: xr.Dataset) -> np.ndarray:
+    """Each spectrum's highest abundance, on any date."""
+    values = np.nan_to_num(result["peak_abundance"].transpose(..., "endmember").values)
+    return values.reshape(-1, values.shape[-1]).max(0)
 
 
 def shade_spectra(result: xr.Dataset) -> np.ndarray:
@@ -136,16 +142,21 @@ def shade_spectra(result: xr.Dataset) -> np.ndarray:
 
 def spectrum_shares(result: xr.Dataset) -> np.ndarray:
     """Each spectrum's share of the scene, without flagged pixels where that is known. It reads no map."""
+    result = as_one(result) if is_series(result) else result
     for name in "mean_fraction", "mean_abundance":
         if name in result and (means := np.nan_to_num(result[name].values.astype(float))).any():
             return means / means.sum()
     return np.zeros(result.sizes["endmember"])
 
 
+def holds_cover(result: xr.Dataset) -> bool:
+    return cover_dim(result) in result.dims and any(name in result for name in _AMOUNTS)
+
+
 def amounts(result: xr.Dataset) -> xr.DataArray:
     """Maps (class or endmember, y, x) in proportion to each pixel's cover."""
-    name = next(name for name in ("class_fraction", "class_abundance", "abundance") if name in result)
-    return result[name].transpose(cover_dim(result), "y", "x")
+    name = next(name for name in _AMOUNTS if name in result)
+    return result[name].transpose(..., cover_dim(result), "y", "x")
 
 
 def fractions(result: xr.Dataset, positions: np.ndarray | list[int]) -> xr.DataArray:

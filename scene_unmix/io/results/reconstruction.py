@@ -3,8 +3,10 @@
 import numpy as np
 import xarray as xr
 
+from scene_unmix.errors import InputError
 from scene_unmix.hapke import Hapke
 from scene_unmix.io.files.paths import Source
+from scene_unmix.io.results.cover import peaks
 from scene_unmix.io.results.opening import open_result
 
 _BLOCK_VALUES = 2**24  # in a chunk of the cube, or of the maps that it is made from
@@ -13,8 +15,9 @@ _BLOCK_VALUES = 2**24  # in a chunk of the cube, or of the maps that it is made 
 def reconstruct(result: Source | xr.Dataset) -> xr.DataArray:
     """The clean cube (y, x, band) that a result explains: the mixture of its spectra, computed lazily."""
     result = open_result(result)
+    require_abundance(result, "The reconstruction")
     if "peak_abundance" in result and "endmember" in result.dims:
-        found = np.flatnonzero(result["peak_abundance"].to_numpy() > 0)
+        found = np.flatnonzero(peaks(result) > 0)
         result = result.isel(endmember=found if len(found) else [0])  # One map is needed to tell the gaps.
     maps, spectra = result["abundance"], result["spectra"]
     side = max(1, int((_BLOCK_VALUES / max(spectra.shape)) ** 0.5))
@@ -35,6 +38,14 @@ def reconstruct(result: Source | xr.Dataset) -> xr.DataArray:
     )
     bands = {name: coord for name, coord in spectra.coords.variables.items() if coord.dims == ("band",)}
     return cube.assign_coords(bands).rename("reconstruction")
+
+
+def require_abundance(result: xr.Dataset, purpose: str) -> None:
+    if "abundance" not in result:
+        raise InputError(
+            f"{purpose} needs a map for each spectrum, and this result has those of the classes only: "
+            'unmix again with maps="all" (--maps all)'
+        )
 
 
 def _mixing(result: xr.Dataset) -> Hapke | None:

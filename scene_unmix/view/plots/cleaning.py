@@ -7,9 +7,9 @@ import xarray as xr
 
 from scene_unmix.errors import InputError
 from scene_unmix.io.results.colours import COLOURS, GREY, Colours
-from scene_unmix.io.results.cover import counted, cover_colours, cover_dim, fractions
-from scene_unmix.io.results.opening import open_result
-from scene_unmix.view.materials import fitted, readable_side
+from scene_unmix.io.results.cover import counted, cover_colours, cover_dim, fractions, has_data
+from scene_unmix.io.results.reconstruction import require_abundance
+from scene_unmix.view.materials import fitted, likeness, readable_side, stripe_field
 from scene_unmix.view.observed import observed
 from scene_unmix.view.plots.style import (
     Result,
@@ -18,6 +18,7 @@ from scene_unmix.view.plots.style import (
     draw_map,
     draw_spectrum,
     map_height,
+    one_date,
     plain,
     say,
     tidy,
@@ -37,7 +38,7 @@ def pixel(
     figure: Any = None,
 ) -> Any:
     """The observed, fitted and stripe spectra and the cover at a row and column, from 0."""
-    result = open_result(result)
+    result = one_date(result)
     rows, columns = result.sizes["y"], result.sizes["x"]
     if not (0 <= row < rows and 0 <= column < columns) or row % 1 or column % 1:
         raise InputError(
@@ -47,7 +48,7 @@ def pixel(
     here = result.isel(place)
     figure = canvas(figure, 11, 3.4)
     title = f"Row {row}, column {column}"
-    if here["residual_rmse"].isnull().all():
+    if not has_data(here).any():
         return say(figure, f"{title} has no data.")
     axes, bars = figure.subplots(1, 2, width_ratios=(3.5, 1))
     if cube is not None:
@@ -61,8 +62,15 @@ def pixel(
             ms=3,
             label="Observed",
         )
-    draw_spectrum(axes, result, fitted(here).values.ravel(), color=COLOURS[0], lw=2, label="Fitted")
-    if here["stripe"].fillna(0).any():
+    if "abundance" in result:
+        draw_spectrum(axes, result, fitted(here).values.ravel(), color=COLOURS[0], lw=2, label="Fitted")
+    else:
+        rough = {"color": COLOURS[0], "ls": "--", "label": "Mixture of the classes' mean spectra"}
+        mixed = likeness(here).values.ravel()
+        if cube is not None and mixed.any():  # A pixel's brightness is not stored where it has no shade.
+            mixed = mixed * np.nanmean(cube.isel(place).values) / mixed.mean()
+        draw_spectrum(axes, result, mixed, **rough)
+    if stripe_field(here).any():
         draw_spectrum(axes, result, here["stripe"].values.ravel(), color=COLOURS[5], lw=1, label="Stripe")
     tidy(axes, band_axis(result)[1], "Value")
     axes.set_title(
@@ -98,7 +106,8 @@ def band(
     `band` counts the scene's bands from 0; or give a `wavelength` in nm; by default it is the most striped.
     A large area is thinned and not averaged, since averaging would hide the noise.
     """
-    result = open_result(result)
+    result = one_date(result)
+    require_abundance(result, "A band's reconstruction")
     position = _band_position(result, band, wavelength)
     spans = [range(result.sizes[dim])[part] for dim, part in (("y", rows), ("x", columns))]
     if not all(span and span.step == 1 for span in spans):
@@ -142,7 +151,7 @@ def _band_position(result: xr.Dataset, band: int | None, wavelength: float | Non
             )
         return int(np.abs(where - wavelength).argmin())
     if band is None:
-        strength = np.nan_to_num(result["stripe"].transpose("band", ...).values).std(1)
+        strength = stripe_field(result).std(1)
         return int(
             strength.argmax() if strength.any() else np.nan_to_num(result["noise_sigma"].values).argmax()
         )
@@ -163,8 +172,8 @@ def _band_name(result: xr.Dataset, position: int) -> str:
 
 def stripes(result: Result, *, figure: Any = None) -> Any:
     """The offset that was removed from each band of each column (or row)."""
-    result = open_result(result)
-    field = np.nan_to_num(result["stripe"].transpose("band", ...).values)
+    result = one_date(result)
+    field = stripe_field(result)
     if not field.any():
         return say(canvas(figure, 6, 1), "No stripes were removed.")
     figure = canvas(figure, 11, 3.8)

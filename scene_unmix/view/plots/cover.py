@@ -7,11 +7,10 @@ import xarray as xr
 
 from scene_unmix.io.results import cover
 from scene_unmix.io.results.colours import FLAGGED_COLOUR
-from scene_unmix.io.results.opening import open_result
-from scene_unmix.view.materials import fitted, leading, readable_side
+from scene_unmix.view.materials import leading, likeness, readable_side
 from scene_unmix.view.observed import scene_of
 from scene_unmix.view.plots.maps import NOTHING_FOUND, draw_categories, draw_panels
-from scene_unmix.view.plots.style import Result, band_axis, canvas, draw_map, map_canvas, say
+from scene_unmix.view.plots.style import Result, band_axis, canvas, draw_map, map_canvas, one_date, say
 from scene_unmix.view.thumbnail import Thumbnail, flag_shares, thinning, thumbnail
 
 RED_GREEN_BLUE, _REACH = (640, 550, 465), 45  # nm
@@ -29,8 +28,16 @@ def true_colour(result: Result, *, scene: Any = None, figure: Any = None) -> Any
 
     Without the observed scene, it is the reconstruction.
     """
-    result = open_result(result)
-    cube = scene_of(result, scene)
+    result = one_date(result)
+    picture, title = colour_picture(result, scene_of(result, scene), 640)
+    figure, axes, _ = map_canvas(figure, result)
+    draw_map(axes, result, picture, interpolation="nearest")
+    axes.set_title(title, fontsize="medium")
+    return figure
+
+
+def colour_picture(result: xr.Dataset, cube: xr.DataArray | None, side: int) -> tuple[Thumbnail, str]:
+    """RGBA, and what it shows."""
     where, label = band_axis(result if cube is None else cube)
     distance = np.abs(where[:, None] - RED_GREEN_BLUE)
     if true := label != "Band" and distance.min(0).max() <= _REACH:
@@ -42,16 +49,13 @@ def true_colour(result: Result, *, scene: Any = None, figure: Any = None) -> Any
         title = f"False colour: bands {names}" if label == "Band" else f"False colour: {names} nm"
         bands = bands if cube is None else result["band"].values[bands]
     if cube is None:
-        steps = thinning((result.sizes["y"], result.sizes["x"]), readable_side(result, 640))
+        steps = thinning((result.sizes["y"], result.sizes["x"]), readable_side(result, side))
         part = result.isel(band=bands, y=slice(None, None, steps[0]), x=slice(None, None, steps[1]))
-        values, title = fitted(part).values, f"{title}, reconstructed"
+        values, title = likeness(part).values, f"{title}, reconstructed"
     else:
-        picture = thumbnail(cube.isel(band=bands).transpose("band", "y", "x"), 640)
+        picture = thumbnail(cube.isel(band=bands).transpose("band", "y", "x"), side)
         values, steps = np.moveaxis(picture.values, 0, -1), picture.steps
-    figure, axes, _ = map_canvas(figure, result)
-    draw_map(axes, result, Thumbnail(_stretched(values, true), steps), interpolation="nearest")
-    axes.set_title(title, fontsize="medium")
-    return figure
+    return Thumbnail(_stretched(values, true), steps), title
 
 
 def _stretched(values: np.ndarray, together: bool) -> np.ndarray:
@@ -66,7 +70,7 @@ def _stretched(values: np.ndarray, together: bool) -> np.ndarray:
 
 def fractions(result: Result, *, limit: int = 12, figure: Any = None) -> Any:
     """The share of each pixel that each class covers, for at most `limit`. Without classes, each spectrum."""
-    result = open_result(result)
+    result = one_date(result)
     shown, present = leading(result, limit)
     if not shown:
         return say(canvas(figure, 6, 1), NOTHING_FOUND)
@@ -80,7 +84,7 @@ def fractions(result: Result, *, limit: int = 12, figure: Any = None) -> Any:
 
 def shade(result: Result, *, figure: Any = None) -> Any:
     """How much darker each pixel is than its mixture of the library's spectra."""
-    result = open_result(result)
+    result = one_date(result)
     figure, axes, key = map_canvas(figure, result)
     image = draw_map(axes, result, thumbnail(shade_of(result), 640), cmap="Blues", vmin=0, vmax=1)
     axes.set_title("Shade", fontsize="medium")
@@ -97,8 +101,8 @@ def shade_of(result: xr.Dataset) -> xr.DataArray:
 
 
 def flags(result: Result, *, figure: Any = None) -> Any:
-    """The pixels that are in doubt, each by its most telling reason."""
-    result = open_result(result)
+    """The flagged pixels, each by its most telling reason."""
+    result = one_date(result)
     if "flags" not in result:
         return say(canvas(figure, 6, 1), "This result is older than flags: unmix again to get them.")
     reasons, shares = flag_shares(result, 640)
@@ -108,4 +112,4 @@ def flags(result: Result, *, figure: Any = None) -> Any:
     codes = np.where(planes.max(0) > 0, planes.argmax(0) + 1, 0)
     keys = [(name.replace("_", " ").capitalize(), _FLAG_COLOURS.get(name, FLAGGED_COLOUR)) for name in order]
     picture = Thumbnail(np.where(np.isnan(planes[0]), -1, codes), shares.steps)
-    return draw_categories(figure, result, picture, [("No doubt", "#eef1f4"), *keys], "Flags")
+    return draw_categories(figure, result, picture, [("Not flagged", "#eef1f4"), *keys], "Flags")

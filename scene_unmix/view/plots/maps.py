@@ -7,10 +7,20 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.io.results.colours import FLAGGED_COLOUR, GREY, Colours
-from scene_unmix.io.results.cover import FLAGGED, cover_colours
-from scene_unmix.io.results.opening import open_result
+from scene_unmix.io.results.cover import amounts, cover_colours, cover_dim, flags_of, has_data
+from scene_unmix.io.results.reconstruction import require_abundance
+from scene_unmix.io.results.shares import FLAGGED
 from scene_unmix.view.materials import covering, featured, found, named
-from scene_unmix.view.plots.style import Result, canvas, draw_map, map_canvas, map_height, plain, say
+from scene_unmix.view.plots.style import (
+    Result,
+    canvas,
+    draw_map,
+    map_canvas,
+    map_height,
+    one_date,
+    plain,
+    say,
+)
 from scene_unmix.view.thumbnail import Thumbnail, thumbnail
 
 NOTHING_FOUND = "No material was found."
@@ -27,12 +37,14 @@ def abundances(
     figure: Any = None,
 ) -> Any:
     """A map of each material or class found, at most `limit` of them, or of those named, on one scale."""
-    result = open_result(result)
+    result = one_date(result)
     present = found(result, classes)
+    require_abundance(result, "A plot of abundances")
+    maps = result["class_abundance" if classes else "abundance"].transpose(..., "y", "x")
     shown = featured(present, limit) if materials is None else named(present, materials)
     if not shown:
         return say(canvas(figure, 6, 1), NOTHING_FOUND)
-    pictures = {material.name: thumbnail(material.map, 512) for material in shown}
+    pictures = {material.name: thumbnail(maps[material.index], 512) for material in shown}
     top = max(_ceiling(picture, 99.9) for picture in pictures.values())
     figure = draw_panels(figure, result, pictures, top, "Abundance")
     if materials is None and len(shown) < len(present):
@@ -63,10 +75,13 @@ def draw_panels(
 
 
 def dominant(
-    result: Result, *, classes: bool = False, colours: Colours | None = None, figure: Any = None
+    result: Result, *, classes: bool | None = None, colours: Colours | None = None, figure: Any = None
 ) -> Any:
-    """The most abundant material or class in each pixel that is not flagged."""
-    result = open_result(result)
+    """The largest class in each pixel that is not flagged; with `classes=False`, or none, the spectrum."""
+    result = one_date(result)
+    classes = cover_dim(result) == "class" if classes is None else classes
+    if not classes:
+        require_abundance(result, "A map of the dominant spectrum")
     present = covering(result, classes)
     if not present:
         return say(canvas(figure, 6, 1), NOTHING_FOUND)
@@ -76,7 +91,7 @@ def dominant(
     other, nothing, flagged = range(len(keys), len(keys) + 3)
     keys += [("Other materials", GREY), ("None", "white"), (FLAGGED, FLAGGED_COLOUR)]
     codes = {material.index: code for code, material in enumerate(keyed)}
-    maps = result["class_fraction"] if classes and "class_fraction" in result else present[0].maps
+    maps = amounts(result) if classes else result["abundance"]
     best: Any = 0.0
     winner: Any = nothing
     for start in range(0, len(present), _MAPS_AT_ONCE):
@@ -86,7 +101,7 @@ def dominant(
             winner = np.where(values > best, codes.get(position, other), winner)
             best = np.maximum(best, values)
     if "flags" in result:
-        doubted = (result["flags"] != 0).where(result["residual_rmse"].notnull())
+        doubted = xr.DataArray((flags_of(result) != 0).where(has_data(result)))
         winner[thumbnail(doubted, 640).values >= 0.5] = flagged
     winner[np.isnan(best)] = -1
     title = f"Dominant {'class' if classes else 'material'}"
@@ -122,14 +137,15 @@ def draw_categories(
 
 
 def residuals(result: Result, *, figure: Any = None) -> Any:
-    """Where the library does not explain the scene: the residual, and the share of bands set aside."""
-    result = open_result(result)
-    figure = canvas(figure, 11, map_height(result, 4.2) + 0.8)
-    titles = {
-        "residual_rmse": "Residual (RMS over bands)",
-        "outlier_fraction": "Share of bands set aside as outliers",
-    }
-    for axes, (name, title) in zip(figure.subplots(1, 2), titles.items(), strict=True):
+    """Where the library does not explain the scene: the residual, and any outliers."""
+    result = one_date(result)
+    titles = {"residual_rmse": "Residual (RMS over bands)"}
+    if result.attrs.get("outlier_share", 1) > 0:
+        titles["outlier_fraction"] = "Share of bands set aside as outliers"
+    figure = canvas(figure, 5.5 * len(titles), map_height(result, 4.2) + 0.8)
+    for axes, (name, title) in zip(
+        figure.subplots(1, len(titles), squeeze=False)[0], titles.items(), strict=True
+    ):
         picture = thumbnail(result[name], 512)
         image = draw_map(axes, result, picture, cmap="magma", vmin=0, vmax=_ceiling(picture, 99.9))
         axes.set_title(title, fontsize="medium")

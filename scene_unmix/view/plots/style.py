@@ -10,6 +10,8 @@ import xarray as xr
 from scene_unmix.extras import require
 from scene_unmix.io.geo.ground import Ground, ground_of
 from scene_unmix.io.results.colours import GREY
+from scene_unmix.io.results.opening import open_result
+from scene_unmix.io.series.results import at_date, date_labels, is_series
 from scene_unmix.io.text import printable
 from scene_unmix.view.thumbnail import Thumbnail
 
@@ -20,6 +22,21 @@ Result = xr.Dataset | str | os.PathLike[str]
 
 MAP = "map"  # marks the images that lie on the scene's grid
 LONGEST_SIDE_RATIO = 6
+
+
+def one_date(result: Result) -> xr.Dataset:
+    """The result, or the clearest date of a series."""
+    result = open_result(result)
+    return at_date(result, int(result["clear_share"].values.argmax())) if is_series(result) else result
+
+
+def date_of(result: xr.Dataset) -> str:
+    time = result.coords.get("time")
+    return (
+        date_labels(time.values)[0]
+        if time is not None and time.ndim == 0 and time.dtype.kind in "Miuf"
+        else ""
+    )
 
 
 def canvas(figure: Any, width: float, height: float) -> Any:
@@ -84,6 +101,9 @@ def draw_map(
     image.set_transform(place + axes.transData)
     bottom, right = np.minimum(end, (result.sizes["y"], result.sizes["x"]))
     _frame(axes, ground, place.transform([(left, top), (right, top), (left, bottom), (right, bottom)]))
+    if date := date_of(result):
+        backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 2}
+        axes.annotate(date, (0, 1), (4, -4), "axes fraction", "offset points", va="top", size=8, bbox=backing)
     return image
 
 

@@ -11,22 +11,25 @@ from typing import Any
 
 import xarray as xr
 
-from scene_unmix.errors import OutputExistsError
+from scene_unmix.errors import InputError, OutputExistsError
 from scene_unmix.extras import require
 from scene_unmix.io.files.staging import local_output, refuse_inputs, staged
 from scene_unmix.io.results.colours import Colours
 from scene_unmix.io.results.cover import cover_colours, cover_of
+from scene_unmix.io.results.editing import restated
 from scene_unmix.io.results.opening import open_result
+from scene_unmix.io.series.results import is_series
 from scene_unmix.view.checks import checks, sentences
 from scene_unmix.view.materials import found
 from scene_unmix.view.observed import scene_of
-from scene_unmix.view.plots.style import Result
+from scene_unmix.view.plots.style import Result, date_of, one_date
 from scene_unmix.view.report import tables
 from scene_unmix.view.report.examples import choose_examples
-from scene_unmix.view.report.pictures import draw_pictures
+from scene_unmix.view.report.pictures import scene_pictures, series_pictures
 from scene_unmix.view.report.pointing import readout
 
 SIGNATURE = '<meta name="generator" content="scene-unmix report">'
+_NEEDED = "spectra", "noise_sigma", "mean_abundance", "peak_abundance", "residual_rmse", "outlier_fraction"
 _PARTS = "page.html", "pointing.js"
 
 
@@ -47,37 +50,46 @@ def write_report(
     style = require("matplotlib.style", "plot", "The report")
     jinja = require("jinja2", "plot", "The report")
     result, path = open_result(result), local_output(path)
+    if lacking := [name for name in _NEEDED if name not in result]:
+        raise InputError(
+            f"The report needs the whole result, and this lacks {', '.join(lacking)}: mask or clip all of it"
+        )
     if path.is_dir():
         raise OutputExistsError(f"{path} is a folder: name a file, such as {path / 'report.html'}")
     refuse_inputs([path], [result.attrs.get(f"{kind}_source", "") for kind in ("scene", "library")])
     with staged([path], overwrite or _is_report(path)) as scratch:
-        page = _page(result, scene, colours, style, jinja)
+        page = _page(restated(result), scene, colours, style, jinja)
         (scratch / path.name).write_text(page, "utf-8", errors="replace")
     return path
 
 
 def _page(
-    result: xr.Dataset, scene: Any, colours: Colours | None, style: ModuleType, jinja: ModuleType
+    whole: xr.Dataset, scene: Any, colours: Colours | None, style: ModuleType, jinja: ModuleType
 ) -> str:
-    palette = cover_colours(result, colours)
-    cube, cover = scene_of(result, scene), cover_of(result)
+    """Of a series, the page shows the cover through time and then the clearest date as a scene."""
+    palette, result, total = cover_colours(whole, colours), one_date(whole), cover_of(whole)
+    cube, cover = scene_of(result, scene), cover_of(result) if is_series(whole) else total
     examples = choose_examples(result) if cover.with_data else None
     with style.context("default"), warnings.catch_warnings():
         # The tables spell out in the browser's fonts any name that Matplotlib's font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
-        pictures = draw_pictures(result, cube, examples, colours) if examples else {}
+        pictures = scene_pictures(result, cube, examples, colours) if examples else {}
+        pictures |= series_pictures(whole, scene, colours) if examples and is_series(whole) else {}
     template, script = (files(__package__).joinpath(name).read_text("utf-8") for name in _PARTS)
     return jinja.Template(
         template, autoescape=True, trim_blocks=True, undefined=jinja.StrictUndefined
     ).render(
-        name=Path(str(result.attrs.get("scene_source", ""))).name,
-        headlines=tables.headlines(result, cover),
-        findings=checks(result, cover),
+        name=Path(str(whole.attrs.get("scene_source", ""))).name,
+        headlines=tables.headlines(whole, total),
+        findings=checks(whole, total),
+        dates=tables.date_rows(whole, total) if is_series(whole) else None,
+        date=date_of(result),
+        has_abundance="abundance" in result,
         has_classes=cover.dim == "class",
         has_flags="flags" in result,
         has_scene=cube is not None,
-        areas=tables.area_rows(result, cover, palette),
-        whole=cover.area_text(cover.pixels),
+        areas=tables.area_rows(cover, palette),
+        whole=cover.area_text(cover.extent),
         confusion=tables.confusion_rows(result, cover),
         spectra=tables.spectrum_rows(result),
         spectrum_count=len(found(result)),

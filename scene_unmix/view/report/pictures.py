@@ -11,7 +11,7 @@ import xarray as xr
 from scene_unmix.io.results.colours import Colours
 from scene_unmix.io.results.cover import cover_dim
 from scene_unmix.view import plots
-from scene_unmix.view.materials import found
+from scene_unmix.view.materials import found, stripe_field
 from scene_unmix.view.plots.style import MAP, offscreen
 from scene_unmix.view.report.examples import Examples
 
@@ -28,38 +28,49 @@ class Picture:
     maps: list[dict[str, list[float]]]
 
 
-def draw_pictures(
+def draw(plot: Any, *args: Any, **options: Any) -> Picture:
+    figure = plot(*args, figure=offscreen("The report"), **options)
+    return Picture(_data_url(figure), _maps_in(figure))  # Drawing settles the layout, so it comes first.
+
+
+def series_pictures(series: xr.Dataset, scene: Any, colours: Colours | None) -> dict[str, Picture]:
+    return {
+        "through_time": draw(plots.through_time, series, colours=colours),
+        # The pointer reads one date only, so it leaves these maps alone.
+        "dates": Picture(draw(plots.dates, series, scene=scene, colours=colours).url, []),
+    }
+
+
+def scene_pictures(
     result: xr.Dataset, cube: Any, examples: Examples, colours: Colours | None
 ) -> dict[str, Picture]:
-    def draw(plot: Any, *args: Any, **options: Any) -> Picture:
-        figure = plot(result, *args, figure=offscreen("The report"), **options)
-        return Picture(_data_url(figure), _maps_in(figure))  # Drawing settles the layout, so it comes first.
-
     rows, columns = (
         slice(start := max(0, min(centre - CLOSE_UP // 2, result.sizes[dim] - CLOSE_UP)), start + CLOSE_UP)
         for centre, dim in zip(examples.typical, "yx", strict=True)
     )
     pictures = {
-        "scene": draw(plots.true_colour, scene=cube),
-        "residuals": draw(plots.residuals),
-        "typical": draw(plots.pixel, *examples.typical, scene=cube, colours=colours),
-        "worst": draw(plots.pixel, *examples.worst, scene=cube, colours=colours),
-        "band": draw(plots.band, rows=rows, columns=columns, scene=cube),
-        "noise": draw(plots.noise),
-        "convergence": draw(plots.convergence),
+        "scene": draw(plots.true_colour, result, scene=cube),
+        "residuals": draw(plots.residuals, result),
+        "typical": draw(plots.pixel, result, *examples.typical, scene=cube, colours=colours),
+        "worst": draw(plots.pixel, result, *examples.worst, scene=cube, colours=colours),
     }
-    if "flags" in result:
-        pictures["flags"] = draw(plots.flags)
-    if result["stripe"].fillna(0).any():
-        pictures["stripes"] = draw(plots.stripes)
+    wanted = {
+        "noise": np.nan_to_num(result["noise_sigma"].values).any(),
+        "convergence": result.sizes.get("round"),
+        "flags": "flags" in result,
+        "stripes": stripe_field(result).any(),
+    }
+    pictures |= {name: draw(getattr(plots, name), result) for name in wanted if wanted[name]}
+    if "abundance" in result:
+        pictures["band"] = draw(plots.band, result, rows=rows, columns=columns, scene=cube)
     if found(result):
         classes = cover_dim(result) == "class"
-        pictures["dominant"] = draw(plots.dominant, classes=classes, colours=colours)
-        pictures["fractions"] = draw(plots.fractions)
-        pictures["shade"] = draw(plots.shade)
-        pictures["spectra"] = draw(plots.spectra, colours=None if classes else colours)
-        if classes:
-            pictures["abundances"] = draw(plots.abundances, limit=8)
+        pictures["dominant"] = draw(plots.dominant, result, colours=colours)
+        pictures["fractions"] = draw(plots.fractions, result)
+        pictures["shade"] = draw(plots.shade, result)
+        pictures["spectra"] = draw(plots.spectra, result, colours=None if classes else colours)
+        if classes and "abundance" in result:
+            pictures["abundances"] = draw(plots.abundances, result, limit=8)
     return pictures
 
 

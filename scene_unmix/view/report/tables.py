@@ -3,16 +3,19 @@
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from scene_unmix.io.results.colours import FLAGGED_COLOUR, GREY, Colours
-from scene_unmix.io.results.cover import FLAGGED, Cover
-from scene_unmix.view.checks import misfit, reasons_text
-from scene_unmix.view.materials import featured, found, leading
+from scene_unmix.io.results.cover import date_covers
+from scene_unmix.io.results.shares import FLAGGED, Cover
+from scene_unmix.io.series.results import date_labels, is_series
+from scene_unmix.view.checks import misfit, noise_holds_misfit, reasons_text
+from scene_unmix.view.materials import featured, found, leading, stripe_field
 from scene_unmix.view.plots.style import band_axis
 from scene_unmix.view.report.examples import Examples
 
-MOST_ROWS, MOST_SPECTRA, MOST_CONFUSED = 40, 15, 12
+MOST_ROWS, MOST_SPECTRA, MOST_CONFUSED, MOST_DATED = 40, 15, 12, 8
 SETTINGS = {
     "scene_source": "Scene",
     "library_source": "Library",
@@ -21,18 +24,20 @@ SETTINGS = {
     "mixing": "Mixing",
     "regularizer": "Regularizer",
     "stripes": "Stripes",
-    "outlier_threshold": "Outlier threshold",
+    "roughness": "Library mismatch, from 0 to 1",
+    "outlier_threshold": "Outlier threshold, in noise levels",
     "lambda1": "Smoothing of the maps, lambda1",
     "lambda2": "Smoothing of the image, lambda2",
     "lambda3": "Stripe penalty, lambda3",
-    "sum_weight": "Pull towards a common total",
+    "sum_weight": "Weight of the sum-to-one penalty",
     "epsilon": "Noise radius, epsilon",
     "eta": "Outlier radius, eta",
     "tol": "Tolerance",
-    "max_rounds": "Most rounds",
+    "max_rounds": "Limit on the rounds of iteration",
     "tile": "Tile",
     "device": "Device",
     "objective": "Objective",
+    "seconds": "Seconds taken",
     "scene_unmix_version": "scene-unmix version",
 }
 
@@ -55,9 +60,8 @@ def number(value: object) -> str:
     return f"{value:,.0f}" if 1000 <= abs(float(value)) < 1e12 else f"{value:.3g}"
 
 
-def area_rows(result: xr.Dataset, cover: Cover, palette: Colours) -> list[AreaRow]:
-    shown = {material.index for material in leading(result, MOST_ROWS)[0]}
-    chosen = [position for position in cover.ranked if position in shown]
+def area_rows(cover: Cover, palette: Colours) -> list[AreaRow]:
+    chosen = cover.ranked[:MOST_ROWS]
     areas = cover.areas(chosen)
     colours = [palette[cover.names[position]] for position in chosen]
     colours += [FLAGGED_COLOUR if area.name == FLAGGED else GREY for area in areas[len(chosen) :]]
@@ -66,12 +70,36 @@ def area_rows(result: xr.Dataset, cover: Cover, palette: Colours) -> list[AreaRo
             area.name,
             colour,
             "" if area.cover is None else f"{area.cover:.1%}",
-            f"{area.pixels / cover.pixels:.1%}",
-            cover.area_text(area.pixels),
-            area.pixels / max(other.pixels for other in areas),
+            f"{area.extent / cover.extent:.1%}",
+            cover.area_text(area.extent),
+            area.extent / max(other.extent for other in areas),
         )
         for area, colour in zip(areas, colours, strict=True)
     ]
+
+
+def date_rows(series: xr.Dataset, whole: Cover) -> list[list[str]]:
+    """Titles, and then each date's clear and flagged share and its cover by the largest classes."""
+    shown = whole.ranked[:MOST_DATED]
+    rows = [["Date", "Clear", FLAGGED, *(whole.names[i] for i in shown)]]
+    for label, cover in zip(date_labels(series["time"].values), date_covers(series), strict=True):
+        parts = (f"{count / cover.pixels:.0%}" for count in (cover.clear, cover.flagged))
+        rows.append([label, *parts, *(f"{cover.shares[i]:.1%}" if cover.clear else "" for i in shown)])
+    return rows
+
+
+def assessment_rows(scores: pd.DataFrame) -> list[list[str]]:
+    """Titles, and then each class's scores."""
+    rows = [["Class", "Plots", "MAE", "RMSE", "Bias", "R²"]]
+    for name, row in scores.iterrows():
+        texts = [
+            f"{100 * row['mae']:.1f}",
+            f"{100 * row['rmse']:.1f}",
+            f"{100 * row['bias']:+.1f}",
+            f"{row['r2']:.2f}",
+        ]
+        rows.append([str(name), f"{row['plots']:,.0f}", *("" if "nan" in text else text for text in texts)])
+    return rows
 
 
 def confusion_rows(result: xr.Dataset, cover: Cover) -> list[tuple[str, list[float] | None]]:
@@ -102,20 +130,26 @@ def headlines(result: xr.Dataset, cover: Cover) -> list[tuple[str, str, str]]:
     attrs, (where, label) = result.attrs, band_axis(result)
     grid = f"{result.sizes['y']:,} \N{MULTIPLICATION SIGN} {result.sizes['x']:,}"
     span = "no wavelengths" if label == "Band" else f"{where.min():.0f} to {where.max():.0f} nm"
-    effort = [
-        f"{number(attrs[name])} {unit}"
-        for name, unit in (("rounds", "rounds"), ("seconds", "s"))
-        if name in attrs
-    ]
     kind = "Classes" if cover.dim == "class" else "Materials"
     flagged = "Flagged", f"{cover.flagged / max(cover.with_data, 1):.1%}", reasons_text(cover) or "no pixel"
-    return [
+    tiles = [
         ("Pixels", grid, f"{100 * cover.with_data / cover.pixels:.3g}% have data"),
         (f"{kind} found", f"{leading(result, 0)[1]:,}", f"of {len(cover.names):,} in the library"),
         *([flagged] if "flags" in result else []),
         ("Bands used", f"{len(where):,}", span),
-        ("Converged", "Yes" if attrs.get("converged", True) else "No", ", ".join(effort)),
     ]
+    if is_series(result):
+        labels = date_labels(result["time"].values)
+        return [("Dates", f"{len(labels):,}", f"{labels[0]} to {labels[-1]}"), *tiles]
+    if rounds := attrs.get("rounds"):
+        tiles.append(
+            (
+                "Converged",
+                "Yes" if attrs.get("converged", True) else "No",
+                f"{rounds} round{'s' * (rounds > 1)}",
+            )
+        )
+    return tiles
 
 
 def fit_rows(result: xr.Dataset, examples: Examples | None) -> list[tuple[str, str]]:
@@ -127,19 +161,25 @@ def fit_rows(result: xr.Dataset, examples: Examples | None) -> list[tuple[str, s
 
 def noise_rows(result: xr.Dataset) -> list[tuple[str, str]]:
     rows = []
-    sigma = result["noise_sigma"].dropna("band").values
-    if sigma.size:
-        low, median, high = map(number, np.percentile(sigma, (0, 50, 100)))
-        rows.append(("Noise level", f"{median} in the median band, from {low} to {high}"))
-    if result.attrs.get("sensor_noise") is not None:
-        rows.append(("Sensor noise alone", f"{number(result.attrs['sensor_noise'])} RMS"))
+    sigma = np.nan_to_num(result["noise_sigma"].values)
+    if sigma.any():
+        label = "Noise and misfit together" if noise_holds_misfit(result) else "Sensor noise"
+        level = float(np.sqrt(np.mean(sigma**2)))
+        rows.append(
+            (label, f"{number(level)} RMS, from {number(sigma.min())} to {number(sigma.max())} by band")
+        )
+        if noise_holds_misfit(result) and "sensor_noise" in result.attrs:
+            rows.append(("Sensor noise alone", f"{number(min(result.attrs['sensor_noise'], level))} RMS"))
+    else:
+        rows.append(("Sensor noise", "cannot be told from these data"))
     share = result.attrs.get("outlier_share")
     if share is None:
         outliers = result["outlier_fraction"]
         share = float(outliers.sum(dtype=float)) / max(int(outliers.count()), 1)
-    rows.append(("Outliers", f"{share:.1%} of the values"))
-    stripe = np.nan_to_num(result["stripe"].values)
-    along = "down columns" if "x" in result["stripe"].dims else "along rows"
+    rows.append(("Outliers", f"{share:.1%} of the values" if share else "none"))
+    if "stripe" not in result:
+        return rows
+    stripe, along = stripe_field(result), "down columns" if "x" in result["stripe"].dims else "along rows"
     size = f"{number(np.sqrt(np.mean(stripe**2)))} RMS and up to {number(np.abs(stripe).max())}, {along}"
     return [*rows, ("Stripes", size if stripe.any() else "none removed")]
 

@@ -13,7 +13,7 @@ pytestmark = pytest.mark.filterwarnings("error")
 
 def table(result):
     cover = cover_of(result)
-    return [(area.name, cover.area_text(area.pixels)) for area in cover.areas()]
+    return [(area.name, cover.area_text(area.extent)) for area in cover.areas()]
 
 
 def test_areas_add_up_to_the_scene_whatever_the_light_and_count_flagged_pixels_apart():

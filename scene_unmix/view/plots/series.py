@@ -1,0 +1,113 @@
+"""A series: its cover through time, and its dates side by side."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from scene_unmix.errors import InputError
+from scene_unmix.io.results.colours import FLAGGED_COLOUR, GREY, Colours, rgb
+from scene_unmix.io.results.cover import cover_colours, date_covers, flags_of, fractions, has_data
+from scene_unmix.io.results.editing import restated
+from scene_unmix.io.results.opening import open_result
+from scene_unmix.io.results.shares import FLAGGED, Cover
+from scene_unmix.io.series.results import at_date, date_labels, is_series
+from scene_unmix.view.materials import leading
+from scene_unmix.view.observed import scene_of
+from scene_unmix.view.plots.cover import colour_picture
+from scene_unmix.view.plots.style import Result, canvas, draw_map, map_height, plain, tidy
+from scene_unmix.view.thumbnail import Thumbnail, thumbnail
+
+MOSTLY_CLEAR = 0.5  # of the clearest date's clear pixels; fewer are another piece of ground
+_SIDE = 256
+
+
+def mostly_clear(covers: list[Cover]) -> np.ndarray:
+    clear = np.array([cover.clear for cover in covers])
+    return (clear > 0) & (clear >= MOSTLY_CLEAR * clear.max())
+
+
+def through_time(
+    result: Result, *, limit: int = 8, colours: Colours | None = None, figure: Any = None
+) -> Any:
+    """Each class's cover on each date of a series, and beneath it the share of the scene that was clear.
+
+    The lines pass over a date with under half the clear pixels of the clearest, whose points are hollow.
+    """
+    series = restated(_open_series(result))
+    covers, times, palette = date_covers(series), series["time"].values, cover_colours(series, colours)
+    shares = np.array([cover.shares if cover.clear else cover.shares * np.nan for cover in covers])
+    trusted = mostly_clear(covers)
+    figure = canvas(figure, 11, 4.6)
+    from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
+    from matplotlib.ticker import PercentFormatter
+
+    axes, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
+    for material in leading(series, limit)[0]:
+        values, style = shares[:, material.index], {"color": palette[material.name], "marker": "o", "ms": 5}
+        axes.plot(times[trusted], values[trusted], label=plain(material.name, 24), **style)
+        axes.plot(times[~trusted], values[~trusted], ls="", mfc="white", **style)
+    if np.isfinite(shares[~trusted]).any():
+        axes.plot([], [], "o", color=GREY, mfc="white", ms=5, label="Little is clear")
+    clear, known = np.array([(cover.clear, cover.with_data) for cover in covers]).T / covers[0].pixels
+    width = float(np.clip(300 / len(times), 1, 7))
+    below.vlines(times, 0, clear, color="#44474d", lw=width, label="Clear")
+    below.vlines(times, clear, known, color=FLAGGED_COLOUR, lw=width, label=FLAGGED)
+    below.plot(times[known == 0], known[known == 0], "x", color=GREY, clip_on=False)
+    for each, label, top in (axes, "Cover", None), (below, "Of the scene", 1):
+        tidy(each, "", label)
+        each.set_ylim(0, top)
+        each.yaxis.set_major_formatter(PercentFormatter(1, decimals=0))
+        if each.get_legend_handles_labels()[0]:
+            each.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
+    if times.dtype.kind == "M":
+        below.xaxis.set_major_locator(locator := AutoDateLocator())
+        below.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+    return figure
+
+
+def dates(
+    result: Result, *, limit: int = 6, scene: Any = None, colours: Colours | None = None, figure: Any = None
+) -> Any:
+    """At most `limit` dates, spread over a series: each as it looks, and as its classes' colours mixed."""
+    series = _open_series(result)
+    filled = np.flatnonzero(series["pixels"].values > 0) if series["pixels"].any() else np.zeros(1, int)
+    # The clearest of each stretch of time.
+    clear = series["clear_share"].values
+    chosen = [int(part[clear[part].argmax()]) for part in np.array_split(filled, min(limit, len(filled)))]
+    shown, palette = leading(series, 12)[0], cover_colours(series, colours)
+    width = min(3.5, 11 / len(chosen))
+    figure = canvas(figure, max(6, width * len(chosen)), 2 * map_height(series, width) + 0.9)
+    from matplotlib.patches import Patch
+
+    grid, labels = figure.subplots(2, len(chosen), squeeze=False), date_labels(series["time"].values)
+    for (above, below), index in zip(grid.T, chosen, strict=True):
+        date = at_date(series, index)
+        picture, title = colour_picture(date, scene_of(date, scene), _SIDE)
+        mixed = _mixed(date, [m.index for m in shown], [palette[m.name] for m in shown])
+        for axes, image, label in (above, picture, title.replace(", ", ",\n", 1)), (below, mixed, "Cover"):
+            draw_map(axes, date.drop_vars("time"), image, interpolation="nearest")
+            axes.set(xticks=[], yticks=[], xlabel="", ylabel=label.partition(":")[0] * (index == chosen[0]))
+        above.set_title(f"{labels[index]}\n{clear[index]:.0%} clear", fontsize="medium")
+    keys = [*((plain(m.name, 24), palette[m.name]) for m in shown), (FLAGGED, FLAGGED_COLOUR)]
+    patches = [Patch(fc=colour, label=name) for name, colour in keys]
+    figure.legend(handles=patches, loc="outside lower center", ncols=7, frameon=False, fontsize="small")
+    return figure
+
+
+def _mixed(date: xr.Dataset, positions: list[int], colours: list[str]) -> Thumbnail:
+    flagged = thumbnail(xr.DataArray((flags_of(date) != 0).where(has_data(date))), _SIDE)
+    values = np.ones((*flagged.values.shape, 3))
+    if positions:
+        shares = np.nan_to_num(thumbnail(fractions(date, positions), _SIDE).values)
+        values -= np.tensordot(shares, 1 - np.array([rgb(colour) for colour in colours]) / 255, (0, 0))
+    values[flagged.values >= 0.5] = np.divide(rgb(FLAGGED_COLOUR), 255)
+    return Thumbnail(np.dstack([values.clip(0, 1), np.isfinite(flagged.values)]), flagged.steps)
+
+
+def _open_series(result: Result) -> xr.Dataset:
+    if not is_series(series := open_result(result)):
+        raise InputError(
+            "this result has no time axis: unmix a stack of dates, or open a batch's folder of them"
+        )
+    return series

@@ -1,0 +1,81 @@
+import csv
+
+import numpy as np
+import pytest
+import rasterio
+import xarray as xr
+from matplotlib.figure import Figure
+
+import scene_unmix as su
+from scene_unmix.cli import summary
+from scene_unmix.errors import InputError, OutputExistsError
+from scene_unmix.view.checks import checks
+from scene_unmix.view.report import pictures
+from tests.view.results import make_series, quarters
+from tests.view.test_report import cells
+
+pytestmark = pytest.mark.filterwarnings("error")
+
+
+@pytest.fixture(scope="module")
+def series():
+    return make_series()
+
+
+def test_the_line_of_cover_passes_over_dates_that_are_not_clear(series):
+    above, below = su.plot.through_time(series, figure=Figure).axes
+    line, hollow = above.lines[2:4]
+    assert line.get_label() == "vegetation" and line.get_ydata() == pytest.approx([0.25, 0.6])
+    assert hollow.get_ydata() == pytest.approx([0.5, np.nan], nan_ok=True)
+    assert [bar[1, 1] for bar in below.collections[0].get_segments()] == [0.8, 0.16, 0, 0.8]
+    with pytest.raises(InputError, match="no time axis"):
+        su.plot.through_time(quarters())
+
+
+def test_the_report_gives_each_date_and_then_the_clearest(tmp_path, monkeypatch, series):
+    monkeypatch.setattr(pictures, "_data_url", lambda figure: "data:,")
+    text = su.report(series.isel(time=[1, 2, 3]), tmp_path / "a.html").read_text("utf-8")
+    assert cells(text)[1:4] == [
+        ["2021-06-01", "16%", "64%", "50.0%", "50.0%"],
+        ["2021-07-01", "0%", "0%"],
+        ["2021-09-01", "80%", "0%", "60.0%", "40.0%"],
+    ]
+    assert "Cover on 2021-09-01" in text and cells(text)[5][:2] == ["vegetation", "60.0%"]
+
+
+def test_the_terminal_lists_the_dates(series):
+    lines = dict(summary.rows(series, checks(series)))["Cover"].splitlines()
+    assert lines[0].split() == ["date", "(4,", "1", "empty)", "clear", "soil", "vegetation"]
+    assert lines[1].split() == ["2021-03-01", "80%", "75.0%", "25.0%"]
+
+
+@pytest.mark.parametrize("name", ["cover.tif", "cover.img"])
+def test_each_date_gets_a_raster_and_none_is_replaced_unasked(tmp_path, series, name):
+    (taken := (tmp_path / name).with_stem("cover_2021-09-01")).write_text("mine")
+    with pytest.raises(OutputExistsError):
+        su.export(series, tmp_path / name)
+    assert list(tmp_path.iterdir()) == [taken]
+    exported = su.export(series, tmp_path / name, overwrite=True)
+    assert exported.paths[-1] == taken
+    for path, cover in zip(exported.paths, series["class_fraction"], strict=True):
+        with rasterio.open(path) as raster:
+            np.testing.assert_array_equal(raster.read(), cover.astype("float32"))
+
+
+def test_one_netcdf_file_and_one_table_hold_every_date(tmp_path, series):
+    names = ["class_fraction", "dominant_class"]
+    with xr.open_dataset(su.export(series, tmp_path / "a.nc", variables=names).path) as saved:
+        xr.testing.assert_allclose(saved["class_fraction"].variable, series["class_fraction"].variable)
+        np.testing.assert_array_equal(saved["time"], series["time"])
+        meanings = np.array(saved["dominant_class"].flag_meanings.split())
+        assert meanings[saved["dominant_class"][:, 0, 0]].tolist() == [
+            "soil",
+            "Flagged",
+            "No_data",
+            "vegetation",
+        ]
+    with su.export(series, tmp_path / "a.csv").path.open() as file:
+        rows = [row for row in csv.DictReader(file) if row["class"] == "vegetation"]
+    assert [round(float(row["cover"] or -1), 5) for row in rows] == [0.25, 0.5, -1, 0.6] and rows[3][
+        "time"
+    ] == "2021-09-01"
