@@ -5,8 +5,10 @@ import xarray as xr
 from scene_unmix.io.results.cover import cover_of, date_covers
 from scene_unmix.io.results.shares import Cover
 from scene_unmix.io.series.results import as_one, date_labels, is_series
+from scene_unmix.io.series.table import has_ids
 from scene_unmix.io.text import printable
 from scene_unmix.view.checks import Finding, misfit, reasons_text
+from scene_unmix.view.dates import hazy
 
 _LISTED, _DATED_CLASSES, _DATES = 10, 5, 24
 _LONGEST_NAME, _INDENT = 48, 12
@@ -15,9 +17,10 @@ _LONGEST_NAME, _INDENT = 48, 12
 def rows(result: xr.Dataset, findings: list[Finding]) -> list[tuple[str, str]]:
     """Label and text."""
     cover = cover_of(result)
-    said = [("Cover", _dates(result, cover) if is_series(result) else _table(cover))]
+    said = [("Cover", _dates(result, cover) if is_series(result) else _table(cover, has_ids(result)))]
     if cover.flagged:
-        said.append(("Flagged", f"{cover.flagged:,} of {cover.with_data:,} pixels: {reasons_text(cover)}"))
+        unit = "rows" if has_ids(result) else "pixels"
+        said.append(("Flagged", f"{cover.flagged:,} of {cover.with_data:,} {unit}: {reasons_text(cover)}"))
     said.append(("Fit", _fit(as_one(result) if is_series(result) else result)))
     said += [("Note", item.text) for item in findings if not item.warning and item.check != "flagged"]
     # In full they are further up, where a long log may have hidden them.
@@ -31,13 +34,16 @@ def laid_out(rows: list[tuple[str, str]]) -> str:
     )
 
 
-def _table(cover: Cover) -> str:
+def _table(cover: Cover, of_rows: bool) -> str:
+    """The rows of a table of spectra have no area."""
     kind = "class" if cover.dim == "class" else "material"
     cells = [[f"{kind} ({len(cover.ranked):,} found of {len(cover.names):,})", "cover", "of scene", "area"]]
     for area in cover.areas(cover.ranked[:_LISTED]):
         name = printable(area.name)[:_LONGEST_NAME]
         share = "" if area.cover is None else f"{area.cover:.1%}"
         cells.append([name, share, f"{area.extent / cover.extent:.1%}", cover.area_text(area.extent)])
+    if of_rows:
+        return _aligned([row[:2] for row in cells if row[1]]) + f"\n(the mean of {cover.clear:,} rows)"
     return _aligned([*cells, ["Scene", "", "100.0%", cover.area_text(cover.extent)]])
 
 
@@ -51,9 +57,9 @@ def _dates(series: xr.Dataset, whole: Cover) -> str:
     empty = sum(not cover.with_data for cover in covers)
     title = f"date ({len(covers):,}{f', {empty:,} empty' * bool(empty)})"
     cells = [[title, "clear", *(printable(whole.names[i])[: _LONGEST_NAME // 3] for i in shown)]]
-    for label, cover in list(zip(labels, covers, strict=True))[-_DATES:]:
+    for label, cover, whiter in list(zip(labels, covers, hazy(series), strict=True))[-_DATES:]:
         shares = (f"{cover.shares[i]:.1%}" if cover.clear else "" for i in shown)
-        cells.append([label, f"{cover.clear / cover.pixels:.0%}", *shares])
+        cells.append([label, "hazy" if whiter else f"{cover.clear / cover.pixels:.0%}", *shares])
     cut = len(covers) > _DATES or len(whole.ranked) > len(shown)
     return _aligned(cells) + "\n`scene-unmix areas` lists every date and class." * cut
 

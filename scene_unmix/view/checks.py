@@ -13,8 +13,9 @@ import xarray as xr
 from scene_unmix.errors import ConvergenceWarning, ResultWarning
 from scene_unmix.io.results.cover import spectrum_shares, stated_cover
 from scene_unmix.io.results.shares import Cover
-from scene_unmix.io.series.results import as_one, is_series
+from scene_unmix.io.series.results import as_one, date_labels, is_series, some_dates
 from scene_unmix.io.text import printable
+from scene_unmix.view.dates import cloudy
 from scene_unmix.view.separation import confused_classes, twins
 from scene_unmix.view.stand_ins import crowding
 
@@ -42,6 +43,7 @@ class Finding:
 def checks(result: xr.Dataset, cover: Cover | None = None) -> list[Finding]:
     """The warnings, the gravest first, and then the remarks. `cover` is by default what the result states."""
     cover = cover or stated_cover(result)
+    dated = _dates(result) if is_series(result) else []
     result = as_one(result) if is_series(result) else result
     if (cover.with_data if cover else result.attrs.get("pixels", 1)) == 0:
         text = "No pixel has data. Check the scene's no-data value and mask."
@@ -50,6 +52,7 @@ def checks(result: xr.Dataset, cover: Cover | None = None) -> list[Finding]:
     findings = [
         *suspected,
         _nothing(result),
+        *dated,
         _flagged(cover) if cover else None,
         None if suspected else _misfit(result),
         _unfit_bands(result),
@@ -116,6 +119,20 @@ def _nothing(result: xr.Dataset) -> Finding | None:
         return None
     text = "Every abundance is zero. Check that the scene and the library are in the same units."
     return Finding("nothing_found", "No material was found", text)
+
+
+def _dates(series: xr.Dataset) -> list[Finding]:
+    labels, findings = np.array(date_labels(series["time"].values)), []
+    if unclear := labels[cloudy(series)].tolist():
+        text = (
+            f"Cloud, haze or snow that no mask left out may lie over {some_dates(unclear)}: most pixels are "
+            "flagged, or whiter than on the clear dates. Distrust the cover of those dates."
+        )
+        findings.append(Finding("cloudy_dates", "Some dates are cloudy", text))
+    if empty := labels[series["pixels"].values == 0].tolist():
+        text = f"Dates without data: {len(empty):,} of {len(labels):,} ({some_dates(empty)})."
+        findings.append(Finding("empty_dates", "Some dates are empty", text, warning=False))
+    return findings
 
 
 def _flagged(cover: Cover) -> Finding | None:

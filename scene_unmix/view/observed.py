@@ -11,7 +11,7 @@ import xarray as xr
 from scene_unmix.errors import InputError, UnmixError
 from scene_unmix.io.files.paths import locate
 from scene_unmix.io.results.cover import has_data
-from scene_unmix.io.scenes.opening import open_scene
+from scene_unmix.io.series.opening import open_scene
 from scene_unmix.view.materials import fitted
 
 logger = logging.getLogger(__name__)

@@ -43,6 +43,16 @@ def test_the_report_gives_each_date_and_then_the_clearest(tmp_path, monkeypatch,
     assert "Cover on 2021-09-01" in text and cells(text)[5][:2] == ["vegetation", "60.0%"]
 
 
+def test_cloudy_and_empty_dates_are_named_and_a_hazy_one_is_not_the_clearest(series):
+    hazy = series.assign(hazy=("time", [True, False, False, False]))
+    said = {finding.check: finding.text for finding in checks(hazy)}
+    assert (
+        "over 2021-03-01, 2021-06-01:" in said["cloudy_dates"]
+        and "1 of 4 (2021-07-01)" in said["empty_dates"]
+    )
+    assert su.plot.shade(hazy, figure=Figure).axes[0].texts[0].get_text() == "2021-09-01"
+
+
 def test_the_terminal_lists_the_dates(series):
     lines = dict(summary.rows(series, checks(series)))["Cover"].splitlines()
     assert lines[0].split() == ["date", "(4,", "1", "empty)", "clear", "soil", "vegetation"]

@@ -1,4 +1,4 @@
-"""The table of areas, as CSV."""
+"""The table of areas, as CSV. A table of spectra has no areas, and gets its rows' fractions."""
 
 import csv
 import io
@@ -10,10 +10,13 @@ import xarray as xr
 from scene_unmix.io.libraries.tables.titles import as_text
 from scene_unmix.io.results.cover import cover_dim, cover_of
 from scene_unmix.io.series.results import at_date, date_labels, is_series
+from scene_unmix.io.series.table import has_ids, write_fractions
 
 
 def write_areas(result: xr.Dataset, path: Path) -> None:
     """Every class has a row, in the library's order, so that the tables of several scenes line up."""
+    if has_ids(result):
+        return write_fractions(result, path)
     text = io.StringIO()
     table = csv.writer(text, quoting=csv.QUOTE_NONNUMERIC)
     titles = ["class" if cover_dim(result) == "class" else "spectrum", "cover", "share_of_scene"]

@@ -28,6 +28,7 @@ from scene_unmix.io.results.editing import repaired, restated
 from scene_unmix.io.results.opening import open_result
 from scene_unmix.io.results.reconstruction import require_abundance
 from scene_unmix.io.series.results import date_labels, is_series
+from scene_unmix.io.series.table import has_ids
 
 LARGE_LIBRARY = 50
 _WRITERS = {"geotiff": write_geotiff, "envi": write_envi, "netcdf": write_netcdf, "csv": write_areas}
@@ -84,7 +85,7 @@ def export_result(
             result = restated(result)
         if file_format == "csv":
             maps = result
-            if pixel_areas(result) is None:
+            if pixel_areas(result) is None and not has_ids(result):
                 notes.append("The result lies on no map grid, so areas are in pixels only.")
         else:
             maps = _chosen_maps(result, names, colours, scratch)

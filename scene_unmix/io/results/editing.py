@@ -17,7 +17,7 @@ from scene_unmix.io.series.results import PER_DATE, at_date, is_series, pooled_a
 
 _OPENED = "small_variables"
 _DATED = {"class_cover", "uncorrected_class_cover", "mean_abundance", "peak_abundance", "mean_fraction"}
-_DATED |= {"flag_pixels", "stripe", "clear_share", "date_notes", *PER_DATE}
+_DATED |= {"flag_pixels", "stripe", "clear_share", "date_notes", "hazy", *PER_DATE}
 _SHARED = {
     "spectra",
     "noise_sigma",
@@ -121,7 +121,7 @@ def figures(result: xr.Dataset, sums: xr.Dataset) -> xr.Dataset:
         return xr.DataArray(values.sum(plane, dtype=float)) / count
 
     if is_series(result):
-        found["clear_share"] = sums["clear_area"] / (result.sizes["y"] * result.sizes["x"])
+        found["clear_share"] = sums["pixels"] / (result.sizes["y"] * result.sizes["x"])
     if "uncorrected_class_fraction" in maps:
         found["uncorrected_class_cover"] = mean(maps["uncorrected_class_fraction"] * clear, unflagged)
     if "residual_rmse" in maps:

@@ -1,5 +1,6 @@
 """A batch's folder as one result: a mosaic of its tiles, or a series of its dates."""
 
+import re
 import warnings
 from collections.abc import Callable, Sequence
 from itertools import combinations
@@ -14,6 +15,7 @@ from scene_unmix.io.results.chunks import open_metadata
 from scene_unmix.io.results.cover import NO_DATA, map_names, tally
 from scene_unmix.io.results.editing import figures, with_figures
 from scene_unmix.io.results.mosaic import Piece, joined_map, laid_out
+from scene_unmix.io.series.products import date_in
 from scene_unmix.io.series.results import PER_DATE, as_one, at_date, is_series, pooled_attrs, some_dates
 
 _SAME_PLACE = 0.5  # of the smaller result; neighbouring tiles and paths overlap by less
@@ -110,7 +112,9 @@ def _check_library(pieces: Sequence[Piece]) -> None:
 def _time_of(result: xr.Dataset) -> Any:
     if "time" in result.coords and result["time"].dtype.kind == "M" and result["time"].ndim == 0:
         return result["time"].values[()]
-    return None
+    # The date may be in the name of a product's folder, and not in that of its file.
+    names = reversed(re.split(r"[/\\]", str(result.attrs.get("scene_source", "")))[-2:])
+    return next((time for name in names if (time := date_in(name)[0]) is not None), None)
 
 
 def _of_library(coord: xr.Variable) -> bool:
@@ -164,7 +168,7 @@ def _mosaic(
         return with_figures(
             mosaic, found.drop_vars([n for n in PER_DATE if n in found and found[n].chunks == ()])
         )
-    found["clear_share"] = (found["pixels"] - found["flagged_pixels"]) / size
+    found["clear_share"] = found["pixels"] / size
     found["scene_source"] = (), np.array(pieces[0].result.attrs.get("scene_source", ""), object)
     return mosaic.assign(found.data_vars.variables)
 

@@ -10,21 +10,16 @@ from scene_unmix.io.results.colours import FLAGGED_COLOUR, GREY, Colours, rgb
 from scene_unmix.io.results.cover import cover_colours, date_covers, flags_of, fractions, has_data
 from scene_unmix.io.results.editing import restated
 from scene_unmix.io.results.opening import open_result
-from scene_unmix.io.results.shares import FLAGGED, Cover
+from scene_unmix.io.results.shares import FLAGGED
 from scene_unmix.io.series.results import at_date, date_labels, is_series
+from scene_unmix.view.dates import clarity, clear_pixels, comparable, hazy
 from scene_unmix.view.materials import leading
 from scene_unmix.view.observed import scene_of
 from scene_unmix.view.plots.cover import colour_picture
 from scene_unmix.view.plots.style import Result, canvas, draw_map, map_height, plain, tidy
 from scene_unmix.view.thumbnail import Thumbnail, thumbnail
 
-MOSTLY_CLEAR = 0.5  # of the clearest date's clear pixels; fewer are another piece of ground
 _SIDE = 256
-
-
-def mostly_clear(covers: list[Cover]) -> np.ndarray:
-    clear = np.array([cover.clear for cover in covers])
-    return (clear > 0) & (clear >= MOSTLY_CLEAR * clear.max())
 
 
 def through_time(
@@ -32,12 +27,12 @@ def through_time(
 ) -> Any:
     """Each class's cover on each date of a series, and beneath it the share of the scene that was clear.
 
-    The lines pass over a date with under half the clear pixels of the clearest, whose points are hollow.
+    A date that is cloudy, or shows under half as much ground as the clearest, has hollow points and no line.
     """
     series = restated(_open_series(result))
     covers, times, palette = date_covers(series), series["time"].values, cover_colours(series, colours)
     shares = np.array([cover.shares if cover.clear else cover.shares * np.nan for cover in covers])
-    trusted = mostly_clear(covers)
+    trusted = comparable(series)
     figure = canvas(figure, 11, 4.6)
     from matplotlib.dates import AutoDateLocator, ConciseDateFormatter
     from matplotlib.ticker import PercentFormatter
@@ -48,10 +43,13 @@ def through_time(
         axes.plot(times[trusted], values[trusted], label=plain(material.name, 24), **style)
         axes.plot(times[~trusted], values[~trusted], ls="", mfc="white", **style)
     if np.isfinite(shares[~trusted]).any():
-        axes.plot([], [], "o", color=GREY, mfc="white", ms=5, label="Little is clear")
+        axes.plot([], [], "o", color=GREY, mfc="white", ms=5, label="Cloudy, or little seen")
     clear, known = np.array([(cover.clear, cover.with_data) for cover in covers]).T / covers[0].pixels
     width = float(np.clip(300 / len(times), 1, 7))
-    below.vlines(times, 0, clear, color="#44474d", lw=width, label="Clear")
+    whiter = hazy(series)
+    below.vlines(times, 0, clear * ~whiter, color="#44474d", lw=width, label="Clear")
+    if whiter.any():
+        below.vlines(times, 0, clear * whiter, color="#c9ccd1", lw=width, label="Hazy")
     below.vlines(times, clear, known, color=FLAGGED_COLOUR, lw=width, label=FLAGGED)
     below.plot(times[known == 0], known[known == 0], "x", color=GREY, clip_on=False)
     for each, label, top in (axes, "Cover", None), (below, "Of the scene", 1):
@@ -73,8 +71,8 @@ def dates(
     series = _open_series(result)
     filled = np.flatnonzero(series["pixels"].values > 0) if series["pixels"].any() else np.zeros(1, int)
     # The clearest of each stretch of time.
-    clear = series["clear_share"].values
-    chosen = [int(part[clear[part].argmax()]) for part in np.array_split(filled, min(limit, len(filled)))]
+    rank, clear = clarity(series), clear_pixels(series) / (series.sizes["y"] * series.sizes["x"])
+    chosen = [int(part[rank[part].argmax()]) for part in np.array_split(filled, min(limit, len(filled)))]
     shown, palette = leading(series, 12)[0], cover_colours(series, colours)
     width = min(3.5, 11 / len(chosen))
     figure = canvas(figure, max(6, width * len(chosen)), 2 * map_height(series, width) + 0.9)
@@ -88,7 +86,8 @@ def dates(
         for axes, image, label in (above, picture, title.replace(", ", ",\n", 1)), (below, mixed, "Cover"):
             draw_map(axes, date.drop_vars("time"), image, interpolation="nearest")
             axes.set(xticks=[], yticks=[], xlabel="", ylabel=label.partition(":")[0] * (index == chosen[0]))
-        above.set_title(f"{labels[index]}\n{clear[index]:.0%} clear", fontsize="medium")
+        state = "hazy" if hazy(series)[index] else f"{clear[index]:.0%} clear"
+        above.set_title(f"{labels[index]}\n{state}", fontsize="medium")
     keys = [*((plain(m.name, 24), palette[m.name]) for m in shown), (FLAGGED, FLAGGED_COLOUR)]
     patches = [Patch(fc=colour, label=name) for name, colour in keys]
     figure.legend(handles=patches, loc="outside lower center", ncols=7, frameon=False, fontsize="small")

@@ -13,6 +13,7 @@ from scene_unmix.io.results.colours import GREY
 from scene_unmix.io.results.opening import open_result
 from scene_unmix.io.series.results import at_date, date_labels, is_series
 from scene_unmix.io.text import printable
+from scene_unmix.view.dates import clarity
 from scene_unmix.view.thumbnail import Thumbnail
 
 if TYPE_CHECKING:
@@ -27,7 +28,7 @@ LONGEST_SIDE_RATIO = 6
 def one_date(result: Result) -> xr.Dataset:
     """The result, or the clearest date of a series."""
     result = open_result(result)
-    return at_date(result, int(result["clear_share"].values.argmax())) if is_series(result) else result
+    return at_date(result, int(clarity(result).argmax())) if is_series(result) else result
 
 
 def date_of(result: xr.Dataset) -> str:

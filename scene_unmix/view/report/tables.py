@@ -11,6 +11,7 @@ from scene_unmix.io.results.cover import date_covers
 from scene_unmix.io.results.shares import FLAGGED, Cover
 from scene_unmix.io.series.results import date_labels, is_series
 from scene_unmix.view.checks import misfit, noise_holds_misfit, reasons_text
+from scene_unmix.view.dates import hazy
 from scene_unmix.view.materials import featured, found, leading, stripe_field
 from scene_unmix.view.plots.style import band_axis
 from scene_unmix.view.report.examples import Examples
@@ -82,8 +83,12 @@ def date_rows(series: xr.Dataset, whole: Cover) -> list[list[str]]:
     """Titles, and then each date's clear and flagged share and its cover by the largest classes."""
     shown = whole.ranked[:MOST_DATED]
     rows = [["Date", "Clear", FLAGGED, *(whole.names[i] for i in shown)]]
-    for label, cover in zip(date_labels(series["time"].values), date_covers(series), strict=True):
-        parts = (f"{count / cover.pixels:.0%}" for count in (cover.clear, cover.flagged))
+    labels = date_labels(series["time"].values)
+    for label, cover, whiter in zip(labels, date_covers(series), hazy(series), strict=True):
+        parts = (
+            "hazy" if whiter else f"{cover.clear / cover.pixels:.0%}",
+            f"{cover.flagged / cover.pixels:.0%}",
+        )
         rows.append([label, *parts, *(f"{cover.shares[i]:.1%}" if cover.clear else "" for i in shown)])
     return rows
 
