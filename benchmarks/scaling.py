@@ -14,6 +14,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import psutil
@@ -31,10 +32,8 @@ def peak_memory(process: psutil.Process) -> int:
     return 1024 * int(found[1]) if found else 0
 
 
-def measure(scene: Path, library: Path, output: Path, memory_limit: str) -> dict[str, float]:
-    plan = su.plan(scene, library, workers=WORKERS, memory_limit=memory_limit)
-    print(f"\n{plan}", flush=True)
-    command = run_command(scene, library, output, WORKERS, "--memory-limit", memory_limit)
+def watch(command: list[str]) -> tuple[float, float, dict[str, int]]:
+    """A command's seconds, its seconds of CPU, and the peak memory of its client and of any worker."""
     started, peaks = time.perf_counter(), {"client": 0, "worker": 0}
     cpu: dict[int, float] = {}
     run = psutil.Popen(command)
@@ -48,10 +47,18 @@ def measure(scene: Path, library: Path, output: Path, memory_limit: str) -> dict
             if code := run.wait(0.2):
                 raise subprocess.CalledProcessError(code, command)
             break
-    seconds, result = time.perf_counter() - started, su.open_result(output)
+    return time.perf_counter() - started, sum(cpu.values()), peaks
+
+
+def measure(scene: Path, library: Path, output: Path, memory_limit: str) -> dict[str, float]:
+    plan = su.plan(scene, library, workers=WORKERS, memory_limit=memory_limit)
+    print(f"\n{plan}", flush=True)
+    command = run_command(scene, library, output, WORKERS, "--memory-limit", memory_limit)
+    seconds, cpu, peaks = watch(command)
+    result = su.open_result(output)
     pixels = result.sizes["y"] * result.sizes["x"]
     print(
-        f"Took {seconds:.1f} s ({sum(cpu.values()):.0f} s of CPU) and {result.attrs['rounds']} rounds: "
+        f"Took {seconds:.1f} s ({cpu:.0f} s of CPU) and {result.attrs['rounds']} rounds: "
         f"{1e6 * seconds / pixels:.2f} microseconds a pixel.\n"
         f"Peak memory: worker {peaks['worker'] / 1e6:.0f} MB (planned {plan.worker_memory / 1e6:.0f}), "
         f"client {peaks['client'] / 1e6:.0f} MB."
@@ -61,6 +68,14 @@ def measure(scene: Path, library: Path, output: Path, memory_limit: str) -> dict
         "client": peaks["client"],
         "worker": peaks["worker"] / plan.worker_memory,
     }
+
+
+def verdict(checks: Sequence[tuple[str, float, float]]) -> int:
+    """Print each ratio beside its limit, and return the exit code."""
+    print()
+    for name, ratio, limit in checks:
+        print(f"{name:34}{ratio:5.2f}  {'within' if ratio <= limit else 'OVER'} {limit}")
+    return int(any(ratio > limit for _, ratio, limit in checks))
 
 
 def main() -> int:
@@ -83,10 +98,7 @@ def main() -> int:
         ("Client memory, large over small", large["client"] / small["client"], CLIENT_RATIO),
         ("Worker memory, over the plan", max(small["worker"], large["worker"]), 1.0),
     )
-    print()
-    for name, ratio, limit in checks:
-        print(f"{name:34}{ratio:5.2f}  {'within' if ratio <= limit else 'OVER'} {limit}")
-    return int(any(ratio > limit for _, ratio, limit in checks))
+    return verdict(checks)
 
 
 if __name__ == "__main__":
