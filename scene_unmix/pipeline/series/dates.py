@@ -121,13 +121,13 @@ def _solve_date(
         "fingerprint": known_by,
         "scene_source": str(inputs.scene.attrs.get("source", "")),
     }
-    notes = list(inputs.scene.attrs.get("notes", ()))
+    attrs["notes"] = list(inputs.scene.attrs.get("notes", ()))
     try:
         prepared = Prepared(inputs, execution, runner, setbacks, checkpoint, progress.stage)
     except InputError as error:
         if not is_empty(error):
             raise type(error)(f"In the series, at {date.label}: {error}") from error
-        return xr.Dataset(coords={"time": date.time}, attrs=attrs | {"notes": notes})
+        return xr.Dataset(coords={"time": date.time}, attrs=attrs)
 
     def place(layout: Layout) -> Layout:
         return replace(layout, layers=tuple(map(stored_layer, layout.layers)), folder=date.folder)
@@ -139,7 +139,7 @@ def _solve_date(
     loop = RoundLoop(prepared, setbacks, checkpoint)
     record = _own_part(setbacks.persist(attempt))
     attrs["colour"] = colour(prepared._sample.pixels, inputs.scene)
-    return record.assign_coords(time=date.time).assign_attrs(attrs, notes=[*notes, *prepared.match.notes])
+    return record.assign_coords(time=date.time).assign_attrs(attrs)
 
 
 def _own_part(result: xr.Dataset) -> xr.Dataset:

@@ -49,9 +49,7 @@ def joined(common: xr.Dataset, dates: Sequence[xr.Dataset]) -> xr.Dataset:
         whiter,
         {"long_name": "whiter than the clear dates, as under cloud, haze or snow"},
     )
-    said = {*common.attrs["notes"], *common.attrs["suspicions"]}
-    own = ((*date.attrs["notes"], *date.attrs.get("suspicions", ())) for date in dates)
-    notes = np.array(["\n".join(text for text in texts if text not in said) for texts in own], object)
+    notes = np.array([_own_notes(date, common) for date in dates], object)
     result["date_notes"] = "time", notes, {"long_name": "notes that hold for this date only"}
     attrs = first.attrs | common.attrs | pooled_attrs(result)
     result.attrs = {
@@ -60,6 +58,14 @@ def joined(common: xr.Dataset, dates: Sequence[xr.Dataset]) -> xr.Dataset:
         if key not in ("fingerprint", "colour", "objective", "series")
     }
     return result
+
+
+def _own_notes(date: xr.Dataset, common: xr.Dataset) -> str:
+    said = {*common.attrs["notes"], *common.attrs["suspicions"]}
+    notes = [text for text in (*date.attrs["notes"], *date.attrs.get("suspicions", ())) if text not in said]
+    if (bands := date.sizes.get("band")) and bands < common.sizes["band"]:
+        notes.append(f"This date has only {bands} of the series' {common.sizes['band']} bands.")
+    return "\n".join(notes)
 
 
 def _empty_like(date: xr.Dataset, layers: Sequence[Layer], size: int) -> xr.Dataset:

@@ -135,7 +135,8 @@ def _warn_of_dates(result: xr.Dataset, records: Sequence[xr.Dataset]) -> None:
     if whiter.any():
         text = (
             f"Cloud, haze or snow that no mask left out may lie over {some_dates(labels[whiter].tolist())}: "
-            "most of the ground is whiter than on the clear dates. The variable `hazy` marks them."
+            "most of the ground is whiter than on the clear dates. An offset that is left in on only "
+            "some dates looks the same. The variable `hazy` marks them."
         )
         warnings.warn(text, ResultWarning, stacklevel=4)
     doubts = {date["time"].values[()]: date.attrs.get("suspicions") for date in records}
