@@ -31,7 +31,7 @@ class Terminated(SystemExit):
 class StopSignals:
     """While `patient`, a first signal only asks for a stop. Handlers of the caller's own are left alone."""
 
-    answered = False  # whether the main thread has got round to a signal
+    answered = 0  # how many signals the main thread has got round to
 
     def __init__(self) -> None:
         self.patient = False
@@ -61,7 +61,7 @@ class StopSignals:
             self.check()
 
     def _handle(self, number: int, frame: FrameType | None) -> None:
-        StopSignals.answered = True
+        StopSignals.answered += 1
         first, self.requested = self.requested is None, number
         if not (first and self.patient):
             self.check()
@@ -94,14 +94,13 @@ class CommandSignals(StopSignals):
 
     def __enter__(self) -> "CommandSignals":
         super().__enter__()
-        StopSignals.answered = False
         if self._previous:
             atexit.unregister(_leave_tasks)
             atexit.register(_leave_tasks, self)  # Early, so that it runs after the libraries' own.
             listener, self._bell = socket.socketpair()
             self._bell.setblocking(False)
             self._earlier_bell = signal.set_wakeup_fd(self._bell.fileno())
-            threading.Thread(target=self._listen, args=[listener], daemon=True).start()
+            threading.Thread(target=self._listen, args=[listener, StopSignals.answered], daemon=True).start()
         return self
 
     def __exit__(self, kind: type | None, *error: object) -> None:
@@ -112,13 +111,13 @@ class CommandSignals(StopSignals):
             self.requested = signal.SIGTERM if kind is Terminated else signal.SIGINT
         super().__exit__(kind, *error)
 
-    def _listen(self, listener: socket.socket) -> None:
+    def _listen(self, listener: socket.socket, answered: int) -> None:
         """The bell rings at once, wherever the main thread is."""
         with listener:
             while rung := listener.recv(1):
                 if rung[0] in self._previous:
                     time.sleep(_DEAF_SECONDS)
-                    if not StopSignals.answered:
+                    if StopSignals.answered == answered:
                         os.write(2, b"Error: Stopped by a signal\n")
                         os._exit(128 + rung[0])
 
