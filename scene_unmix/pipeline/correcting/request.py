@@ -1,0 +1,85 @@
+"""Where a run's correction comes from: plots, which are checked before the work, or an earlier result."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from scene_unmix.errors import InputError
+from scene_unmix.io.scenes.window import digest, window_reader
+from scene_unmix.reference.calibration import calibrate
+from scene_unmix.reference.grid import Grid
+from scene_unmix.reference.maps import scene_times
+from scene_unmix.reference.reading.plots import Plots, read_plots
+from scene_unmix.reference.record import ATTRIBUTE, SOURCE, Record, record_of
+from scene_unmix.reference.source import as_reference
+
+Scenes = Sequence[xr.DataArray | None]  # one for each date of the result; None for those not at hand
+
+
+@dataclass(frozen=True)
+class Correcting:
+    identity: str  # equal for runs that correct alike
+    source: str = ""
+    plots: Plots | None = None
+    times: np.ndarray | None = None  # among which the plots' dates count
+    carried: Record | None = None
+
+    def record(self, result: xr.Dataset, scenes: Scenes) -> Record:
+        """`result` is uncorrected."""
+        if self.plots is None:
+            assert self.carried
+            return self.carried
+        plots = (
+            self.plots.on_dates(self.times, result["time"].values) if "time" in result.dims else self.plots
+        )
+        readers = [None if scene is None else window_reader(scene) for scene in scenes]
+        record, remarks = calibrate(plots, self.identity, result, readers)
+        remarks.announce()
+        return record
+
+    def attributes(self, record: Record, result: xr.Dataset) -> dict[str, Any]:
+        carried = [
+            "The cover is corrected as that of the result in like= was. Its accuracy here is not known."
+        ]
+        notes = [*result.attrs.get("notes", ()), *(record.notes if self.source else carried)]
+        return {ATTRIBUTE: record.to_json(), "notes": notes} | ({SOURCE: self.source} if self.source else {})
+
+
+def request_correction(
+    reference: Any,
+    like: xr.Dataset | None,
+    scene: xr.DataArray,
+    times: np.ndarray | None,
+    library: xr.DataArray,
+    storage: Mapping[str, Any] | None,
+    learnt: bool = False,
+) -> tuple[Correcting | None, xr.DataArray]:
+    """Also returns the library, in which each spectrum has become a class if it had none.
+
+    `times` are those of a series. If its store has `learnt` from these plots already, they are not read.
+    """
+    carried = None if like is None else record_of(like)
+    if reference is None and carried is None:
+        return None, library
+    if "class" not in library.coords:
+        library = library.assign_coords({"class": ("endmember", library["endmember"].values)})
+    names = list(dict.fromkeys(map(str, library["class"].values)))
+    given = None if reference is None else as_reference(reference, storage)
+    identity = given and f"{given.name.rpartition('/')[2][-30:]} {given.fingerprint()[:12]}"
+    if carried and identity in (
+        None,
+        carried.reference,
+    ):  # The same plots again, as in a batch with --like-first
+        if carried.classes != names:
+            raise InputError("The result in like= (--like) was corrected for other classes: use its library")
+        return Correcting(f"like {digest(carried.to_json())[:12]}", carried=carried), library
+    assert given and identity
+    if learnt:
+        return Correcting(identity, given.name), library
+    times = scene_times(scene) if times is None else times
+    plots = read_plots(given, Grid(scene), names, times)
+    plots.remarks.announce()
+    return Correcting(identity, given.name, plots, times), library

@@ -1,0 +1,84 @@
+"""Found and true cover side by side, and never a correction's fit to its own plots."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import xarray as xr
+from scipy.spatial import KDTree
+
+from scene_unmix.errors import InputError
+from scene_unmix.reference.maps import CoverMaps
+from scene_unmix.reference.observing import Observed, observe
+from scene_unmix.reference.reading.plots import Plots, read_plots
+from scene_unmix.reference.record import ATTRIBUTE, SOURCE, UNCORRECTED, Record, record_of
+from scene_unmix.reference.remarks import Remarks
+from scene_unmix.reference.source import as_reference
+
+_SAME_PLACE = 0.75  # pixels
+_SAME_COVER = 0.01
+
+
+@dataclass(frozen=True)
+class Comparison:
+    names: list[str]
+    true: np.ndarray  # (plot, class), NaN where a class was not measured
+    found: np.ndarray
+    remarks: Remarks
+
+
+def has_own_plots(result: xr.Dataset) -> bool:
+    """Whether the result was made with a reference, and not only `like` one that was."""
+    return {ATTRIBUTE, SOURCE} <= result.attrs.keys()
+
+
+def compare(result: xr.Dataset, reference: Any = None) -> Comparison:
+    if reference is not None:
+        maps = CoverMaps(result)
+        plots, observed = pair_up(result, maps, reference, fit_is_doubt=True)
+        return Comparison(maps.names, plots.cover[observed.kept], observed.found, plots.remarks)
+    record = record_of(result)
+    if record is None or not has_own_plots(result):
+        raise InputError("This result was not made with a reference: give the plots to compare it with")
+    return Comparison(record.classes, record.true, record.held_out, Remarks(record.notes))
+
+
+def pair_up(
+    result: xr.Dataset, maps: CoverMaps, reference: Any, fit_is_doubt: bool
+) -> tuple[Plots, Observed]:
+    """At the plots that the result's correction was learnt from, the cover found is cross-validated."""
+    plots = read_plots(as_reference(reference), maps.grid, maps.names, maps.times)
+    observed, record = observe(plots, maps, plots.remarks), record_of(result)
+    if record is None or not set(maps.names) <= set(record.classes):
+        return plots, observed
+    known, same = _among_learnt(result, maps, plots, observed, record)
+    if count := np.count_nonzero(same >= 0):
+        columns = [record.classes.index(name) for name in maps.names]
+        observed.found[same >= 0] = record.held_out[same[same >= 0]][:, columns]
+        (plots.remarks.doubts if fit_is_doubt else plots.remarks.notes).append(
+            f"The correction was learnt from {count:,} of these same plots, so their cross-validated cover "
+            "is used in place of the map's, which is fitted to them."
+        )
+    if others := np.count_nonzero(known & (same < 0)):
+        plots.remarks.doubts.append(
+            f"The correction was learnt from the same places as {others:,} of these plots, so the map may be "
+            "better there than elsewhere: use independent plots."
+        )
+    return plots, observed
+
+
+def _among_learnt(
+    result: xr.Dataset, maps: CoverMaps, plots: Plots, observed: Observed, record: Record
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which plots lie where one of the record's did, and which of those each one is, or -1."""
+    ours = plots.places[observed.kept] / _SAME_PLACE
+    theirs = np.nan_to_num(maps.grid.places(record.coordinates), nan=-1e9) / _SAME_PLACE
+    known = KDTree(theirs).query(ours, p=np.inf)[0] <= 1
+    if not known.any() or (variable := f"{UNCORRECTED}class_fraction") not in result:
+        return known, np.full(len(ours), -1)
+    # A place may have been visited on several dates, which the uncorrected cover tells apart.
+    now = observe(plots, CoverMaps(result, variable), Remarks()).found
+    then = record.uncorrected[:, [record.classes.index(name) for name in maps.names]]
+    tree = KDTree(np.column_stack([theirs, then / _SAME_COVER]))
+    distance, nearest = tree.query(np.column_stack([ours, now / _SAME_COVER]))
+    return known, np.where(known & (distance <= 2), nearest, -1)

@@ -1,0 +1,98 @@
+"""A learnt correction of cover: a function of one pixel's cover and spectrum, and of nothing else."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+_BATCH = 2048  # pixels
+_UNUSUAL = 1e-3  # about the noise in one band of a spectrum of unit length
+# Errors are largest at half cover. At none or all, their variance is as that of this p (1 - p).
+_PURE_VARIANCE = 0.1
+
+
+@dataclass(frozen=True)
+class Features:
+    """What pixels are compared by: their cover, the shape of their spectrum, and its brightness."""
+
+    shape: np.ndarray  # (band): the mean spectrum of unit length
+    axes: np.ndarray  # (component, band), orthonormal
+    spread: np.ndarray  # (component): the standard deviation along each
+    centre: np.ndarray  # for each class, each component and the brightness
+    scale: np.ndarray
+
+    def of(self, cover: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each pixel's features, and how far its spectrum lies outside all that they can express."""
+        shapes, brightness = shape_and_brightness(
+            spectra, np.vstack([self.shape, self.spread[:, None] * self.axes])
+        )
+        shapes -= self.shape
+        along = shapes @ self.axes.T
+        beyond = np.sqrt(np.maximum(np.einsum("pb,pb->p", shapes, shapes) - (along**2).sum(axis=1), 0))
+        features = (np.column_stack([cover, along, brightness]) - self.centre) * self.scale
+        return features, beyond * self.scale[cover.shape[1]]
+
+
+def shape_and_brightness(spectra: np.ndarray, usual: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Spectra of unit length, and the logarithms of their lengths. Gaps are filled from the `usual` rows."""
+    spectra = spectra.astype(float)
+    if len(holed := np.flatnonzero(~np.isfinite(spectra.sum(axis=1)))):
+        known = np.isfinite(spectra[holed])
+        gram = np.tensordot(known, usual.T[:, None] * usual.T[..., None], 1) + _UNUSUAL**2 * np.eye(
+            len(usual)
+        )
+        amounts = np.linalg.solve(gram, (np.where(known, spectra[holed], 0) @ usual.T)[..., None])[..., 0]
+        spectra[holed] = np.where(known, spectra[holed], amounts @ usual)
+    length = np.maximum(np.sqrt(np.einsum("pb,pb->p", spectra, spectra)), 1e-30)
+    return spectra / length[:, None], np.log(length)
+
+
+def likeness(distance: np.ndarray) -> np.ndarray:
+    return np.exp(-distance / 3)
+
+
+def onto_simplex(values: np.ndarray) -> np.ndarray:
+    """The nearest fractions that are at least 0 and sum to 1."""
+    sums = np.cumsum(-np.sort(-values, axis=-1), axis=-1)
+    return np.maximum(
+        values - ((sums - 1) / np.arange(1, values.shape[-1] + 1)).max(axis=-1, keepdims=True), 0
+    )
+
+
+def variance_shape(cover: np.ndarray) -> np.ndarray:
+    return cover * (1 - cover) + _PURE_VARIANCE
+
+
+@dataclass(frozen=True)
+class Correction:
+    features: Features
+    plots: np.ndarray  # (plot, feature)
+    linear: np.ndarray  # (feature + 1, class), the last row being the offset
+    local: np.ndarray  # (plot, class): what each plot adds to the pixels that are like it
+    reach: float  # from the nearest plot, up to which a pixel is corrected in full; at twice that, not at all
+    # (class): the mean square error at held-out plots over their `variance_shape`, with the correction and
+    # without. NaN for a class that the plots say too little of.
+    variance: np.ndarray
+    uncorrected_variance: np.ndarray
+
+    def apply(self, cover: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The corrected cover (pixel, class), and the share of the correction that each pixel got."""
+        corrected, trust = cover.copy(), np.zeros(len(cover))
+        covered = np.flatnonzero(cover.sum(axis=1) > 0)  # not those without data, or where nothing was found
+        for start in range(0, len(covered), _BATCH):
+            at = covered[start : start + _BATCH]
+            features, beyond = self.features.of(cover[at], spectra[at])
+            distance = cdist(features, self.plots)
+            change = features @ self.linear[:-1] + self.linear[-1] + likeness(distance) @ self.local
+            near = np.clip(2 - np.hypot(distance.min(axis=1), beyond) / self.reach, 0, 1)
+            trust[at] = near * np.isfinite(spectra[at]).mean(axis=1)
+            corrected[at] += trust[at, None] * (onto_simplex(cover[at] + change) - cover[at])
+        return corrected, trust
+
+    def errors(self, corrected: np.ndarray, trust: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """Standard errors. Where the plots cannot tell, they are no smaller than the unmixing's `own`."""
+        shape, trust = variance_shape(corrected), trust[:, None]
+        untold = np.fmax(own**2, np.maximum(self.variance, self.uncorrected_variance) * shape)
+        return np.sqrt(
+            trust * np.where(np.isnan(self.variance), own**2, self.variance * shape) + (1 - trust) * untold
+        )

@@ -1,0 +1,1 @@
+"""One reader for every kind of reference. Start at `plots.py`."""
