@@ -1,10 +1,13 @@
 """The five scores of the unmixing literature, each comparing an estimate with the truth.
 
 Abundances are (endmember, y, x) and cubes (y, x, band). DataArrays may have their dimensions in any
-order and may be lazy. Values that are NaN on either side are left out.
+order and may be lazy. They and pandas objects are matched by label. Values that are NaN on either side are left out.
 """
 
+from typing import Any
+
 import numpy as np
+import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 from scipy.ndimage import gaussian_filter
@@ -13,6 +16,7 @@ from scene_unmix.errors import InputError
 
 SSIM_SIGMA, SSIM_RADIUS = 1.5, 5
 VALUES_AT_ONCE = 2**24
+_MATERIALS = "endmember", "class"
 
 
 def sre(truth: ArrayLike, estimate: ArrayLike) -> float:
@@ -34,7 +38,7 @@ def rmse(truth: ArrayLike, estimate: ArrayLike) -> float:
 def probability_of_success(truth: ArrayLike, estimate: ArrayLike, threshold: float = 0.316) -> float:
     """The share of pixels whose squared error is at most `threshold` times their squared true norm."""
     true, error = _truth_and_error(truth, estimate)
-    dim = _dimension(true, ("endmember", "class"), plain=0)
+    dim = _dimension(true, _MATERIALS, plain=0)
     missed = (error**2).sum(dim, min_count=1)
     success = (missed <= threshold * (true**2).sum(dim)).where(missed.notnull())
     return float(_require_data(success.mean()))
@@ -108,6 +112,7 @@ def _truth_and_error(truth: ArrayLike, estimate: ArrayLike) -> tuple[xr.DataArra
 
 def _aligned(truth: ArrayLike, estimate: ArrayLike) -> tuple[xr.DataArray, xr.DataArray]:
     """Both as float64 with the same dimensions, in the same order, and no coordinates left to disagree."""
+    truth, estimate = _labelled(truth, estimate), _labelled(estimate, truth)
     if isinstance(truth, xr.DataArray) and isinstance(estimate, xr.DataArray):
         true, other = _match_labels(truth, estimate)
     else:
@@ -121,18 +126,51 @@ def _aligned(truth: ArrayLike, estimate: ArrayLike) -> tuple[xr.DataArray, xr.Da
     return xr.DataArray(true.data.astype(float), dims=dims), xr.DataArray(other.data.astype(float), dims=dims)
 
 
+def _labelled(values: Any, other: Any) -> Any:
+    """A Series is by class, a DataFrame by pixel and class, and a Dataset has a map for each class."""
+    if not isinstance(other, xr.DataArray | xr.Dataset | pd.Series | pd.DataFrame):
+        return values  # A plain array goes by position.
+    dims = other.dims if isinstance(other, xr.DataArray) else ()
+    dim = next((name for name in _MATERIALS if name in dims), "class")
+    if isinstance(values, xr.Dataset):
+        return values["class_fraction"] if "class_fraction" in values else values.to_dataarray(dim)
+    if not isinstance(values, pd.Series | pd.DataFrame):
+        return values
+    if isinstance(values.index, pd.MultiIndex) and isinstance(values, pd.Series):
+        return values.to_xarray()
+    names = values.axes[-1].tolist()
+    if isinstance(values, pd.Series):
+        return xr.DataArray(values.to_numpy(float), {dim: names})
+    rows = next((name for name in dims if name != dim), "pixel")
+    return xr.DataArray(values.to_numpy(float), {rows: values.index.to_numpy(), dim: names})
+
+
+def _spelled_alike(labels: pd.Index, like: pd.Index) -> list[Any]:
+    """Names that differ from one of `like` only in case take its spelling."""
+    spellings = {str(name).casefold().strip(): name for name in like}
+    respelled = [
+        name if name in like else spellings.get(str(name).casefold().strip(), name) for name in labels
+    ]
+    return respelled if len(set(respelled)) == len(set(labels)) else list(labels)
+
+
 def _match_labels(true: xr.DataArray, other: xr.DataArray) -> tuple[xr.DataArray, xr.DataArray]:
+    for dim, twin in _MATERIALS, _MATERIALS[::-1]:
+        if dim in true.dims and twin in other.dims and dim not in other.dims:
+            other = other.drop_vars(dim, errors="ignore").rename({twin: dim})
     if set(true.dims) != set(other.dims):
         raise InputError(f"the truth has dimensions {true.dims} and the estimate {other.dims}: rename them")
     for dim in map(str, true.dims):
         if dim not in true.indexes or dim not in other.indexes:
             continue
+        if dim in _MATERIALS:
+            other = other.assign_coords({dim: _spelled_alike(other.indexes[dim], true.indexes[dim])})
         ours, theirs = true.indexes[dim], other.indexes[dim]
         if list(ours) == list(theirs):
             continue
         if set(ours) == set(theirs):
             other = other.sel({dim: ours})
-        elif dim in ("endmember", "class") and set(ours) & set(theirs):
+        elif dim in _MATERIALS and set(ours) & set(theirs):
             names = list(dict.fromkeys([*ours, *theirs]))
             true, other = _with_zeros(true, dim, names), _with_zeros(other, dim, names)
         else:

@@ -11,7 +11,7 @@ from scene_unmix.errors import InputError
 from scene_unmix.reference.maps import CoverMaps
 from scene_unmix.reference.observing import Observed, observe
 from scene_unmix.reference.reading.plots import Plots, read_plots
-from scene_unmix.reference.record import ATTRIBUTE, SOURCE, UNCORRECTED, Record, record_of
+from scene_unmix.reference.record import ATTRIBUTE, SOURCE, UNCORRECTED, Record, record_of, records_of
 from scene_unmix.reference.remarks import Remarks
 from scene_unmix.reference.source import as_reference
 
@@ -48,18 +48,20 @@ def pair_up(
 ) -> tuple[Plots, Observed]:
     """At the plots that the result's correction was learnt from, the cover found is cross-validated."""
     plots = read_plots(as_reference(reference), maps.grid, maps.names, maps.times)
-    observed, record = observe(plots, maps, plots.remarks), record_of(result)
-    if record is None or not set(maps.names) <= set(record.classes):
-        return plots, observed
-    known, same = _among_learnt(result, maps, plots, observed, record)
-    if count := np.count_nonzero(same >= 0):
-        columns = [record.classes.index(name) for name in maps.names]
-        observed.found[same >= 0] = record.held_out[same[same >= 0]][:, columns]
+    observed = observe(plots, maps, plots.remarks)
+    known, replaced = np.zeros((2, len(observed.kept)), bool)
+    for record in records_of(result):
+        if set(maps.names) <= set(record.classes):
+            near, same = _among_learnt(result, maps, plots, observed, record)
+            columns = [record.classes.index(name) for name in maps.names]
+            observed.found[same >= 0] = record.held_out[same[same >= 0]][:, columns]
+            known, replaced = known | near, replaced | (same >= 0)
+    if count := np.count_nonzero(replaced):
         (plots.remarks.doubts if fit_is_doubt else plots.remarks.notes).append(
             f"The correction was learnt from {count:,} of these same plots, so their cross-validated cover "
             "is used in place of the map's, which is fitted to them."
         )
-    if others := np.count_nonzero(known & (same < 0)):
+    if others := np.count_nonzero(known & ~replaced):
         plots.remarks.doubts.append(
             f"The correction was learnt from the same places as {others:,} of these plots, so the map may be "
             "better there than elsewhere: use independent plots."

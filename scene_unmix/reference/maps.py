@@ -69,7 +69,7 @@ def scene_times(data: xr.Dataset | xr.DataArray) -> np.ndarray | None:
         return data["time"].values
     if "time" in data.coords and data["time"].ndim == 0 and data["time"].dtype.kind == "M":
         return data["time"].values[None]
-    taken = data.attrs.get("acquired")
+    taken = data.attrs.get("acquired") or data.attrs.get("scene_acquired")
     return np.array([taken], "datetime64[ns]") if taken else None
 
 

@@ -55,3 +55,9 @@ class Record:
 
 def record_of(result: xr.Dataset) -> Record | None:
     return Record.from_json(result.attrs[ATTRIBUTE]) if ATTRIBUTE in result.attrs else None
+
+
+def records_of(result: xr.Dataset) -> list[Record]:
+    """A batch's folder may have one for each of its results."""
+    texts = [result.attrs[ATTRIBUTE]] if ATTRIBUTE in result.attrs else result.attrs.get("corrections", ())
+    return [Record.from_json(text) for text in texts]

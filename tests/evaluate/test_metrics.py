@@ -54,6 +54,16 @@ def test_cubes_are_matched_by_dimension_and_empty_bands_left_out(metric, cubes):
     assert metric(true, holed) == pytest.approx(metric(cubes[0][..., ::2], cubes[1][..., ::2]))
 
 
+def test_tables_and_datasets_are_matched_by_name_in_any_case():
+    true, found = maps(TRUE, "ab"), maps(ESTIMATE[::-1], "BA").rename(endmember="class")
+    tables = [side.isel(y=0).to_pandas().T for side in (true, found)]
+    for pair in (true, found), (true, found.to_dataset("class")), (tables[0], tables[1][::-1]):
+        assert sre(*pair) == pytest.approx(sre(TRUE, ESTIMATE))
+    assert rmse(tables[0].mean(), found.mean(("y", "x"))) == pytest.approx(
+        rmse(TRUE.mean((1, 2)), ESTIMATE.mean((1, 2)))
+    )
+
+
 def test_an_unlisted_material_counts_as_zero_only_where_there_is_data():
     assert sre(maps(TRUE, "ab"), maps(TRUE[:1], "a")) == pytest.approx(10 * np.log10(5 / 4))
     assert sre(maps(TRUE, "ab"), maps([[[0.5, np.nan]]], "a")) == pytest.approx(10 * np.log10(4))
