@@ -16,6 +16,10 @@ if TYPE_CHECKING:
     from scene_unmix.io.results.opening import open_result
     from scene_unmix.io.series.opening import open_scene
     from scene_unmix.io.series.table import fraction_table
+    from scene_unmix.reference.assessment import assess
+    from scene_unmix.reference.sampling import sample
+    from scene_unmix.reference.source import Reference
+    from scene_unmix.reference.totals import areas
     from scene_unmix.solver.constrained import Constrained
     from scene_unmix.view import plots as plot
     from scene_unmix.view.report import write_report as report
@@ -23,9 +27,12 @@ if TYPE_CHECKING:
 __all__ = [
     "Constrained",
     "ConvergenceWarning",
+    "Reference",
     "ResultWarning",
     "UnmixError",
     "__version__",
+    "areas",
+    "assess",
     "export",
     "extract_endmembers",
     "fraction_table",
@@ -37,6 +44,7 @@ __all__ = [
     "plot",
     "reconstruct",
     "report",
+    "sample",
     "unmix",
     "write_library",
 ]
@@ -44,6 +52,9 @@ __all__ = [
 # Each name is imported on first use, so that the command line starts at once.
 _MODULES = {
     "Constrained": "solver.constrained",
+    "Reference": "reference.source",
+    "areas": "reference.totals",
+    "assess": "reference.assessment",
     "export": "io.export.files",
     "extract_endmembers": "extraction.endmembers",
     "fraction_table": "io.series.table",
@@ -55,6 +66,7 @@ _MODULES = {
     "plot": "view.plots",
     "reconstruct": "api",
     "report": "view.report",
+    "sample": "reference.sampling",
     "unmix": "api",
     "write_library": "io.libraries.writer",
 }

@@ -18,6 +18,8 @@ from scene_unmix.io.series.series import Series
 from scene_unmix.matching.match import check_matchable
 from scene_unmix.model.options import Options
 from scene_unmix.pipeline.cluster.execution import Execution
+from scene_unmix.pipeline.correcting.request import request_correction
+from scene_unmix.pipeline.correcting.stored import holds_correction
 from scene_unmix.pipeline.earlier import Earlier
 from scene_unmix.pipeline.inputs import Inputs
 from scene_unmix.pipeline.planning.plan import Plan
@@ -45,6 +47,7 @@ def unmix(
     incidence: float = 30.0,
     emergence: float = 0.0,
     like: Source | xr.Dataset | None = None,
+    reference: Any = None,
     noise_sigma: float | Sequence[float] | None = None,
     outlier_threshold: float | None = None,
     lambda1: float | None = None,
@@ -87,6 +90,8 @@ def unmix(
         incidence: With intimate mixing, the light's angle from the vertical in degrees.
         emergence: With intimate mixing, the sensor's angle from the vertical in degrees.
         like: An earlier result or series, or its path, whose choices to reuse so that the two agree.
+        reference: Field plots or a finer map, as `assess` takes them, from which to learn a correction of
+            `class_fraction`. `like` carries an earlier result's correction over.
         noise_sigma: The noise level in the scene's units, one or one a band. This option and the
             next six are chosen from the data when they are None.
         outlier_threshold: The residual, in noise levels, beyond which a value counts less.
@@ -168,7 +173,9 @@ def unmix(
         progress=progress,
     )
     adding = bool(resume and location and holds_series(location))
-    inputs, series = _open_inputs(scene, library, options, execution, like, storage_options, adding)
+    learnt = adding and holds_correction(location)
+    given = like, reference, storage_options
+    inputs, series = _open_inputs(scene, library, options, execution, *given, adding, learnt)
     if series:
         return run_series(series, inputs, execution, location, overwrite, resume)
     return run(inputs, execution, location, overwrite, resume)
@@ -186,8 +193,8 @@ def plan(scene: Any, library: Any = None, **options: Any) -> Plan:
         for kind in (Options, Execution)
     )
     asked, execution = Options(**options_given), Execution(**execution_given)
-    like, storage = options.get("like"), options.get("storage_options")
-    inputs, series = _open_inputs(scene, library, asked, execution, like, storage)
+    like, reference, storage = map(options.get, ("like", "reference", "storage_options"))
+    inputs, series = _open_inputs(scene, library, asked, execution, like, reference, storage)
     return plan_series(series, inputs, execution) if series else make_plan(inputs, execution)
 
 
@@ -197,30 +204,32 @@ def _open_inputs(
     options: Options,
     execution: Execution,
     like: Source | xr.Dataset | None,
+    reference: Any,
     storage: Mapping[str, Any] | None,
     adding: bool = False,
+    learnt: bool = False,
 ) -> tuple[Inputs, Series | None]:
     """Check that the device and the engine go together, and only then read anything.
 
     With a series, the inputs are those of its first date. `adding` takes even one scene for a series.
     """
     requested_device(execution.device, execution.engine)
-    earlier = None
-    if like is not None:
-        earlier = Earlier.of(followed := open_result(like, storage))
+    earlier, followed = None, None if like is None else open_result(like, storage)
+    if followed is not None:
+        earlier = Earlier.of(followed)
         options = earlier.inherit(options)
         warn_if_mostly_cloud(followed)
     scene = open_dates(scene, storage_options=storage)
     library = open_library(library, storage_options=storage)
     series = scene if isinstance(scene, Series) else as_series(scene) if adding else None
-    if series:
-        scene = series.scenes[0]
-        if options.maps is None and "class" in library.coords and not options.normalize:
-            options = replace(options, maps="classes")
+    scene, times = (series.scenes[0], series.times) if series else (scene, None)
+    correcting, library = request_correction(reference, followed, scene, times, library, storage, learnt)
+    if series and options.maps is None and "class" in library.coords and not options.normalize:
+        options = replace(options, maps="classes")
     if scene.attrs.get("format") == "table" and not options.model:  # Its rows are no neighbours.
         options = replace(options, lambda1=0, lambda2=0, stripes="none")
     check_matchable(scene, library, ignore=options.ignore)
     if earlier:
         earlier = earlier.on(scene)
         earlier.check(scene, library)
-    return Inputs(scene, library, options, earlier), series
+    return Inputs(scene, library, options, earlier, correcting), series

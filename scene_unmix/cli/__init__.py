@@ -18,7 +18,20 @@ from scene_unmix.errors import UnmixError
 from scene_unmix.pipeline.signals import CommandSignals, Terminated
 from scene_unmix.version import __version__
 
-COMMANDS = ("demo", "run", "batch", "plan", "inspect", "convert", "extract", "export", "report")
+COMMANDS = (
+    "demo",
+    "run",
+    "batch",
+    "plan",
+    "inspect",
+    "convert",
+    "extract",
+    "export",
+    "report",
+    "assess",
+    "areas",
+    "sample",
+)
 
 
 @contextmanager

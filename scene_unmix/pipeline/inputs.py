@@ -20,6 +20,7 @@ from scene_unmix.model.options import Options
 from scene_unmix.model.recipe import Recipe
 from scene_unmix.model.sample.sampling import Sample, Window, sample_scene
 from scene_unmix.pipeline.cluster.runner import Runner, Worker
+from scene_unmix.pipeline.correcting.request import Correcting
 from scene_unmix.pipeline.earlier import Earlier
 from scene_unmix.pipeline.planning.costs import Costs
 from scene_unmix.pipeline.planning.plan import Plan
@@ -36,6 +37,7 @@ class Inputs:
     library: xr.DataArray
     options: Options
     earlier: Earlier | None = None
+    correcting: Correcting | None = None
 
     def __post_init__(self) -> None:
         if self.options.maps == "classes" and "class" not in self.library.coords:
@@ -65,6 +67,7 @@ class Inputs:
         coords, attrs = self.library.coords.variables, self.library.attrs
         labels = {str(name): coord.to_numpy().tolist() for name, coord in coords.items()}
         like = {"like": digest(self.earlier.choices.to_json()) if self.earlier else None}
+        like["reference"] = self.correcting.identity if self.correcting else None
         return {
             "scene_identity": scene_identity(self.scene),
             "library_identity": digest(self.library.to_numpy(), labels, attrs.get("scale_known")),

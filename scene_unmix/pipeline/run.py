@@ -18,6 +18,8 @@ from scene_unmix.io.results.opening import open_result
 from scene_unmix.pipeline.cluster.connect import imagined_workers, open_runner
 from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.runner import available_memory
+from scene_unmix.pipeline.correcting.held import correct_held
+from scene_unmix.pipeline.correcting.stored import correct_stored
 from scene_unmix.pipeline.inputs import Inputs
 from scene_unmix.pipeline.planning.plan import Plan
 from scene_unmix.pipeline.preparation import Prepared
@@ -96,8 +98,15 @@ def _attempt(
     folder = output.folder if output else None
     solved = solve(prepared, loop, progress, output, lambda layout: replace(layout, folder=folder))
     solved.small.attrs["seconds"] = time.monotonic() - started
+    correcting, scenes = prepared.inputs.correcting, [prepared.inputs.scene]
+    if correcting:
+        progress.stage("Correcting the cover")
     if output is None:
-        return solved.with_maps(lazy)
+        result = solved.with_maps(lazy)
+        return correct_held(correcting, result, scenes, prepared.runner, lazy) if correcting else result
     shape = prepared.inputs.reader.shape[:2]
-    output.complete(dataset.zarr_files(solved.small, solved.layout.layers, shape, prepared.plan.tile))
+    files = dataset.zarr_files(solved.small, solved.layout.layers, shape, prepared.plan.tile)
+    if correcting:
+        files = correct_stored(correcting, files, output.folder, scenes, prepared.runner)
+    output.complete(files)
     return open_result(output.folder.location)

@@ -2,11 +2,12 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import xarray as xr
 
 from scene_unmix.pipeline.cluster.runner import Future
+from scene_unmix.pipeline.correcting.stored import Diverted
 from scene_unmix.pipeline.preparation import Prepared
 from scene_unmix.pipeline.progress import Progress
 from scene_unmix.pipeline.round_loop import RoundLoop
@@ -50,6 +51,8 @@ def solve(
     progress.stage("Fitting the whole library to each pixel" if prepared.recipe.refit else "Making the maps")
     gaps = summary.pixels < math.prod(plan.grid.shape)
     layout = place(Layout.of(prepared.match, prepared.recipe, inputs.options, gaps))
+    if inputs.correcting and layout.folder:
+        layout = replace(layout, folder=Diverted(layout.folder.location, layout.folder))
     if output:
         output.lease.confirm()
     tiles = rounds.with_halos(finishing.finish, [runner.share(layout)] * len(plan.grid))

@@ -9,6 +9,7 @@ from typing import Any, TypeVar
 
 import click
 
+from scene_unmix.cli.flags.reference_options import reference_options, take_reference
 from scene_unmix.errors import InputError
 from scene_unmix.pipeline.cluster.execution import Execution
 
@@ -110,6 +111,7 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
 
 def run_options(command: Command) -> Command:
     """Add the flags. The command takes them as `**kwargs` and hands those to `take_run_options`."""
+    command = reference_options(command)
     for keyword, (flag, settings) in reversed(_FLAGS.items()):
         command = click.option(flag, f"run_{keyword}", **settings)(command)
     return command
@@ -118,6 +120,7 @@ def run_options(command: Command) -> Command:
 def take_run_options(kwargs: dict[str, Any]) -> dict[str, Any]:
     """Remove the flags from `kwargs`, and return those that were set as keywords of `unmix`."""
     options = {keyword: kwargs.pop(f"run_{keyword}") for keyword in _FLAGS}
+    options["reference"] = take_reference(kwargs)
     options = {keyword: value for keyword, value in options.items() if value not in (None, ())}
     if "epsilon" in options:
         from scene_unmix.solver.constrained import Constrained

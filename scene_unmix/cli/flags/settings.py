@@ -17,7 +17,7 @@ from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.io.files.paths import Location, locate
 from scene_unmix.io.libraries.builtin_names import is_builtin
 
-_PATHS = {"scene", "scenes", "library", "output", "summary", "mask", "wavelengths", "like"}
+_PATHS = {"scene", "scenes", "library", "output", "summary", "mask", "wavelengths", "like", "reference"}
 _NUMBER_LISTS = {"tile", "shape", "noise-sigma", "ignore", "bounds"}
 _WORD_LISTS = {"dims", "quality", "window"}
 _MODES = {"overwrite", "resume", "redo-changed"}  # they exclude each other
@@ -140,7 +140,7 @@ def _single(key: str, value: Any, parameter: click.Parameter, folder: Path) -> A
         return ",".join(map(str, items))
     if key in _WORD_LISTS and all(isinstance(item, str) for item in items):
         return ",".join(items)
-    if key == "memory-limit" and _is_number(value):
+    if key in ("memory-limit", "reference-crs", "reference-ignore") and _is_number(value):
         return str(value)
     text = _expect(value, str, "a number or a list of numbers" if key in _NUMBER_LISTS else "text in quotes")
     if re.search(r"[\x00-\x1f]", text):

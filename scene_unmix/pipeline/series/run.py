@@ -7,6 +7,7 @@ import warnings
 from collections.abc import Sequence
 from contextlib import ExitStack
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import xarray as xr
@@ -20,6 +21,9 @@ from scene_unmix.io.series.series import Series
 from scene_unmix.pipeline.cluster.connect import imagined_workers, open_runner
 from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.runner import available_memory
+from scene_unmix.pipeline.correcting.held import correct_held
+from scene_unmix.pipeline.correcting.request import Correcting
+from scene_unmix.pipeline.correcting.stored import correct_stored
 from scene_unmix.pipeline.earlier import Earlier
 from scene_unmix.pipeline.inputs import Inputs
 from scene_unmix.pipeline.planning.plan import Plan
@@ -61,7 +65,7 @@ def run_series(
     with ExitStack() as stack:
         stop = stack.enter_context(StopSignals())
         output = SeriesOutput(location, stamp, overwrite, resume) if location else None
-        common, done = None, []
+        common, done, given = None, [], series
         if output:
             read = (file for scene in series.scenes for file in window_reader(scene).files)
             output.check([*inputs.files, *series.files, *read])
@@ -101,10 +105,23 @@ def run_series(
             done.append(record)
 
         result = joined(common, done).assign_attrs(stamp, seconds=time.monotonic() - started)
+        correcting, runner = inputs.correcting, setbacks.runner
+        if correcting:
+            progress.stage("Correcting the cover")
+            at_hand = replace(given, grid=series.grid, bands=series.bands)
+            by_time = dict(zip(at_hand.times, at_hand.scenes, strict=True))
+            scenes = [by_time.get(step) for step in result["time"].values]
+        if correcting and not output:
+            result = setbacks.persist(partial(correct_held, correcting, result, scenes, runner))
         if output:
-            output.renew(
-                zarr_files(result, layers_of(common), common.attrs["series"]["shape"], common.attrs["tile"])
+            files = zarr_files(
+                result, layers_of(common), common.attrs["series"]["shape"], common.attrs["tile"]
             )
+            if correcting:
+                files = setbacks.persist(
+                    partial(correct_stored, correcting, files, output.folder, scenes, runner)
+                )
+            output.renew(files)
             result = open_result(output.folder.location)
     _warn_of_dates(result, done)
     warn_about(as_one(result), stacklevel=3)
@@ -116,6 +133,8 @@ def _dates(
 ) -> list[Date]:
     """Each with the common choices, and checked against them before any is solved."""
     shared = Earlier.of(common) if "choices" in common.attrs else None
+    # A date's task needs to know that there is a correction, but not its plots.
+    inputs = replace(inputs, correcting=inputs.correcting and Correcting(inputs.correcting.identity))
     dates = []
     for step, label, scene in zip(series.times, series.labels, series.scenes, strict=True):
         try:

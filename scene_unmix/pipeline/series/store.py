@@ -19,7 +19,7 @@ from scene_unmix.io.files.paths import REQUESTS_AT_ONCE, Location
 from scene_unmix.io.scenes.arrays.entries import plain
 from scene_unmix.pipeline.store import checkpoint
 from scene_unmix.pipeline.store.folder import ROOT, Folder
-from scene_unmix.pipeline.store.layers import LAYERS, Layer
+from scene_unmix.pipeline.store.layers import STORED, Layer
 from scene_unmix.pipeline.store.output import RECORDS, Output
 from scene_unmix.pipeline.store.records import dump_record, load_record
 
@@ -84,7 +84,7 @@ class SeriesOutput(Output):
         """Clear out the maps of any dates that were begun, and have no record."""
         self._begun = True
         self.lease.confirm()
-        for name in LAYERS.keys() & self.folder.names():
+        for name in STORED.intersection(self.folder.names()):
             chunks = self.folder.child(f"{name}/c")
             for slot in chunks.names():
                 if slot.isdecimal() and int(slot) >= dates:
@@ -106,7 +106,7 @@ class SeriesOutput(Output):
         self.complete(files)
 
     def _is_ours(self, name: str) -> bool:
-        return not (self._keeps_dates and name in (*LAYERS, RECORDS)) and super()._is_ours(name)
+        return not (self._keeps_dates and name in (*STORED, RECORDS)) and super()._is_ours(name)
 
     def _write(self, name: str, record: xr.Dataset) -> None:
         variables = {

@@ -25,6 +25,8 @@ LAYERS = {
     "residual_rmse": (None, "root mean square of what the library and the stripes leave unexplained"),
     "outlier_fraction": (None, "share of the pixel's bands taken as outliers"),
 }
+# What workers may write to a store: a corrected run keeps two of the layers twice.
+STORED = {*LAYERS, "uncorrected_class_fraction", "uncorrected_class_fraction_error"}
 # Beyond so many files for each tile, a layer's planes share one:
 _FEW_BLANKS, _FEW_PLANES = 16, 256
 

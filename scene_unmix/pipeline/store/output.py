@@ -18,7 +18,7 @@ from scene_unmix.model.options import Options
 from scene_unmix.pipeline.planning.sizes import format_size
 from scene_unmix.pipeline.store import checkpoint, lease
 from scene_unmix.pipeline.store.folder import ROOT, Folder
-from scene_unmix.pipeline.store.layers import LAYERS
+from scene_unmix.pipeline.store.layers import STORED
 
 RECORDS = "date_records"  # the folder by which a series is carried on
 
@@ -131,7 +131,7 @@ class Output:
             self.folder.remove(name)
 
     def _is_ours(self, name: str) -> bool:
-        if name in (*LAYERS, inventory.GROUP, RECORDS):
+        if name in (*STORED, inventory.GROUP, RECORDS):
             return True
         return self.folder.child(name).get_json(ROOT).get("node_type") == "array"
 

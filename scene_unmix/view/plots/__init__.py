@@ -5,6 +5,7 @@ figure or subfigure to draw in; without it, pyplot makes a new one. Of a series,
 `through_time` and `dates` draw the clearest date.
 """
 
+from scene_unmix.view.plots.agreement import agreement
 from scene_unmix.view.plots.cleaning import band, pixel, stripes
 from scene_unmix.view.plots.cover import flags, fractions, shade, true_colour
 from scene_unmix.view.plots.curves import convergence, noise, spectra
@@ -13,6 +14,7 @@ from scene_unmix.view.plots.series import dates, through_time
 
 __all__ = [
     "abundances",
+    "agreement",
     "band",
     "convergence",
     "dates",
