@@ -1,7 +1,7 @@
 """The five scores of the unmixing literature, each comparing an estimate with the truth.
 
-Abundances are (endmember, y, x) and cubes (y, x, band). DataArrays may have their dimensions in any
-order and may be lazy. They and pandas objects are matched by label. Values that are NaN on either side are left out.
+Abundances are (endmember, y, x) and cubes (y, x, band). Labelled inputs are matched by name, in any order.
+DataArrays may be lazy. Values that are NaN on either side are left out.
 """
 
 from typing import Any
