@@ -4,11 +4,11 @@ from contextlib import ExitStack
 from dataclasses import replace
 from typing import Any
 
-from scene_unmix.errors import ResourceError
+from scene_unmix.errors import UnmixError
 from scene_unmix.pipeline.cluster import connect
 from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.local import LocalCluster, default_workers
-from scene_unmix.pipeline.cluster.runner import available_memory
+from scene_unmix.pipeline.cluster.runner import WorkLostError, available_memory
 
 
 class BatchCluster(ExitStack):
@@ -39,8 +39,10 @@ class BatchCluster(ExitStack):
             if isinstance(self._cluster, LocalCluster):
                 self._cluster.check()
             elif self._cluster is not None:
-                needed = self._execution.workers or 1
-                return self._cluster.status != "running" or len(self._cluster.nthreads()) < needed
-        except (ResourceError, OSError):
+                from scene_unmix.pipeline.cluster.dask_connection import Connection
+
+                workers = Connection(self._cluster, 0).ask(self._cluster.nthreads)
+                return len(workers) < (self._execution.workers or 1)
+        except (UnmixError, WorkLostError, OSError):
             return True
         return False

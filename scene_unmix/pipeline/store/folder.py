@@ -64,6 +64,29 @@ class Folder:
             finally:
                 draft.unlink(missing_ok=True)
 
+    def create(self, name: str, data: bytes) -> bool:
+        """Write a file unless it exists. Of several who try at once, only one succeeds."""
+        if self.location.is_local:
+            self.put(draft := f".{name}.{uuid.uuid4().hex[:8]}.partial", data)
+        try:
+            if self.location.is_local:
+                os.link(Path(self.location.url, draft), Path(self.location.url, name))
+                return True
+            if self.get(name) is None:  # Some stores ignore the condition.
+                filesystem, path = self.location.child(name).filesystem()
+                filesystem.pipe_file(path, data, mode="create")
+                return True
+        except FileExistsError:
+            pass
+        except Exception:  # No hard links, or no conditional writes. Any other fault shows again here.
+            if self.get(name) is None:
+                self.put(name, data)
+                return True
+        finally:
+            if self.location.is_local:
+                self.remove(draft)
+        return False
+
     def get(self, name: str) -> bytes | None:
         with self.explained("read"), contextlib.suppress(FileNotFoundError, NotADirectoryError):
             filesystem, path = self.location.child(name).filesystem()

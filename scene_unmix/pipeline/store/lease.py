@@ -1,6 +1,7 @@
 """Keeps two runs from writing to one output, and never outlives a run that was killed."""
 
 import contextlib
+import json
 import os
 import socket
 import sys
@@ -32,13 +33,17 @@ class Lease:
         self._released = threading.Event()
         self._renewer = threading.Thread(target=self._renew, name="scene-unmix-lease", daemon=True)
 
-    def acquire(self) -> None:
+    def acquire(self, watch: bool = True) -> None:
+        """Without `watch`, no time is spent on finding out whether a holder elsewhere has died."""
         self._lock_folder()
-        if (held := self._folder.get_json(FILE)) and self._is_alive(held):
-            raise self._busy(f" (process {held.get('pid')} on {held.get('host')})")
-        self._write()
-        if not self._folder.location.is_local:
-            time.sleep(BEAT_SECONDS / 10)  # Of two runs that start together, the last to write wins.
+        first = self._folder.create(FILE, self._text())
+        if not first:
+            held = self._folder.get_json(FILE)
+            if (held and self._is_alive(held, watch)) or self._folder.get(FILE) is None:
+                raise self._busy(f" (process {held.get('pid')} on {held.get('host')})" * bool(held))
+            self._write()
+        if not (first and self._folder.location.is_local):
+            time.sleep(BEAT_SECONDS / 10)  # Of two runs that take over together, the last to write wins.
             self.confirm()
         self._renewer.start()
 
@@ -56,11 +61,13 @@ class Lease:
             os.close(self._lock)  # Some network file systems cannot lock a folder.
             self._lock = None
 
-    def _is_alive(self, held: dict[str, Any]) -> bool:
+    def _is_alive(self, held: dict[str, Any], watch: bool) -> bool:
         pid = held.get("pid")
         gone = self._lock is not None or not (isinstance(pid, int) and psutil.pid_exists(pid))
         if gone and held.get("host") == self._holder["host"]:
             return False
+        if not watch:
+            return True
         # Watching for a change needs no agreement between clocks.
         for _ in range(4 * _MISSED_BEATS):
             time.sleep(BEAT_SECONDS / 4)
@@ -73,8 +80,11 @@ class Lease:
             f"Another run{who} is writing {self._folder}: wait for it, or choose another output"
         )
 
+    def _text(self) -> bytes:
+        return json.dumps(self._holder | {"renewed": time.time()}).encode()
+
     def _write(self) -> None:
-        self._folder.put_json(FILE, self._holder | {"renewed": time.time()}, durable=False)
+        self._folder.put(FILE, self._text())
 
     def _is_mine(self) -> bool:
         return self._folder.get_json(FILE).get("run") == self._holder["run"]
@@ -97,7 +107,10 @@ class Lease:
             self._renewer.join()
         with contextlib.suppress(ResourceError):
             if self._is_mine():
-                self._folder.remove(FILE)
+                try:
+                    self._folder.remove(FILE)
+                except ResourceError:  # A bucket may refuse deletions.
+                    self._folder.put(FILE, b"{}")
         if self._lock is not None:
             os.close(self._lock)
             self._lock = None

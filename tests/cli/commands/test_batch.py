@@ -9,7 +9,8 @@ from distributed import LocalCluster as DaskCluster
 
 import scene_unmix as su
 from scene_unmix.cli import exits, main
-from scene_unmix.cli.batching import work
+from scene_unmix.cli.batching import scene as work
+from scene_unmix.io.scenes.convert import convert_scene
 from scene_unmix.pipeline.cluster import connect, local
 from tests.pipeline.conftest import files  # noqa: F401
 from tests.pipeline.runs import UNCONVERGED, after_rounds, assert_same, snapshot, unbroken
@@ -138,3 +139,41 @@ def test_a_cluster_without_workers_is_waited_for_only_once():
     with DaskCluster(n_workers=0, host="127.0.0.1", dashboard_address="127.0.0.1:0") as cluster:
         flags = "--scheduler", cluster.scheduler_address, "--wait", 0.1
         assert batch("*.zarr", *flags, code=exits.NO_RESOURCES) == ["failed", "pending"]
+
+
+def masked(name, rows):
+    """A copy of a.zarr in which only the last `rows` have data."""
+    scene = su.open_scene("a.zarr").load()
+    scene[: scene.sizes["y"] - rows] = float("nan")
+    convert_scene(scene, name) if rows else scene.to_dataset(name="reflectance").drop_attrs().to_zarr(name)
+
+
+@pytest.mark.filterwarnings("ignore:Consolidated")
+def test_neither_an_empty_scene_nor_a_cloudy_one_leads_where_a_clear_one_can():
+    masked("empty.zarr", 0), masked("cloudy.zarr", 10)
+    scenes = "empty.zarr", "cloudy.zarr", "a.zarr", "--like-first"
+    assert batch(*scenes) == ["empty", "done", "done"] and not Path("out/empty.zarr").exists()
+    assert [entry["like"] and Path(entry["like"]).name for entry in summary()["scenes"]] == [
+        None,
+        "a.zarr",
+        None,
+    ]
+    assert batch(*scenes) == ["empty", "skipped", "skipped"]
+
+
+def test_a_cloudy_leader_is_followed_with_a_warning():
+    masked("thin.zarr", 8), masked("cloudy.zarr", 10)
+    assert (
+        "follows cloudy.zarr, of which only 25% is clear"
+        in invoke("thin.zarr", "cloudy.zarr", "--like-first").stderr
+    )
+    batch("a.zarr", "--like-first")
+    assert "like" in [warning["check"] for warning in summary()["scenes"][0]["warnings"]]
+    assert [Path(entry["output"]).name for entry in summary()["earlier"]] == ["thin.zarr", "cloudy.zarr"]
+
+
+def test_a_files_name_is_not_made_a_folder():
+    outcome = invoke("a.zarr", "-o", "cover.tif")
+    assert (
+        outcome.exit_code == exits.BAD_INPUT and "export" in outcome.stderr and not Path("cover.tif").exists()
+    )
