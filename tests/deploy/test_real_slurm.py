@@ -1,8 +1,10 @@
 """The SLURM scripts under SLURM's own daemons."""
 
 import ipaddress
+import json
 import os
 import shlex
+import shutil
 import sys
 
 import pytest
@@ -83,3 +85,28 @@ def test_a_job_on_one_node_writes_a_checkpoint_although_its_workers_are_signalle
     slurm.read_until(job, "Stopping after this round")
     (tmp_path / "hold-3").unlink()
     assert "Wrote a checkpoint after round 3" in slurm.finish(job, exits.TERMINATED)
+
+
+def test_an_array_shares_its_scenes_and_outlives_a_killed_task(slurm, files, tmp_path):
+    for number in range(5):
+        shutil.copytree(files[0], tmp_path / f"{number}.zarr")
+    batch = "*.zarr", "--library", files[1], "-o", "out", "--like-first", "--checkpoint-every=0", *NINE_ROUNDS
+    (tmp_path / "hold-3").touch()
+    job = slurm.submit("--array=1-3", "--cpus-per-task=1", "deploy/slurm/array.sbatch", *batch)
+    tasks = [f"{job}_{number}" for number in (1, 2, 3)]
+
+    def saying(text):
+        return [task for task in tasks if text in slurm.output(task)]
+
+    slurm.until(lambda: saying("Held after round 3.") and len(saying("Waiting for another batch")) == 2)
+    (first,) = saying("Held after round 3.")
+    slurm.run("scancel", "--signal=KILL", "--full", first)
+    slurm.until(lambda: first not in slurm.queue())
+    (tmp_path / "hold-3").unlink()
+    said = "".join(slurm.finish(task) for task in tasks if task != first)
+
+    summary = json.loads((tmp_path / "out/summary.json").read_text())
+    assert [entry["status"] for entry in summary["scenes"]] == ["resumed"] + ["done"] * 4
+    assert [entry["like"] for entry in summary["scenes"]] == [None] + [str(tmp_path / "out/0.zarr")] * 4
+    assert summary["exit_code"] == 0 and said.count("\ndone ") == 4
+    assert_same(su.open_result(tmp_path / "out/0.zarr"), unbroken(files, 20))

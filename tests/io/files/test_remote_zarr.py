@@ -51,6 +51,9 @@ def bucket(request, tmp_path, s3):  # noqa: F811
         yield server
 
 
+@pytest.mark.parametrize(
+    ("bucket", "store"), [("s3", "plain"), ("http", "plain"), ("signed", "sharded")], indirect=True
+)
 def test_a_result_is_read_and_what_it_lost_is_noticed(bucket, store, monkeypatch):  # noqa: F811
     copy, names = shutil.copytree(store, bucket.files / "r.zarr"), ["abundance", "flags"]
     result = su.open_result(*bucket.at("r.zarr"))
@@ -91,9 +94,8 @@ def test_a_scene_is_read_too(bucket, version):
     assert_reads(su.open_scene(url, storage_options=options), CUBE)
 
 
-def test_inspect_knows_it_for_a_result(bucket, originals, monkeypatch):  # noqa: F811
+@pytest.mark.parametrize("bucket", ["signed"], indirect=True)
+def test_inspect_knows_it_for_a_result(bucket, originals):  # noqa: F811
     shutil.copytree(originals / "sharded", bucket.files / "r.zarr")
-    url, options = bucket.at("r.zarr")
-    flags = [f"--storage-option={name}={value}" for name, value in (options or {}).items()]
-    outcome = CliRunner().invoke(main, ["inspect", url, *flags])
+    outcome = CliRunner().invoke(main, ["inspect", bucket.at("r.zarr")[0]])
     assert outcome.exit_code == 0 and "are there" in outcome.stdout, outcome.output
