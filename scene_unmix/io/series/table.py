@@ -1,5 +1,6 @@
 """A table of spectra as the scene: one column of pixels that have ids and no neighbours."""
 
+import logging
 from pathlib import Path
 from typing import Any
 
@@ -25,10 +26,14 @@ def is_table(source: Any) -> bool:
 
 def open_table(source: Any, variable: str | None = None, **options: Any) -> xr.DataArray:
     """It is read as a library is, and then takes the options of any scene."""
+    reader = logging.getLogger(open_library.__module__)
+    reader.addFilter(_as_table)
     try:
         table = open_library(source, variable=variable)
     except InputError as error:
         raise type(error)(str(error).replace("the library", "the scene, a table of spectra,", 1)) from None
+    finally:
+        reader.removeFilter(_as_table)
     bands = {name: coord for name, coord in table.coords.variables.items() if coord.dims == ("band",)}
     attrs = {"scale_known": table.attrs["scale_known"]}
     cube = xr.DataArray(table.values[:, None], bands, ("y", "x", "band"), attrs=attrs)
@@ -36,6 +41,12 @@ def open_table(source: Any, variable: str | None = None, **options: Any) -> xr.D
     scene = open_scene(cube, **options)
     notes = [*table.attrs.get("notes", ()), *scene.attrs.get("notes", ())]
     return scene.assign_attrs(source=table.attrs["source"], format="table", notes=notes)
+
+
+def _as_table(record: logging.LogRecord) -> bool:
+    """What the reader says of a library is said of the table, which needs no classes."""
+    record.msg = str(record.msg).replace("Library", "Table", 1)
+    return "class_column" not in record.getMessage()
 
 
 def has_ids(result: xr.Dataset) -> bool:

@@ -40,9 +40,14 @@ def joined(common: xr.Dataset, dates: Sequence[xr.Dataset]) -> xr.Dataset:
     for name, (text, blank) in PER_DATE.items():
         values = np.array([date.attrs.get(name, blank) for date in dates], object if blank == "" else None)
         result[name] = "time", values, {"long_name": text}
+    clear = result["pixels"] - result["flagged_pixels"]
     for name in result.keys() & _OF_UNFLAGGED:
-        result[name] = result[name].where(result["pixels"] > result["flagged_pixels"])
-    result["clear_share"] = "time", result["pixels"].values / size, {"long_name": "share of pixels with data"}
+        result[name] = result[name].where(clear > 0)
+    result["clear_share"] = (
+        "time",
+        clear.values / size,
+        {"long_name": "share of pixels with data and no flag"},
+    )
     whiter = hazy([date.attrs.get("colour", ()) for date in dates])
     result["hazy"] = (
         "time",
