@@ -44,7 +44,8 @@ def to_nanometres(
         centres = np.asarray(values, dtype=float).ravel()
         widths = None if fwhm is None else np.broadcast_to(np.asarray(fwhm, float).ravel(), centres.shape)
     except (TypeError, ValueError):
-        raise InputError("Wavelengths and FWHM must be numbers, one of each for every band") from None
+        hint = "; decimals take a point, not a comma" * bool(re.search(r"\d,\d", f"{values!r} {fwhm!r}"))
+        raise InputError(f"Wavelengths and FWHM must be numbers, one of each for every band{hint}") from None
     label = unicodedata.normalize("NFKC", unit or "").lower().strip(" ()[]{}\"'")
     factor = next((factor for pattern, factor in _UNITS.items() if re.fullmatch(pattern, label)), None)
     counts_bands = factor != 1e3 and centres.size and centres[0] in (0, 1) and np.all(np.diff(centres) == 1)

@@ -47,7 +47,10 @@ def ignored(bands: Bands, ignore: Iterable[Sequence[float]]) -> np.ndarray:
         if ranges.size and (ranges.shape[1:] != (2,) or np.isnan(ranges).any()):
             raise ValueError
     except (TypeError, ValueError):
-        raise InputError("Ranges to ignore are (from, to) pairs in nm, such as [(1340, 1450)]") from None
+        raise InputError(
+            "Ranges to ignore are (from, to) pairs in nm, such as [(1340, 1450)]; for bands by name or "
+            "number, use ignore_bands= of open_scene (--ignore-bands)"
+        ) from None
     if not ranges.size:
         return np.zeros_like(bands.used)
     if bands.wavelength is None:

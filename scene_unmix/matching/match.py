@@ -1,5 +1,6 @@
 """Bring a library onto a scene's bands and into its units, and report what that took."""
 
+import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
@@ -7,11 +8,14 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import InputError
+from scene_unmix.io import responses
 from scene_unmix.matching.bands import Bands, drop_dead_bands, ignored
 from scene_unmix.matching.gaps import filled_bands, settle_gaps
 from scene_unmix.matching.names import band_coord, pair_bands
-from scene_unmix.matching.resampling import resample, resample_flat, same_bands, same_wide_bands
+from scene_unmix.matching.resampling import resample, resample_to_curves, same_bands, same_wide_bands
 from scene_unmix.matching.scale import library_factor
+
+log = logging.getLogger(__name__)
 
 _TOUCHES = 0.12  # the share of a band's response that lies beyond half its width, on one side
 
@@ -108,21 +112,25 @@ def _by_wavelength(
 ) -> np.ndarray:
     target, fwhm = scene["wavelength"].to_numpy().astype(float), band_coord(scene, "fwhm")
     position = same_bands(source, target)
-    if np.any(position < 0) and (wide := same_wide_bands(source, target, fwhm)) is not None:
+    is_sensor = bool(scene.attrs.get("sensor")) or "response" in scene.coords
+    # A named sensor's nominal centres can lie far from its measured ones.
+    wide = None if fwhm is None else same_wide_bands(source, target, fwhm / (2 if is_sensor else 4))
+    if np.any(position < 0) and wide is not None:
         bands.notes.append("The library's bands lie within the scene's, and are taken to be the same bands.")
         return np.where(wide < 0, np.nan, values[:, wide])
     spectra = values[:, position]
     if np.any(position < 0):
-        if scene.attrs.get("sensor") and fwhm is not None:
-            resampled = resample_flat(values, source, widths, target, fwhm)
+        if is_sensor and fwhm is not None:
+            curves, how = _curves(scene, target, fwhm)
+            resampled = resample_to_curves(values, source, widths, curves)
         else:
+            how = "the band spacing as their width, since it gives no FWHM" if fwhm is None else "its FWHM"
             resampled = resample(values, source, widths, target, fwhm)
         spectra = np.where(position < 0, resampled, spectra)
-    if np.all(position < 0):
-        width = "the band spacing as their width, since it gives no FWHM" if fwhm is None else "its FWHM"
-        bands.notes.append(
-            f"The library's {len(source):,} bands were resampled to the scene's, with {width}."
-        )
+        if np.all(position < 0):
+            bands.notes.append(
+                f"The library's {len(source):,} bands were resampled to the scene's, with {how}."
+            )
     if np.isfinite(spectra[:-1]).any(0).sum() < min(2, len(target)):
         raise InputError(
             f"The library ({source.min():.0f}-{source.max():.0f} nm) has no values at the scene's "
@@ -130,3 +138,21 @@ def _by_wavelength(
             "their units"
         )
     return spectra
+
+
+def _curves(scene: xr.DataArray, centres: np.ndarray, fwhm: np.ndarray) -> tuple[list[np.ndarray], str]:
+    """Each band's response, and where they came from. A filter without a curve is taken as flat."""
+    texts = scene["response"].values if "response" in scene.coords else [responses.FLAT] * len(centres)
+    known = list(map(responses.curve, texts, centres))
+    flat = [
+        np.array([[nm - width / 2, nm + width / 2], [1, 1]]) for nm, width in zip(centres, fwhm, strict=True)
+    ]
+    how = (
+        "flat responses over their widths"
+        if all(curve is None for curve in known)
+        else "their measured responses"
+    )
+    if not responses.has_measured() and any(map(responses.sensors_band, texts, centres)):
+        how += ": the measured ones, which can differ by a few percent, need the extra scene-unmix[sensors]"
+        log.warning("The library is resampled with %s.", how)
+    return [even if curve is None else curve for curve, even in zip(known, flat, strict=True)], how

@@ -76,7 +76,7 @@ def _by_name(
         return np.arange(len(ours)), []
     # B5 is the red edge on Sentinel-2 and the near infrared on Landsat 8.
     sensors = [sensor for sensor in (our_sensor, their_sensor) if sensor and sensor.name != "common"]
-    if len({sensor.bands for sensor in sensors}) > 1:
+    if len({sensor.name for sensor in sensors}) > 1:
         usual = np.array([band.centre if band else 0 for band in map(sensors[0].band, ours)])
         if paired := _by_centre(usual if centres is None else centres, theirs, their_sensor):
             return paired

@@ -9,26 +9,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from scene_unmix.errors import InputError
+from scene_unmix.io.products.entry import Convention
+from scene_unmix.io.products.table import CONVENTIONS
 
-
-@dataclass(frozen=True)
-class Encoding:
-    """reflectance = stored / scale + offset"""
-
-    name: str
-    scale: float
-    offset: float
-
-    @property
-    def options(self) -> str:
-        return f"--scene-scale {self.scale:.8g} --scene-offset {self.offset:g}"
-
-
-WITH_OFFSET = (
-    Encoding("Sentinel-2 L2A since 2022", 1e4, -0.1),
-    Encoding("Landsat Collection 2", 36363.636, -0.2),
-)
-USUAL_OFFSETS = ", and ".join(f"{encoding.name} needs {encoding.options}" for encoding in WITH_OFFSET)
+WITH_OFFSET = list({known.options: known for known in CONVENTIONS if known.offset}.values())
+USUAL_OFFSETS = ", and ".join(f"{convention.name} needs {convention.options}" for convention in WITH_OFFSET)
 MOST_BANDS = 13  # Those products are multispectral.
 _DARKEST = -0.03  # Atmospheric correction leaves water and shadow a little below zero.
 _DARK = 0.06  # Plants in visible light, water and shadow are all darker.
@@ -48,9 +33,9 @@ def suspected_offset(pixels: np.ndarray, spectra: np.ndarray, floors: np.ndarray
     `stated` says that the scene came with an offset, or with word that it has none.
     """
     level = _by_fit(pixels, spectra, float(np.percentile(floors, 5)))
-    encoding = None if stated else _by_product(pixels, spectra, floors)
-    if encoding:
-        return _finding(-encoding.offset, encoding)
+    convention = None if stated else _by_product(pixels, spectra, floors)
+    if convention:
+        return _finding(-float(convention.offset), convention)
     return None if level is None else _finding(level)
 
 
@@ -59,14 +44,14 @@ def refuse_counts(pixels: np.ndarray, spectra: np.ndarray) -> None:
     pixels = pixels[np.isfinite(pixels).all(1)].astype(float)
     if len(pixels) and np.median(pixels) > 100:
         floors = np.quantile(pixels, 0.02, axis=0) / 1e4
-        encoding = _by_product(
+        convention = _by_product(
             pixels / 1e4, spectra[:: -(-len(spectra) // _SPECTRA)], floors, only_stored=True
         )
-        if encoding and encoding.scale != 1e4:
-            raise InputError(_finding(-encoding.offset, encoding))
+        if convention and convention.scale != 1e4:
+            raise InputError(_finding(-float(convention.offset), convention))
 
 
-def _finding(level: float, encoding: Encoding | None = None) -> str:
+def _finding(level: float, convention: Convention | None = None) -> str:
     start = f"The scene's reflectance looks too {'high' if level > 0 else 'low'} by about {abs(level):.2f}"
     if level < 0:
         return (
@@ -74,35 +59,35 @@ def _finding(level: float, encoding: Encoding | None = None) -> str:
             "in Python): 0 takes none off."
         )
     start += " in every band, as if it were stored with an offset"
-    if encoding is None:
+    if convention is None:
         return f"{start}: {USUAL_OFFSETS} (scale= and offset= in Python). Haze looks the same."
     return (
-        f"{start}, as {encoding.name} is. If so, the abundances are wrong without {encoding.options} (scale= "
-        "and offset= in Python). If not, state --scene-offset 0."
+        f"{start}, as {convention.name} is. If so, the abundances are wrong without {convention.options} "
+        "(scale= and offset= in Python). If not, state --scene-offset 0."
     )
 
 
 def _by_product(
     pixels: np.ndarray, spectra: np.ndarray, floors: np.ndarray, only_stored: bool = False
-) -> Encoding | None:
+) -> Convention | None:
     if pixels.shape[1] > MOST_BANDS:
         return None
     few = pixels[:: -(-len(pixels) // _PIXELS)]
-    found: dict[Encoding, float] = {}
-    for encoding in WITH_OFFSET:
+    found: dict[Convention, float] = {}
+    for convention in WITH_OFFSET:
         # The scene may have been divided by the usual scale, or already by the right one.
-        for scale in {encoding.scale / 1e4} | (set() if only_stored else {1.0}):
-            if floors.min() / scale + encoding.offset < _DARKEST:
+        for scale in {convention.scale / 1e4} | (set() if only_stored else {1.0}):
+            if floors.min() / scale + convention.offset < _DARKEST:
                 continue
-            before, after = _Fit.of(few, spectra), _Fit.of(few + encoding.offset * scale, spectra)
+            before, after = _Fit.of(few, spectra), _Fit.of(few + convention.offset * scale, spectra)
             error = abs(after.total / scale - 1)
             clearly = after.residual < before.residual / 2 - 1e-4 * scale and error < 0.4
             # A large library fits either way, and a poor one neither. Then the darkest values tell: most
             # scenes come near zero in several bands, and this one would stop just above the offset.
-            dark = np.sum(floors / scale + encoding.offset < _DARK)
+            dark = np.sum(floors / scale + convention.offset < _DARK)
             bottoms_out = dark >= min(pixels.shape[1] / 3, _VISIBLE_BANDS)
             if clearly or (bottoms_out and after.residual <= before.residual + 5e-3 * scale):
-                found[encoding] = min(after.residual / scale + 0.05 * error, found.get(encoding, np.inf))
+                found[convention] = min(after.residual / scale + 0.05 * error, found.get(convention, np.inf))
     return min(found, key=found.__getitem__, default=None)
 
 

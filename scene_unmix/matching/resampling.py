@@ -1,5 +1,7 @@
 """A library's spectra as a sensor would see them."""
 
+from collections.abc import Sequence
+
 import numpy as np
 from scipy import sparse
 from scipy.special import ndtr
@@ -10,7 +12,7 @@ _SIGMAS_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 _REACH = 4.0  # sigmas
 _SAME_CENTRE = 0.02  # nm; headers round their wavelengths
 _MOST_WIDE_BANDS = 20
-_SLICES = 15  # narrow bands, side by side, that stand for one flat one
+_SLICES = 40  # narrow bands, side by side and of equal weight, that stand for a wide one
 _WIDEST_GUESS = 20.0  # nm; bands further apart than this are a selection, and do not touch
 # A band centred on a spectrum's last sample has half of its response covered. Less would be extrapolation.
 _LEAST_COVER = 0.4999
@@ -36,11 +38,11 @@ def same_bands(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     return np.where(found, order[nearest], -1)
 
 
-def same_wide_bands(source: np.ndarray, target: np.ndarray, fwhm: np.ndarray | None) -> np.ndarray | None:
+def same_wide_bands(source: np.ndarray, target: np.ndarray, reach: np.ndarray) -> np.ndarray | None:
     """As `same_bands`, for a multispectral sensor, whose centres every source states a little differently."""
-    if fwhm is None or max(len(source), len(target)) > _MOST_WIDE_BANDS:
+    if max(len(source), len(target)) > _MOST_WIDE_BANDS:
         return None
-    place = _nearest_within(target, source, fwhm[:, None] / 4)
+    place = _nearest_within(target, source, reach[:, None])
     return place if np.sum(place >= 0) >= 0.8 * min(len(source), len(target)) else None
 
 
@@ -91,19 +93,25 @@ def resample(
     return np.where(cover >= _LEAST_COVER, total / np.maximum(cover, _LEAST_COVER), np.nan).T
 
 
-def resample_flat(
-    values: np.ndarray,
-    source: np.ndarray,
-    source_fwhm: np.ndarray | None,
-    target: np.ndarray,
-    width: np.ndarray,
+def resample_to_curves(
+    values: np.ndarray, source: np.ndarray, source_fwhm: np.ndarray | None, curves: Sequence[np.ndarray]
 ) -> np.ndarray:
-    """As `resample`, for the filters of a multispectral sensor, which pass evenly and cut off steeply."""
-    centres = target[:, None] + width[:, None] * ((np.arange(_SLICES) + 0.5) / _SLICES - 0.5)
-    slices = resample(values, source, source_fwhm, centres.ravel(), np.repeat(width / _SLICES, _SLICES))
-    slices = slices.reshape(len(values), len(target), _SLICES)
+    """As `resample`, for bands whose responses are known: each is rows of nm and response."""
+    centres, widths = np.hstack([_slices(curve) for curve in curves])
+    slices = resample(values, source, source_fwhm, centres, widths).reshape(len(values), len(curves), _SLICES)
     count = np.isfinite(slices).sum(-1)
     return np.where(2 * count > _SLICES, np.nansum(slices, -1) / np.maximum(count, 1), np.nan)
+
+
+def _slices(curve: np.ndarray) -> np.ndarray:
+    """The centres and widths of the slices that each pass an equal share of the band's light."""
+    grid = np.linspace(curve[0, 0], curve[0, -1], 100 * _SLICES + 1)
+    middles = (grid[1:] + grid[:-1]) / 2
+    light = np.append(0, np.cumsum(np.interp(middles, *curve) + 1e-12))
+    fine = np.interp((np.arange(10 * _SLICES) + 0.5) / (10 * _SLICES), light / light[-1], grid).reshape(
+        _SLICES, -1
+    )
+    return np.array([fine.mean(1), fine.std(1) / _SIGMAS_PER_FWHM])
 
 
 def _widths(centres: np.ndarray, fwhm: np.ndarray | None, widest_guess: float) -> np.ndarray:

@@ -45,7 +45,7 @@ def test_a_number_matches_a_colour_only_through_the_sensor():
 
 def test_the_table_agrees_with_itself():
     for sensor in SENSORS.values():
-        assert all(sensor.band(f"B{number}") for stack in sensor.stacks for number in stack.split())
+        assert all(sensor.band(name) for stack in sensor.stacks for name in stack.split())
         for band in sensor.bands:
             usual = SENSORS["common"].band(next(iter(band.aliases), None))
             assert usual is None or abs(usual.centre - band.centre) < max(usual.width, band.width) / 2

@@ -44,6 +44,19 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
         "--sensor",
         {"metavar": "NAME", "help": "Whose bands these are, such as sentinel-2 or landsat-8."},
     ),
+    "response": (
+        "--response",
+        {"metavar": "FILE", "help": "Measured band responses: a column for each band."},
+    ),
+    "band_names": (
+        "--band-names",
+        {"metavar": "NAMES", "help": "A name for each layer, such as B2,B3,B4,B8A."},
+    ),
+    "bands": (
+        "--bands",
+        {"metavar": "BANDS", "help": "Keep only these: names, or numbers from 1 as in 1-90,95."},
+    ),
+    "ignore_bands": ("--ignore-bands", {"metavar": "BANDS", "help": "Leave these out of the fit."}),
     "scale": ("--scene-scale", {"type": float, "help": "Stored value of reflectance 1, such as 10000."}),
     "offset": (
         "--scene-offset",

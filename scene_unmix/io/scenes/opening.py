@@ -14,16 +14,19 @@ from scene_unmix.io.scenes import options
 from scene_unmix.io.scenes.arrays.entries import plain
 from scene_unmix.io.scenes.crop import crop, parse_bounds, parse_window
 from scene_unmix.io.scenes.formats.detect import open_file, open_files
+from scene_unmix.io.scenes.formats.layer_files import add_quality_file
 from scene_unmix.io.scenes.formats.memory import open_array
 from scene_unmix.io.scenes.meaning.acquisition import acquired
+from scene_unmix.io.scenes.meaning.band_choice import items
 from scene_unmix.io.scenes.meaning.band_file import read_band_file
+from scene_unmix.io.scenes.meaning.bands import BandOptions, settle_bands
 from scene_unmix.io.scenes.meaning.calibration import calibrate
 from scene_unmix.io.scenes.meaning.masks import add_mask
-from scene_unmix.io.scenes.meaning.multispectral import name_bands, set_aside
 from scene_unmix.io.scenes.meaning.quality import apply_flags
+from scene_unmix.io.scenes.meaning.response_file import read_responses
 from scene_unmix.io.scenes.product import Product, Request
 from scene_unmix.io.scenes.values import scene_values
-from scene_unmix.io.sensors import Sensor, find_sensor
+from scene_unmix.io.sensors import find_sensor
 from scene_unmix.io.wavelengths import to_nanometres
 
 DIMS = ("y", "x", "band")
@@ -41,6 +44,10 @@ def open_scene(
     wavelengths: Any = None,
     fwhm: Any = None,
     sensor: str | None = None,
+    response: Any = None,
+    band_names: str | Sequence[str] | None = None,
+    bands: str | Sequence[str | int] | None = None,
+    ignore_bands: str | Sequence[str | int] | None = None,
     scale: float | None = None,
     offset: float | None = None,
     nodata: float | Sequence[float] | None = None,
@@ -64,6 +71,11 @@ def open_scene(
         wavelengths: Band centres in nm or micrometres, or a file of them. They replace the scene's own.
         fwhm: Band widths: one for all bands, or one for each.
         sensor: Whose bands these are, such as "sentinel-2" or "landsat-8", where the scene does not tell.
+        response: Measured band responses: a text file or DataFrame with a column of wavelengths and one for
+            each band. They replace the scene's centres and widths.
+        band_names: A name for each layer, such as "B2,B3,B4,B8A", where the file has none or wrong ones.
+        bands: The bands to keep, in order: names, or numbers counted from 1, as in "B2,B3,nir" or "1-90,95".
+        ignore_bands: The bands to mark as bad, so that no fit uses them; given like `bands`.
         scale: The stored value of reflectance 1, such as 10000. It replaces the scene's own.
         offset: Reflectance is stored / scale + offset, such as -0.1. It replaces the scene's own.
         nodata: Stored values that mean no data, besides those that the file names.
@@ -77,9 +89,9 @@ def open_scene(
         storage_options: Passed to fsspec for a URL.
     """
     source, listed = options.source_and_files(source, files, storage_options)
-    mask, wavelengths = (
+    mask, wavelengths, response = (
         locate(item, storage_options) if isinstance(item, options.PATH) else item
-        for item in (mask, wavelengths)
+        for item in (mask, wavelengths, response)
     )
     window = None if window is None else parse_window(window)
     box = None if bounds is None else parse_bounds(bounds)
@@ -87,6 +99,12 @@ def open_scene(
     given |= {"scale": scale, "nodata": nodata, "mask": mask, "quality": quality}
     given |= {"files": listed, "sensor": sensor, "offset": offset, "window": window, "bounds": box}
     given |= {"invert_mask": invert_mask or None, "guess_nodata": None if guess_nodata else False}
+    names, chosen, ignored = (
+        items(band_names, "--band-names"),
+        items(bands, "--bands"),
+        items(ignore_bands, "--ignore-bands"),
+    )
+    given |= {"response": response, "band_names": names, "bands": chosen, "ignore_bands": ignored}
     given = {key: value for key, value in given.items() if value is not None}
     if not given and _is_opened(source):
         return source
@@ -98,8 +116,10 @@ def open_scene(
         raise InputError("--invert-mask needs a mask; give one with --mask")
     if shape is not None and (np.shape(shape) != (2,) or min(shape) < 1):
         raise InputError(f"--shape must be the rows and columns, such as 100,120; not {shape}")
+    if response is not None and (wavelengths is not None or fwhm is not None):
+        raise InputError("--response gives the bands' centres and widths; leave out --wavelengths and --fwhm")
 
-    centres = widths = None
+    responses, centres, widths = None if response is None else read_responses(response), None, None
     if wavelengths is not None:
         from_file = isinstance(wavelengths, Location)
         centres, widths = read_band_file(wavelengths) if from_file else to_nanometres(wavelengths, None)
@@ -111,6 +131,7 @@ def open_scene(
         shape=None if shape is None else (int(shape[0]), int(shape[1])),
         quality=options.words(quality),
         has_mask=mask is not None,
+        calibrated=scale is not None and offset is not None,
         band_count=None if centres is None else len(centres),
     )
     if listed is not None:
@@ -120,9 +141,11 @@ def open_scene(
     name = str(source) if isinstance(source, Location) else "memory"
     _check_size(product, name)
     _check_used(request, product, name)
-    _set_bands(product, centres, widths, fwhm, named_sensor)
+    settle_bands(product, BandOptions(named_sensor, names, chosen, ignored, centres, widths, fwhm, responses))
     product.fill += fill
     calibrate(product, scale, offset)
+    if isinstance(source, Location) and product.files and not product.layers and request.quality != ("none",):
+        add_quality_file(product, open_file)
     apply_flags(product, request, name)
     if mask is not None:
         add_mask(product, mask, invert_mask, request)
@@ -130,6 +153,8 @@ def open_scene(
 
     if not isinstance(mask, Location):
         given.pop("mask", None), given.pop("invert_mask", None)  # An array is too large to record.
+    if not isinstance(response, Location):
+        given.pop("response", None)
     if public := options.public_storage(storage_options or {}):
         given["storage_options"] = public
     attrs = {
@@ -146,7 +171,7 @@ def open_scene(
         "stored_offset": float(np.mean(product.offset)) / (product.scale or 1) or None,
         "stored_nodata": sorted({value for value in product.fill if math.isfinite(value)}),
         "units": product.units,
-        "notes": product.notes,
+        "notes": list(dict.fromkeys(product.notes)),
     }
     attrs = {key: value for key, value in attrs.items() if value not in (None, "", [])}
     return xr.DataArray(scene_values(product, guess_nodata), _coords(product), DIMS, "reflectance", attrs)
@@ -188,27 +213,6 @@ def _check_used(request: Request, product: Product, name: str) -> None:
         )
 
 
-def _set_bands(
-    product: Product, centres: np.ndarray | None, widths: np.ndarray | None, fwhm: Any, sensor: Sensor | None
-) -> None:
-    if centres is not None:
-        if len(centres) != product.cube.layout.shape[2]:
-            set_aside(product, sensor)  # The user may have listed only the layers that are bands.
-        if len(centres) != (bands := product.cube.layout.shape[2]):
-            raise InputError(f"{len(centres)} wavelengths were given for a scene of {bands} bands")
-        product.wavelength, product.fwhm = centres, widths
-    name_bands(product, sensor)
-    if product.bad_ranges and product.wavelength is not None:
-        good = np.all([(product.wavelength < a) | (product.wavelength > b) for a, b in product.bad_ranges], 0)
-        product.good_band = good if product.good_band is None else good & product.good_band
-    if fwhm is not None:
-        if product.wavelength is None:
-            raise InputError("--fwhm needs wavelengths, and the scene has none; give them with --wavelengths")
-        product.fwhm = to_nanometres(product.wavelength, "nm", fwhm)[1]
-        if product.fwhm is None or not np.all(product.fwhm > 0):
-            raise InputError("--fwhm must be above 0")
-
-
 def _coords(product: Product) -> dict[str, xr.Variable]:
     coords = dict(product.coords)
     for name, values in (("wavelength", product.wavelength), ("fwhm", product.fwhm)):
@@ -216,6 +220,7 @@ def _coords(product: Product) -> dict[str, xr.Variable]:
             coords[name] = xr.Variable("band", values, {"units": "nm"})
     if product.good_band is not None:
         coords["good_band"] = xr.Variable("band", product.good_band)
-    if product.band_names:
-        coords["band_name"] = xr.Variable("band", np.array(product.band_names, object))
+    for name, texts in (("band_name", product.band_names), ("response", product.response)):
+        if texts:
+            coords[name] = xr.Variable("band", np.array(texts, object))
     return coords

@@ -3,7 +3,7 @@
 import logging
 import re
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,6 +12,7 @@ import xarray as xr
 
 from scene_unmix.errors import InputError
 from scene_unmix.io.files.paths import Location
+from scene_unmix.io.products.entry import Convention
 
 log = logging.getLogger(__name__)
 
@@ -99,18 +100,8 @@ class Request:
     quality: tuple[str, ...] | None = None
     band_count: int | None = None
     has_mask: bool = False
+    calibrated: bool = False  # The user gives both scale and offset.
     plane: bool = False  # A mask is wanted, not a scene.
-
-
-@dataclass(frozen=True)
-class Convention:
-    """reflectance = stored / scale + offset, where `pattern` is found in a product's or a band's name."""
-
-    name: str
-    pattern: str
-    scale: float
-    offset: float | np.ndarray = 0.0
-    fill: tuple[float, ...] = (0.0,)
 
 
 @dataclass
@@ -123,6 +114,7 @@ class Product:
     stored_type: str = ""
     wavelength: np.ndarray | None = None
     fwhm: np.ndarray | None = None
+    response: list[str] | None = None  # as in `io.responses`
     good_band: np.ndarray | None = None
     bad_ranges: list[tuple[float, float]] = field(default_factory=list)  # nm
     band_names: list[str] | None = None
@@ -133,12 +125,15 @@ class Product:
     offset_known: bool = False
     convention: Convention | None = None  # What metadata outside the image says of its values
     units: str | None = None
+    per_steradian: bool = False  # Remote-sensing reflectance, Rrs
     sensor: str | None = None
     labels: dict[str, Any] = field(default_factory=dict)  # The file's tags, with keys in lower case
     geometry: str = "unknown"
     coords: dict[str, xr.Variable] = field(default_factory=dict)
     masks: list[Mask] = field(default_factory=list)
-    flags: dict[str, Mask] = field(default_factory=dict)  # On offer to --quality
+    layers: list[tuple[str, Cube, Mapping[str, Any]]] = field(
+        default_factory=list
+    )  # Quality, with attributes
     flags_chosen: bool = False
     notes: list[str] = field(default_factory=list)
 
@@ -148,8 +143,12 @@ class Product:
 
     def identifiers(self) -> str:
         """The names and tags that may tell which product this is, as "key=value" words."""
-        named = r"(.*[_:])?(source|band_files|id|uri|processing_baseline|boa_offset_applied)"
+        named = r"(.*[_:])?(source|band_files|id|uri|landsat_level|processing_baseline|boa_offset_applied)"
         return " ".join(f"{key}={value}" for key, value in self.labels.items() if re.fullmatch(named, key))
+
+    def names(self) -> str:
+        """The identifiers and the bands' names."""
+        return " ".join([self.identifiers(), *(self.band_names or ())])
 
     def leave_out(self, layers: Sequence[str]) -> None:
         if layers:

@@ -170,6 +170,8 @@ def scene_identity(scene: xr.DataArray) -> str:
     bands = [scene[name].values for name in ("wavelength", "fwhm", "good_band") if name in scene.coords]
     if "band_name" in scene.coords:
         bands.append(scene["band_name"].values.tolist())
+    if "response" in scene.coords:  # The wavelengths stand for a sensor's curves, but not for the user's.
+        bands += [text for text in scene["response"].values if ":" in text]
     parts: list[Any] = [reader.shape, scene.attrs.get("scale_known"), *bands]
     if reader.in_memory:
         return digest(*parts, reader.read(slice(None), slice(None)))

@@ -17,7 +17,10 @@ _DIM_NAMES = {
     "x": r"x|cols?|columns?|samples?|lon|longitude|easting|a?cross_?track|width|pixels_per_line",
     "band": rf"bands?|channels?|spectral|spectrum|{WAVELENGTH}",
 }
-_SCENE_NAMES = r"(surface_)?(reflectance|refl|rfl)(_data)?", r"radiance|scene|cube|hsi|data|img|image|y|v"
+_SCENE_NAMES = (
+    r"(surface_)?(reflectance|refl|rfl)(_data)?|rrs|rhos",
+    r"radiance|scene|cube|hsi|data|img|image|y|v",
+)
 
 
 @dataclass(frozen=True)

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 
 from scene_unmix.errors import InputError
+from scene_unmix.io.products.table import COMMON
 from scene_unmix.io.scenes.arrays.cubes import StackedCube
 from scene_unmix.io.scenes.arrays.entries import Entries, Entry, dim_role, is_time, leaf, listing
 from scene_unmix.io.scenes.meaning.quality import is_quality_layer
 from scene_unmix.io.scenes.product import Cube, Request
-from scene_unmix.io.sensors import SENSORS, band_key, sensor_of_bands
+from scene_unmix.io.sensors import band_key, sensor_of_bands
 from scene_unmix.io.wavelengths import WAVELENGTH
 
 _PER_BAND = {"scale_factor": 1, "add_offset": 0, "fwhm": np.nan, "bbl": 1}
@@ -40,7 +41,7 @@ def image_planes(entries: Entries) -> list[str]:
 
 def band_order(names: Sequence[str]) -> list[str]:
     """By number, or by wavelength where the names are words such as blue."""
-    sensor = sensor_of_bands(names) or SENSORS["common"]
+    sensor = sensor_of_bands(names) or COMMON
 
     def place(name: str) -> list[tuple[float, str]]:
         key, band = band_key(name) or name, sensor.band(name)

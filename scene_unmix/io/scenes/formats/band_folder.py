@@ -3,43 +3,28 @@
 import fnmatch
 import re
 from collections import Counter
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 
 from scene_unmix.errors import InputError
 from scene_unmix.io.files.paths import Location
-from scene_unmix.io.geo import georef
-from scene_unmix.io.scenes.arrays.cubes import RegriddedCube, StackedCube
+from scene_unmix.io.products.table import COMMON
+from scene_unmix.io.scenes.arrays.cubes import StackedCube
 from scene_unmix.io.scenes.arrays.planes import band_order
-from scene_unmix.io.scenes.formats import sentinel
+from scene_unmix.io.scenes.formats import landsat, sentinel
+from scene_unmix.io.scenes.formats.layer_files import LayerFile, Opener, on_grid
 from scene_unmix.io.scenes.meaning import quality
-from scene_unmix.io.scenes.product import Cube, Product, Request
-from scene_unmix.io.sensors import band_key
+from scene_unmix.io.scenes.product import Product, Request
+from scene_unmix.io.sensors import band_key, sensor_of_id
 from scene_unmix.io.wavelengths import from_band_names
 
-Opener = Callable[[Location, Request], Product]
 _IMAGES = (".tif", ".tiff", ".jp2", ".img", ".bsq", ".bil", ".dat", ".vrt")
 _MAX_FILES = 2000
 # A band's name with no word of the product's before it, and no resolution after it
-_BARE_NAME = r"((sr|sur_refl|nadir_reflectance)_)?b(and)?\d+a?|(?!.*_b(and)?\d)[a-z_]+\d*"
+_BARE_NAME = r"((sr|sur_refl|nadir_reflectance)_)?b(and)?\d+[an]?|(?!.*_b(and)?\d)[a-z_]+\d*"
 _RESOLUTION = r"[_.-]\d+m(?![a-z])"
-
-
-@dataclass(frozen=True)
-class _Layer:
-    file: Location
-    label: str  # The band's or quality layer's name, or else the file's
-    product: Product
-
-    @property
-    def grid(self) -> tuple[str | None, georef.Transform | None]:
-        return georef.georeferencing(self.product.frame())
-
-    @property
-    def size(self) -> tuple[int, int]:
-        return self.product.cube.layout.shape[:2]
 
 
 def _label(stem: str) -> str | None:
@@ -47,11 +32,12 @@ def _label(stem: str) -> str | None:
     words = re.findall(r"[^\W_]+", stem)
     for end in range(len(words), 0, -1):
         for text in ("_".join(words[start:end]) for start in range(max(end - 3, 0), end)):
-            if re.fullmatch(r"(?i)st_b\d+", text):  # Landsat's surface temperature
+            if re.fullmatch(r"(?i)st_b\d+|b6_vcid_\d", text):  # Landsat's thermal bands
                 return None
             if quality.is_quality_layer(text) or (band_key(text) and re.fullmatch(_BARE_NAME, text.lower())):
                 return text
-    return None
+    numbered = re.search(r"(?i)band0*(\d+a?)$", stem)
+    return f"B{numbered[1].upper()}" if numbered and sensor_of_id(stem) else None
 
 
 def matching_files(pattern: Location) -> list[Location]:
@@ -98,11 +84,12 @@ def open_band_files(
     for layer in layers:
         product.files += layer.product.files
         if quality.is_quality_layer(layer.label):
-            quality.add_layer(product, layer.label, _on_grid(layer, finest), {})
+            product.layers.append((layer.label, on_grid(layer, finest), {}))
     product.labels["band_files"] = " ".join(
         [*(layer.file.name for layer in bands), folder.name if folder else ""]
     )
-    sentinel.read_metadata(product, bands[0].file)
+    sentinel.read_metadata(product, bands[0].file, request)
+    landsat.read_metadata(product, bands[0].file)
     return product
 
 
@@ -110,7 +97,7 @@ def _strangers(files: Sequence[Location], chosen: bool) -> list[Location]:
     """The previews, angles and masks that lie beside the bands. `chosen` files were named by the user."""
     labels = {file: _label(file.stem) for file in files}
     if sum(band_key(label) is not None for label in labels.values()) > 1:
-        return [file for file in files if not labels[file]]
+        return [file for file in files if not labels[file] or (not chosen and _is_pan(file))]
     forms = {file: re.sub(r"[\d.]+", "0", file.stem) for file in files}
     usual, count = Counter(forms.values()).most_common(1)[0]
     if chosen or count < 3 or 2 * count <= len(files):
@@ -118,18 +105,24 @@ def _strangers(files: Sequence[Location], chosen: bool) -> list[Location]:
     return [file for file in files if forms[file] != usual and not labels[file]]
 
 
-def _open_layer(file: Location, opener: Opener, folder: Location | None) -> _Layer:
+def _is_pan(file: Location) -> bool:
+    """A panchromatic band adds nothing to the others, and would bring them all to its finer grid."""
+    band = (sensor_of_id(file.name) or COMMON).band(_label(file.stem))
+    return band is not None and "pan" in (band.name, *band.aliases)
+
+
+def _open_layer(file: Location, opener: Opener, folder: Location | None) -> LayerFile:
     product = opener(file, Request())
     if (count := product.cube.layout.shape[2]) != 1:
         where = f"{folder} is a folder, and {file.name} in it" if folder else f"{file}, one of several files,"
         raise InputError(f"{where} has {count} bands; name one scene's file, or only files of one band each")
     own = (product.band_names or [""])[0]
-    return _Layer(file, _label(file.stem) or (own if band_key(own) else file.stem), product)
+    return LayerFile(file, _label(file.stem) or (own if band_key(own) else file.stem), product)
 
 
-def _finest(layers: list[_Layer], folder: Location | None) -> list[_Layer]:
+def _finest(layers: list[LayerFile], folder: Location | None) -> list[LayerFile]:
     """Each band once, at its best resolution. Files that differ by more than that are of several scenes."""
-    best: dict[str, _Layer] = {}
+    best: dict[str, LayerFile] = {}
     for layer in layers:
         other = best.setdefault(key := band_key(layer.label) or layer.label.lower(), layer)
         stems = {re.sub(_RESOLUTION, "", item.file.stem) for item in (layer, other)}
@@ -142,16 +135,16 @@ def _finest(layers: list[_Layer], folder: Location | None) -> list[_Layer]:
     return list(best.values())
 
 
-def _stack(bands: list[_Layer], finest: _Layer, request: Request) -> Product:
+def _stack(bands: list[LayerFile], finest: LayerFile, request: Request) -> Product:
     parts = [layer.product for layer in bands]
-    cube = StackedCube(tuple(_on_grid(layer, finest) for layer in bands))
+    cube = StackedCube(tuple(on_grid(layer, finest) for layer in bands))
     stored = np.result_type(*(part.stored_type for part in parts)).name
     product = Product(cube, "band files", stored_type=stored, coords=finest.product.coords)
     product.geometry, product.labels, product.units = finest.product.geometry, parts[0].labels, parts[0].units
     product.band_names = names = [layer.label for layer in bands]
     product.fill = tuple(dict.fromkeys(fill for part in parts for fill in part.fill))
     product.masks = [
-        replace(mask, cube=_on_grid(layer, finest, mask.cube))
+        replace(mask, cube=on_grid(layer, finest, mask.cube))
         for layer in bands
         for mask in layer.product.masks
     ]
@@ -179,24 +172,3 @@ def _stack(bands: list[_Layer], finest: _Layer, request: Request) -> Product:
             "taking the value of the one that it lies in."
         )
     return product
-
-
-def _on_grid(layer: _Layer, finest: _Layer, cube: Cube | None = None) -> Cube:
-    """The layer's cube on the grid of `finest`, whose ground it must cover to within one of its pixels."""
-    cube = cube or layer.product.cube
-    (wkt, ours), (target_wkt, target) = layer.grid, finest.grid
-    if georef.same_crs(wkt, target_wkt):
-        if layer.size == finest.size and (
-            ours == target or (ours and target and np.allclose(ours, target, 1e-9, 0))
-        ):
-            return cube
-        if ours and target and not (georef.is_rotated(ours) or georef.is_rotated(target)):
-            corner = (target[3] - ours[3]) / ours[5], (target[0] - ours[0]) / ours[1]
-            step = target[5] / ours[5], target[1] / ours[1]
-            overhang = np.add(corner, np.multiply(step, finest.size)) - layer.size
-            if min(step) > 0 and np.abs([*corner, *overhang]).max() < 0.999:
-                return RegriddedCube(cube, finest.size, corner, step)
-    raise InputError(
-        f"{layer.file.name} and {finest.file.name} do not cover the same ground in the same projection; "
-        "name the files of one scene, or warp them to one grid"
-    )

@@ -7,6 +7,7 @@ from scene_unmix.errors import InputError, MissingFileError, UnmixError
 from scene_unmix.io.envi_header import find_data, find_header, read_header
 from scene_unmix.io.files.paths import Location
 from scene_unmix.io.scenes.formats.band_folder import open_band_files, open_band_folder
+from scene_unmix.io.scenes.meaning.quality import read_as_flags
 from scene_unmix.io.scenes.product import Product, Request
 from scene_unmix.io.scenes.window import unreadable
 
@@ -19,6 +20,8 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 def open_file(file: Location, request: Request) -> Product:
     product = _open_any(file, request)
     product.labels["file_id"] = file.name
+    if request.plane:
+        read_as_flags(product, file.stem, request)
     return product
 
 

@@ -34,6 +34,8 @@ def read_band_file(file: Location) -> tuple[np.ndarray | None, np.ndarray | None
         with file.open() as stream:
             table = np.load(stream) if file.suffix == ".npy" else _table(stream.read())
         table = table.reshape(len(table), -1)
+    except InputError:
+        raise
     except (ValueError, EOFError):
         table = np.empty((0, 0))
     if len(table) == 1:
@@ -76,9 +78,15 @@ def _table(raw: bytes) -> np.ndarray:
     lines = lines[numeric.index(True) :]
     if any("." in line for line in lines):
         return np.array([re.split(r"[\s;,]+", line) for line in lines], float)
-    if all(re.fullmatch(r"\d+(,\d+)?", line) for line in lines) and any("," in line for line in lines):
-        raise InputError(f"'{lines[0]}' in the wavelength file may be one number or two; use decimal points")
-    decimal_comma = any(re.search(r"\d(\s*;\s*|\s+)\d", line) for line in lines)
+    # No band lies at 0, so a line that begins "0," has a decimal comma.
+    decimal_comma = any(re.search(r"\d(\s*;\s*|\s+)\d|,\d+,\s+\d+,\d|^0,\d\d+$", line) for line in lines)
+    pairs = [line for line in lines if "," in line]
+    if pairs and not decimal_comma and all(re.fullmatch(r"\d+(,\d+)?", line) for line in lines):
+        raise InputError(
+            f"In the wavelength file, '{pairs[0]}' may be one number with a decimal comma, or two numbers; "
+            "write decimals with a point, or put a space between two numbers"
+        )
     return np.array(
-        [re.split(r"[\s;,]+", line.replace(",", "." if decimal_comma else ",")) for line in lines], float
+        [re.split(r"[\s;,]+", re.sub(r",(?=\d)", "." if decimal_comma else ",", line)) for line in lines],
+        float,
     )

@@ -1,7 +1,7 @@
 """From stored values to reflectance: what the user, the file and the product's conventions say.
 
-The user comes first. Whatever else is said must agree with the values, since other programs rescale a scene
-and leave its old names and attributes on it.
+The user comes first, and then the product's metadata. What only a name says must agree with the values, since
+other programs rescale a scene and leave its old names on it.
 """
 
 import re
@@ -10,58 +10,24 @@ from functools import cached_property
 import numpy as np
 
 from scene_unmix.errors import InputError
-from scene_unmix.io.scenes.meaning.decode import Decoding
-from scene_unmix.io.scenes.product import Convention, Product
-from scene_unmix.io.scenes.window import WindowReader
+from scene_unmix.io.products.entry import Convention
+from scene_unmix.io.products.table import CONVENTIONS, OFFSET_REMOVED, PRODUCTS
+from scene_unmix.io.scenes.meaning.probe import probe
+from scene_unmix.io.scenes.product import Product
 
 _BRIGHTEST = 1.2  # Values up to here are reflectance already.
-_DARKEST = -0.035  # Over water a band may be a little below 0, but not by this much in most pixels.
-_SIDE, _PLACES, _ENOUGH = 48, (0.5, 0.3, 0.7, 0.05, 0.95), 3  # the windows that are looked at
-
-
-_S2 = r"(_MSIL(1C|2A)_\w*?_N|processing_baseline=)0?"
-_CONVENTIONS = (
-    Convention("HLS", r"HLS\.[LS]30\.", 1e4, fill=(-9999.0,)),
-    Convention("Landsat Collection 1", r"(?i)\bsr_band\d\b", 1e4, fill=(-9999.0, 20000.0)),
-    Convention("MODIS", r"sur_refl_b0|Nadir_Reflectance_Band", 1e4, fill=(-28672.0, 32767.0)),
-    Convention("Landsat Collection 2", r"L[COTE]0\d_L2S[PR]_\d{6}_\w*02_|\bSR_B\d\b", 1 / 2.75e-5, -0.2),
-    Convention("Sentinel-2 with its offset removed", r"boa_offset_applied=True", 1e4),
-    Convention("Sentinel-2 before baseline 04.00", _S2 + r"[0-3]\.?\d\d(?!\d)", 1e4),
-    Convention("Sentinel-2 from baseline 04.00", _S2 + r"[4-9]\.?\d\d?(?!\d)", 1e4, -0.1),
-    # What was taken after January 2022 cannot be of an earlier baseline.
-    Convention(
-        "Sentinel-2 since 2022",
-        r"T\d\d[A-Z]{3}_20(22(0[2-9]|1\d)|2[3-9]\d\d|[3-9]\d{3})\d\dT\d{6}_B",
-        1e4,
-        -0.1,
-    ),
-)
 
 
 class _Values:
     """A few windows of stored values, read only if they are asked for."""
 
     def __init__(self, product: Product) -> None:
-        self.reader = WindowReader(product.cube, Decoding((*product.fill, 0.0)), files=tuple(product.files))
+        self.product = product
         self.whole_numbers = np.dtype(product.stored_type or "f4").kind != "f"
 
     @cached_property
     def pixels(self) -> np.ndarray:
-        rows, cols, bands = self.reader.shape
-        corners = dict.fromkeys(
-            (int(max(rows - _SIDE, 0) * down), int(max(cols - _SIDE, 0) * across))
-            for down, across in [
-                *zip(_PLACES, _PLACES, strict=True),
-                *((a, b) for a in _PLACES for b in _PLACES),
-            ]
-        )
-        found = []
-        for top, left in corners:
-            block = self.reader.read(slice(top, top + _SIDE), slice(left, left + _SIDE)).reshape(-1, bands)
-            found += [block[held]] if (held := np.isfinite(block).any(axis=1)).any() else []
-            if len(found) == _ENOUGH:
-                break
-        return np.concatenate([np.empty((0, bands)), *found])
+        return probe(self.product)
 
     def are_reflectance(self, rather_than: float = 1e4) -> bool:
         """Whether they run from 0 to 1, and not to `rather_than`."""
@@ -71,10 +37,14 @@ class _Values:
         share = 0.8 if rather_than >= 1000 else 0.99
         return bool(np.quantile(np.abs(self.pixels[np.isfinite(self.pixels)]), share) <= _BRIGHTEST)
 
-    def go_negative(self, scale: float = 1.0, offset: float | np.ndarray = 0.0) -> bool:
-        """Whether a band would be mostly below 0."""
-        negative = self.pixels / scale + offset < _DARKEST
-        return bool(np.any(2 * negative.sum(axis=0) > np.isfinite(self.pixels).sum(axis=0)))
+    def too_low(self, convention: Convention, applied: bool = False) -> bool:
+        """Whether the offset takes a band lower than the product goes, in most pixels."""
+        if not np.any(convention.offset):
+            return False
+        low = (
+            self.pixels if applied else self.pixels / convention.scale + convention.offset
+        ) < convention.darkest
+        return bool(np.any(2 * low.sum(axis=0) > np.isfinite(self.pixels).sum(axis=0)))
 
 
 def calibrate(product: Product, scale: float | None, offset: float | None) -> None:
@@ -96,6 +66,16 @@ def calibrate(product: Product, scale: float | None, offset: float | None) -> No
         _replace_scale(product, scale, offset is not None)
     if offset is not None:
         product.offset, product.offset_known = offset * (product.scale or 1), True
+    if product.per_steradian:
+        product.gain, product.offset, product.scale = (
+            np.pi * product.gain,
+            np.pi * product.offset,
+            product.scale or 1.0,
+        )
+        product.notes.append(
+            "The scene is remote-sensing reflectance (Rrs, per steradian), and is multiplied by pi. "
+            "A library of Rrs must be too."
+        )
 
 
 def _refuse_to_scale_twice(product: Product, values: _Values) -> None:
@@ -109,28 +89,42 @@ def _refuse_to_scale_twice(product: Product, values: _Values) -> None:
 
 
 def _follow_convention(product: Product, values: _Values, scale: float | None) -> None:
-    text = " ".join([product.identifiers(), *(product.band_names or ())])
-    # An offset that STAC states does not count where the catalogue says that it has been removed.
-    stated = None if "boa_offset_applied=True" in text else product.convention
-    convention = stated or next((c for c in _CONVENTIONS if re.search(c.pattern, text)), None)
+    text, stated = product.names(), product.convention
+    named = (known for known in CONVENTIONS if re.search(known.pattern, text))
+    # Earth Search lists the offset even where it has taken it off the files, and its flag is the truth.
+    removed = re.search(OFFSET_REMOVED.pattern, text)
+    convention = OFFSET_REMOVED if removed else stated or next(named, None)
     if convention is None:
-        if re.search(r"L[COTE]0\d_L1[TG][PTS]_", text) and values.whole_numbers and scale is None:
-            product.warn("Landsat Level-1 files hold counts at the sensor, not reflectance; order Level-2.")
+        for pattern, caution in (item for kind in PRODUCTS for item in kind.cautions.items()):
+            if re.search(pattern, text) and values.whole_numbers and scale is None:
+                product.warn(caution)
         return
     if values.are_reflectance():
         product.scale = 1.0 if stated else None
-        if product.convention and np.any(product.convention.offset) and values.go_negative():
+        if stated and removed and np.any(stated.offset):
+            product.offset, product.offset_known = -stated.offset, True
+            product.warn(
+                "The catalogue lists an offset that it says its files no longer hold, so stackstac took it "
+                f"off twice; {-np.mean(stated.offset):g} is added back. If you stacked with rescale=False "
+                "and scaled the values yourself, give offset=0."
+            )
+        elif stated and values.too_low(stated, applied=True):
             product.warn(
                 "Some bands are mostly negative, as when the catalogue's offset is applied to values that no "
-                "longer hold it; if so, stack them again with rescale=False."
+                f"longer hold it; if so, give offset={-np.mean(stated.offset):g}."
             )
         return
-    if np.any(convention.offset) and values.go_negative(convention.scale, convention.offset):
+    if values.too_low(convention):
+        if not stated:
+            product.warn(
+                f"The scene is named like {convention.name}, but its values are too low to hold that "
+                f"offset, so none is applied; if they do hold it, give {convention.options}."
+            )
+            return
         product.warn(
-            f"The scene is labelled as {convention.name}, but its values are too low to hold that offset, so "
-            "none is applied."
+            f"With the offset that {convention.name} states, some bands are mostly negative. It is applied; "
+            "if it has been taken off already, give --scene-offset 0."
         )
-        return
     if scale is not None and np.any(convention.offset) and not np.isclose(scale, convention.scale, rtol=0.01):
         raise InputError(
             f"By {convention.name}, reflectance is stored / {convention.scale:.8g} - "

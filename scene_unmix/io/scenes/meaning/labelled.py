@@ -7,6 +7,8 @@ from typing import Any
 import numpy as np
 
 from scene_unmix.errors import InputError
+from scene_unmix.io.products.entry import Convention
+from scene_unmix.io.products.table import CONVENTIONS
 from scene_unmix.io.scenes.arrays.entries import (
     Entries,
     Entry,
@@ -23,7 +25,7 @@ from scene_unmix.io.scenes.arrays.planes import choose_planes, image_planes, is_
 from scene_unmix.io.scenes.meaning import quality
 from scene_unmix.io.scenes.meaning.acquisition import time_coordinate
 from scene_unmix.io.scenes.meaning.grid import read_coords
-from scene_unmix.io.scenes.product import Convention, Product, Request
+from scene_unmix.io.scenes.product import Product, Request
 from scene_unmix.io.sensors import band_key
 from scene_unmix.io.wavelengths import (
     FWHM,
@@ -63,6 +65,8 @@ def describe(
         product.band_names = _band_names(entries, dim, tags, product.cube.layout.shape[2])
         if request.band_count is None:
             _read_wavelengths(product, entries, dim, tags, where)
+        if "scale_known" in tags and "response" in entries and product.wavelength is not None:  # Our own
+            product.response = list(map(str, entries["response"].load()))
         _read_good_bands(product, entries, tags)
         _read_quality(product, entries, entry, axes)
         if planes:
@@ -135,7 +139,7 @@ def _read_quality(product: Product, entries: Entries, scene: Entry, axes: tuple[
             else:
                 cube = entry.cube((len(entry.shape) - 2, len(entry.shape) - 1))
             if cube.layout.shape[:2] == product.cube.layout.shape[:2] and entry.rank <= 2:
-                quality.add_layer(product, leaf(name), cube, entry.attrs)
+                product.layers.append((leaf(name), cube, entry.attrs))
             else:
                 product.warn(f"The quality layer {name} is not on the scene's grid, and is not used.")
 
@@ -149,7 +153,8 @@ def _stac_convention(entries: Entries) -> Convention | None:
     if len(terms) != 1:
         return None
     gain, offset = terms.pop()
-    return Convention("its STAC item", "", 1 / gain, offset, ()) if gain > 0 else None
+    known = next((known for known in CONVENTIONS if known.offset == offset), Convention)
+    return Convention("its STAC item", "", 1 / gain, offset, (), known.darkest) if gain > 0 else None
 
 
 def _per_band(
@@ -200,6 +205,7 @@ def _read_scale(product: Product, entry: Entry, tags: Mapping[str, Any]) -> None
         product.scale = float(stated[0])
     product.offset_known |= tags.get("offset_known") == 1
     units = str(entry.attrs.get("units", entry.attrs.get("Unit", ""))).strip()
+    product.per_steradian = bool(re.fullmatch(r"sr\W*-1\W?|(1 ?/ ?|per )(sr|steradian)", units.lower()))
     if units.lower() in ("%", "percent"):
         product.scale = 100 * (product.scale or 1)
     elif re.search(r"W.*sr", units):

@@ -2,84 +2,111 @@
 
 import re
 from collections.abc import Mapping
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from scene_unmix.errors import InputError
+from scene_unmix.io.products.entry import Layer
+from scene_unmix.io.products.table import PRODUCTS
+from scene_unmix.io.scenes.meaning.probe import probe
 from scene_unmix.io.scenes.product import Cube, Mask, Product, Request
+from scene_unmix.io.sensors import kinds_in
 
-_USUAL = ("cloud", "cirrus", "dilated-cloud", "cldice", "defective")
-# By the name of the layer: the bits that each flag sets...
-_BITS = {
-    r"qa_pixel": {"dilated-cloud": 1, "cirrus": 2, "cloud": 3, "cloudshadow": 4, "snow": 5, "water": 7},
-    r"fmask": {"cloud": 1, "dilated-cloud": 2, "cloudshadow": 3, "snow": 4, "water": 5},  # HLS
-    r"qa60": {"cloud": 10, "cirrus": 11},
-    r"l2_flags": {"land": 1, "higlint": 3, "straylight": 8, "cldice": 9},  # PACE
-}
-# ... or the classes that it stands for.
-_CLASSES = {
-    r"scl(_\d+m)?": {
-        "defective": (1,),
-        "cloudshadow": (3,),
-        "water": (6,),
-        "cloud": (8, 9),
-        "cirrus": (10,),
-        "snow": (11,),
-    }
-}
-_PLAIN = r"(?:beta_)?(cloud|cirrus)_mask"  # Tanager
-_FILL = "nodata_pixels"
-NAMES = "|".join([*_BITS, *_CLASSES, _PLAIN, _FILL])
+_USUAL = ("cloud", "cirrus", "dilated-cloud", "heavy-haze", "cldice", "defective")
+_LAYERS = [layer for kind in PRODUCTS for layer in kind.layers]
+_NAMES = "|".join(layer.pattern for layer in _LAYERS)
+_NO_CODE = 255  # how a layer of bytes marks no data
 
 
 def is_quality_layer(name: str, attrs: Mapping[str, Any] | None = None) -> bool:
-    return bool(re.fullmatch(NAMES, name.lower())) or "flag_meanings" in (attrs or {})
+    return bool(re.fullmatch(_NAMES, name.lower())) or "flag_meanings" in (attrs or {})
 
 
-def add_layer(product: Product, name: str, cube: Cube, attrs: Mapping[str, Any]) -> None:
-    """Offer the flags of a one-band layer on the scene's grid. Its own CF attributes come first."""
-    name, meanings = name.lower(), str(attrs.get("flag_meanings", "")).lower().replace("_", "-").split()
-    bits, classes = (np.ravel(attrs.get(key, ())).tolist() for key in ("flag_masks", "flag_values"))
-    flags: dict[str, Mask] = {}
-    if meanings and len(bits) == len(meanings) and not classes:
-        flags = {flag: Mask(cube, bits=int(bit)) for flag, bit in zip(meanings, bits, strict=True)}
-    elif meanings and len(classes) == len(meanings) and not bits:
-        flags = {flag: Mask(cube, classes=(int(n),)) for flag, n in zip(meanings, classes, strict=True)}
-    elif plain := re.fullmatch(_PLAIN, name):
-        flags = {plain[1]: Mask(cube)}
-    elif name == _FILL:
-        product.masks.append(Mask(cube))
-    else:
-        flags = {flag: Mask(cube, bits=1 << bit) for flag, bit in _row(_BITS, name).items()}
-        flags |= {flag: Mask(cube, classes=values) for flag, values in _row(_CLASSES, name).items()}
-    if _row(_CLASSES, name):  # Only Sentinel-2 has a scene classification, and odc-stac names no platform.
-        product.labels.setdefault("sensor", "sentinel-2")
-    flags.pop("spare", None)
-    product.flags = flags | product.flags
+def layer_in(stem: str) -> str | None:
+    """The quality layer that a file's name tells."""
+    found = re.search(rf"(?<![a-z0-9])({_NAMES})(?![a-z0-9])", stem.lower())
+    return found[1] if found else None
 
 
-def _row(table: Mapping[str, dict[str, Any]], name: str) -> dict[str, Any]:
-    return next((row for pattern, row in table.items() if re.fullmatch(pattern, name)), {})
+def read_as_flags(mask: Product, file_stem: str, request: Request) -> None:
+    """A product's own quality file that is given as a mask leaves out its flags, not all that is not 0."""
+    name = None if mask.flags_chosen else layer_in(file_stem)
+    # People keep such a name for a mask of 0 and 1 that they made from the layer.
+    if name and (mask.cube.layout.shape[2] > 1 or np.setdiff1d(probe(mask), (1, _NO_CODE)).size):
+        mask.layers.append((name, mask.cube, {}))
+        apply_flags(mask, request, file_stem)
 
 
 def apply_flags(product: Product, request: Request, where: str) -> None:
     """Leave out the flags asked for, or the usual ones. Each layer is read once."""
-    if not product.flags:
-        if request.quality not in (None, ("none",)) and not (request.has_mask or product.flags_chosen):
-            raise InputError(
-                f"--quality is for products with quality layers, such as EMIT and EnMAP; {where} has none, "
-                "so use --mask"
-            )
-        return
-    chosen = product.choose_flags(request, list(product.flags), _USUAL)
+    flags: dict[str, list[Mask]] = {}
+    for name, cube, attrs in product.layers:
+        for flag, mask in (_cf_flags(cube, attrs) or _flags(product, name.lower(), cube)).items():
+            flags.setdefault(flag, []).append(mask)
+    product.masks += flags.pop("fill", [])
+    flags.pop("spare", None)
+    if not flags:
+        return _without_flags(product, request, where)
+    chosen = product.choose_flags(request, list(flags), _USUAL)
     if not chosen and request.quality is None:
-        product.notes.append(f"No flag is left out; --quality takes {', '.join(product.flags)}.")
+        product.notes.append(f"No flag is left out; --quality takes {', '.join(flags)}.")
     layers: dict[int, Mask] = {}
-    for mask in (product.flags[flag] for flag in chosen):
-        so_far = layers.get(id(mask.cube), Mask(mask.cube))
-        layers[id(mask.cube)] = replace(
-            mask, bits=so_far.bits | mask.bits, classes=so_far.classes + mask.classes
+    for mask in (mask for flag in chosen for mask in flags[flag]):
+        last = layers.get(id(mask.cube), Mask(mask.cube, ()))
+        bands = tuple(dict.fromkeys(last.bands + mask.bands))
+        layers[id(mask.cube)] = Mask(
+            mask.cube, bands, False, last.bits | mask.bits, last.classes + mask.classes
         )
     product.masks += layers.values()
+
+
+def _without_flags(product: Product, request: Request, where: str) -> None:
+    if request.has_mask or product.flags_chosen or request.quality == ("none",):
+        return
+    if request.quality is not None:
+        raise InputError(
+            f"--quality is for products with quality layers, such as EMIT and EnMAP; {where} has none, "
+            "so use --mask"
+        )
+    if product.format in ("band files", "geotiff") and any(k.layers for k in kinds_in(product.identifiers())):
+        product.warn(
+            "The product's quality layer is not with its bands, so no cloud is left out; put its file beside "
+            "them, or give --mask."
+        )
+
+
+def _cf_flags(cube: Cube, attrs: Mapping[str, Any]) -> dict[str, Mask]:
+    meanings = str(attrs.get("flag_meanings", "")).lower().replace("_", "-").split()
+    bits, classes = (np.ravel(attrs.get(key, ())).tolist() for key in ("flag_masks", "flag_values"))
+    if len(bits) == len(meanings) and not classes:
+        return {flag: Mask(cube, bits=int(bit)) for flag, bit in zip(meanings, bits, strict=True)}
+    if len(classes) == len(meanings) and not bits:
+        return {flag: Mask(cube, classes=(int(n),)) for flag, n in zip(meanings, classes, strict=True)}
+    return {}
+
+
+def _flags(product: Product, name: str, cube: Cube) -> dict[str, Mask]:
+    layer = _meaning(product, name, cube)
+    if (count := cube.layout.shape[2]) <= max(map(max, layer.bands.values()), default=0):
+        raise InputError(f"The quality layer {name} has only {count} of its bands; use the provider's file")
+    flags = {flag: Mask(cube, bits=sum(1 << bit for bit in bits)) for flag, bits in layer.bits.items()}
+    flags |= {flag: Mask(cube, classes=codes) for flag, codes in layer.classes.items()}
+    return flags | {flag: Mask(cube, bands) for flag, bands in layer.bands.items()}
+
+
+def _meaning(product: Product, name: str, cube: Cube) -> Layer:
+    """Providers give one name, Fmask, to bits and to classes. The product tells which, or else the values."""
+    fitting = [layer for layer in _LAYERS if re.fullmatch(layer.pattern, name)] or [Layer(name)]
+    own = [layer for kind in kinds_in(product.names()) for layer in kind.layers if layer in fitting]
+    if own or len(fitting) == 1:
+        return (own or fitting)[0]
+    bits, classes = sorted(fitting, key=lambda layer: bool(layer.classes))
+    if np.setdiff1d(probe(product, cube), _NO_CODE).max(initial=0) > max(map(max, classes.classes.values())):
+        product.notes.append(f"By its values, {name} holds bits, and is read as HLS's.")
+        return bits
+    legend = ", ".join(f"{codes[0]} {flag}" for flag, codes in classes.classes.items())
+    product.warn(
+        f"By its values, {name} holds classes, taken as {legend}; else give --quality none and --mask."
+    )
+    return classes

@@ -40,7 +40,7 @@ def test_named_bands_get_their_wavelengths_from_any_container(tmp_path):
     for source in (
         tmp_path / "a.nc",
         dataset(S2).to_dataarray("band"),
-        dataset(["blue", "red", "nir08", "swir16", "swir22"]).assign_attrs(platform="Sentinel-2B"),
+        dataset(["blue", "red", "nir08", "swir16", "swir22"]).assign_attrs(platform="Sentinel-2A"),
         named_tiff(tmp_path / "a.tif", CUBE, S2),
         write_envi(tmp_path / "a.img", extra=f"band names = {{{', '.join(S2)}}}"),
         convert_scene(open_scene(dataset(S2)), tmp_path / "a.zarr"),
@@ -77,7 +77,7 @@ def test_a_time_series_is_no_single_scene(source):
 def test_the_sensor_is_asked_for_where_names_do_not_tell():
     names = ["B2", "B3", "B4", "B5", "B7"]
     assert "--sensor" in notes(open_scene(dataset(names)))
-    assert open_scene(dataset(names), sensor="landsat-5").wavelength[0] == 560
+    assert open_scene(dataset(names), sensor="landsat-5").wavelength[0] == 570.6
     assert open_scene(dataset(names), sensor="landsat-9").wavelength[0] == 482
     unnamed = open_scene(CUBE[..., :4], sensor="S2")
     assert unnamed.wavelength[3] == 832.8 and "taken as B2, B3, B4, B8" in notes(unnamed)
