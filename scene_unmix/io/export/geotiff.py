@@ -2,7 +2,6 @@
 
 from pathlib import Path
 from typing import Any
-from xml.etree import ElementTree
 
 import numpy as np
 import xarray as xr
@@ -10,6 +9,7 @@ import xarray as xr
 from scene_unmix.errors import InputError
 from scene_unmix.extras import require
 from scene_unmix.io.export.maps import band_centres, bands, categories, stored_type, strips
+from scene_unmix.io.export.sidecar import write_sidecar
 from scene_unmix.io.geo.gdal import open_raster
 from scene_unmix.io.geo.georef import georeferencing, swath_degrees, wgs84_wkt
 from scene_unmix.io.results.colours import rgb
@@ -71,16 +71,7 @@ def write_geotiff(maps: xr.Dataset, path: Path) -> None:
             raster, path, "COG", blocksize=block, **options
         )
     if classes:
-        _write_category_names([name for name, _ in classes], path)
-
-
-def _write_category_names(names: list[str], path: Path) -> None:
-    """TIFF has no place for them, so GDAL and QGIS look in a file beside it."""
-    root = ElementTree.Element("PAMDataset")
-    listed = ElementTree.SubElement(ElementTree.SubElement(root, "PAMRasterBand", band="1"), "CategoryNames")
-    for name in names:
-        ElementTree.SubElement(listed, "Category").text = name
-    ElementTree.ElementTree(root).write(path.with_name(f"{path.name}.aux.xml"), "utf-8")
+        write_sidecar(path, {"": ([name for name, _ in planes], classes)})
 
 
 def _control_points(maps: xr.Dataset) -> list[tuple[float, ...]]:

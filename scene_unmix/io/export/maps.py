@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from functools import partial
+from itertools import product
 
 import numpy as np
 import xarray as xr
@@ -10,6 +11,7 @@ from scene_unmix.io.geo import georef
 from scene_unmix.io.geo.lookup import LOOKUP, Lookup
 from scene_unmix.io.results.cover import NO_DATA, flag_masks, map_names, peaks
 from scene_unmix.io.scenes.window import spans
+from scene_unmix.io.series.results import date_labels
 
 _STRIP_PIXELS = 2**22
 
@@ -51,14 +53,21 @@ def bands(maps: xr.Dataset) -> list[tuple[str, xr.Variable]]:
             planes.append((str(name), variable))
         else:
             prefix = f"{name}: " if stacks > 1 else ""
-            planes += [(f"{prefix}{label}", variable[i]) for i, label in enumerate(_labels(array))]
+            planes += [(f"{prefix}{label}", variable[i]) for i, label in enumerate(plane_labels(array))]
     return planes
 
 
-def _labels(array: xr.DataArray) -> list[str]:
-    (dim,) = set(array.dims) - {"y", "x"}
+def plane_labels(array: xr.DataArray) -> list[str]:
+    """A name for each (y, x) plane of a map, in the order in which they are stored."""
+    axes = [_labels(array, str(dim)) for dim in array.dims if dim not in ("y", "x")]
+    return [" ".join(parts) or str(array.name) for parts in product(*axes)]
+
+
+def _labels(array: xr.DataArray, dim: str) -> list[str]:
     if dim == "band" and "wavelength" in array.coords:
         return [f"{nm:g} nm" for nm in array["wavelength"].values]
+    if dim == "time":
+        return date_labels(array["time"].values)
     return [f"band {label}" if dim == "band" else str(label) for label in array[dim].values]
 
 
@@ -73,9 +82,9 @@ def stored_type(maps: xr.Dataset) -> np.dtype:
     return (kind if kind in (np.uint8, np.uint16) else np.dtype("float32")).newbyteorder("<")
 
 
-def categories(maps: xr.Dataset) -> list[tuple[str, str]]:
+def categories(maps: xr.Dataset | xr.DataArray) -> list[tuple[str, str]]:
     """The name and colour of each code, for a class raster."""
-    attrs = next(iter(maps.data_vars.values())).attrs
+    attrs = (next(iter(maps.values())) if isinstance(maps, xr.Dataset) else maps).attrs
     return list(zip(attrs.get("category_names", ()), attrs.get("category_colours", ()), strict=True))
 
 

@@ -71,7 +71,7 @@ def test_the_cleaned_cube_opens_as_a_scene(tmp_path, result, suffix):
     cube = su.open_scene(export_result(result, tmp_path / f"out{suffix}", variables=["reconstruction"]).path)
     assert_allclose(cube, su.reconstruct(result).transpose("y", "x", "band"))
     assert_allclose(cube["wavelength"], result["wavelength"], rtol=1e-6)
-    assert {path.stem for path in tmp_path.iterdir()} == {"out"}
+    assert {path.name.partition(".")[0] for path in tmp_path.iterdir()} == {"out"}
 
 
 def test_flags_stay_codes(tmp_path, result):
@@ -83,7 +83,7 @@ def test_flags_stay_codes(tmp_path, result):
         assert raster.descriptions == (*result["class"].values, "shade", "flags")
         assert_array_equal(raster.read(raster.count), result["flags"])
     with xr.open_dataset(export_result(result, tmp_path / "c.nc").path) as saved:
-        assert saved["flags"].dtype == saved["flags"].flag_masks.dtype == np.uint8
+        assert saved["flags"].dtype == saved["flags"].flag_masks.dtype == np.int16
 
 
 def test_ground_outside_a_swath_is_no_data_and_not_free_of_doubt(tmp_path):

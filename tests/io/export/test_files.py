@@ -48,8 +48,7 @@ def test_a_gis_sees_the_inputs_grid(tmp_path, monkeypatch, write, suffix):
         if scene.crs:
             assert raster.crs.to_epsg() == scene.crs.to_epsg()
             assert raster.transform.almost_equals(scene.transform, 1e-8)
-        if suffix != ".nc":
-            assert list(raster.descriptions) == NAMES
+        assert list(raster.descriptions) == NAMES
         if suffix == ".tif":
             assert raster.tags(ns="IMAGE_STRUCTURE")["LAYOUT"] == "COG" and raster.crs == scene.crs
 
