@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 import xarray as xr
+from dask.system import CPU_COUNT
 
 from scene_unmix.errors import InputError
 from scene_unmix.extras import require
@@ -18,6 +19,8 @@ from scene_unmix.io.text import printable
 from scene_unmix.version import __version__
 
 _MAX_BANDS = 65535
+# Every GIS reads Deflate. Its higher levels save under 1% on fractions.
+_COMPRESSION = {"compress": "deflate", "predictor": "yes", "level": 1, "num_threads": min(CPU_COUNT, 8)}
 
 
 def write_geotiff(maps: xr.Dataset, path: Path) -> None:
@@ -63,13 +66,12 @@ def write_geotiff(maps: xr.Dataset, path: Path) -> None:
                 raster.update_tags(index, flag_masks=bits, flag_meanings=" ".join(masks))
             for rows, values in strips(plane, kind):
                 raster.write(values, index, window=((rows.start, rows.stop), (0, raster.width)))
-    with open_raster(draft) as raster:
+    with open_raster(draft) as raster, rasterio.Env(COG_TMP_COMPRESSION="NONE"):
         # The mean of two codes is a third one.
         resampling = "nearest" if classes or "flags" in maps else "average"
-        options = {"compress": "deflate", "predictor": "yes", "resampling": resampling, "bigtiff": "if_safer"}
-        require("rasterio.shutil", "geo", "Writing GeoTIFF").copy(
-            raster, path, "COG", blocksize=block, **options
-        )
+        options = {"resampling": resampling, "blocksize": block, "bigtiff": "if_safer", **_COMPRESSION}
+        require("rasterio.shutil", "geo", "Writing GeoTIFF").copy(raster, path, "COG", **options)
+    draft.unlink()  # A series would otherwise keep one for each date.
     if classes:
         write_sidecar(path, {"": ([name for name, _ in planes], classes)})
 
