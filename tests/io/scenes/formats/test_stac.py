@@ -103,8 +103,18 @@ def test_an_offset_that_the_catalogue_has_removed_is_not_removed_again(item):
     counts = stack(item, assets=NAMES, rescale=False) - 1000
     counts = counts.assign_coords({"earthsearch:boa_offset_applied": True})
     np.testing.assert_allclose(su.open_scene(counts), CUBE, atol=1e-4)
-    leafy = counts.isel(x=slice(10, None))
-    assert "rescale=False" in su.open_scene(leafy / 1e4 - 0.1).notes[-1]
+    twice = counts / 1e4 - 0.1  # as stackstac gives it by default
+    for part in (slice(None), slice(2)):  # Bare soil has no negative value to show it.
+        np.testing.assert_allclose(su.open_scene(twice.isel(x=part)), CUBE[:, part], atol=1e-4)
+    np.testing.assert_allclose(su.open_scene(counts / 1e4, offset=0), CUBE, atol=1e-4)
+
+
+def test_earth_searchs_flag_is_read_from_the_item(item):
+    flagged = item.clone()
+    flagged.properties["earthsearch:boa_offset_applied"] = True
+    scene = su.open_scene(stack(flagged), quality="none")
+    np.testing.assert_allclose(scene, CUBE + 0.1, atol=1e-4)
+    assert scene.acquired == "2023-06-01T00:00:00"
 
 
 def test_several_dates_are_a_series(item):
