@@ -54,6 +54,7 @@ class Spectra:
     scale: float | None = None  # the stored value of reflectance 1, where the file states it
     band_names: Sequence[str] | None = None
     good_band: np.ndarray | None = None  # the bands that a scene without its bad ones has
+    fields: dict[str, list[str]] = field(default_factory=dict)  # a table's descriptive columns, by title
     notes: list[str] = field(default_factory=list)  # what was left out or changed, for the user
 
     def __post_init__(self) -> None:

@@ -92,7 +92,7 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
     others = {fields[row]: labels[row] for row in fields if row not in units}
     result.classes = choose_classes({fields[row]: labels[row] for row in fields}, hints.class_column)
     result.classes, advice = classes_at_need(others, result.names, result.classes)
-    result.band_names = layout.band_names
+    result.band_names, result.fields = layout.band_names, others
     unused = [
         title
         for row, title in fields.items()
