@@ -13,6 +13,7 @@ from scene_unmix.io.geo.lookup import LOOKUP
 from scene_unmix.io.results.cover import stated_cover
 from scene_unmix.io.scenes.coverage import search_for_data
 from scene_unmix.io.scenes.window import window_reader
+from scene_unmix.io.series.results import as_one, date_labels, is_series
 from scene_unmix.view.checks import checks, reasons_text
 
 Summary = dict[str, str]
@@ -112,6 +113,7 @@ def summarise_result(result: xr.Dataset, source: str) -> Summary:
         "scene": attrs.get("scene_source", ""),
         "library": attrs.get("library_source", ""),
         "size": f"{sizes['y']} rows x {sizes['x']} columns x {sizes['endmember']} spectra",
+        "dates": _some(date_labels(result["time"].values)) if is_series(result) else "",
         **_verdict(result),
         "variables": ", ".join(sorted(map(str, result.data_vars))),
         "converged": ("yes" if attrs["converged"] else "no")
@@ -125,7 +127,8 @@ def summarise_result(result: xr.Dataset, source: str) -> Summary:
     if "band" in sizes:
         lines["bands used"] = f"{sizes['band']}; wavelengths {_wavelengths(result)}"
     if "mean_abundance" in result:
-        means, names = result["mean_abundance"].values, result["endmember"].values
+        pooled = as_one(result) if is_series(result) else result
+        means, names = pooled["mean_abundance"].values, result["endmember"].values
         lines["mean abundance"] = _some(
             [f"{names[i]} {means[i]:.3g}" for i in np.argsort(-means) if means[i] > 0]
         )
