@@ -1,6 +1,8 @@
 """A table of spectra as the scene: one column of pixels that have ids and no neighbours."""
 
 import logging
+import re
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,10 +12,20 @@ import xarray as xr
 
 from scene_unmix.errors import InputError
 from scene_unmix.io.files.paths import Location
-from scene_unmix.io.libraries.opening import open_library
+from scene_unmix.io.libraries.formats.detect import read_path
+from scene_unmix.io.libraries.formats.memory import read_memory
+from scene_unmix.io.libraries.spectra import Hints, Spectra, listing
 from scene_unmix.io.libraries.tables.titles import as_text
 from scene_unmix.io.scenes.opening import open_scene
+from scene_unmix.io.sensors import band_key
 
+log = logging.getLogger(__name__)
+
+_IDS = (
+    r"(.*[ _.])?id",
+    r"(plot|site|sample|point|station)s?([ _]?(id|name|no|number))?|name",
+    r"fid|objectid|system:index",
+)
 _TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".sli", ".asd", ".sig", ".sed")
 
 
@@ -26,27 +38,45 @@ def is_table(source: Any) -> bool:
 
 def open_table(source: Any, variable: str | None = None, **options: Any) -> xr.DataArray:
     """It is read as a library is, and then takes the options of any scene."""
-    reader = logging.getLogger(open_library.__module__)
-    reader.addFilter(_as_table)
+    name, hints = str(source) if isinstance(source, Location) else "memory", Hints(variable=variable)
     try:
-        table = open_library(source, variable=variable)
-    except InputError as error:
-        raise type(error)(str(error).replace("the library", "the scene, a table of spectra,", 1)) from None
-    finally:
-        reader.removeFilter(_as_table)
-    bands = {name: coord for name, coord in table.coords.variables.items() if coord.dims == ("band",)}
-    attrs = {"scale_known": table.attrs["scale_known"]}
-    cube = xr.DataArray(table.values[:, None], bands, ("y", "x", "band"), attrs=attrs)
-    cube.coords["id"] = "y", table["endmember"].values.astype(object)
-    scene = open_scene(cube, **options)
-    notes = [*table.attrs.get("notes", ()), *scene.attrs.get("notes", ())]
-    return scene.assign_attrs(source=table.attrs["source"], format="table", notes=notes)
+        table = read_path(source, hints) if isinstance(source, Location) else read_memory(source, hints)
+    except (InputError, OSError) as error:
+        raise InputError(f"Cannot read the scene ({name}) as a table of spectra: {error}") from None
+    title, ids = _ids(table)
+    cube = xr.DataArray(table.values[:, None], {"id": ("y", np.array(ids, object))}, ("y", "x", "band"))
+    for key, values in ("wavelength", table.wavelength), ("fwhm", table.fwhm):
+        if values is not None:
+            cube.coords[key] = "band", values, {"units": "nm"}
+    others = [other for other in table.fields if other not in (title, "")]
+    if table.band_names is not None:
+        cube.coords["band_name"] = "band", np.array(table.band_names, object)
+        # Beside numbered bands, a column "green" is the cover that was measured there.
+        numbered = np.array([(band_key(band) or "").startswith("B") for band in table.band_names])
+        if numbered.sum() > 1:
+            others, cube = [*others, *cube["band_name"].values[~numbered]], cube[..., numbered]
+    scene = open_scene(cube.assign_attrs(reflectance_scale_factor=table.scale), **options)
+    # What the reader has to say of classes and of these columns is meant for a library.
+    notes = [note for note in table.notes if not re.search("class|not bands", note)]
+    for note in notes:
+        log.warning("%s", note)
+    notes += [f"The ids are the table's '{title}'."] * bool(title)
+    notes += [f"Not taken as bands: {listing(others, 12)}."] * bool(others)
+    return scene.assign_attrs(source=name, format="table", notes=[*notes, *scene.attrs.get("notes", ())])
 
 
-def _as_table(record: logging.LogRecord) -> bool:
-    """What the reader says of a library is said of the table, which needs no classes."""
-    record.msg = str(record.msg).replace("Library", "Table", 1)
-    return "class_column" not in record.getMessage()
+def _ids(table: Spectra) -> tuple[str, Sequence[str]]:
+    """A title and its labels: the likeliest that tell every row apart. Without any, the rows are counted."""
+    titled = [
+        item for pattern in _IDS for item in table.fields.items() if re.fullmatch(pattern, item[0], re.I)
+    ]
+    named = [("", table.names)] if table.names and any(table.names) else []
+    found: list[tuple[str, Sequence[str]]] = [
+        *titled,
+        *named,
+        ("", [str(row + 1) for row in range(len(table.values))]),
+    ]
+    return next((item for item in found[:-1] if len(set(item[1])) == len(item[1])), found[0])
 
 
 def has_ids(result: xr.Dataset) -> bool:
@@ -82,7 +112,9 @@ def fraction_table(result: xr.Dataset) -> pd.DataFrame:
 
 
 def write_fractions(result: xr.Dataset, path: Path) -> None:
-    table = fraction_table(result).rename(index=as_text, columns=as_text)
+    # An id is quoted only if it could be a formula, so that the table still joins with the user's own.
+    table = fraction_table(result).rename(columns=as_text)
+    table = table.rename(index=lambda name: name if name[:1].isalnum() else as_text(name))
     text = table.to_csv(float_format="%.6g")
     # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
     path.write_text(text, "utf-8" if text.isascii() else "utf-8-sig", newline="")

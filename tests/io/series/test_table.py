@@ -24,6 +24,21 @@ def test_each_id_gets_its_fractions(ids, bands):
     np.testing.assert_allclose(table[CLASSES], SHARES, atol=0.05)
 
 
+@pytest.mark.parametrize(
+    ("columns", "ids"),
+    [
+        ({"class": "grass", "lon": 131.5, "green": SHARES[:3, 0], "plot_id": [7, 3, 5]}, ["7", "3", "5"]),
+        ({"site": "north", "system:index": ["0_0", "1_0", "2_0"], ".geo": "{}"}, ["0_0", "1_0", "2_0"]),
+        ({"site": ["a", "a", "b"]}, ["a", "a", "b"]),
+        ({}, ["1", "2", "3"]),
+    ],
+)
+def test_the_ids_are_found_among_other_columns(columns, ids):
+    scene = su.open_scene(pd.DataFrame(VALUES[:3], columns=BANDS).assign(**columns))
+    assert scene["id"].values.tolist() == ids
+    np.testing.assert_allclose(scene[:, 0], VALUES[:3], rtol=1e-6)
+
+
 def test_rows_are_no_neighbours():
     plots = pd.DataFrame(VALUES + np.random.default_rng(2).normal(0, 0.02, (40, 6)), columns=BANDS)
     plots.insert(0, "name", [f"p{n}" for n in range(40)])
