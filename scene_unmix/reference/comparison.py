@@ -1,6 +1,6 @@
 """Found and true cover side by side, and never a correction's fit to its own plots."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -35,7 +35,7 @@ def has_own_plots(result: xr.Dataset) -> bool:
 def compare(result: xr.Dataset, reference: Any = None) -> Comparison:
     if reference is not None:
         maps = CoverMaps(result)
-        plots, observed = pair_up(result, maps, reference, fit_is_doubt=True)
+        plots, observed = pair_up(result, maps, reference, scoring=True)
         return Comparison(maps.names, plots.cover[observed.kept], observed.found, plots.remarks)
     record = record_of(result)
     if record is None or not has_own_plots(result):
@@ -43,21 +43,20 @@ def compare(result: xr.Dataset, reference: Any = None) -> Comparison:
     return Comparison(record.classes, record.true, record.held_out, Remarks(record.notes))
 
 
-def pair_up(
-    result: xr.Dataset, maps: CoverMaps, reference: Any, fit_is_doubt: bool
-) -> tuple[Plots, Observed]:
+def pair_up(result: xr.Dataset, maps: CoverMaps, reference: Any, scoring: bool) -> tuple[Plots, Observed]:
     """At the plots that the result's correction was learnt from, the cover found is cross-validated."""
-    plots = read_plots(as_reference(reference), maps.grid, maps.names, maps.times)
-    observed = observe(plots, maps, plots.remarks)
+    reference = as_reference(reference)
+    plots = read_plots(reference, maps.grid, maps.names, maps.times)
+    observed, records = observe(plots, maps, plots.remarks), records_of(result)
     known, replaced = np.zeros((2, len(observed.kept)), bool)
-    for record in records_of(result):
+    for record in records:
         if set(maps.names) <= set(record.classes):
             near, same = _among_learnt(result, maps, plots, observed, record)
             columns = [record.classes.index(name) for name in maps.names]
             observed.found[same >= 0] = record.held_out[same[same >= 0]][:, columns]
             known, replaced = known | near, replaced | (same >= 0)
     if count := np.count_nonzero(replaced):
-        (plots.remarks.doubts if fit_is_doubt else plots.remarks.notes).append(
+        (plots.remarks.doubts if scoring else plots.remarks.notes).append(
             f"The correction was learnt from {count:,} of these same plots, so their cross-validated cover "
             "is used in place of the map's, which is fitted to them."
         )
@@ -66,6 +65,9 @@ def pair_up(
             f"The correction was learnt from the same places as {others:,} of these plots, so the map may be "
             "better there than elsewhere: use independent plots."
         )
+    if count and scoring and reference.identity() in (record.reference for record in records):
+        # Of a large reference, the plots that were not taken lie next to those that were.
+        return plots, replace(observed, kept=observed.kept[replaced], found=observed.found[replaced])
     return plots, observed
 
 

@@ -56,8 +56,8 @@ class Reference:
     def name(self) -> str:
         return str(self.source) if isinstance(self.source, Location) else "memory"
 
-    def fingerprint(self) -> str:
-        """Of the content and the settings. A large file counts by its size and time."""
+    def identity(self) -> str:
+        """Its name, and a fingerprint of its content and settings. A large file counts by its size and time."""
         from dask.base import tokenize
 
         from scene_unmix.io.scenes.window import digest
@@ -70,7 +70,7 @@ class Reference:
             content = [hashlib.sha256(file.read(0, file.size())).hexdigest() for file in files if file]
         else:
             content = source.versions()
-        return digest(content, repr(settings))
+        return f"{self.name.rpartition('/')[2][-30:]} {digest(content, repr(settings))[:12]}"
 
 
 def as_reference(given: Any, storage_options: Mapping[str, Any] | None = None) -> Reference:

@@ -83,7 +83,7 @@ class _Sample:
     def __init__(
         self, result: xr.Dataset, maps: CoverMaps, reference: Any, strata: Mapping[Any, float] | None
     ) -> None:
-        plots, observed = pair_up(result, maps, reference, fit_is_doubt=False)
+        plots, observed = pair_up(result, maps, reference, scoring=False)
         self.remarks, kept = plots.remarks, observed.kept
         self._errors, self._places = plots.cover[kept] - observed.found, plots.places[kept]
         self._designs = {}

@@ -60,6 +60,11 @@ def test_tables_as_saved(how, tmp_path):
     agrees(tmp_path / "plots.csv")
 
 
+def test_a_row_of_totals_is_no_plot():
+    with pytest.warns(su.ResultWarning, match="rows without a place: 13"):
+        agrees(pd.concat([PLOTS, PLOTS[CLASSES].sum().to_frame().T]))
+
+
 def test_a_workbook_with_a_title(tmp_path):
     on_map(PLOTS).to_excel(tmp_path / "plots.xlsx", startrow=2, index=False)
     agrees(tmp_path / "plots.xlsx")

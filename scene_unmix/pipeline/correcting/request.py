@@ -68,7 +68,7 @@ def request_correction(
         library = library.assign_coords({"class": ("endmember", library["endmember"].values)})
     names = list(dict.fromkeys(map(str, library["class"].values)))
     given = None if reference is None else as_reference(reference, storage)
-    identity = given and f"{given.name.rpartition('/')[2][-30:]} {given.fingerprint()[:12]}"
+    identity = given and given.identity()
     if carried and identity in (
         None,
         carried.reference,

@@ -11,6 +11,7 @@ from scene_unmix.errors import InputError
 from scene_unmix.io.files.paths import Location
 from scene_unmix.io.geo.placing import geo, in_pixels
 from scene_unmix.io.geo.vectors import Features, is_vector, read_features
+from scene_unmix.io.libraries.spectra import listing
 from scene_unmix.reference.grid import Grid
 from scene_unmix.reference.overlay import Overlap
 from scene_unmix.reference.reading.classes import Legend, cover_in
@@ -52,7 +53,13 @@ def _read(reference: Reference, grid: Grid, legend: Legend, times: np.ndarray | 
         table = from_columns(features.fields, len(features.shapes), reference.decimal)
         places, outlines = _feature_places(features, grid, reference.crs, remarks)
     elif (given := _as_table(reference)) is not None:
-        table, places = given, table_places(given, grid, reference.crs, remarks)
+        places = table_places(given, grid, reference.crs, remarks)
+        placed = np.isfinite(places).all(axis=1)  # not a row of totals, for one
+        table, places = given.take(np.flatnonzero(placed)), places[placed]
+        if len(lost := given.text.index[~placed]):
+            remarks.doubts.append(
+                f"Left out the reference's rows without a place: {listing(list(map(str, lost)))}."
+            )
     else:
         return _of_raster(reference, grid, legend, times)
     cover, rows = cover_in(table, places, legend, reference.class_column, remarks)

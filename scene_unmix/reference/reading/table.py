@@ -86,6 +86,8 @@ def read_table(file: Location, sheet: str | None, decimal: str | None) -> Table:
         rows = sheets[(placed or list(sheets))[0]]
     else:
         rows = split_cells(read_text(file))
+    if sum(map(any, rows)) < 2:
+        raise InputError("it holds no plots: give it a row of titles, and a row for each plot")
     start = _header(rows)
     if start is None:
         raise no_places(max(rows[:20], key=len, default=[]))
