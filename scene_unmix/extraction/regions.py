@@ -41,7 +41,7 @@ def library_from_regions(
 
     Args:
         scene: An opened scene, or a path or array.
-        regions: Points or polygons in any CRS (a file or GeoDataFrame), ENVI's regions, or a raster of classes.
+        regions: Points or polygons in any CRS (a file or GeoDataFrame), ENVI's regions, or a class raster.
         class_column: The column of the points or polygons that holds their classes.
         per_class: The most spectra for one class. Each is the mean of a group of like pixels.
         layer: The layer of a file that has several.
