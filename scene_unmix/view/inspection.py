@@ -116,13 +116,15 @@ def summarise_result(result: xr.Dataset, source: str) -> Summary:
         "dates": _some(date_labels(result["time"].values)) if is_series(result) else "",
         **_verdict(result),
         "variables": ", ".join(sorted(map(str, result.data_vars))),
-        "converged": ("yes" if attrs["converged"] else "no")
-        + f", {attrs.get('rounds')} rounds" * ("rounds" in attrs),
+        "converged": ("yes" if attrs.get("converged", True) else "no")
+        + f", {attrs.get('rounds')} rounds" * bool(attrs.get("rounds")),
         "settings": ", ".join(
             f"{key} {attrs[key]}" for key in ("model", "regularizer", "stripes") if key in attrs
         ),
     }
-    if "source" in result.encoding:
+    if "results" in attrs:
+        lines["joined from"] = _some(attrs["results"])
+    elif "source" in result.encoding:
         lines["chunk files"] = _chunk_files(result)
     if "band" in sizes:
         lines["bands used"] = f"{sizes['band']}; wavelengths {_wavelengths(result)}"

@@ -13,7 +13,7 @@ import xarray as xr
 from scene_unmix.cli.batching.sharing import Leases
 from scene_unmix.errors import OutputExistsError
 from scene_unmix.io.files.paths import Location
-from scene_unmix.io.results.cover import stated_cover
+from scene_unmix.io.results.cover import cover_of, stated_cover
 from scene_unmix.pipeline.store.folder import Folder
 from scene_unmix.version import __version__
 from scene_unmix.view.checks import checks
@@ -132,7 +132,7 @@ def _exit_code(entries: Sequence[Entry]) -> int:
 
 
 def figures(result: xr.Dataset) -> dict[str, Any]:
-    """What an entry takes from a result, without reading a map. JSON has no NaN."""
+    """What an entry takes from a result; maps are read only if its pixels differ in area. JSON has no NaN."""
     attrs, findings = result.attrs, checks(result)
     entry = {name: attrs[name] if math.isfinite(attrs.get(name, math.nan)) else None for name in _FIGURES}
     for key, warning in ("warnings", True), ("remarks", False):
@@ -140,11 +140,12 @@ def figures(result: xr.Dataset) -> dict[str, Any]:
             {"check": item.check, "text": item.text} for item in findings if item.warning == warning
         ]
     entry["clear_share"] = 1.0
-    if cover := stated_cover(result):
+    if stated_cover(result):
+        cover = cover_of(result)
         entry["clear_share"] = (cover.with_data - cover.flagged) / cover.pixels
         areas = [area for area in cover.areas(cover.ranked[:_MOST_NAMES]) if area.cover is not None]
         entry |= {"pixels": cover.with_data, "flagged_pixels": cover.flagged}
         entry["cover"] = {area.name: area.cover for area in areas}
         if cover.pixel_area:
-            entry["area_m2"] = {area.name: area.pixels * cover.pixel_area for area in areas}
+            entry["area_m2"] = {area.name: area.extent for area in areas}
     return entry

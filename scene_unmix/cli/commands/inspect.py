@@ -66,6 +66,7 @@ def _show(lines: dict[str, str], as_json: bool) -> None:
 def _kinds(place: "Location") -> list[str]:
     """What the file may be, likeliest first."""
     from scene_unmix.io.envi_header import find_header, read_header
+    from scene_unmix.io.results.joining import stores_in
 
     if place.name.endswith("_MTL.txt"):  # Landsat's metadata stand for the scene.
         return ["scene"]
@@ -73,6 +74,8 @@ def _kinds(place: "Location") -> list[str]:
         return ["library"]
     if (group := place.child("zarr.json")).is_file():
         return ["result" if b'"format_version"' in group.read(0, group.size()) else "scene"]
+    if (stores := stores_in(place)) and _kinds(stores[0]) == ["result"]:
+        return ["result"]
     if place.suffix in (".mat", ".npy", ".npz") or any(
         name.lower().endswith((".txt", *_FIELD_SUFFIXES)) for name in place.names()
     ):

@@ -13,7 +13,7 @@ from scene_unmix.io.files.paths import Location
 from scene_unmix.io.geo.gdal import open_raster
 from scene_unmix.io.geo.placing import geo
 from scene_unmix.io.libraries.spectra import choose_classes
-from scene_unmix.io.results.cover import EMPTY, FLAGGED, UNEXPLAINED
+from scene_unmix.io.results.shares import EMPTY, FLAGGED, UNEXPLAINED
 from scene_unmix.io.scenes.formats.detect import open_file
 from scene_unmix.io.scenes.product import Request
 

@@ -8,19 +8,28 @@ import xarray as xr
 from scene_unmix.errors import InputError
 from scene_unmix.io.files.paths import Location, Source, locate
 from scene_unmix.io.results.chunks import attach_data, open_metadata
+from scene_unmix.io.results.editing import remember, repaired
+from scene_unmix.io.results.joining import open_joined, stores_in
 
 FORMAT_VERSION = 2
 READABLE_VERSIONS = tuple(range(1, FORMAT_VERSION + 1))
 
 
 def open_result(source: Source | xr.Dataset, storage_options: Mapping[str, Any] | None = None) -> xr.Dataset:
-    """Open a stored result, whose maps stay lazy. A dataset is checked and returned as it is."""
+    """Open a stored result, whose maps stay lazy. A batch's folder opens as one mosaic or series.
+
+    A dataset is checked, and what masking it with `where` did to all but its maps is undone.
+    """
     if isinstance(source, xr.Dataset):
         _check_kind("This dataset", source)
-        return source
+        return repaired(source)
     if not (isinstance(source, str | Location) or hasattr(source, "__fspath__")):
         raise InputError(f"A result is a Dataset or the path of one, not {type(source).__name__}")
     location = locate(source, storage_options)
+    return remember(open_joined(location, _open_store) if stores_in(location) else _open_store(location))
+
+
+def _open_store(location: Location) -> xr.Dataset:
     result = open_metadata(location)
     _check_kind(str(location), result)
     attach_data(location, result)

@@ -38,7 +38,7 @@ def date_labels(times: Any) -> list[str]:
 def at_date(series: xr.Dataset, index: int) -> xr.Dataset:
     """One date, as the result of a single scene."""
     date = series.isel(time=index)
-    own = {name: date[name].item() for name in PER_DATE if name in date}
+    own = {name: date[name].values.item() for name in PER_DATE if name in date}
     attrs = {name: value for name, value in series.attrs.items() if name not in _OF_SERIES} | own
     if "date_notes" in date:
         attrs["notes"] = [*attrs.get("notes", ()), *str(date["date_notes"].item()).splitlines()]

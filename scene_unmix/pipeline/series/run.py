@@ -16,7 +16,7 @@ from scene_unmix.errors import InputError, ResultWarning
 from scene_unmix.io.files.paths import Location
 from scene_unmix.io.results.opening import open_result
 from scene_unmix.io.scenes.window import window_reader
-from scene_unmix.io.series.results import as_one, date_labels, some_dates
+from scene_unmix.io.series.results import date_labels, some_dates
 from scene_unmix.io.series.series import Series
 from scene_unmix.pipeline.cluster.connect import imagined_workers, open_runner
 from scene_unmix.pipeline.cluster.execution import Execution
@@ -124,7 +124,7 @@ def run_series(
             output.renew(files)
             result = open_result(output.folder.location)
     _warn_of_dates(result, done)
-    warn_about(as_one(result), stacklevel=3)
+    warn_about(result, stacklevel=3)
     return result
 
 
@@ -151,13 +151,6 @@ def _dates(
 def _warn_of_dates(result: xr.Dataset, records: Sequence[xr.Dataset]) -> None:
     """One warning of each kind, however many dates it holds for."""
     labels, whiter = np.array(date_labels(result["time"].values)), result["hazy"].values
-    if whiter.any():
-        text = (
-            f"Cloud, haze or snow that no mask left out may lie over {some_dates(labels[whiter].tolist())}: "
-            "most of the ground is whiter than on the clear dates. An offset that is left in on only "
-            "some dates looks the same. The variable `hazy` marks them."
-        )
-        warnings.warn(text, ResultWarning, stacklevel=4)
     doubts = {date["time"].values[()]: date.attrs.get("suspicions") for date in records}
     odd = {
         at: doubts[step][0]
