@@ -110,8 +110,10 @@ def test_the_tutorial_says_what_the_real_files_give(real_data, tmp_path, monkeyp
         assert float(re.search(pattern, text)[1]) == pytest.approx(float(value), abs=within), pattern
 
 
-def test_the_tutorials_notebook_is_its_page():
-    assert nbformat.read(from_page.NOTEBOOK, 4) == from_page.notebook(), "run python notebooks/from_page.py"
+@pytest.mark.parametrize("file", from_page.TUTORIALS, ids=name_of)
+def test_a_tutorials_notebook_is_its_page(file):
+    made = from_page.notebook(*from_page.TUTORIALS[file])
+    assert nbformat.read(file, 4) == made, "run python notebooks/from_page.py"
 
 
 def test_every_public_name_is_in_the_manual_and_the_reference():
