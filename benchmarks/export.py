@@ -36,7 +36,7 @@ print(time.perf_counter() - wall, time.process_time() - cpu, memory / 1e6, os.pa
 os.remove(path)
 """
 WAYS = {
-    "rioxarray": 'result["class_fraction"].rio.to_raster(path, driver="COG", compress="deflate", predictor=3)',
+    "rioxarray": 'result.class_fraction.rio.to_raster(path, driver="COG", compress="deflate", predictor=3)',
     "scene-unmix": "su.export(result, path)",
 }
 

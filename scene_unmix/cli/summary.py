@@ -59,7 +59,7 @@ def _dates(series: xr.Dataset, whole: Cover) -> str:
     cells = [[title, "clear", *(printable(whole.names[i])[: _LONGEST_NAME // 3] for i in shown)]]
     for label, cover, whiter in list(zip(labels, covers, hazy(series), strict=True))[-_DATES:]:
         shares = (f"{cover.shares[i]:.1%}" if cover.clear else "" for i in shown)
-        cells.append([label, "hazy" if whiter else f"{cover.clear / cover.pixels:.0%}", *shares])
+        cells.append([label, "hazy, " * bool(whiter) + f"{cover.clear / cover.pixels:.0%}", *shares])
     cut = len(covers) > _DATES or len(whole.ranked) > len(shown)
     return _aligned(cells) + "\n`scene-unmix areas` lists every date and class." * cut
 

@@ -43,8 +43,13 @@ class Finding:
 def checks(result: xr.Dataset, cover: Cover | None = None) -> list[Finding]:
     """The warnings, the gravest first, and then the remarks. `cover` is by default what the result states."""
     cover = cover or stated_cover(result)
-    dated = _dates(result) if is_series(result) else []
-    result = as_one(result) if is_series(result) else result
+    dated, flagged = [], _flagged(cover) if cover else None
+    if is_series(result):
+        dated, others = _dates(result), result.isel(time=~cloudy(result))
+        if cloudy(result).any():  # Their flags are accounted for.
+            rest = stated_cover(others) if others.sizes["time"] else None
+            flagged = _flagged(rest, " on the dates that are not cloudy") if rest else None
+        result = as_one(result)
     if (cover.with_data if cover else result.attrs.get("pixels", 1)) == 0:
         text = "No pixel has data. Check the scene's no-data value and mask."
         return [Finding("no_data", "No data", text)]
@@ -53,7 +58,7 @@ def checks(result: xr.Dataset, cover: Cover | None = None) -> list[Finding]:
         *suspected,
         _nothing(result),
         *dated,
-        _flagged(cover) if cover else None,
+        flagged,
         None if suspected else _misfit(result),
         _unfit_bands(result),
         _unidentified(result) or _alike(result),
@@ -126,7 +131,8 @@ def _dates(series: xr.Dataset) -> list[Finding]:
     if unclear := labels[cloudy(series)].tolist():
         text = (
             f"Cloud, haze or snow that no mask left out may lie over {some_dates(unclear)}: most pixels are "
-            "flagged, or whiter than on the clear dates. Distrust the cover of those dates."
+            "flagged, or whiter than on the clear dates. An offset that is left in on only some dates looks "
+            "the same. Distrust the cover of those dates."
         )
         findings.append(Finding("cloudy_dates", "Some dates are cloudy", text))
     if empty := labels[series["pixels"].values == 0].tolist():
@@ -135,7 +141,7 @@ def _dates(series: xr.Dataset) -> list[Finding]:
     return findings
 
 
-def _flagged(cover: Cover) -> Finding | None:
+def _flagged(cover: Cover, when: str = "") -> Finding | None:
     if not cover.flagged:
         return None
     share = cover.flagged / cover.with_data
@@ -146,8 +152,8 @@ def _flagged(cover: Cover) -> Finding | None:
     return Finding(
         "flagged",
         f"{'Most' if share > 0.5 else 'Some'} pixels are not to be trusted",
-        f"Pixels flagged and left out of the cover: {cover.flagged:,}, or {amount} of those with data "
-        f"({reasons_text(cover)}). {f'The usual cause is {cause}. ' if cause else ''}"
+        f"Pixels flagged and left out of the cover{when}: {cover.flagged:,}, or {amount} of those with "
+        f"data ({reasons_text(cover)}). {f'The usual cause is {cause}. ' if cause else ''}"
         "The map of flags shows where.",
         share >= NOTABLE_FLAGGED,
     )

@@ -6,11 +6,6 @@ import xarray as xr
 MOSTLY = 0.5
 
 
-def clear_pixels(series: xr.Dataset) -> np.ndarray:
-    """For each date, those with data and no flag."""
-    return (series["pixels"] - series["flagged_pixels"]).values
-
-
 def hazy(series: xr.Dataset) -> np.ndarray:
     """The dates that the run found whiter than the others."""
     return series["hazy"].values.astype(bool) if "hazy" in series else np.zeros(series.sizes["time"], bool)
@@ -22,12 +17,12 @@ def cloudy(series: xr.Dataset) -> np.ndarray:
 
 
 def clarity(series: xr.Dataset) -> np.ndarray:
-    """An order of the dates: the cloudy ones after the others, and then by their clear pixels."""
-    clear = clear_pixels(series)
-    return clear + (clear > 0) * ~cloudy(series) * (clear.max() + 1)
+    """An order of the dates: the cloudy ones after the others, and then by their clear share."""
+    clear = series["clear_share"].values
+    return clear + (clear > 0) * ~cloudy(series)
 
 
 def comparable(series: xr.Dataset) -> np.ndarray:
     """The dates that are not cloudy, and show at least half as much ground as the best of those."""
-    clear = clear_pixels(series) * ~cloudy(series)
+    clear = series["clear_share"].values * ~cloudy(series)
     return (clear > 0) & (clear >= MOSTLY * clear.max())

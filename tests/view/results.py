@@ -107,7 +107,7 @@ def make_series():
         date = without_data(date, xr.DataArray((np.arange(10) >= 8) | np.isnan(green), dims="x"))
         date = classes_only(with_cover(date, too_bright=np.s_[:flagged, :8]))
         own = date.attrs | {"rmse": 0.01, "rounds": 0, "scene_source": f"{green}.tif"}
-        clear = own["pixels"] / 100
+        clear = (own["pixels"] - own["flagged_pixels"]) / 100
         dates.append(date.assign({name: own[name] for name in PER_DATE} | {"clear_share": clear}))
     dated = [name for name in dates[0] if name not in ("spectra", "noise_sigma")]
     series = xr.concat(dates, "time", data_vars=dated, coords="minimal", compat="override")

@@ -21,7 +21,7 @@ from tests.view.results import (
     without_data,
 )
 
-pytestmark = pytest.mark.filterwarnings("error", "ignore:Consolidated metadata")
+pytestmark = pytest.mark.filterwarnings("error", "ignore:Consolidated metadata", "ignore:The data type")
 
 
 @pytest.fixture
@@ -137,3 +137,15 @@ def test_the_command_writes_beside_the_result(tmp_path, undrawn):
     )
     assert run.exit_code == 0, run.output
     assert "not available" not in (tmp_path / "out.html").read_text("utf-8")
+
+
+def test_a_reference_adds_its_scores_and_their_plot(tmp_path, undrawn):
+    with_cover(quarters()).to_zarr(tmp_path / "out.zarr")
+    (tmp_path / "plots.csv").write_text("row,col,soil\n0,0,0.7\n3,3,0.9\n5,9,0.5\n")
+    run = CliRunner().invoke(
+        main, ["report", str(tmp_path / "out.zarr"), "--reference", str(tmp_path / "plots.csv")]
+    )
+    assert run.exit_code == 0, run.output
+    text = (tmp_path / "out.html").read_text("utf-8")
+    assert ["soil", "2", "10.0", "11.2", "-5.0", "-0.25"] in cells(text)
+    assert 'class="agreement"' in text and "on no data" in text

@@ -50,6 +50,7 @@ def test_cloudy_and_empty_dates_are_named_and_a_hazy_one_is_not_the_clearest(ser
         "over 2021-03-01, 2021-06-01:" in said["cloudy_dates"]
         and "1 of 4 (2021-07-01)" in said["empty_dates"]
     )
+    assert "flagged" not in said
     assert su.plot.shade(hazy, figure=Figure).axes[0].texts[0].get_text() == "2021-09-01"
 
 

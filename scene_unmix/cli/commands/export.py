@@ -24,7 +24,8 @@ from scene_unmix.cli.flags.scene_options import storage_option
     multiple=True,
     metavar="NAME",
     help="A map to write, such as class_fraction, shade or flags; repeat for more. Also dominant_class, the "
-    "class raster, and reconstruction, the cleaned cube.  [default: abundance; all for NetCDF]",
+    "class raster, and reconstruction, the cleaned cube.  [default: abundance, or class_fraction if there is "
+    "none; all for NetCDF]",
 )
 @click.option(
     "--spectra",
@@ -38,7 +39,10 @@ from scene_unmix.cli.flags.scene_options import storage_option
 @colour_option
 @storage_option
 def command(result: str, output: str, sensor_geometry: bool, storage_options: Any, **options: Any) -> None:
-    """Write RESULT's maps as a cloud-optimised GeoTIFF, ENVI or NetCDF file, or its areas as CSV."""
+    """Write RESULT's maps as a cloud-optimised GeoTIFF, ENVI or NetCDF file, or its areas as CSV.
+
+    RESULT may be a batch's folder. A series gives a raster for each date, or one NetCDF or CSV file.
+    """
     from scene_unmix.io.export.files import export_result
     from scene_unmix.io.results.opening import open_result
 

@@ -5,7 +5,7 @@ import xarray as xr
 
 from scene_unmix.io.geo.ground import pixel_areas
 from scene_unmix.io.results.colours import COLOURS, Colours, colours_for
-from scene_unmix.io.results.shares import EMPTY, FLAGGED, UNEXPLAINED, Cover  # noqa: F401
+from scene_unmix.io.results.shares import Cover
 from scene_unmix.io.series.results import as_one, at_date, is_series
 
 NO_DATA = "no_data"

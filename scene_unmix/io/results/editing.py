@@ -121,7 +121,7 @@ def figures(result: xr.Dataset, sums: xr.Dataset) -> xr.Dataset:
         return xr.DataArray(values.sum(plane, dtype=float)) / count
 
     if is_series(result):
-        found["clear_share"] = sums["pixels"] / (result.sizes["y"] * result.sizes["x"])
+        found["clear_share"] = sums["clear_area"] / (result.sizes["y"] * result.sizes["x"])
     if "uncorrected_class_fraction" in maps:
         found["uncorrected_class_cover"] = mean(maps["uncorrected_class_fraction"] * clear, unflagged)
     if "residual_rmse" in maps:

@@ -113,7 +113,8 @@ def _time_of(result: xr.Dataset) -> Any:
     if "time" in result.coords and result["time"].dtype.kind == "M" and result["time"].ndim == 0:
         return result["time"].values[()]
     # The date may be in the name of a product's folder, and not in that of its file.
-    names = reversed(re.split(r"[/\\]", str(result.attrs.get("scene_source", "")))[-2:])
+    names = re.split(r"[/\\]", str(result.attrs.get("scene_source", "")))[:-3:-1]
+    names.insert(0, str(result.attrs.get("scene_acquired", "")))
     return next((time for name in names if (time := date_in(name)[0]) is not None), None)
 
 
@@ -141,6 +142,12 @@ def _shared_attrs(pieces: Sequence[Piece]) -> dict[str, Any]:
         for text in all_attrs[0].get("notes", ())
         if all(text in other.get("notes", ()) for other in all_attrs)
     ]
+    if "correction" not in attrs and (
+        own := [other["correction"] for other in all_attrs if "correction" in other]
+    ):
+        attrs["corrections"] = list(dict.fromkeys(own))
+    if residuals := [other["typical_residual"] for other in all_attrs if "typical_residual" in other]:
+        attrs["typical_residual"] = float(np.median(residuals))
     if "choices" not in attrs:
         attrs["notes"].append(
             "The results were made with settings of their own, so seams may show: `batch --like-first` gives "
@@ -168,7 +175,7 @@ def _mosaic(
         return with_figures(
             mosaic, found.drop_vars([n for n in PER_DATE if n in found and found[n].chunks == ()])
         )
-    found["clear_share"] = found["pixels"] / size
+    found["clear_share"] = (found["pixels"] - found["flagged_pixels"]) / size
     found["scene_source"] = (), np.array(pieces[0].result.attrs.get("scene_source", ""), object)
     return mosaic.assign(found.data_vars.variables)
 

@@ -13,7 +13,7 @@ from scene_unmix.view.plots.maps import NOTHING_FOUND, draw_categories, draw_pan
 from scene_unmix.view.plots.style import Result, band_axis, canvas, draw_map, map_canvas, one_date, say
 from scene_unmix.view.thumbnail import Thumbnail, flag_shares, thinning, thumbnail
 
-RED_GREEN_BLUE, _REACH = (640, 550, 465), 45  # nm
+RED_GREEN_BLUE, _REACH = (640, 550, 475), 45  # nm; a bluer band would be the one for aerosols
 _GAMMA = 1.8
 _FLAG_COLOURS = {
     "too_bright": "#e69f00",

@@ -12,7 +12,7 @@ from scene_unmix.io.results.editing import restated
 from scene_unmix.io.results.opening import open_result
 from scene_unmix.io.results.shares import FLAGGED
 from scene_unmix.io.series.results import at_date, date_labels, is_series
-from scene_unmix.view.dates import clarity, clear_pixels, comparable, hazy
+from scene_unmix.view.dates import clarity, comparable, hazy
 from scene_unmix.view.materials import leading
 from scene_unmix.view.observed import scene_of
 from scene_unmix.view.plots.cover import colour_picture
@@ -20,6 +20,9 @@ from scene_unmix.view.plots.style import Result, canvas, draw_map, map_height, p
 from scene_unmix.view.thumbnail import Thumbnail, thumbnail
 
 _SIDE = 256
+# For ticks that are years, months, days, hours, minutes or seconds apart:
+_TICKS = ["%Y", "%b", "%d %b", "%H:%M", "%H:%M", "%S.%f"]
+_BENEATH = ["", "%Y", "%Y", *["%d %b %Y"] * 3]
 
 
 def through_time(
@@ -60,7 +63,9 @@ def through_time(
             each.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     if times.dtype.kind == "M":
         below.xaxis.set_major_locator(locator := AutoDateLocator())
-        below.xaxis.set_major_formatter(ConciseDateFormatter(locator))
+        below.xaxis.set_major_formatter(
+            ConciseDateFormatter(locator, formats=_TICKS, offset_formats=_BENEATH)
+        )
     return figure
 
 
@@ -71,7 +76,7 @@ def dates(
     series = _open_series(result)
     filled = np.flatnonzero(series["pixels"].values > 0) if series["pixels"].any() else np.zeros(1, int)
     # The clearest of each stretch of time.
-    rank, clear = clarity(series), clear_pixels(series) / (series.sizes["y"] * series.sizes["x"])
+    rank, clear = clarity(series), series["clear_share"].values
     chosen = [int(part[rank[part].argmax()]) for part in np.array_split(filled, min(limit, len(filled)))]
     shown, palette = leading(series, 12)[0], cover_colours(series, colours)
     width = min(3.5, 11 / len(chosen))
@@ -86,7 +91,7 @@ def dates(
         for axes, image, label in (above, picture, title.replace(", ", ",\n", 1)), (below, mixed, "Cover"):
             draw_map(axes, date.drop_vars("time"), image, interpolation="nearest")
             axes.set(xticks=[], yticks=[], xlabel="", ylabel=label.partition(":")[0] * (index == chosen[0]))
-        state = "hazy" if hazy(series)[index] else f"{clear[index]:.0%} clear"
+        state = "hazy, " * bool(hazy(series)[index]) + f"{clear[index]:.0%} clear"
         above.set_title(f"{labels[index]}\n{state}", fontsize="medium")
     keys = [*((plain(m.name, 24), palette[m.name]) for m in shown), (FLAGGED, FLAGGED_COLOUR)]
     patches = [Patch(fc=colour, label=name) for name, colour in keys]

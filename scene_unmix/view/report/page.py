@@ -19,13 +19,16 @@ from scene_unmix.io.results.cover import cover_colours, cover_of
 from scene_unmix.io.results.editing import restated
 from scene_unmix.io.results.opening import open_result
 from scene_unmix.io.series.results import is_series
+from scene_unmix.reference.assessment import scores
+from scene_unmix.reference.comparison import compare, has_own_plots
 from scene_unmix.view.checks import checks, sentences
 from scene_unmix.view.materials import found
 from scene_unmix.view.observed import scene_of
+from scene_unmix.view.plots.agreement import draw_agreement
 from scene_unmix.view.plots.style import Result, date_of, one_date
 from scene_unmix.view.report import tables
 from scene_unmix.view.report.examples import choose_examples
-from scene_unmix.view.report.pictures import scene_pictures, series_pictures
+from scene_unmix.view.report.pictures import draw, scene_pictures, series_pictures
 from scene_unmix.view.report.pointing import readout
 
 SIGNATURE = '<meta name="generator" content="scene-unmix report">'
@@ -40,12 +43,15 @@ def write_report(
     overwrite: bool = False,
     *,
     colours: Colours | None = None,
+    reference: Any = None,
 ) -> Path:
     """Write one HTML page that shows a result and says how far to trust it.
 
     It replaces an earlier report at `path`, and any other file only with `overwrite`.
     `scene` is the scene that was unmixed. By default it is reopened, if it is a local file that still exists.
     `colours` sets those of classes, such as {"water": "navy"}.
+    `reference` is plots or a finer map to assess the cover by, as for `assess`. A result that was made with a
+    reference shows its cross-validated scores without it.
     """
     style = require("matplotlib.style", "plot", "The report")
     jinja = require("jinja2", "plot", "The report")
@@ -58,15 +64,21 @@ def write_report(
         raise OutputExistsError(f"{path} is a folder: name a file, such as {path / 'report.html'}")
     refuse_inputs([path], [result.attrs.get(f"{kind}_source", "") for kind in ("scene", "library")])
     with staged([path], overwrite or _is_report(path)) as scratch:
-        page = _page(restated(result), scene, colours, style, jinja)
+        page = _page(restated(result), scene, reference, colours, style, jinja)
         (scratch / path.name).write_text(page, "utf-8", errors="replace")
     return path
 
 
 def _page(
-    whole: xr.Dataset, scene: Any, colours: Colours | None, style: ModuleType, jinja: ModuleType
+    whole: xr.Dataset,
+    scene: Any,
+    reference: Any,
+    colours: Colours | None,
+    style: ModuleType,
+    jinja: ModuleType,
 ) -> str:
     """Of a series, the page shows the cover through time and then the clearest date as a scene."""
+    compared = compare(whole, reference) if reference is not None or has_own_plots(whole) else None
     palette, result, total = cover_colours(whole, colours), one_date(whole), cover_of(whole)
     cube, cover = scene_of(result, scene), cover_of(result) if is_series(whole) else total
     examples = choose_examples(result) if cover.with_data else None
@@ -75,6 +87,8 @@ def _page(
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         pictures = scene_pictures(result, cube, examples, colours) if examples else {}
         pictures |= series_pictures(whole, scene, colours) if examples and is_series(whole) else {}
+        if compared and len(compared.true):
+            pictures["agreement"] = draw(draw_agreement, compared, palette)
     template, script = (files(__package__).joinpath(name).read_text("utf-8") for name in _PARTS)
     return jinja.Template(
         template, autoescape=True, trim_blocks=True, undefined=jinja.StrictUndefined
@@ -90,6 +104,9 @@ def _page(
         has_scene=cube is not None,
         areas=tables.area_rows(cover, palette),
         whole=cover.area_text(cover.extent),
+        assessment=compared and tables.assessment_rows(scores(compared)),
+        assessment_notes=compared and [*compared.remarks.doubts, *compared.remarks.notes],
+        cross_validated=reference is None,
         confusion=tables.confusion_rows(result, cover),
         spectra=tables.spectrum_rows(result),
         spectrum_count=len(found(result)),

@@ -86,7 +86,7 @@ def date_rows(series: xr.Dataset, whole: Cover) -> list[list[str]]:
     labels = date_labels(series["time"].values)
     for label, cover, whiter in zip(labels, date_covers(series), hazy(series), strict=True):
         parts = (
-            "hazy" if whiter else f"{cover.clear / cover.pixels:.0%}",
+            "hazy, " * bool(whiter) + f"{cover.clear / cover.pixels:.0%}",
             f"{cover.flagged / cover.pixels:.0%}",
         )
         rows.append([label, *parts, *(f"{cover.shares[i]:.1%}" if cover.clear else "" for i in shown)])
@@ -145,7 +145,7 @@ def headlines(result: xr.Dataset, cover: Cover) -> list[tuple[str, str, str]]:
     ]
     if is_series(result):
         labels = date_labels(result["time"].values)
-        return [("Dates", f"{len(labels):,}", f"{labels[0]} to {labels[-1]}"), *tiles]
+        return [("Dates", f"{len(labels):,}", f"{labels[0]} to\n{labels[-1]}"), *tiles]
     if rounds := attrs.get("rounds"):
         tiles.append(
             (

@@ -118,7 +118,7 @@ def test_cover_is_weighted_by_the_ground_under_each_pixel():
 
 def test_a_series_may_be_masked_cut_to_a_date_or_made_a_composite(tmp_path):
     series = make_series()
-    clear = restated(series.where(series["pixels"] - series["flagged_pixels"] > 50, drop=True))
+    clear = restated(series.where(series["clear_share"] > 0.5, drop=True))
     assert clear["spectra"].dims == ("endmember", "band") and clear.sizes["time"] == 2
     west = restated(series.where(series["x"] < UTM[0] + 60))
     assert west["pixels"].values.tolist() == [20, 20, 0, 20] and west.attrs["pixels"] == 60

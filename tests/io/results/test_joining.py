@@ -20,7 +20,7 @@ pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:
 never_computed = lambda: dask.config.set(scheduler=lambda *args, **options: 1 / 0)  # noqa: E731
 
 
-def save(folder, name, row=0, col=0, green=0.25, zone=11, grid=UTM, time=None, **flags):
+def save(folder, name, row=0, col=0, green=0.25, zone=11, grid=UTM, time=None, source="", **flags):
     """8 x 10 pixels, whose corner is at `row` and `col` of the grid."""
     maps = np.ones((2, 8, 10)) * [[[green]], [[1 - green]]]
     result = with_cover(make_result((8, 10), 4, abundance=maps, case=0)[0], **flags)
@@ -28,7 +28,7 @@ def save(folder, name, row=0, col=0, green=0.25, zone=11, grid=UTM, time=None, *
     coords = map_coords(wgs84_wkt(zone), corner.to_gdal(), (8, 10))
     coords |= {"time": np.datetime64(time, "ns")} if time else {}
     result = classes_only(result).drop_dims("round").assign_coords(coords)
-    result.assign_attrs(rmse=0.01).to_zarr(folder / f"{name}.zarr")
+    result.assign_attrs(rmse=0.01, scene_source=source).to_zarr(folder / f"{name}.zarr")
 
 
 @pytest.mark.filterwarnings("ignore::scene_unmix.errors.ResultWarning")
@@ -130,3 +130,11 @@ def test_what_is_left_out_or_hidden_is_said(tmp_path):
     with pytest.warns(ResultWarning) as heard:
         su.open_result(tmp_path)
     assert "unfinished: c.zarr" in str(heard[0].message) and "hides" in str(heard[1].message)
+
+
+def test_a_date_is_taken_from_the_name_of_the_scene_or_its_folder(tmp_path):
+    save(tmp_path, "a", green=0.6, source="/data/S2_20210701/stack.tif")
+    save(tmp_path, "b", source="/data/LC08_L2SP_192023_20210501_20210509_02_T1")
+    assert su.open_result(tmp_path)["time"].dt.strftime("%F").values.tolist() == ["2021-05-01", "2021-07-01"]
+    run = CliRunner().invoke(main, ["inspect", str(tmp_path)])
+    assert "2021-05-01, 2021-07-01" in run.output and "a.zarr, b.zarr" in run.output
