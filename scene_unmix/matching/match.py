@@ -153,6 +153,6 @@ def _curves(scene: xr.DataArray, centres: np.ndarray, fwhm: np.ndarray) -> tuple
         else "their measured responses"
     )
     if not responses.has_measured() and any(map(responses.sensors_band, texts, centres)):
-        how += ": the measured ones, which can differ by a few percent, need the extra scene-unmix[sensors]"
+        how += ": the measured ones, which can differ by several percent, need the extra scene-unmix[sensors]"
         log.warning("The library is resampled with %s.", how)
     return [even if curve is None else curve for curve, even in zip(known, flat, strict=True)], how

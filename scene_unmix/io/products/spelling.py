@@ -19,8 +19,9 @@ _SYNONYMS = {
 # What Earth Engine adds to the bands of a composite. A spread or a count is no reflectance, so is not here.
 _STATISTIC = r"_(median|medoid|mean|mode|min|max|first|last|p\d+)$"
 _RESOLUTION = r"([_ .-]\d+m)?(_1)?"  # MODIS ends its daily layers with _1.
+BEFORE_BAND = "sr|sur_refl|nadir_reflectance|final|interim|nrt"  # After these, "band2" is no mere count.
 _NUMBERED = re.compile(
-    rf"(?:(?:.*[_ .-])?b|(?:.*[_ .-])?(?:sr|toa|nadir_reflectance)_band)0*(\d+[an]?){_RESOLUTION}"
+    rf"(?:(?:.*[_ .-])?b|(?:.*[_ .-])?(?:{BEFORE_BAND}|toa)_band)0*(\d+[an]?){_RESOLUTION}"
     r"(?: ?[(,:].*)?"
 )
 

@@ -167,8 +167,8 @@ _ASTER = Kind(
                     B4 1655.9 93 swir16, B5 2167 37, B6 2207.8 40, B7 2265.6 48, B8 2334.6 71,
                     B9 2397.9 67""", "Terra", "ASTER"),
                     ("B1 B2 B3N B4 B5 B6 B7 B8 B9", "B1 B2 B3N"), ("B3N",)),),
-    ids={r"AST_(07|L1)": "aster"},
-    conventions=(Convention("ASTER", r"AST_07", 1e3),),
+    ids={r"(?<![A-Za-z])AST_(07|L1)": "aster"},
+    conventions=(Convention("ASTER", r"(?<![A-Za-z])AST_07(XT)?_\d", 1e3),),
 )
 
 _REDEDGE = "blue 475 32, green 560 27, red 668 14, rededge 717 12, nir 842 57"

@@ -106,7 +106,8 @@ def test_planetscope_with_its_mask(tmp_path, stem, names, expected):
 
 
 def test_a_quality_layer_as_the_mask_leaves_out_its_flags(tmp_path):
-    for name, plane in (("a_SCL.tif", np.where(CLOUD, 9, 4)), ("cloud_from_scl.tif", CLOUD)):
+    own = {"cloud_from_scl.tif": CLOUD, "fmask.tif": 4 * CLOUD, "cloud_mask.tif": 2 * CLOUD}
+    for name, plane in (own | {"a_SCL.tif": np.where(CLOUD, 9, 4)}).items():
         mask = write_tiff(tmp_path / name, plane[..., None].astype("uint8"))
         assert_reads(open_scene(CUBE, mask=mask), with_gaps(CLOUD))
 

@@ -10,6 +10,7 @@ import numpy as np
 
 from scene_unmix.errors import InputError
 from scene_unmix.io.files.paths import Location
+from scene_unmix.io.products.spelling import BEFORE_BAND
 from scene_unmix.io.products.table import COMMON
 from scene_unmix.io.scenes.arrays.cubes import StackedCube
 from scene_unmix.io.scenes.arrays.planes import band_order
@@ -23,7 +24,7 @@ from scene_unmix.io.wavelengths import from_band_names
 _IMAGES = (".tif", ".tiff", ".jp2", ".img", ".bsq", ".bil", ".dat", ".vrt")
 _MAX_FILES = 2000
 # A band's name with no word of the product's before it, and no resolution after it
-_BARE_NAME = r"((sr|sur_refl|nadir_reflectance)_)?b(and)?\d+[an]?|(?!.*_b(and)?\d)[a-z_]+\d*"
+_BARE_NAME = rf"(({BEFORE_BAND})_)?b(and)?\d+[an]?|(?!.*_b(and)?\d)[a-z_]+\d*"
 _RESOLUTION = r"[_.-]\d+m(?![a-z])"
 
 
@@ -36,8 +37,7 @@ def _label(stem: str) -> str | None:
                 return None
             if quality.is_quality_layer(text) or (band_key(text) and re.fullmatch(_BARE_NAME, text.lower())):
                 return text
-    numbered = re.search(r"(?i)band0*(\d+a?)$", stem)
-    return f"B{numbered[1].upper()}" if numbered and sensor_of_id(stem) else None
+    return None
 
 
 def matching_files(pattern: Location) -> list[Location]:

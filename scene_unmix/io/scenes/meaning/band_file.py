@@ -1,6 +1,7 @@
 """Wavelengths that the user gives in a file of their own."""
 
 import re
+import unicodedata
 
 import numpy as np
 
@@ -8,7 +9,7 @@ from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.io.envi_header import decode_text, read_header
 from scene_unmix.io.files.paths import Location
 from scene_unmix.io.scenes.product import Product
-from scene_unmix.io.wavelengths import to_nanometres
+from scene_unmix.io.wavelengths import FWHM, WAVELENGTH, to_nanometres
 
 _MAX_BYTES = 8 * 2**20
 _NUMBER = r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?"
@@ -72,7 +73,14 @@ def spc_beside(product: Product, image: Location) -> None:
 
 
 def _table(raw: bytes) -> np.ndarray:
-    lines = [line.replace('"', "").strip(" \t;,") for line in decode_text(raw).splitlines()]
+    text = unicodedata.normalize("NFKC", decode_text(raw))
+    table = _rows(text)
+    widths_first = re.search(rf"(?im)^\W*({FWHM}|width)\b.*({WAVELENGTH}|cent(er|re))", text)
+    return table[:, ::-1] if widths_first and table.shape[1] == 2 else table
+
+
+def _rows(text: str) -> np.ndarray:
+    lines = [line.replace('"', "").strip(" \t;,") for line in text.splitlines()]
     lines = [line for line in lines if line and not line.startswith("#")]
     numeric = [all(re.fullmatch(_NUMBER, part) for part in re.split(r"[\s;,]+", line)) for line in lines]
     lines = lines[numeric.index(True) :]

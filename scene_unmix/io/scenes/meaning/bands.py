@@ -8,6 +8,7 @@ import numpy as np
 from scene_unmix.errors import InputError
 from scene_unmix.io import responses
 from scene_unmix.io.products.entry import Band, Sensor
+from scene_unmix.io.products.table import COMMON
 from scene_unmix.io.scenes.meaning import multispectral
 from scene_unmix.io.scenes.meaning.band_choice import keep_bands, mark_bad, places
 from scene_unmix.io.scenes.meaning.response_file import Responses, apply_responses
@@ -56,7 +57,8 @@ def settle_bands(product: Product, options: BandOptions) -> None:
     if sensor and not given and product.wavelength is None:
         multispectral.name_by_stack(product, sensor, options.sensor is not None)
     named = any(map(band_key, product.band_names or ()))
-    if named and not take_centres():
+    is_known = sensor is not None and sensor is not COMMON and not given
+    if named and (not take_centres() or is_known):
         multispectral.set_aside(product, sensor)
     take_centres()
     if options.chosen:

@@ -31,9 +31,12 @@ def layer_in(stem: str) -> str | None:
 
 def read_as_flags(mask: Product, file_stem: str, request: Request) -> None:
     """A product's own quality file that is given as a mask leaves out its flags, not all that is not 0."""
-    name = None if mask.flags_chosen else layer_in(file_stem)
+    name = layer_in(file_stem)
+    if name is None or mask.flags_chosen or len(layers := _meanings(mask, name)) > 1:
+        return
     # People keep such a name for a mask of 0 and 1 that they made from the layer.
-    if name and (mask.cube.layout.shape[2] > 1 or np.setdiff1d(probe(mask), (1, _NO_CODE)).size):
+    is_coded = (layers[0].bits or layers[0].classes) and np.setdiff1d(probe(mask), (1, _NO_CODE)).size
+    if is_coded or mask.cube.layout.shape[2] > 1:
         mask.layers.append((name, mask.cube, {}))
         apply_flags(mask, request, file_stem)
 
@@ -95,12 +98,16 @@ def _flags(product: Product, name: str, cube: Cube) -> dict[str, Mask]:
     return flags | {flag: Mask(cube, bands) for flag, bands in layer.bands.items()}
 
 
-def _meaning(product: Product, name: str, cube: Cube) -> Layer:
-    """Providers give one name, Fmask, to bits and to classes. The product tells which, or else the values."""
+def _meanings(product: Product, name: str) -> list[Layer]:
     fitting = [layer for layer in _LAYERS if re.fullmatch(layer.pattern, name)] or [Layer(name)]
     own = [layer for kind in kinds_in(product.names()) for layer in kind.layers if layer in fitting]
-    if own or len(fitting) == 1:
-        return (own or fitting)[0]
+    return own[:1] or fitting
+
+
+def _meaning(product: Product, name: str, cube: Cube) -> Layer:
+    """Providers give one name, Fmask, to bits and to classes. The product tells which, or else the values."""
+    if len(fitting := _meanings(product, name)) == 1:
+        return fitting[0]
     bits, classes = sorted(fitting, key=lambda layer: bool(layer.classes))
     if np.setdiff1d(probe(product, cube), _NO_CODE).max(initial=0) > max(map(max, classes.classes.values())):
         product.notes.append(f"By its values, {name} holds bits, and is read as HLS's.")

@@ -61,6 +61,12 @@ def test_decimal_commas_that_can_mean_one_thing_are_read(tmp_path, text):
     )
 
 
+def test_a_wavelength_file_may_give_the_widths_first(tmp_path):
+    (tmp_path / "a.csv").write_text("FWHM (nm),Centre (nm)\n30.5,560.5\n12.5,705")
+    scene = open_scene(CUBE[..., :2], wavelengths=tmp_path / "a.csv")
+    assert (scene.wavelength.values.tolist(), scene.fwhm.values.tolist()) == ([560.5, 705], [30.5, 12.5])
+
+
 def test_other_decimal_commas_are_named(tmp_path):
     (tmp_path / "a.txt").write_text("450,5\n550\n650,25")
     for wavelengths in (tmp_path / "a.txt", ["450,5", "550", "650,25"]):
