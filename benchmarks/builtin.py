@@ -66,7 +66,7 @@ def land(seed: int) -> None:
     )
     landsat = xr.DataArray(ground.seen_as(OLI).cube, {"band": OLI_NAMES}, ("y", "x", "band"))
     for label, image in ("EnMAP", scene), ("Landsat 8", su.open_scene(landsat, sensor="landsat-8")):
-        found = cover(image, "builtin:land", sum(parts.values(), []))
+        found = cover(image, "builtin:land", [name for names in parts.values() for name in names])
         found = np.add.reduceat(found, np.cumsum([0, *map(len, parts.values())])[:-1])
         own = points(cover(image, ground.library, list(parts)), truth)[0]
         rows.append([f"Berlin, {label}", *points(found, truth), own])

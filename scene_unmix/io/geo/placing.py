@@ -99,7 +99,8 @@ def _on_map(
     shapely, probes = geo("shapely"), _probes(scene)
     around = _transform(probes, wkt, source)
     if not np.isfinite(around).all():  # The scene reaches beyond the shapes' CRS, so nothing is cut.
-        around = np.linspace(*np.reshape(shapely.total_bounds(parts), (2, 2)), _PROBES)
+        span = shapely.total_bounds(parts)
+        around = np.linspace(span[:2], span[2:], _PROBES)
     size, boxes = _boxes(around, _MARGIN + 1 / min(scene.sizes["y"], scene.sizes["x"]))
     from_degrees, to_degrees = _is_geographic(source), _is_geographic(wkt)
     pieces, bounds = [], shapely.bounds(parts)

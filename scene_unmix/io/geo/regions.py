@@ -16,8 +16,9 @@ from scene_unmix.extras import require
 from scene_unmix.io.files.paths import Location, locate
 from scene_unmix.io.geo.class_names import class_names
 from scene_unmix.io.geo.envi_regions import SUFFIXES, read_envi_regions
+from scene_unmix.io.geo.features import FOLDER
 from scene_unmix.io.geo.georef import Transform, georeferencing
-from scene_unmix.io.geo.vectors import FOLDER, Features, Window, cover, is_vector, read_features
+from scene_unmix.io.geo.vectors import Features, Window, cover, is_vector, read_features
 from scene_unmix.io.libraries.spectra import choose_classes, listing, one_spelling
 from scene_unmix.io.libraries.tables.cells import to_cell
 from scene_unmix.io.libraries.tables.titles import IDENTIFIER

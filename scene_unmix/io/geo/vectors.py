@@ -1,38 +1,24 @@
 """Points, lines and polygons from a vector file, and the pixels of a scene that they cover."""
 
 import logging
-import re
 import warnings
 from collections.abc import Iterator
-from contextlib import suppress
-from dataclasses import dataclass
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.io.files.paths import Location
+from scene_unmix.io.geo.features import Features, from_file, from_memory
 from scene_unmix.io.geo.placing import geo, in_pixels, simple_parts
 
 log = logging.getLogger(__name__)
 
 SUFFIXES = (".gpkg", ".shp", ".shp.zip", ".geojson", ".json", ".kml", ".kmz", ".fgb", ".gml")
-FOLDER = "folder"  # the field that holds a KML feature's folder, if there are several
 Window = tuple[slice, slice]
-_KML_STYLE = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon")
-_HARMLESS = re.compile(r"Measured|Non closed ring|same id|open option", re.IGNORECASE)
-# A GeoPackage's two ways of saying that it has none
-_NO_CRS = re.compile(r'(LOCAL_CS|ENGCRS)\[|\w+\["Undefined', re.IGNORECASE)
 _FEW_PIXELS = 2000  # Testing so many centres one by one takes as long as starting GDAL's rasteriser.
 _NUDGE = 1e-6  # pixels; a centre on the edge between two polygons then lies in just one
-
-
-@dataclass(frozen=True)
-class Features:
-    shapes: np.ndarray  # of shapely geometries, with None where a feature has none
-    fields: dict[str, np.ndarray]
-    crs: str | None
 
 
 def is_vector(source: Any) -> bool:
@@ -44,7 +30,7 @@ def is_vector(source: Any) -> bool:
 
 def read_features(source: Any, layer: str | None = None) -> Features:
     """Features whose geometry is missing or beyond repair stay, with None for it, and a warning."""
-    features = _from_file(source, layer) if isinstance(source, Location) else _from_memory(source)
+    features = from_file(source, layer) if isinstance(source, Location) else from_memory(source)
     points, owners = geo("shapely").get_coordinates(features.shapes, return_index=True)
     sound = np.isin(np.arange(len(features.shapes)), owners)
     sound[owners[~np.isfinite(points).all(axis=1)]] = False
@@ -61,74 +47,17 @@ def read_features(source: Any, layer: str | None = None) -> Features:
     return features
 
 
-def _from_file(source: Location, layer: str | None) -> Features:
-    if not source.is_file():
-        raise MissingFileError(f"{source} does not exist")
-    if source.suffix == ".shp" and not source.is_local:
-        raise InputError(f"The shapefile {source} is several files; download them, or save it as .gpkg")
-    pyogrio, is_kml = geo("pyogrio"), source.suffix in (".kml", ".kmz")
-    target = source.url if source.is_local else source.read(0, source.size())
-    try:
-        with warnings.catch_warnings(record=True, action="always") as remarks:
-            layers = [str(name) for name, kind in pyogrio.list_layers(target) if kind is not None]
-            if not layers:
-                raise InputError(f"{source} holds no points or polygons")
-            if layer not in layers and (layer is not None or (len(layers) > 1 and not is_kml)):
-                raise InputError(
-                    f"{source} has the layers {', '.join(layers)}; choose one, or save it as its own file"
-                )
-            read = {name: _read_layer(target, name, is_kml) for name in ([layer] if layer else layers)}
-    except (RuntimeError, UnicodeError) as error:
-        raise InputError(f"Cannot read {source} as points or polygons: {error}") from None
-    said = [str(remark.message) for remark in remarks if remark.category is RuntimeWarning]
-    if faults := [text for text in said if not _HARMLESS.search(text)]:
-        log.warning("Part of %s may be lost, since GDAL says: %s", source.name, faults[0])
-    filled = {name: part for name, part in read.items() if len(part.shapes)}
-    return _join_folders(filled) if len(filled) > 1 else next(iter((filled or read).values()))
-
-
-def _read_layer(target: Any, layer: str, is_kml: bool) -> Features:
-    meta, _, shapes, columns = geo("pyogrio").raw.read(target, layer=layer, force_2d=True)
-    fields = dict(zip(map(str, meta["fields"]), columns, strict=True))
-    return Features(
-        geo("shapely").from_wkb(shapes, on_invalid="fix"),  # This closes an open ring.
-        {title: values for title, values in fields.items() if not (is_kml and title in _KML_STYLE)},
-        None if _NO_CRS.match(meta["crs"] or "") else meta["crs"],
-    )
-
-
-def _join_folders(folders: dict[str, Features]) -> Features:
-    parts = list(folders.values())
-    fields = {
-        title: np.array(
-            [value for part in parts for value in part.fields.get(title, [None] * len(part.shapes))], object
-        )
-        for title in dict.fromkeys(title for part in parts for title in part.fields)
-    }
-    names = [re.sub(r" \(#\d+\)$", "", name) for name in folders]  # GDAL numbers folders of one name.
-    fields[FOLDER] = np.repeat(np.array(names, object), [len(part.shapes) for part in parts])
-    return Features(np.concatenate([part.shapes for part in parts]), fields, parts[0].crs)
-
-
-def _from_memory(source: Any) -> Features:
-    mapping = getattr(source, "__geo_interface__", source)
-    items = mapping.get("features", [mapping if "geometry" in mapping else {"geometry": mapping}])
-    shapes, to_shape = np.full(len(items), None, object), geo("shapely.geometry").shape
-    for index, item in enumerate(items):
-        with suppress(AttributeError, LookupError, TypeError, ValueError, geo("shapely").errors.ShapelyError):
-            shapes[index] = to_shape(item["geometry"])
-    records = [item.get("properties") or {} for item in items]
-    titles = dict.fromkeys(title for record in records for title in record)
-    fields = {title: np.array([record.get(title) for record in records], object) for title in titles}
-    crs = getattr(source, "crs", None) or (mapping.get("crs") or {}).get("properties", {}).get("name")
-    crs = crs and (crs.to_wkt() if hasattr(crs, "to_wkt") else str(crs))
-    return Features(shapes, fields, None if _NO_CRS.match(crs or "") else crs)
-
-
 def burn(features: Features, scene: xr.DataArray | xr.Dataset) -> np.ndarray:
-    """A (y, x) image that is true at the pixels that any feature covers."""
+    """A (y, x) image that is true at the pixels that any feature covers.
+
+    A scene may lie between the features, as a tile of sea does between countries, but not beyond them all.
+    """
+    shapely, count = geo("shapely"), len(features.shapes)
+    if features.crs and shapely.is_geometry(features.shapes).any():
+        extent = shapely.box(*shapely.total_bounds(features.shapes))
+        features = Features(np.append(features.shapes, extent), {}, features.crs)
     covered = np.zeros((scene.sizes["y"], scene.sizes["x"]), bool)
-    for window, inside in cover(features, scene):
+    for window, inside in islice(cover(features, scene), count):
         covered[window] |= inside
     return covered
 

@@ -149,3 +149,14 @@ def test_a_geopackage_with_an_undefined_crs_is_in_the_scenes(tmp_path, caplog, s
             database.execute(f"UPDATE {table} SET srs_id = ?", (srs_id,))
     assert np.array_equal(burn(read_features(locate(path)), grid()), block())
     assert "taken to be in the scene's" in caplog.text
+
+
+def test_a_scene_between_the_shapes_of_a_mask_is_left_whole():
+    assert not burn(Features(np.array([box(0, 0, 5, 5), box(60, 60, 70, 70)]), {}, "EPSG:4326"), grid()).any()
+
+
+def test_an_entry_that_is_no_feature_is_counted(tmp_path, caplog):
+    items = [{"type": kind, "geometry": PLOT.__geo_interface__} for kind in ("Feature", "Featur")]
+    (tmp_path / "a.json").write_text(json.dumps({"type": "FeatureCollection", "features": items}))
+    read_features(locate(tmp_path / "a.json"))
+    assert "2 geometries but 1 features" in caplog.text
