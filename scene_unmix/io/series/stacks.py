@@ -25,6 +25,11 @@ def as_stack(source: Any, dims: Sequence[str] | None) -> Stack | None:
         return source
     if dims and len(dims) == getattr(source, "ndim", 0):
         return xr.DataArray(source, dims=dims)
+    if not dims and sum(size > 1 for size in getattr(source, "shape", ())) == 4:
+        raise InputError(
+            f"The scene has the shape {source.shape}, but it must have the axes y, x, band and no others; "
+            "for a series, name its axes with dims= of open_scene (--dims), such as time,y,x,band"
+        )
     return None
 
 

@@ -14,6 +14,7 @@ from scene_unmix.errors import InputError, OutputExistsError
 from scene_unmix.io.series.results import as_one, at_date
 from scene_unmix.pipeline.series import dates as solving
 from scene_unmix.pipeline.series.store import SeriesOutput
+from tests.s3 import s3, s3_endpoint  # noqa: F401
 from tests.series import make_series
 
 STACK, LIBRARY, COVER = make_series(5)
@@ -192,3 +193,9 @@ def test_steps_without_dates_keep_their_numbers():
     result = su.unmix(months, LIBRARY)
     assert result["time"].values.tolist() == [4, 9]
     np.testing.assert_allclose(result["class_fraction"][1], COVER[0], atol=0.06)
+
+
+def test_a_series_in_a_bucket_gains_dates(s3, unbroken):  # noqa: F811
+    where = {"output": s3.url("out.zarr"), "storage_options": s3.storage_options}
+    su.unmix(STACK[2:], LIBRARY, like=unbroken, **where)
+    assert_same(su.unmix(STACK, LIBRARY, resume=True, **where), unbroken)
