@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from scene_unmix.matching.match import Match
-from scene_unmix.matching.offsets import suspected_offset
+from scene_unmix.matching.offsets import MOST_BANDS, suspected_offset
 from scene_unmix.model.sample.sampling import Sample
 from scene_unmix.model.sample.trial_fit import Trial, fit, fittable_bands, useful_spectra
 
@@ -49,7 +49,11 @@ def suspicions(sample: Sample, match: Match, wavelength: np.ndarray | None = Non
     case = _case(sample, match, wavelength)
     if case is None:
         return []
-    shapes = (_radiance, _reversal, _offset, _atmosphere, _shift, _no_likeness)
+    # Over a few bands an offset has much the shape of sunlight, and is by far the commoner mistake.
+    first = (
+        (_offset, _radiance, _reversal) if len(case.bands) <= MOST_BANDS else (_radiance, _reversal, _offset)
+    )
+    shapes = (*first, _atmosphere, _shift, _no_likeness)
     tests = (*shapes, _units) if len(case.bands) >= _FEWEST_BANDS else (_units,)
     # One mistake sets off the vaguer tests too, so only the first speaks.
     cause = next(filter(None, (test(case) for test in tests)), None)
