@@ -34,6 +34,9 @@ def remember(result: xr.Dataset) -> xr.Dataset:
 
     `where` spreads each over every pixel, and a single tile of that may not fit in memory.
     """
+    for name in list(result):
+        if result[name].dtype.kind == "T":  # Text of that type cannot be masked at all.
+            result[name] = result[name].variable.astype(object)
     if "endmember" in result.coords:
         small = result.drop_vars(map_names(result)).copy()
         small["endmember"].encoding = {}
@@ -80,8 +83,8 @@ def _gathered(result: xr.Dataset, name: str, gained: list[str]) -> xr.Variable:
             return before.variable
     if variable.dtype.kind in "OTU":
         return variable.compute().astype(object).fillna("").max(gained, skipna=False)
-    lowest = variable.fillna(-np.inf).max(gained).compute()
-    return lowest.where(lowest > -np.inf, 0)
+    kept = variable.fillna(-np.inf).max(gained).compute()  # Every value that the mask left is the same.
+    return kept.where(kept > -np.inf, np.nan if name in _SHARED else 0)
 
 
 def restated(result: xr.Dataset) -> xr.Dataset:

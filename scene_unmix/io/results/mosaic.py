@@ -101,12 +101,17 @@ class _Joined:
         rows, cols = (range(at.min(), at.max() + 1) if at.size else range(0) for at in wanted)
         planes = np.empty(self.shape[:-2])[tuple(lead)].shape
         values = np.full((*planes, len(rows), len(cols)), self.fill, self.dtype)
-        worth = np.zeros(values.shape[-2:], np.uint8)
-        met = [part for part in self.parts if _common(rows, part[0]) and _common(cols, part[1])]
-        for own_rows, own_cols, data, flags in met:
-            here, there = zip(_slices(rows, own_rows), _slices(cols, own_cols), strict=True)
+        worth, layers = np.zeros((2, *values.shape[-2:]), np.int32)
+        met = [
+            (*zip(_slices(rows, own_rows), _slices(cols, own_cols), strict=True), data, flags)
+            for own_rows, own_cols, data, flags in self.parts
+            if _common(rows, own_rows) and _common(cols, own_cols)
+        ]
+        for here, *_ in met:
+            layers[here] += 1
+        for here, there, data, flags in met:
             better: Any = True
-            if len(met) > 1:
+            if layers[here].max() > 1:
                 raised = flags[there].compute(scheduler="synchronous")
                 rank = np.add(raised == 0, raised & self.no_data == 0, dtype=np.uint8)
                 better, worth[here] = rank > worth[here], np.maximum(rank, worth[here])

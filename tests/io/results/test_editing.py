@@ -117,7 +117,9 @@ def test_cover_is_weighted_by_the_ground_under_each_pixel():
 
 
 def test_a_series_may_be_masked_cut_to_a_date_or_made_a_composite(tmp_path):
-    series = make_series()
+    made = make_series()
+    made.assign(scene_source=made["scene_source"].astype(object)).to_zarr(tmp_path / "series.zarr")
+    series = su.open_result(tmp_path / "series.zarr")
     clear = restated(series.where(series["clear_share"] > 0.5, drop=True))
     assert clear["spectra"].dims == ("endmember", "band") and clear.sizes["time"] == 2
     west = restated(series.where(series["x"] < UTM[0] + 60))
