@@ -48,8 +48,8 @@ def read_responses(source: Any) -> Responses:
     columns = [at for at in numeric if at != axis and at not in titled("|index|unnamed_0")]
     if not columns or (labels and len(columns) > 1):
         raise InputError(f"{where} must have {_FORM}")
-    nm = _numbers(cells[:, axis], where, gaps=())
-    if (nm := to_nanometres(nm, None)[0]) is None:
+    nm, _ = to_nanometres(_numbers(cells[:, axis], where, gaps=()), None)
+    if nm is None:
         raise InputError(f"{where} has no column of wavelengths; it must have {_FORM}")
     names = cells[:, labels[0]] if labels else np.full(len(cells), "")
     found = []
