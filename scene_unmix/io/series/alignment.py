@@ -167,7 +167,7 @@ def _band_coords(scene: xr.DataArray, places: Sequence[int], bands: Sequence[str
         if coord.dims == ("band",)
     }
     usual = sensor_named("common")
-    for at in np.flatnonzero(np.less(places, 0)):
+    for at in np.flatnonzero(np.less(places, 0)).tolist():
         coords.setdefault("good_band", xr.Variable("band", np.ones(len(bands), bool)))[at] = False
         coords["band_name"][at] = bands[at]
         if usual and (band := usual.band(bands[at])):

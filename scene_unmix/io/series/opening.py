@@ -103,13 +103,13 @@ def _of_stack(source: Any, options: dict[str, Any]) -> Series | None:
         return None
     name = str(source) if isinstance(source, Location) else str(stack.attrs.get("source", "memory"))
     options = options | {"dims": dims and [axis for axis in dims if not stacks.is_time(axis)]}
-    mask = options.get("mask")
+    mask: Any = options.get("mask")
     dated_mask = isinstance(mask, xr.DataArray) and dim in mask.dims
     if dated_mask and not np.array_equal(stacks.times_of(mask, dim), times):
         raise InputError(f"The mask has other steps along '{dim}' than the scene: give one for each date")
 
     def open_date(index: int) -> xr.DataArray:
-        own = {"mask": stacks.date_of(mask, dim, index)} if dated_mask else {}
+        own: dict[str, Any] = {"mask": stacks.date_of(mask, dim, index)} if dated_mask else {}
         scene = single.open_scene(stacks.date_of(stack, dim, index), **options | own)
         return scene.assign_attrs(source=name) if isinstance(source, Location) else scene
 

@@ -31,7 +31,7 @@ class Series:
 
     @classmethod
     def of(
-        cls, times: Sequence[Any], scenes: Sequence[xr.DataArray], source: str, files: Sequence[Location] = ()
+        cls, times: Any, scenes: Sequence[xr.DataArray], source: str, files: Sequence[Location] = ()
     ) -> "Series":
         """Line up opened scenes. Of those that share a time, the first with data gives each pixel."""
         steps, which = np.unique(np.array(times), return_inverse=True)
@@ -89,7 +89,7 @@ class Series:
                 coords[name] = coord if all(map(coord.equals, each)) else xr.Variable.concat(each, "time")
         for name in OWN_ATTRS:
             coords[f"date_{name}"] = "time", np.array([s.attrs.get(name, "") for s in self.scenes], object)
-        attrs = {
+        attrs: dict[Any, Any] = {
             key: value
             for key, value in first.attrs.items()
             if all(scene.attrs.get(key) == value for scene in self.scenes)

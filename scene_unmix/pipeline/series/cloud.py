@@ -28,7 +28,7 @@ def hazy(colours: Sequence[Sequence[float]]) -> np.ndarray:
 
     The clear one is a quarter of the way up in blue, since the very darkest may be shadow.
     """
-    known = sorted(filter(len, colours))
+    known = sorted(tuple(date) for date in colours if len(date))
     if not known:
         return np.zeros(len(colours), bool)
     clear = known[(len(known) - 1) // 4]

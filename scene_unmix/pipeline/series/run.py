@@ -65,7 +65,8 @@ def run_series(
     with ExitStack() as stack:
         stop = stack.enter_context(StopSignals())
         output = SeriesOutput(location, stamp, overwrite, resume) if location else None
-        common, done, given = None, [], series
+        done: list[xr.Dataset] = []
+        common, given = None, series
         if output:
             read = (file for scene in series.scenes for file in window_reader(scene).files)
             output.check([*inputs.files, *series.files, *read])
@@ -135,7 +136,7 @@ def _dates(
     shared = Earlier.of(common) if "choices" in common.attrs else None
     # A date's task needs to know that there is a correction, but not its plots.
     inputs = replace(inputs, correcting=inputs.correcting and Correcting(inputs.correcting.identity))
-    dates = []
+    dates: list[Date] = []
     for step, label, scene in zip(series.times, series.labels, series.scenes, strict=True):
         try:
             earlier = shared and shared.on(scene)
@@ -151,7 +152,7 @@ def _dates(
 def _warn_of_dates(result: xr.Dataset, records: Sequence[xr.Dataset]) -> None:
     """One warning of each kind, however many dates it holds for."""
     labels, whiter = np.array(date_labels(result["time"].values)), result["hazy"].values
-    doubts = {date["time"].values[()]: date.attrs.get("suspicions") for date in records}
+    doubts = {date["time"].values[()]: date.attrs.get("suspicions", ()) for date in records}
     odd = {
         at: doubts[step][0]
         for at, step in zip(labels[~whiter], result["time"].values[~whiter], strict=True)

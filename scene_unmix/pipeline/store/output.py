@@ -8,7 +8,7 @@ import shutil
 from collections.abc import Iterable, Iterator
 from dataclasses import asdict
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 from scene_unmix.errors import InputError, OutputExistsError, ResourceError
 from scene_unmix.io.files.paths import Location
@@ -86,7 +86,7 @@ class Output:
                 f"Cannot resume {self.folder}, since {changes[0]}: pass --overwrite to start again"
             )
 
-    def __enter__(self) -> "Output":
+    def __enter__(self) -> Self:
         """Claim the store. What it holds stays as it is until `begin`."""
         location = self.folder.location
         try:
