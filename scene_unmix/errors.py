@@ -9,6 +9,10 @@ class InputError(UnmixError, ValueError):
     """A scene, library or option cannot be used as given."""
 
 
+class NoDataError(InputError):
+    """A scene has no pixel with data."""
+
+
 class MissingFileError(InputError, FileNotFoundError):
     """A named file does not exist."""
 

@@ -1,70 +1,101 @@
-"""All that the default model takes from a sample. A result stores it, so that another run can do likewise."""
+"""All that the default model takes from a sample. A result stores it, so that another run can do likewise.
+
+It is plain JSON data. The names are part of the result's format: a new field needs a default.
+"""
 
 import json
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass, fields, replace
 from typing import Any
 
 import numpy as np
 
+from scene_unmix.model.whole_library.fitting import Weights
 from scene_unmix.solver.problem import SumPrior
 
 
 @dataclass(frozen=True, kw_only=True)
-class Choices:
-    """Plain JSON data. The names are part of the result's format: a new field needs a default."""
+class Denoising:
+    """The settings of the rounds. Thresholds and levels are in `unit`s."""
 
-    bands: tuple[int, ...]  # positions in the scene
-    unfit_bands: tuple[int, ...]
     members: tuple[int, ...]  # the working set's rows of the library
-    library_scale: float
-    noise_sigma: tuple[float, ...]  # (band)
-    white_share: float
+    unit: float  # in noise levels
+    kept: float = 1.0  # the share of the rounds' residual that is ground, and goes to the library's fit
     impulses: float  # the share of values
-    stripes: str
     stripe_level: float
-    unit: float  # the noise levels in one weighted unit
     outlier_threshold: float
     opening_threshold: float
     least_gain: float
     glare_level: float | None = None
-    lambda1: float
-    lambda2: float
-    lambda3: float
+    lambda1: float = 0.0
+    lambda2: float = 0.0
+    lambda3: float = 0.02
     edge_scale: float
     usual_sum: float
     sum_weight: float = 0.0
     sum_reach: float = 0.0
-    roughness: float  # the whole library's share of the answer
-    detail: float  # the share of the rounds' residual that the whole library is given
-    whole_sum_weight: float | None = None  # a user's pull on the totals, which the whole library follows too
-    spread: float = 1.0  # the usual residual of the answer, in noise levels
-    presence: tuple[float, ...] = ()  # of each class, if it counts
-    brightness: float
-    band_misfit: tuple[float, ...]
-    band_slope: tuple[float, ...]  # the scene's units in one of the model's; 1 unless mixing is intimate
-
-    @property
-    def influence(self) -> float:
-        """The share of the answer that follows the rounds' abundances."""
-        return 1 - self.roughness * self.detail
 
     @property
     def sum_prior(self) -> SumPrior:
         return SumPrior(self.usual_sum, self.sum_weight, self.sum_reach)
 
+
+@dataclass(frozen=True, kw_only=True)
+class Choices:
+    bands: tuple[int, ...]  # positions in the scene
+    unfit_bands: tuple[int, ...]
+    library_scale: float
+    band_slope: tuple[float, ...]  # the scene's units in one of the model's; 1 unless mixing is intimate
+    noise_sigma: tuple[float, ...]  # (band): the sensor's
+    stripes: str
+    denoising: Denoising | None  # None if the scene is clean
+    mismatch: float  # the share of the answer that is the whole library's fit, and not the working set's
+    weights: Weights
+    typical_residual: float  # of the answer, in one band
+    outdated: bool = False  # made by an earlier model, so that only the bands and the scale still hold
+
+    @property
+    def influence(self) -> float:
+        """The share of the answer that follows the rounds' abundances."""
+        return 1 - self.mismatch * self.denoising.kept if self.denoising else 0.0
+
     def within(self, bands: np.ndarray) -> "Choices":
         """Without the bands that are not among `bands`."""
         kept = np.isin(self.bands, bands)
-        names = "bands", "noise_sigma", "band_misfit", "band_slope"
-        cut: dict[str, Any] = {name: tuple(np.array(getattr(self, name))[kept].tolist()) for name in names}
-        return replace(self, **cut)
+
+        def cut(values: tuple[Any, ...]) -> Any:
+            return tuple(np.array(values)[kept].tolist())
+
+        weights = replace(self.weights, residuals=tuple(map(cut, self.weights.residuals)))
+        by_band = {name: cut(getattr(self, name)) for name in ("bands", "noise_sigma", "band_slope")}
+        return replace(self, weights=weights, **by_band)
 
     def to_json(self) -> str:
         return json.dumps(asdict(self))
 
     @classmethod
     def from_json(cls, text: str) -> "Choices":
-        values: dict[str, Any] = {
-            k: tuple(v) if isinstance(v, list) else v for k, v in json.loads(text).items()
-        }
-        return cls(**values)
+        values = json.loads(text, object_hook=lambda items: {k: _frozen(v) for k, v in items.items()})
+        if "roughness" in values:
+            return _of_format_2(values)
+        denoising = values["denoising"] and Denoising(**values["denoising"])
+        return cls(**values | {"denoising": denoising, "weights": Weights(**values["weights"])})
+
+
+def _frozen(value: Any) -> Any:
+    return tuple(map(_frozen, value)) if isinstance(value, list) else value
+
+
+def _of_format_2(old: dict[str, Any]) -> Choices:
+    """With an exact library, all of them still mean what they did."""
+
+    def still_in(kind: Any) -> dict[str, Any]:
+        return {field.name: old[field.name] for field in fields(kind) if field.name in old}
+
+    return Choices(
+        **still_in(Choices),
+        denoising=Denoising(**still_in(Denoising)),
+        mismatch=old["roughness"],
+        weights=Weights(brightness=old["brightness"]),
+        typical_residual=float(np.sqrt(np.mean(np.square(old["noise_sigma"])))),
+        outdated=old["roughness"] > 0 or set(old["band_slope"]) != {1},  # Albedo has changed too.
+    )

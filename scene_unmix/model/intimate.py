@@ -29,6 +29,6 @@ def hapke_for(match: Match, options: Options) -> Hapke | None:
 def as_albedo(hapke: Hapke | None, sample: Sample, match: Match) -> tuple[Sample, Match]:
     if hapke is None:
         return sample, match
-    return replace(sample, windows=hapke.albedo(sample.windows)), replace(
-        match, spectra=hapke.albedo(match.spectra)
-    )
+    scattered = None if sample.scattered is None else hapke.albedo(sample.scattered)
+    sample = replace(sample, windows=hapke.albedo(sample.windows), scattered=scattered)
+    return sample, replace(match, spectra=hapke.albedo(match.spectra))

@@ -5,13 +5,12 @@ SciPy's solver takes one problem a call and works on the bands; these take thous
 
 import numpy as np
 
-from scene_unmix.solver.engines import get_engine
+from scene_unmix.solver.engines import cpu_active_set
 from scene_unmix.solver.engines.simd import kernel
 
 _JITTER = 1e-11  # relative; keeps the factorisation of dependent spectra finite
-_TIE_BREAK = (
-    1e-14  # a ridge under the slopes' tolerance, so that no more spectra enter than the bands can tell
-)
+# A ridge under the slopes' tolerance, so that no more spectra enter than the bands can tell:
+_TIE_BREAK = 1e-14
 
 
 @kernel
@@ -41,12 +40,10 @@ def nnls(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
     size, norms = len(gram), np.sqrt(np.maximum(np.diag(gram), 1e-300), dtype=np.float64)
     unit = np.divide(gram, norms, order="C")
     unit /= norms[:, None]
-    return (
-        get_engine("cpu").nonnegative(
-            unit, np.full(size, _TIE_BREAK), np.zeros(size), np.ones(len(cross)), cross / norms
-        )
-        / norms
-    )
+    unit.flat[:: size + 1] += _TIE_BREAK
+    solutions = np.zeros(cross.shape)
+    cpu_active_set.solve(unit, np.ascontiguousarray(cross / norms), solutions)
+    return solutions / norms
 
 
 @kernel

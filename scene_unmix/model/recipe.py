@@ -1,6 +1,7 @@
 """Turns a sample, a matched library and the user's options into the problem to solve."""
 
 from dataclasses import asdict, dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -9,49 +10,68 @@ from scene_unmix.matching.match import Match
 from scene_unmix.model import explanations
 from scene_unmix.model.candidates import candidates, class_codes, class_names, shade_rows
 from scene_unmix.model.choices import Choices
-from scene_unmix.model.choosing import choose, with_given
-from scene_unmix.model.errors.crosscheck import CoverErrors, class_confusion, cover_errors
+from scene_unmix.model.choosing import asks_for_rounds, choose, with_given
+from scene_unmix.model.errors.cover import CoverErrors, class_confusion
 from scene_unmix.model.errors.uncertainty import ErrorModel, error_model
 from scene_unmix.model.intimate import as_albedo, hapke_for
 from scene_unmix.model.options import Options
-from scene_unmix.model.problems import problem_of, refit_of
 from scene_unmix.model.sample.sampling import Sample
-from scene_unmix.model.whole_library.presence import with_presence
+from scene_unmix.model.whole_library.fitting import Library, Shares
 from scene_unmix.model.working_set.readmission import Evidence, Screen, make_screen, missing_spectra
 from scene_unmix.model.working_set.rehearsal import Rehearsal, mosaic
+from scene_unmix.model.working_set.setting import problem_of
 from scene_unmix.solver.constrained import Constrained
+from scene_unmix.solver.finish import Ending
+from scene_unmix.solver.flags import Usual
+from scene_unmix.solver.library_fit import LibraryFit
 from scene_unmix.solver.problem import Problem
-from scene_unmix.solver.refit import Refit
 from scene_unmix.solver.regularizers import REGULARIZERS
 from scene_unmix.solver.shared import Shared
 
 _CHECKS = 3  # times that spectra may be let back in
-_MOST_CLASSES = 256  # in a table of confusion
-_SMOOTHED_NOISE = 0.3  # about the share of the noise that smoothing lets through
+_SETTINGS = "lambda1", "lambda2", "lambda3", "outlier_threshold", "sum_weight", "edge_scale"
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Recipe:
-    problem: Problem
-    members: np.ndarray  # the library's rows in the working set
+    bands: np.ndarray  # positions in the scene
+    rows: np.ndarray  # of the library, that are solved for
+    spectra: np.ndarray  # (row, band)
+    shares: Shares  # of the classes that those rows have
     stripes: str  # "columns", "rows" or "none"
     noise_sigma: np.ndarray  # (band), in the scene's units
-    sensor_noise: float  # the rms of its part that changes from pixel to pixel and band to band
+    usual: Usual
     settings: dict[str, float]  # the values in use, whether chosen or given
-    notes: tuple[str, ...]  # each choice and its reason
-    errors: ErrorModel | None = None  # of the working set's fit
+    notes: tuple[str, ...] = ()  # each choice and its reason
+    problem: Problem | None = None  # of the rounds; None if the scene is clean
+    members: np.ndarray | None = None  # the library's rows in their working set
     screen: Screen | None = None
+    fit: LibraryFit | None = None  # None if the working set's fit is the answer
     choices: Choices | None = None  # of the default model
-    refit: Refit | None = None  # None if the working set's fit is the answer
     hapke: Hapke | None = None  # if mixing is intimate
     shade_rows: tuple[int, ...] = ()  # the library's own shade spectra
     confusion: np.ndarray | None = None  # (class, class found)
-    cover_errors: CoverErrors | None = None  # of the whole library's fit
+    errors: ErrorModel | None = None  # of the working set's fit
+    cover_errors: CoverErrors | None = None  # of the whole library's
 
     @property
-    def rows(self) -> np.ndarray:
-        """The library's rows that are solved for."""
-        return self.refit.rows if self.refit else self.members
+    def sensor_noise(self) -> float:
+        return float(np.sqrt(np.mean(self.noise_sigma**2)))
+
+    @property
+    def mismatch(self) -> float:
+        return self.choices.mismatch if self.choices else 0.0
+
+    @property
+    def ending(self) -> Ending:
+        assert self.problem is not None and self.members is not None
+        if not (self.choices and (rounds := self.choices.denoising)):
+            return Ending(impulses=0.125)  # Nothing was estimated: a poor fit must miss half the bands.
+        residual = max(self.choices.typical_residual / np.sqrt(np.mean(self.problem.band_weight**-2.0)), 1.0)
+        places = np.searchsorted(self.rows, self.members)
+        return Ending(
+            self.fit, places, self.mismatch, rounds.kept, float(residual), rounds.impulses, self.hapke
+        )
 
 
 def make_recipe(sample: Sample, match: Match, options: Options, like: Choices | None = None) -> Recipe:
@@ -59,12 +79,38 @@ def make_recipe(sample: Sample, match: Match, options: Options, like: Choices | 
         return _constrained(sample, match, options, options.model)
     hapke = hapke_for(match, options)
     sample, match = as_albedo(hapke, sample, match)
-    if like:
-        choices = with_given(like.within(match.bands), options)
-        notes = explanations.of_reuse(choices)
+    if like is None or like.outdated:
+        choices, notes = choose(sample, match.on(like.bands) if like else match, options, hapke)
     else:
-        choices, notes = choose(sample, match, options, hapke)
+        choices = like.within(match.bands)
+        if asks_for_rounds(options) and not choices.denoising:  # The earlier run had none to copy.
+            own = choose(sample, match.on(choices.bands), replace(options, stripes="none"), hapke)[0]
+            choices = replace(choices.within(own.bands), denoising=own.denoising, noise_sigma=own.noise_sigma)
+        choices = with_given(choices, options)
+        notes = explanations.of_reuse(choices)
     return _following(choices, sample, match, options, hapke, notes, _CHECKS)
+
+
+class Settled(NamedTuple):
+    """What a checkpoint keeps of a recipe. The rest follows from it and the inputs."""
+
+    choices: str | None
+    notes: tuple[str, ...]
+    checks: int
+
+    @classmethod
+    def of(cls, recipe: Recipe) -> "Settled":
+        checks = recipe.screen.checks_left if recipe.screen else 0
+        return cls(recipe.choices.to_json() if recipe.choices else None, recipe.notes, checks)
+
+
+def resume_recipe(sample: Sample, match: Match, options: Options, settled: Settled) -> Recipe:
+    if settled.choices is None:
+        return make_recipe(sample, match, options)
+    hapke, choices = hapke_for(match, options), Choices.from_json(settled.choices)
+    return _following(
+        choices, *as_albedo(hapke, sample, match), options, hapke, settled.notes, settled.checks
+    )
 
 
 def _following(
@@ -76,73 +122,75 @@ def _following(
     notes: tuple[str, ...],
     checks: int,
 ) -> Recipe:
-    match, members = match.on(choices.bands), np.array(choices.members)
-    problem, refit = problem_of(choices, match, options.regularizer), refit_of(choices, match)
-    codes, classes = class_codes(match)[refit.rows], len(class_names(match))
-    confusion = class_confusion(refit, codes, classes) if 1 < classes <= _MOST_CLASSES else None
-    if choices.presence:
-        refit = with_presence(refit, codes, np.array(choices.presence))
-    errors = whole_errors = None
-    if options.standard_errors and refit.share < 1:
-        errors = _errors(problem, sample, choices.stripes, choices.white_share)
-    if options.standard_errors and refit.share:
-        kept = np.sqrt(choices.white_share) * np.hypot(refit.detail, _SMOOTHED_NOISE * (1 - refit.detail))
-        misfit = float(np.sqrt(sum(choices.band_misfit)) / choices.brightness)
-        whole_errors = cover_errors(refit, codes, confusion, misfit, kept * np.array(choices.noise_sigma))
-    sigma = np.multiply(choices.noise_sigma, choices.band_slope)
-    names = "lambda1", "lambda2", "lambda3", "edge_scale", "outlier_threshold", "sum_weight", "usual_sum"
-    # Where the whole library is given every pixel as it is, no spectrum can be missing.
-    screened = options.screen and (refit.share < 1 or bool(choices.lambda1 or choices.lambda2))
-    return Recipe(
-        problem=problem,
-        members=members,
+    match, rounds, weights = match.on(choices.bands), choices.denoising, choices.weights
+    library = Library.of(match, rounds.members if rounds else ())
+    confusion, classes = class_confusion(library, weights), np.unique(class_codes(match)[library.rows])
+    solved = library if choices.mismatch or not rounds else Library.on(match, np.array(rounds.members))
+    sigma, slope = np.multiply(choices.noise_sigma, choices.band_slope), _rms(np.array(choices.band_slope))
+    level = weights.brightness / len(choices.bands) ** 0.5
+    settings = {name: getattr(rounds, name, getattr(options, name) or 0.0) for name in _SETTINGS}
+    if choices.mismatch:
+        settings |= {"nearness": weights.near, "ridge": weights.ridge, "sharpness": weights.sharpness}
+    recipe = Recipe(
+        bands=match.bands,
+        rows=solved.rows,
+        spectra=solved.spectra,
+        shares=solved.shares(weights.sharpness, choices.mismatch),
         stripes=choices.stripes,
         noise_sigma=sigma,
-        sensor_noise=float(np.sqrt(np.mean(sigma**2) * choices.white_share)),
-        settings={name: getattr(choices, name) for name in (*names, "roughness")},
+        usual=Usual(level, choices.typical_residual, _rms(np.array(choices.noise_sigma))),
+        settings=settings
+        | {"roughness": choices.mismatch, "typical_residual": slope * choices.typical_residual},
         notes=notes,
-        errors=errors,
-        screen=make_screen(problem, _outside(match, members), choices.least_gain, checks * screened),
+        fit=library.fit(weights) if choices.mismatch else None,
         choices=choices,
-        refit=replace(refit) if refit.share else None,  # a copy, without its Gram matrix
         hapke=hapke,
         shade_rows=tuple(shade_rows(match).tolist()),
-        confusion=confusion,
-        cover_errors=whole_errors,
+        confusion=None if confusion is None else _among(confusion, classes, len(class_names(match))),
     )
+    if options.standard_errors and choices.mismatch:
+        recipe = replace(
+            recipe, cover_errors=CoverErrors.of(confusion, library, np.array(weights.error_weights))
+        )
+    if not rounds:
+        return recipe
+    problem, members = problem_of(choices, match, options.regularizer), np.array(rounds.members)
+    if options.standard_errors and choices.mismatch < 1:
+        scene = mosaic(sample.on(problem.bands), choices.stripes == "rows")
+        recipe = replace(recipe, errors=error_model(problem, Rehearsal(problem, scene)))
+    checks *= options.screen and choices.influence > 0
+    outside = match.spectra[np.setdiff1d(candidates(match), members)]
+    screen = make_screen(problem, outside, rounds.least_gain, checks)
+    return replace(recipe, problem=problem, members=members, screen=screen)
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _among(confusion: np.ndarray, classes: np.ndarray, count: int) -> np.ndarray:
+    """With room for the classes that take no part, such as shade."""
+    table = np.zeros((count, count))
+    table[np.ix_(classes, classes)] = confusion
+    return np.where(table.sum(axis=1, keepdims=True) > 0, table, np.nan)
 
 
 def readmit(
     recipe: Recipe, sample: Sample, match: Match, options: Options, evidence: Evidence, shared: Shared
 ) -> Recipe | None:
     """The recipe with the spectra that the whole scene turns out to need, or None if it needs none."""
-    screen = recipe.screen
-    assert screen is not None
-    sample, match = as_albedo(recipe.hapke, sample, match.on(recipe.problem.bands))
-    rows = np.union1d(candidates(match), recipe.members)
-    inside = np.searchsorted(rows, recipe.members).tolist()
-    added = rows[missing_spectra(recipe, match.spectra[rows], inside, evidence, shared)]
+    screen, choices, members = recipe.screen, recipe.choices, recipe.members
+    assert screen and recipe.problem and choices and choices.denoising and members is not None
+    sample, match = as_albedo(recipe.hapke, sample, match.on(recipe.bands))
+    rows = np.union1d(candidates(match), members)
+    inside = np.searchsorted(rows, members).tolist()
+    added = rows[missing_spectra(recipe.problem, screen, match.spectra[rows], inside, evidence, shared)]
     if not len(added):
         return None
-    members, checks = np.union1d(recipe.members, added), screen.checks_left - 1
-    note = explanations.of_readmission(match, added)
-    if recipe.choices is None:  # A checkpoint of format 1 holds none, and the solve starts again in any case.
-        recipe = make_recipe(sample, match, options)
-        members = np.union1d(recipe.members, members)
-    assert recipe.choices is not None
-    presence = np.array(recipe.choices.presence)
-    presence[class_codes(match)[added] if len(presence) else []] = 1
-    choices = replace(recipe.choices, members=tuple(members.tolist()), presence=tuple(presence.tolist()))
-    return _following(choices, sample, match, options, recipe.hapke, (*recipe.notes, note), checks)
-
-
-def _errors(problem: Problem, sample: Sample, stripes: str, white_share: float) -> ErrorModel:
-    scene = mosaic(sample.on(problem.bands), stripes == "rows")
-    return error_model(problem, Rehearsal(problem, scene, white_share))
-
-
-def _outside(match: Match, members: np.ndarray) -> np.ndarray:
-    return match.spectra[np.setdiff1d(candidates(match), members)]
+    rounds = replace(choices.denoising, members=tuple(np.union1d(members, added).tolist()))
+    notes = *recipe.notes, explanations.of_readmission(match, added)
+    choices = replace(choices, denoising=rounds)
+    return _following(choices, sample, match, options, recipe.hapke, notes, screen.checks_left - 1)
 
 
 def _constrained(sample: Sample, match: Match, options: Options, model: Constrained) -> Recipe:
@@ -166,4 +214,16 @@ def _constrained(sample: Sample, match: Match, options: Options, model: Constrai
         opening_threshold=10 * float(np.quantile(np.r_[values[np.isfinite(values)], noise], 0.99)),
         constraint=model,
     )
-    return Recipe(problem, members, stripes, np.full(len(match.bands), noise), noise, asdict(model), ())
+    library = Library.on(match, members)
+    return Recipe(
+        bands=match.bands,
+        rows=members,
+        spectra=library.spectra,
+        shares=library.shares(mismatch=0.0),
+        stripes=stripes,
+        noise_sigma=np.full(len(match.bands), noise),
+        usual=Usual(float(np.median(np.sqrt(np.mean(library.spectra**2, axis=1)))), noise, noise),
+        settings=asdict(model),
+        problem=problem,
+        members=members,
+    )

@@ -1,16 +1,18 @@
 """An earlier result whose choices a run is to reuse, so that neighbouring scenes and dates agree."""
 
 import json
+import warnings
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
-from scene_unmix.errors import InputError
+from scene_unmix.errors import InputError, ResultWarning
 from scene_unmix.matching.match import Match
 from scene_unmix.matching.names import band_coord
 from scene_unmix.matching.resampling import like_bands
 from scene_unmix.model.choices import Choices
+from scene_unmix.model.explanations import MODEL_CHANGED
 from scene_unmix.model.options import Options
 
 _INHERITED = "regularizer", "mixing", "incidence", "emergence", "screen"
@@ -41,6 +43,8 @@ class Earlier:
             ) from None
         if result["band"].values.tolist() != list(choices.bands):
             raise InputError("like= (--like) needs a result with all its bands, as unmix gave it")
+        if choices.outdated:
+            warnings.warn(MODEL_CHANGED, ResultWarning, stacklevel=4)
         bands = band_coord(result, "wavelength"), band_coord(result, "fwhm")
         spectra = result["spectra"].transpose("endmember", "band").values
         return cls(choices, options, list(map(str, result["endmember"].values)), spectra, *bands)

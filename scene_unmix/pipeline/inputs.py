@@ -3,7 +3,7 @@
 import json
 from collections import defaultdict
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict, dataclass
 from functools import cached_property
 from itertools import chain
 from typing import Any
@@ -75,7 +75,7 @@ class Inputs:
             "scene_unmix_version": __version__,
         }
 
-    def study(self, runner: Runner) -> tuple[Sample, Match]:
+    def sample(self, runner: Runner) -> Sample:
         reader = self.reader
 
         def read_windows(windows: Sequence[Window]) -> list[np.ndarray]:
@@ -90,11 +90,12 @@ class Inputs:
             by_index = dict(zip(chain(*by_chunks.values()), blocks, strict=True))
             return [by_index[index] for index in range(len(windows))]
 
-        sample = sample_scene(reader.shape, read_windows, lambda: stored_regions(reader))
-        sample = replace(sample, projected=self.scene.attrs.get("geometry") == "map")
+        return sample_scene(reader.shape, read_windows, lambda: stored_regions(reader))
+
+    def match(self, sample: Sample) -> Match:
         rescale, ignore = self.options.model is None, self.options.ignore
         match = match_library(self.scene, self.library, sample.pixels, ignore=ignore, rescale=rescale)
-        return sample, self.earlier.scaled(match) if self.earlier else match
+        return self.earlier.scaled(match) if self.earlier else match
 
     def plan(
         self, match: Match, recipe: Recipe, workers: Sequence[Worker], tile: tuple[int, int] | None

@@ -8,7 +8,7 @@ import numpy as np
 
 from scene_unmix.matching.bands import spans
 from scene_unmix.matching.names import band_coord
-from scene_unmix.model.recipe import Recipe, make_recipe, readmit
+from scene_unmix.model.recipe import Recipe, make_recipe, readmit, resume_recipe
 from scene_unmix.model.sample.diagnosis import suspicions
 from scene_unmix.model.working_set.readmission import Evidence
 from scene_unmix.pipeline.cluster.execution import Execution
@@ -38,7 +38,8 @@ class Prepared:
     ) -> None:
         self.inputs, self.execution, self.runner = inputs, execution, runner
         announce("Sampling the scene")
-        self._sample, self.match = setbacks.persist(lambda: inputs.study(runner))
+        self.sample = setbacks.persist(lambda: inputs.sample(runner))
+        self.match = inputs.match(self.sample)
         announce("Choosing the model")
         self.recipe, self.suspicions = setbacks.persist(lambda: self._study(checkpoint))
         self.plan = setbacks.persist(lambda: self._make_plan(execution.tile))
@@ -70,7 +71,7 @@ class Prepared:
 
     def widen(self, evidence: Evidence, shared: Shared) -> bool:
         """Let in the spectra that the whole scene turns out to need. Returns whether there were any."""
-        wider = readmit(self.recipe, self._sample, self.match, self.inputs.options, evidence, shared)
+        wider = readmit(self.recipe, self.sample, self.match, self.inputs.options, evidence, shared)
         if wider:
             log.info("%s", wider.notes[-1])
             self.recipe = wider
@@ -81,13 +82,13 @@ class Prepared:
         """On a worker, which has loaded the kernels already."""
         runner, inputs = self.runner, self.inputs
         home = runner.workers()[0].address
-        known = home, *(runner.send(item, home) for item in (self._sample, self.match))
+        known = home, *(runner.send(item, home) for item in (self.sample, self.match))
         tasks: list[Any] = runner.map(suspicions, [(*known, band_coord(inputs.scene, "wavelength"))])
         if checkpoint:
-            return checkpoint.recipe(), runner.gather(tasks)[0]
-        tasks += runner.map(
-            make_recipe, [(*known, inputs.options, inputs.earlier and inputs.earlier.choices)]
-        )
+            tasks += runner.map(resume_recipe, [(*known, inputs.options, checkpoint.settled())])
+        else:
+            like = inputs.earlier and inputs.earlier.choices
+            tasks += runner.map(make_recipe, [(*known, inputs.options, like)])
         doubts, recipe = runner.gather(tasks)
         return recipe, doubts
 

@@ -49,6 +49,11 @@ class Progress:
         self._waiting.close()
         self._show("", completed=0.0)
 
+    def tiles(self, done: int, count: int) -> None:
+        if done and (self._watched or time.monotonic() - self._last_line > _LINE_SECONDS):
+            self._waiting.close()
+            self._show(f"Fitted {done:,} of {count:,} tiles", completed=done / count)
+
     def round(self, number: int, distance: float) -> None:
         self._waiting.close()
         if (

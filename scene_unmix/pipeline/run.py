@@ -24,10 +24,9 @@ from scene_unmix.pipeline.inputs import Inputs
 from scene_unmix.pipeline.planning.plan import Plan
 from scene_unmix.pipeline.preparation import Prepared
 from scene_unmix.pipeline.progress import Progress
-from scene_unmix.pipeline.round_loop import RoundLoop
 from scene_unmix.pipeline.setbacks import Setbacks
 from scene_unmix.pipeline.signals import StopSignals
-from scene_unmix.pipeline.solving import solve
+from scene_unmix.pipeline.solving import Passes, passes_for, solve
 from scene_unmix.pipeline.store import dataset
 from scene_unmix.pipeline.store.checkpoint import find_checkpoint
 from scene_unmix.pipeline.store.output import Output
@@ -68,14 +67,16 @@ def run(
             log.info("%s", note)
         for suspicion in prepared.suspicions:
             warnings.warn(suspicion, ResultWarning, stacklevel=3)
-        plan, loop = prepared.plan, RoundLoop(prepared, setbacks, checkpoint)
+        plan, loop = prepared.plan, passes_for(prepared, setbacks, checkpoint)
         log.debug("The plan:\n%s", plan)
 
         lazy = output is None and plan.result_bytes > MEMORY_SHARE * available_memory()
         if lazy and not runner.lasting:
             output = stack.enter_context(Output(temporary_store(plan), inputs.stamp, False, False))
         if output:
-            output.begin(plan.result_bytes)
+            output.begin(
+                plan.result_bytes, keep_maps=bool(checkpoint and checkpoint.holds_tiles_of(plan.grid))
+            )
         result = setbacks.persist(lambda: _attempt(prepared, loop, output, lazy, progress, started))
     warn_about(result, stacklevel=3)
     return result
@@ -93,7 +94,7 @@ def temporary_store(plan: Plan) -> Location:
 
 
 def _attempt(
-    prepared: Prepared, loop: RoundLoop, output: Output | None, lazy: bool, progress: Progress, started: float
+    prepared: Prepared, loop: Passes, output: Output | None, lazy: bool, progress: Progress, started: float
 ) -> xr.Dataset:
     folder = output.folder if output else None
     solved = solve(prepared, loop, progress, output, lambda layout: replace(layout, folder=folder))

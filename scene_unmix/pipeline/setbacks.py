@@ -39,7 +39,7 @@ class Setbacks:
             self.count += 1
             if self.count > _MOST:
                 raise ResourceError(
-                    "Workers keep dying before the run gains a round; they may be out of memory: "
+                    "Workers keep dying before the run gets any further; they may be out of memory: "
                     "give them more, or use smaller tiles"
                 )
             since = "the start" if self.saved is None else f"the checkpoint of round {self.saved}"

@@ -7,35 +7,30 @@ import numpy as np
 
 from scene_unmix.hapke import Hapke
 from scene_unmix.solver.engines.base import LARGEST, Cube, Engine, Fit
+from scene_unmix.solver.gaps import faded, filled, library_shapes
+from scene_unmix.solver.library_fit import LibraryFit
+from scene_unmix.solver.maps import Maps
 from scene_unmix.solver.objective import Totals, smoothness
+from scene_unmix.solver.one_pass import patches
 from scene_unmix.solver.planes import Array, Planes
 from scene_unmix.solver.problem import Problem
-from scene_unmix.solver.refit import Refit, refit_tile
 from scene_unmix.solver.tile import Controls, Frame, Piece, assemble, fit_of, sum_allowance
 
 # The default model calls a value an outlier beyond this many thresholds, where Gaussian noise seldom reaches.
 OUTLIER_FACTOR = 2.0
-
-
-@dataclass(frozen=True)
-class Maps:
-    """A tile's share of the result, on the host. Without data, `abundance` is 0 and the fit NaN."""
-
-    abundance: np.ndarray  # (spectrum, y, x): the refit's rows if there is one, or else the working set
-    band_share: np.ndarray  # of the bands in use, that have data
-    residual_rmse: np.ndarray  # of V - EA - L
-    outlier_fraction: np.ndarray
-    misfit: np.ndarray  # |N|^2 over the share of bands with data, per band: about 0.85 where the model holds
-    linkage: np.ndarray  # mean squared weight of a pixel's four links: 1 in flat areas, 0 when alone
-    totals: Totals
+_MISSED_BANDS = 0.25  # if so many more are outliers than is usual, they are the pixel's misfit and no spikes
 
 
 @dataclass(frozen=True)
 class Ending:
     """What lies between the rounds' abundances and the answer."""
 
-    refit: Refit | None = None
-    members: np.ndarray | None = None  # the working set's rows of the library, if there is a refit
+    fit: LibraryFit | None = None
+    members: np.ndarray | None = None  # the working set's places among the fit's spectra
+    share: float = 0.0  # the fit's share of the answer; the rest is the working set's
+    kept: float = 1.0  # the share of the rounds' residual that is ground, and goes to the fit
+    residual: float = 1.0  # the answer's usual one, in noise levels
+    impulses: float = 0.0  # the usual share of outliers
     hapke: Hapke | None = None  # if the cube holds albedo
 
 
@@ -48,7 +43,7 @@ def finish_tile(
     controls: Controls,
     columns: tuple[int, int],
     ending: Ending,
-) -> Maps:
+) -> tuple[Maps, Totals]:
     """`columns` is how many of the scene's columns lie left and right of the tile."""
     xp, host, fit = engine.xp, engine.to_host, fit_of(problem, cube, controls)
     framed = assemble(engine, problem.planes, frame, pieces)
@@ -62,54 +57,59 @@ def finish_tile(
         targets = prior.usual + host(sum_allowance(engine, problem, framed)[frame.rows, 0, frame.cols])
         gaps = (own.sum(axis=1, dtype=np.float64) - targets)[counts > 0]
         penalty += (prior.weight * gaps @ gaps + problem.row_ridge @ row_squares) / 2
-    noise = problem.noise
-    if ending.refit:
-        abundance = _with_refit(engine, problem, cube, abundance, fit, ending)
-        own, noise = host(abundance), ending.refit.spread
-        fit = Fit(ending.refit.spectra * problem.band_weight, fit.stripe, noise * fit.threshold)
+    if ending.fit:
+        whole = _with_library(engine, problem, cube, own, fit, ending)
+        own, abundance = whole.transpose(1, 0, 2), engine.to_device(whole).transpose(1, 0, 2)
+        fit = Fit(ending.fit.spectra * problem.band_weight, fit.stripe, ending.residual * fit.threshold)
 
     level = fit.threshold * (1 if problem.constraint else OUTLIER_FACTOR)
     seen = engine.survey(cube, abundance, fit, 1 / problem.band_weight, level, (0, 0))
-    squares, outliers, energy = (
-        np.minimum(host(seen.squares), LARGEST),
-        host(seen.outliers),
-        host(seen.energy),
-    )
+    squares = np.minimum(host(seen.squares), LARGEST)
     if ending.hapke:
         squares = _reflectance_squares(engine, problem, cube, own, fit, ending.hapke)
-    totals = Totals(
-        pixels=float(cube.column_pixels.sum()),
-        voxels=cube.voxels,
-        squares=float(squares.sum(dtype=np.float64)),
-        penalty=float(penalty),
-        row_squares=row_squares,
-        column_pixels=np.pad(cube.column_pixels, columns),
+    present = None if counts.all() else counts.ravel() > 0
+
+    def listed(planes: np.ndarray) -> np.ndarray:
+        flat = planes.reshape(*planes.shape[:-2], -1)
+        return flat if present is None else flat.compress(present, axis=-1)
+
+    known = listed(counts)
+    rmse, outliers = np.sqrt(listed(squares) / known), listed(host(seen.outliers)) / known
+    energy = listed(host(seen.energy)) / known
+    clipped = np.sqrt(energy * float(np.mean(problem.band_weight**-2.0)))
+    maps = Maps(
+        patch=(slice(0, counts.shape[0]), slice(0, counts.shape[1])),
+        present=present,
+        abundance=listed(own.transpose(1, 0, 2)),
+        band_share=known / len(problem.bands),
+        residual_rmse=rmse,
+        outlier_fraction=outliers,
+        misfit=np.where(outliers > _MISSED_BANDS + 2 * ending.impulses, rmse, clipped),
+        energy=energy * len(problem.bands) / (known * (problem.noise * ending.residual) ** 2),
+        linkage=listed(host(_linkage(framed)[frame.rows, frame.cols])),
     )
-    known = np.where(counts > 0, counts, np.float32(np.nan))
-    return Maps(
-        abundance=np.ascontiguousarray(own.transpose(1, 0, 2)),
-        band_share=counts / len(problem.bands),
-        residual_rmse=np.sqrt(squares / known),
-        outlier_fraction=outliers / known,
-        misfit=energy * len(problem.bands) / (known * noise) ** 2,
-        linkage=host(_linkage(framed)[frame.rows, frame.cols]),
-        totals=totals,
-    )
+    return maps, Totals(float(penalty), row_squares, np.pad(cube.column_pixels, columns))
 
 
-def _with_refit(
-    engine: Engine, problem: Problem, cube: Cube, abundance: Array, fit: Fit, ending: Ending
-) -> Array:
-    """The two fits in their shares, as a view (y, row, x) of whole maps."""
-    refit, xp = ending.refit, engine.xp
-    assert refit is not None and ending.members is not None
-    maps = xp.zeros((len(refit.rows), *cube.counts.shape), dtype=np.float32)
-    for rows, found in refit_tile(engine, refit, cube, abundance, fit, problem.band_weight):
-        maps[:, rows] = (refit.share * found).transpose(2, 0, 1)
-    if refit.share < 1:
-        for member, row in enumerate(np.searchsorted(refit.rows, ending.members).tolist()):
-            maps[row] += (1 - refit.share) * abundance[:, member]
-    return maps.transpose(1, 0, 2)
+def _with_library(
+    engine: Engine, problem: Problem, cube: Cube, abundance: np.ndarray, fit: Fit, ending: Ending
+) -> np.ndarray:
+    """The two fits in their shares, as (spectrum, y, x). The library's gets the pixels as cleaned."""
+    assert ending.fit is not None and ending.members is not None
+    present, weight = engine.to_host(cube.counts) > 0, problem.band_weight
+    maps = np.zeros((len(ending.fit.spectra), *present.shape), np.float32)
+    pixels, shapes = engine.pixels(cube)[..., : len(weight)], library_shapes(ending.fit.spectra * weight)
+    for rows, cols in patches(present.shape, ending.fit, engine.device):
+        y, x = np.nonzero(present[rows, cols])
+        if not len(y):
+            continue
+        cleaned = abundance[rows, :, cols][y, :, x].astype(np.float64) @ fit.spectra
+        if ending.kept:  # The rounds are slowest to settle in gaps, so the library fills those.
+            residual = engine.to_host(pixels[rows, cols])[y, x] - fit.stripe[cols][x] - cleaned
+            cleaned += ending.kept * filled(faded(residual, fit.threshold), shapes)
+        maps[:, rows, cols][:, y, x] = ending.share * ending.fit.solve(engine, cleaned / weight)
+    maps[ending.members] += (1 - ending.share) * abundance.transpose(1, 0, 2)
+    return maps
 
 
 def _reflectance_squares(

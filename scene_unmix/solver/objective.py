@@ -17,11 +17,8 @@ from scene_unmix.solver.tile import Frame
 
 @dataclass(frozen=True)
 class Totals:
-    """Sums over a region of the final maps."""
+    """Sums over a region of the rounds' last maps."""
 
-    pixels: float
-    voxels: float
-    squares: float  # of the residual, in the scene's units
     penalty: float  # the objective's terms that are sums over pixels
     row_squares: np.ndarray  # (member)
     column_pixels: np.ndarray  # (x) over the whole scene

@@ -54,9 +54,8 @@ class Problem:
     stripe_level: float = (
         0.0  # rms of the stripes, which bounds their part that looks like a mixture of spectra
     )
-    stripe_mean: float = 4.0  # standard errors by which stripes may lie off centre; 0 but in format 1
     glare_level: float | None = None  # in the scene's units; see glare.py
-    influence: float = 1.0  # how much of a change in the abundances reaches the answer; see `Refit`
+    influence: float = 1.0  # how much of a change in the abundances reaches the answer
 
     @cached_property
     def weighted(self) -> np.ndarray:

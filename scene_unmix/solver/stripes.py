@@ -15,7 +15,7 @@ BROAD_WIDTH = 6.0  # columns
 def opening_stripe(problem: Problem, sums: Sums) -> np.ndarray:
     """The part of each column's mean that no mixture of the spectra explains."""
     mean = sums.columns / np.maximum(sums.column_pixels, 1)[:, None]
-    return _centred(problem, mean - mean @ problem.span.T @ problem.span, sums.column_pixels)
+    return _centred(mean - mean @ problem.span.T @ problem.span, sums.column_pixels)
 
 
 def next_stripe(
@@ -33,7 +33,7 @@ def next_stripe(
         moved -= pixels / curvature * _ridge_gradient(problem, stripe)
     limit = problem.lambda3 / data_weight * pixels / curvature
     moved -= np.clip(moved, -limit, limit)
-    return moved if problem.constraint else _centred(problem, _believable(problem, moved), sums.column_pixels)
+    return moved if problem.constraint else _centred(_believable(problem, moved), sums.column_pixels)
 
 
 def stripe_force(problem: Problem, sums: Sums, change: np.ndarray) -> np.ndarray:
@@ -76,11 +76,10 @@ def _curvature(sums: Sums) -> np.ndarray:
     return np.maximum(sums.column_pixels[:, None] * np.clip(share, 0.6, 1), 1)
 
 
-def _centred(problem: Problem, stripe: np.ndarray, column_pixels: np.ndarray) -> np.ndarray:
+def _centred(stripe: np.ndarray, column_pixels: np.ndarray) -> np.ndarray:
     """Without a mean over the columns. That belongs to the scene, or to the library's misfit."""
     mean = column_pixels @ stripe / max(column_pixels.sum(), 1)
-    leeway = problem.stripe_mean * problem.stripe_level / np.sqrt(np.count_nonzero(column_pixels) or 1)
-    return (stripe - mean + np.clip(mean, -leeway, leeway)) * (column_pixels > 0)[:, None]
+    return (stripe - mean) * (column_pixels > 0)[:, None]
 
 
 def _blurred(values: np.ndarray) -> np.ndarray:

@@ -9,8 +9,8 @@ import numpy as np
 from scene_unmix.solver.engines.base import Engine
 from scene_unmix.solver.finish import Ending, finish_tile
 from scene_unmix.solver.glare import with_glare
+from scene_unmix.solver.library_fit import LibraryFit
 from scene_unmix.solver.problem import Problem, SumPrior
-from scene_unmix.solver.refit import Refit
 from scene_unmix.solver.regularizers import REGULARIZERS
 from scene_unmix.solver.shared import Broadcast, first_shared
 from scene_unmix.solver.tile import Frame, Piece, advance_tile, open_tile
@@ -50,8 +50,11 @@ def trial_solve(engine: Engine) -> Iterator[tuple[str, np.ndarray]]:
     state, sums = advance_tile(engine, problem, cube, frame, [Piece(0, 0, state)], controls)
     for part in sums.changes, sums.row_squares, sums.columns, sums.band_inliers, [sums.squares, sums.excess]:
         yield "a round's sum", np.asarray(part)
-    refit = Refit(np.arange(3), np.eye(3, 4), np.eye(4) + 0.1, np.ones(3), 1.0, share=0.5, sum_weight=0.1)
-    ending = Ending(refit, np.arange(2))
-    maps = finish_tile(engine, problem, cube, frame, [Piece(0, 0, state)], controls, (0, 0), ending)
-    for part in maps.abundance, maps.residual_rmse, [maps.totals.penalty]:
+    ending = Ending(trial_fit(), np.arange(2), share=0.5)
+    maps, totals = finish_tile(engine, problem, cube, frame, [Piece(0, 0, state)], controls, (0, 0), ending)
+    for part in maps.abundance, maps.residual_rmse, [totals.penalty]:
         yield "the result", np.asarray(part)
+
+
+def trial_fit() -> LibraryFit:
+    return LibraryFit(np.eye(3, 4), np.eye(4, 3) + 0.1, np.ones(3), near=0.1, sum_weight=0.1, brightness=1.0)

@@ -216,7 +216,7 @@ def _alike(result: xr.Dataset) -> Finding | None:
         "alike",
         f"Some {'classes' if classes else 'spectra'} are too alike to tell apart",
         f"Too alike to tell apart: {_listed(pairs)}. The sum of such a pair is more reliable than the split "
-        f"between them, so {'merge them' if classes else 'give them one class'}.",
+        f"between them, so {'merge them, or use reference plots' if classes else 'give them one class'}.",
     )
 
 
@@ -224,9 +224,12 @@ def _confused(result: xr.Dataset) -> Finding | None:
     pairs = [f"{share:.0%} of “{true}” for “{taken}”" for true, taken, share in confused_classes(result)]
     if not pairs:
         return None
-    text = f"Tried on its own spectra, the library takes {_listed(pairs)}. "
-    text += "Ground that is unlike its samples may be mistaken in the same way."
-    return Finding("confused", "Some classes are easily confused", text, warning=False)
+    text = (
+        f"These bands do not separate some classes: tried on its own spectra, the library takes "
+        f"{_listed(pairs)}. The sum of such a pair is more reliable than the split between them, so merge "
+        "them, or correct the split with reference plots (reference=, --reference)."
+    )
+    return Finding("confused", "Some classes cannot be separated", text, "reference" not in result.attrs)
 
 
 def _convergence(result: xr.Dataset) -> Finding | None:

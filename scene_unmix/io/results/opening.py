@@ -11,7 +11,7 @@ from scene_unmix.io.results.chunks import attach_data, open_metadata
 from scene_unmix.io.results.editing import remember, repaired
 from scene_unmix.io.results.joining import open_joined, stores_in
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 READABLE_VERSIONS = tuple(range(1, FORMAT_VERSION + 1))
 
 

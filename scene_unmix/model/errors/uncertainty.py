@@ -4,9 +4,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scene_unmix.model.errors.crosscheck import CoverErrors
+from scene_unmix.model.errors.cover import CoverErrors
 from scene_unmix.model.working_set.rehearsal import Rehearsal
-from scene_unmix.solver.finish import Maps
+from scene_unmix.solver.maps import Maps
 from scene_unmix.solver.problem import Problem
 
 _USUAL_MISFIT = 0.85  # mean square of a unit Gaussian clipped at the default threshold
@@ -19,13 +19,13 @@ class ErrorModel:
 
     alone: np.ndarray  # of a pixel that has no like neighbours
     smoothed: np.ndarray  # of a usual pixel
-    correlation: np.ndarray | None = None  # (member, member); a checkpoint of format 1 has none
+    correlation: np.ndarray  # (member, member)
 
     def of(self, maps: Maps) -> np.ndarray:
-        """Standard errors (member, y, x): larger at edges, with bands missing, or where the fit is poor."""
-        isolation = (1 - maps.linkage) ** 2
-        variance = self.smoothed[:, None, None] + (self.alone - self.smoothed)[:, None, None] * isolation
-        return np.sqrt(variance * _inflation(maps)).astype(np.float32)
+        """Standard errors (member, pixel): larger at edges, with bands missing, or where the fit is poor."""
+        assert maps.linkage is not None and maps.energy is not None
+        variance = self.smoothed[:, None] + (self.alone - self.smoothed)[:, None] * (1 - maps.linkage) ** 2
+        return np.sqrt(variance * np.maximum(maps.energy / _USUAL_MISFIT, 1)).astype(np.float32)
 
 
 def error_model(problem: Problem, rehearsal: Rehearsal) -> ErrorModel:
@@ -50,10 +50,6 @@ def error_model(problem: Problem, rehearsal: Rehearsal) -> ErrorModel:
     )
 
 
-def _inflation(maps: Maps) -> np.ndarray:
-    return np.maximum(maps.misfit / _USUAL_MISFIT, 1)
-
-
 @dataclass(frozen=True)
 class Errors:
     """The two fits' variances, each in its share of the answer."""
@@ -61,11 +57,11 @@ class Errors:
     working: ErrorModel | None
     whole: CoverErrors | None
     share: float  # the whole library's
-    members: np.ndarray  # the working set's places among the maps
+    members: np.ndarray | None  # the working set's places among the maps
     codes: np.ndarray  # each map's class
 
     def of_abundance(self, maps: Maps, fractions: np.ndarray, total: np.ndarray) -> np.ndarray:
-        """`fractions` is (class, y, x) and `total` each pixel's abundance."""
+        """`fractions` is (class, pixel) and `total` each pixel's abundance."""
         variance = np.zeros_like(maps.abundance)
         if self.whole:
             of_classes, sizes = self._whole(fractions) * total**2, np.bincount(self.codes)
@@ -81,13 +77,11 @@ class Errors:
         variance = self._whole(fractions) if self.whole else np.zeros_like(fractions)
         if self.working:
             errors = self.working.of(maps) / np.maximum(total, 1e-6)
-            together = np.eye(len(errors)) if self.working.correlation is None else self.working.correlation
             for code, fraction in enumerate(fractions):
-                moves = ((self.codes[self.members] == code)[:, None, None] - fraction) * errors
-                variance[code] += (1 - self.share) * np.sum(np.tensordot(together, moves, 1) * moves, axis=0)
+                moves = ((self.codes[self.members] == code)[:, None] - fraction) * errors
+                variance[code] += (1 - self.share) * np.sum(self.working.correlation @ moves * moves, axis=0)
         return np.sqrt(np.clip(variance, 0, 0.25))  # No share can vary by more.
 
     def _whole(self, fractions: np.ndarray) -> np.ndarray:
         assert self.whole is not None
-        variance = self.whole.variance(fractions.reshape(len(fractions), -1)).reshape(fractions.shape)
-        return self.share * variance
+        return self.share * self.whole.variance(fractions)

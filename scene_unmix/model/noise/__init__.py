@@ -1,1 +1,1 @@
-"""Noise levels, outliers and stripes."""
+"""Step 1: the sensor's noise, spikes and stripes, measured without the library."""

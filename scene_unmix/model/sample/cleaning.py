@@ -10,6 +10,7 @@ MAX_RANK = 24
 MAD_TO_SIGMA = 1.4826
 _FIT_PIXELS = 1200
 _ATTEMPTS = 3
+_LEAST_LEVEL = 0.25  # of the usual band's
 _WILD = 30.0  # times the bright end of the scene; such a value is no measurement
 # Values are rejected beyond so many robust standard deviations of their pixel's residual:
 _REJECT_RARE = 4.5
@@ -22,9 +23,12 @@ class Cleaned:
     pixels: np.ndarray  # (pixel, band), finite, in the scene's units
     scores: np.ndarray  # (pixel, rank): coordinates in the fit, in which noise has unit variance
     loadings: np.ndarray  # (rank, band): what a unit of each score adds to a pixel
-    level: np.ndarray  # (band): the size of what the fit leaves, stripes included
-    roughness: np.ndarray  # (band): the noise level if all differences between neighbours were noise
+    centre: np.ndarray  # (band)
     floor: float  # the least noise level that float32 arithmetic can honour
+
+    @property
+    def fitted(self) -> np.ndarray:
+        return self.centre + self.scores.astype(np.float32) @ self.loadings.astype(np.float32)
 
 
 def thinned(rows: np.ndarray, count: int) -> np.ndarray:
@@ -49,8 +53,8 @@ def clean(pixels: np.ndarray) -> Cleaned:
     few = pixels[index]
     centre = band_medians(few)
     floor = 1e-4 * (float(np.sqrt(np.nanmean(np.square(centre, dtype=float)))) or _size(few))
-    roughness = MAD_TO_SIGMA / np.sqrt(2) * band_medians(np.abs(few - pixels[index - 1]))
-    scale = bounded_level(roughness, floor, 0.3).astype(np.float32)
+    steps = MAD_TO_SIGMA / np.sqrt(2) * band_medians(np.abs(few - pixels[index - 1]))
+    scale = bounded_level(steps, floor).astype(np.float32)
 
     wild = _WILD * max(float(np.nanquantile(np.abs(thinned(few, 30)), 0.9)), floor)
     basis, reject = _signal_basis(few, centre, scale, wild)
@@ -60,9 +64,9 @@ def clean(pixels: np.ndarray) -> Cleaned:
         replace_outliers(pixels, centre, scale, wild, basis, reject),
     )
     left = values[index] - centre - scores[index] @ (basis * scale)
-    level = bounded_level(np.sqrt(np.mean(left * left, axis=0) * bands / max(bands - rank, 1)), floor, 0.3)
+    level = bounded_level(np.sqrt(np.mean(left * left, axis=0) * bands / max(bands - rank, 1)), floor)
     unit = np.sqrt(basis**2 @ (level / scale) ** 2)
-    return Cleaned(values, scores / unit, basis * scale * unit[:, None], level, roughness, floor)
+    return Cleaned(values, scores / unit, basis * scale * unit[:, None], centre, floor)
 
 
 def _signal_basis(
@@ -98,7 +102,7 @@ def _components(values: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, int]
     covariance = precise.T @ precise
     covariance += np.eye(bands) * np.trace(covariance) / bands * (1e-5 if count > 2 * bands else 0.1)
     own = np.diag(np.linalg.inv(covariance + 1e-9 * np.eye(bands))) ** -0.5
-    weight = (np.median(own) / bounded_level(own, 0.0, 0.3)).astype(np.float32)
+    weight = (np.median(own) / bounded_level(own, 0.0)).astype(np.float32)
     values, basis = values * weight, guess.astype(np.float32) * weight
     for _ in range(2):
         basis = _orthonormal(_orthonormal(basis @ values.T) @ values)
@@ -110,9 +114,9 @@ def _components(values: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, int]
     return (turn.T @ basis)[::-1] / weight, int(np.count_nonzero(variances > edge * noise))
 
 
-def bounded_level(level: np.ndarray, floor: float, share: float) -> np.ndarray:
+def bounded_level(level: np.ndarray, floor: float) -> np.ndarray:
     """Noise levels raised so that no band that happens to fit well outweighs all the others."""
-    return np.maximum(level.astype(np.float64), max(floor, share * float(np.median(level))))
+    return np.maximum(level.astype(np.float64), max(floor, _LEAST_LEVEL * float(np.median(level))))
 
 
 def _size(values: np.ndarray) -> float:

@@ -6,7 +6,8 @@ from itertools import islice, product
 
 import numpy as np
 
-from scene_unmix.errors import InputError
+from scene_unmix.errors import InputError, NoDataError
+from scene_unmix.model.sample.cleaning import thinned
 
 Window = tuple[slice, slice]
 ReadWindows = Callable[[Sequence[Window]], Iterable[np.ndarray]]
@@ -14,7 +15,8 @@ FindRegions = Callable[[], Sequence[Window] | None]
 
 SAMPLE_PIXELS = 20_000
 WINDOW_SIDE = 48
-WINDOWS = 8
+WINDOWS = 8  # that are kept whole, for what needs neighbours: the noise, stripes and smoothing
+SITES, _SITE_PIXELS = 48, 64  # windows of which some pixels are kept, for everything else
 _GOLDEN = 0.6180339887498949
 _VAST = 2**16  # windows; to read more than these in search of data would take many minutes
 
@@ -25,7 +27,18 @@ class Sample:
 
     windows: np.ndarray
     share: float = 1.0  # of the scene's pixels that lie in the windows
-    projected: bool = False  # whether the scene was resampled to a map, which bends the detectors' lines
+    scattered: np.ndarray | None = None  # (pixel, band) from many more places, if the windows leave any out
+
+    @classmethod
+    def pooled(cls, samples: Sequence["Sample"]) -> "Sample":
+        """Of scenes on one grid, each with an equal part in it."""
+        windows = np.concatenate([sample.windows for sample in samples])
+        fullest = np.argsort(-_has_data(windows).sum(axis=(1, 2)), kind="stable")[
+            : max(WINDOWS, len(windows) // 2)
+        ]
+        windows = thinned(windows[np.sort(fullest)], WINDOWS)
+        scattered = np.concatenate([thinned(sample.pixels, SITES * _SITE_PIXELS) for sample in samples])
+        return cls(windows, samples[0].share * len(windows) / len(samples[0].windows), scattered)
 
     def on(self, bands: np.ndarray) -> np.ndarray:
         """The windows with only these bands."""
@@ -38,13 +51,15 @@ class Sample:
 
     @property
     def pixels(self) -> np.ndarray:
-        """The pixels that have data, as (pixel, band)."""
+        """Pixels that have data and represent the scene, as (pixel, band)."""
+        if self.scattered is not None:
+            return self.scattered
         present = self.present
         return self.windows.reshape(present.size, -1) if present.all() else self.windows[present]
 
 
 def sample_scene(
-    shape: Sequence[int], read_windows: ReadWindows, regions: FindRegions = lambda: None
+    shape: Sequence[int], read_windows: ReadWindows, regions: FindRegions = lambda: None, sites: int = SITES
 ) -> Sample:
     """Read well-spread windows until enough pixels have data; a small scene is taken whole.
 
@@ -54,27 +69,36 @@ def sample_scene(
     if min(shape) == 0:
         raise InputError(f"the scene is empty (shape {tuple(shape)}): check the file or the selection")
     candidates = _spread_windows(shape[0], shape[1], regions)
-    batch = list(islice(candidates, WINDOWS))
+    batch = list(islice(candidates, sites))
     size = [part.stop - part.start for part in batch[0]]
-    wanted = 0.75 * len(batch) * size[0] * size[1]
+    wanted = 0.75 * min(len(batch), WINDOWS) * size[0] * size[1]
     kept: list[tuple[int, np.ndarray]] = []
-    read = 0
+    scattered, read = [], 0
     while batch:
         for block in read_windows(batch):
-            if count := int(_has_data(block).sum()):
+            present = _has_data(block)
+            if count := int(present.sum()):
                 kept.append((count, block))
+                y, x = thinned(np.argwhere(present), -(-_SITE_PIXELS * count // present.size)).T
+                scattered.append(block[y, x])
         kept = sorted(kept, key=lambda item: -item[0])[:WINDOWS]
         read += len(batch)
-        if sum(count for count, _ in kept) >= wanted:
+        # If the data are thin everywhere, reading on would find nothing fuller.
+        full = sum(count for count, _ in kept) >= wanted or (len(kept) == WINDOWS and read > 8 * WINDOWS)
+        if full and (2 * len(scattered) >= sites or read >= 4 * sites):
             break
-        if len(kept) == WINDOWS and read > 8 * WINDOWS:
-            break  # the data are thin everywhere, so reading on would find nothing fuller
-        batch = list(islice(candidates, min(2 * len(batch), 4 * WINDOWS)))
+        batch = list(islice(candidates, min(max(read, 2 * WINDOWS), 4 * SITES)))
     if not kept:
-        raise InputError("the scene has no data in any pixel: check the file, its no-data value and the mask")
-    windows = np.stack([block for _, block in kept]).astype(np.float32, copy=False)
-    windows[np.isinf(windows)] = np.nan
-    return Sample(windows, windows[..., 0].size / (shape[0] * shape[1]))
+        raise NoDataError(
+            "the scene has no data in any pixel: check the file, its no-data value and the mask"
+        )
+    windows, pixels = _finite(np.stack([block for _, block in kept])), _finite(np.concatenate(scattered))
+    share = windows[..., 0].size / (shape[0] * shape[1])
+    return Sample(windows, share, pixels if len(scattered) > WINDOWS else None)
+
+
+def _finite(values: np.ndarray) -> np.ndarray:
+    return np.where(np.isinf(values), np.nan, values).astype(np.float32, copy=False)
 
 
 def _has_data(cube: np.ndarray) -> np.ndarray:

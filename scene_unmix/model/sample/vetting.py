@@ -1,92 +1,108 @@
 """Clears the sample of the bands and pixels that the library cannot speak for, before any estimate."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from scene_unmix.matching.match import Match
-from scene_unmix.model.candidates import class_codes, whole_library
 from scene_unmix.model.sample.cleaning import Cleaned, clean, thinned
 from scene_unmix.model.sample.groups import Groups, group_pixels
 from scene_unmix.model.sample.trial_fit import fittable_bands, useful_spectra
-from scene_unmix.model.whole_library.variation import make_refit, usual_misfit
+from scene_unmix.model.whole_library.fitting import Library, Weights, usual_brightness
 from scene_unmix.solver.engines import get_engine
-from scene_unmix.solver.flags import BRIGHT_TOTAL, LEAST_MISFIT, excess_brightness
+from scene_unmix.solver.flags import BRIGHT_TOTAL, Usual, excess_brightness
+from scene_unmix.solver.gaps import MANY_BANDS
 
-_TYPICAL = 64  # pixels, each as its group's mean, by which the bands are judged
-_FEWEST_BANDS = 20  # with fewer, each band is needed, and a fit cannot tell which is at fault
+_TYPICAL = 64  # pixels by which the bands are judged
 _LENIENCY = 1.75  # over a trial fit's limits, so that a red edge that is merely steeper stays in
 _MOST_UNFIT = 0.3  # of the bands; beyond it the fault is the library's
 _LONG_GAP = 0.1  # of a pixel's bands
-_LEAST_WHOLE = 0.25  # of the pixels, for the others to be done without
-_POOR = 4.5  # times the usual residual
-_LEAST_TRUSTED = 0.05  # of the pixels; below it they are the exception, and no guide to the scene
+_FEWEST_LEFT = 0.05  # of the pixels; below it they are the exception, and no guide to the scene
+
+
+def vet(pixels: np.ndarray, match: Match) -> tuple[np.ndarray, np.ndarray]:
+    """Which of the match's bands a mixture can fit, and which of the finite `pixels` to trust."""
+    spectra = Library.of(match).spectra
+    kept = _fittable(pixels, spectra)
+    trusted = _trusted(pixels[:, kept], Library.of(match.on(match.bands[kept])))
+    return kept if trusted.all() else _fittable(pixels[trusted], spectra), trusted
+
+
+def _fittable(pixels: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    if pixels.shape[1] >= MANY_BANDS:
+        few = thinned(pixels, _TYPICAL)
+        kept = fittable_bands(few, useful_spectra(few, spectra), _LENIENCY)
+        if kept.mean() >= 1 - _MOST_UNFIT and spectra[:, kept].any(axis=1).all():
+            return kept
+    return np.ones(pixels.shape[1], bool)
+
+
+def _trusted(pixels: np.ndarray, library: Library) -> np.ndarray:
+    """The pixels that would not be flagged as too bright or as poorly fitted."""
+    bands, norms = pixels.shape[1], np.linalg.norm(pixels, axis=1)
+    weights = Weights(brightness=usual_brightness(pixels[norms <= np.quantile(norms, 0.9)], library))
+    abundance = library.fit(weights).solve(get_engine("cpu"), pixels).T
+    left = np.linalg.norm(pixels - abundance @ library.spectra, axis=1) / np.sqrt(bands)
+    usual = Usual(weights.brightness / np.sqrt(bands), float(np.median(left)))
+    totals = abundance @ excess_brightness(np.linalg.norm(library.spectra, axis=1), library.codes)
+    return _unless_few((totals <= BRIGHT_TOTAL) & (left <= usual.poor_residual))
+
+
+def _unless_few(kept: np.ndarray) -> np.ndarray:
+    return kept | (kept.mean() < _FEWEST_LEFT)
+
+
+def without_long_gaps(pixels: np.ndarray) -> np.ndarray:
+    """Which of the pixels (pixel, band) to keep. Whatever fills a long gap would pass for misfit."""
+    return _unless_few(np.isnan(pixels).mean(axis=1) <= _LONG_GAP)
 
 
 @dataclass(frozen=True)
-class Vetted:
-    windows: np.ndarray  # (window, y, x, band) on the bands kept, with NaN for doubtful pixels
-    kept: np.ndarray  # (band) of the match: whether a mixture can fit it
-    doubtful: float  # the share of pixels left out
-    present: np.ndarray  # (window, y, x)
-    cleaned: Cleaned
-    groups: Groups
+class Cleared:
+    """The windows without spikes, and sorted into groups of like pixels whose means are free of noise."""
+
+    windows: np.ndarray  # (window, y, x, band), with NaN for the pixels left out
+
+    @classmethod
+    def of(cls, windows: np.ndarray) -> "Cleared":
+        whole = cls(windows)
+        return whole.only(without_long_gaps(windows[whole.present]))
+
+    @cached_property
+    def present(self) -> np.ndarray:
+        return np.isfinite(self.windows).any(axis=-1)
+
+    @cached_property
+    def cleaned(self) -> Cleaned:
+        return clean(self.windows[self.present])
+
+    @cached_property
+    def groups(self) -> Groups:
+        return group_pixels(self.cleaned, self.present)
 
     @property
     def gaps(self) -> float:
         """The share of the present pixels' values that are missing."""
         return 1 - np.count_nonzero(np.isfinite(self.windows)) / self.cleaned.pixels.size
 
-
-def vet(windows: np.ndarray, match: Match) -> Vetted:
-    """It judges groups of like pixels, whose means are nearly free of noise."""
-    windows, rows = _without_long_gaps(windows), whole_library(match)
-    first = _described(windows, np.ones(len(match.bands), bool), 0.0)
-    means, labels = first.groups.means, first.groups.labels
-    kept = _fittable(means[thinned(labels, _TYPICAL)], match.spectra[rows])
-    doubtful = _doubtful(first, kept, match, rows)[labels]
-    if doubtful.mean() > 1 - _LEAST_TRUSTED:
-        doubtful[:] = False
-    if doubtful.any():
-        kept = _fittable(means[thinned(labels[~doubtful], _TYPICAL)], match.spectra[rows])
-    elif kept.all():
-        return first
-    windows = windows.compress(kept, axis=-1)
-    windows[tuple(index[doubtful] for index in np.nonzero(first.present))] = np.nan
-    return _described(windows, kept, float(doubtful.mean()))
-
-
-def _without_long_gaps(windows: np.ndarray) -> np.ndarray:
-    """Whatever fills a long gap would pass for the library's misfit."""
-    lacking = np.isnan(windows).mean(axis=-1)
-    gappy = (lacking > _LONG_GAP) & (lacking < 1)
-    if not gappy.any() or gappy.sum() > (1 - _LEAST_WHOLE) * np.count_nonzero(lacking < 1):
+    def laid_out(self, pixels: np.ndarray) -> np.ndarray:
+        """Values for the present pixels, as windows."""
+        windows = np.full(self.windows.shape, np.nan, np.float32)
+        windows[self.present] = pixels
         return windows
-    return np.where(gappy[..., None], np.float32(np.nan), windows)
 
+    def only(self, pixels: np.ndarray, bands: np.ndarray | None = None) -> "Cleared":
+        """With only some of the present pixels, and of the bands."""
+        if pixels.all() and (bands is None or bands.all()):
+            return self
+        windows = self.windows.copy() if bands is None else self.windows.compress(bands, axis=-1)
+        windows[tuple(index[~pixels] for index in np.nonzero(self.present))] = np.nan
+        return Cleared(windows)
 
-def _described(windows: np.ndarray, kept: np.ndarray, doubtful: float) -> Vetted:
-    present = np.isfinite(windows).any(axis=-1)
-    pixels = windows.reshape(present.size, -1) if present.all() else windows[present]
-    cleaned = clean(pixels)
-    return Vetted(windows, kept, doubtful, present, cleaned, group_pixels(cleaned, present))
-
-
-def _fittable(pixels: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-    if pixels.shape[1] >= _FEWEST_BANDS:
-        kept = fittable_bands(pixels, useful_spectra(pixels, spectra), _LENIENCY)
-        if kept.mean() >= 1 - _MOST_UNFIT and spectra[:, kept].any(axis=1).all():
-            return kept
-    return np.ones(pixels.shape[1], bool)
-
-
-def _doubtful(sample: Vetted, kept: np.ndarray, match: Match, rows: np.ndarray) -> np.ndarray:
-    """The groups that would be flagged as too bright or as poorly fitted."""
-    means, library = sample.groups.means[:, kept], match.spectra[:, kept]
-    typical = thinned(sample.groups.labels, 1000)
-    refit = make_refit(library, class_codes(match), rows, usual_misfit(means[typical], library[rows]))
-    abundance = refit.solve(get_engine("cpu"), means)
-    left = np.linalg.norm(means - abundance @ refit.spectra, axis=1)
-    totals = abundance @ excess_brightness(np.linalg.norm(refit.spectra, axis=1), class_codes(match)[rows])
-    usual = max(np.median(left[typical]), np.linalg.norm(sample.cleaned.level[kept]))
-    return (totals > BRIGHT_TOTAL) | (left > max(_POOR * usual, LEAST_MISFIT * refit.brightness))
+    def vetted(self, match: Match, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """As `vet`, by the groups' means at `count` pixels."""
+        labels, trusted = thinned(self.groups.labels, count), np.ones(len(self.groups.means), bool)
+        labels = np.r_[labels, np.setdiff1d(np.arange(len(trusted)), labels)]
+        kept, trusted[labels] = vet(self.groups.means[labels], match)
+        return kept, trusted[self.groups.labels]

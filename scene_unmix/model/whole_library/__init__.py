@@ -1,1 +1,1 @@
-"""The fit with every spectrum, and how much of the answer it gives."""
+"""Step 3: the fit with every spectrum, and the cover that it gives."""

@@ -1,1 +1,1 @@
-"""The few spectra that the rounds solve for, and how strongly they are smoothed."""
+"""Step 2: the rounds, which remove the noise with a few spectra and let neighbours support each other."""

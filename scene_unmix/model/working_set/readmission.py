@@ -6,7 +6,6 @@ blocks lie on a fixed grid, and those that tiles cut are put together again befo
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 
 import numpy as np
 
@@ -34,14 +33,6 @@ class Screen:
     directions: np.ndarray  # (candidate, band), unit: the weighted residual that each would leave
     least_gain: float  # what a spectrum must explain of a pixel, in noise variances, to be let in
     checks_left: int
-
-
-class Screened(Protocol):
-    @property
-    def problem(self) -> Problem: ...
-
-    @property
-    def screen(self) -> Screen | None: ...
 
 
 @dataclass(frozen=True)
@@ -74,7 +65,8 @@ def make_screen(problem: Problem, outside: np.ndarray, least_gain: float, checks
 
 def tile_evidence(
     engine: Engine,
-    recipe: Screened,
+    problem: Problem,
+    screen: Screen,
     cube: Cube,
     box: Box,
     state: Array,
@@ -82,7 +74,6 @@ def tile_evidence(
     origin: tuple[int, int],
     shape: tuple[int, int],
 ) -> Evidence:
-    problem = recipe.problem
     corner = origin[0] % BLOCK, origin[1] % BLOCK
     abundance, (down, across) = state[:, problem.planes.abundance], block_shape(box.shape, corner)
     (top, y), (left, x) = divmod(corner[0] + box.rows.start, BLOCK), divmod(corner[1] + box.cols.start, BLOCK)
@@ -105,18 +96,18 @@ def tile_evidence(
     columns[origin[1] : origin[1] + maps.shape[2]] = np.roll(
         maps[:, 1:].sum(axis=0, dtype=float).T, -1, axis=1
     )
-    return _sifted(recipe, Evidence(shape, index, sums, columns))
+    return _sifted(problem, screen, Evidence(shape, index, sums, columns))
 
 
-def merge_evidence(recipe: Screened, parts: Sequence[Evidence]) -> Evidence:
+def merge_evidence(problem: Problem, screen: Screen, parts: Sequence[Evidence]) -> Evidence:
     index, places = np.unique(np.concatenate([part.index for part in parts]), return_inverse=True)
     sums = np.zeros((len(index), parts[0].sums.shape[1]), np.float32)
     np.add.at(sums, places, np.concatenate([part.sums for part in parts]))
     columns = np.sum([part.columns for part in parts], axis=0)
-    return _sifted(recipe, Evidence(parts[0].shape, index, sums, columns))
+    return _sifted(problem, screen, Evidence(parts[0].shape, index, sums, columns))
 
 
-def _sifted(recipe: Screened, evidence: Evidence) -> Evidence:
+def _sifted(problem: Problem, screen: Screen, evidence: Evidence) -> Evidence:
     """Keep the partial blocks, and of the whole ones only the most telling."""
     rows, cols = np.divmod(evidence.index, block_shape(evidence.shape, (0, 0))[1])
     area = np.minimum(BLOCK, evidence.shape[0] - rows * BLOCK) * np.minimum(
@@ -124,18 +115,17 @@ def _sifted(recipe: Screened, evidence: Evidence) -> Evidence:
     )
     whole = evidence.sums[:, 0] == area
     counts = np.maximum(evidence.sums[:, 1], 1) * whole
-    residual = evidence.sums[:, -len(recipe.problem.bands) :] / np.maximum(counts, 1)[:, None]
+    residual = evidence.sums[:, -len(problem.bands) :] / np.maximum(counts, 1)[:, None]
     keep = ~whole
-    keep[_most_telling(recipe, residual, counts)[0]] = True
+    keep[_most_telling(problem, screen, residual, counts)[0]] = True
     return replace(evidence, index=evidence.index[keep], sums=evidence.sums[keep])
 
 
 def _most_telling(
-    recipe: Screened, residual: np.ndarray, counts: np.ndarray
+    problem: Problem, screen: Screen, residual: np.ndarray, counts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """Which mean residuals some candidate explains, best first, and the variance of what it leaves."""
-    screen, span = recipe.screen, recipe.problem.span.astype(np.float32)
-    assert screen is not None
+    span = problem.span.astype(np.float32)
     spare = residual.shape[1] - len(span)
     energy = np.einsum("nb,nb->n", residual, residual)
     rows = np.flatnonzero((energy > screen.least_gain) & (counts > 0))
@@ -151,11 +141,14 @@ def _most_telling(
 
 
 def missing_spectra(
-    recipe: Screened, library: np.ndarray, members: Sequence[int], evidence: Evidence, shared: Shared
+    problem: Problem,
+    screen: Screen,
+    library: np.ndarray,
+    members: Sequence[int],
+    evidence: Evidence,
+    shared: Shared,
 ) -> list[int]:
     """The rows of `library` to add to `members`, given the whole scene's evidence."""
-    problem, screen = recipe.problem, recipe.screen
-    assert screen is not None
     counts = evidence.sums[:, 1].astype(float)
     means = evidence.sums[:, 2:] / np.maximum(counts, 1)[:, None]
     places = [(means[:, : len(members)], means[:, len(members) :], counts)]
@@ -164,7 +157,7 @@ def missing_spectra(
         places.append((evidence.columns[:, :-1] / np.maximum(pixels, 1)[:, None], shared.stripe, pixels))
     targets, variances = [], []
     for abundance, residual, pixels in places:
-        rows, variance = _most_telling(recipe, residual, pixels)
+        rows, variance = _most_telling(problem, screen, residual, pixels)
         targets.append(abundance[rows] @ problem.weighted + residual[rows])
         variances.append(variance)
     variance = np.concatenate(variances)

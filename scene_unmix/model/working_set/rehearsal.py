@@ -35,8 +35,7 @@ class Rehearsal:
     The difference shows how much of the noise a choice of weights lets through.
     """
 
-    def __init__(self, problem: Problem, scene: np.ndarray, white_share: float) -> None:
-        """`white_share` is how much of the residual's variance is noise rather than misfit."""
+    def __init__(self, problem: Problem, scene: np.ndarray) -> None:
         self.engine = engine = get_engine("cpu")
         cube = engine.load(scene, np.arange(scene.shape[2]), problem.band_weight)
         rows, self.width = cube.counts.shape
@@ -54,12 +53,12 @@ class Rehearsal:
         bands = len(problem.bands)
         self.variance = sums.squares / sums.voxels / inliers**2 * bands / max(bands - inliers * at.members, 1)
         self.variance = float(np.clip(self.variance, 0.01, 4.0))
-        self.white_share, self.balance = white_share, shared.balance
+        self.balance = shared.balance
         self.present = state[:, Planes.VALID] > 0
         self.totals = np.where(self.present, own_totals(engine, problem, state)[:, 0], np.nan)
         self.start = state[:, at.abundance].copy()
         self.pull = state[:, at.pull] / np.float32(inliers)  # the data, as their pull at `start`
-        root = (problem.weighted @ problem.span.T * np.sqrt(self.variance * white_share)).astype(np.float32)
+        root = (problem.weighted @ problem.span.T * np.sqrt(self.variance)).astype(np.float32)
         draws = np.random.default_rng(0).standard_normal((rows, root.shape[1], self.width), dtype=np.float32)
         self.probe = root @ draws * self.present[:, None]
         twice = Frame((2 * rows, self.width), slice(None), cols)

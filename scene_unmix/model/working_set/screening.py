@@ -69,7 +69,7 @@ class Search:
 
         A spectrum must lower the cost by `price`, plus `share` of what noise cannot account for.
         """
-        noise = self.targets.size
+        noise, most = self.targets.size, min(MAX_MEMBERS, len(fixed) + self.targets.shape[1])
 
         def merit(choice: Choice) -> float:
             # A fixed price per spectrum on this scale is the two-part price above.
@@ -81,11 +81,11 @@ class Search:
         if not choice.members:
             choice = self.best_addition(choice) or self.fit([int(self.norms.argmax())])
         while True:
-            while len(choice.members) < MAX_MEMBERS and (wider := self.best_addition(choice)):
+            while len(choice.members) < most and (wider := self.best_addition(choice)):
                 if merit(wider) >= merit(choice):
                     break
                 choice = wider
-            if len(choice.members) - len(fixed) > _MOST_SWAPPED:
+            if len(choice.members) - len(fixed) > min(_MOST_SWAPPED, self.targets.shape[1] / 2):
                 return choice
             before = choice
             for member in [row for row in before.members if row not in fixed]:

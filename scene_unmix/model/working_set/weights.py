@@ -40,7 +40,7 @@ def choose_sum_prior(problem: Problem, rehearsal: Rehearsal) -> SumPrior:
     Where illumination makes them vary by more, the pull comes out negligible.
     """
     unit = float(problem.total_response.sum())  # a total's variance under unit noise
-    totals, noise = rehearsal.totals, unit * rehearsal.variance * rehearsal.white_share
+    totals, noise = rehearsal.totals, unit * rehearsal.variance
     deviation = totals - np.nanmean(totals)
     diagonal = deviation[1:, 1:] * deviation[:-1, :-1]
     shared = float(np.nanmean(diagonal)) if np.isfinite(diagonal).any() else 0.0

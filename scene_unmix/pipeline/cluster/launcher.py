@@ -112,7 +112,7 @@ def main(settings: dict[str, Any]) -> None:
 
     gc.disable()
     with contextlib.suppress(Exception):  # A task meets the same error later, and reports it.
-        for module in "zarr", "scene_unmix.pipeline.cluster.dask_runner", "scene_unmix.pipeline.round_loop":
+        for module in "zarr", "scene_unmix.pipeline.cluster.dask_runner", "scene_unmix.pipeline.solving":
             importlib.import_module(module)
         if not settings["gpus"]:
             importlib.import_module("scene_unmix.pipeline.cluster.warm_up").warm_up("cpu", settings["engine"])

@@ -38,6 +38,9 @@ class Diverted(Folder):
     def put(self, name: str, data: Any, durable: bool = False) -> None:
         self.inner.put(UNCORRECTED * (name.partition("/")[0] in CORRECTED) + name, data, durable)
 
+    def get(self, name: str) -> bytes | None:
+        return self.inner.get(UNCORRECTED * (name.partition("/")[0] in CORRECTED) + name)
+
 
 @dataclass(frozen=True)
 class _Maps:

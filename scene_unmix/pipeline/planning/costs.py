@@ -6,22 +6,22 @@ from dataclasses import dataclass
 from scene_unmix.io.scenes.window import WindowReader
 from scene_unmix.model.recipe import Recipe
 from scene_unmix.pipeline.tiles.window_cache import WASTEFUL
+from scene_unmix.solver.one_pass import PATCH_VALUES
 from scene_unmix.solver.planes import WIDTH_MULTIPLE, Planes, padded_width
 from scene_unmix.solver.problem import HALO
-from scene_unmix.solver.refit import BATCH_VALUES
 
 Shape = tuple[int, int]
 
-_BATCH_ARRAYS = 18  # that the fit holds at once
+_PATCH_ARRAYS = 8  # of float64, that the fit holds at once
 _CHUNKS_IN_FLIGHT = 10  # how many chunks Zarr decodes at once
 
 # Seconds on one busy core of an x86 server. Only their ratios decide the tile size.
 _READ_VALUE = 9e-9
 _PASS_VALUE, _PASS_PRODUCT = 4e-10, 4e-11
 _ITERATE_PLANE, _ITERATE_PRODUCT = 3e-9, 1e-9
-_REFIT_PIXEL, _REFIT_SPECTRUM, _RESULT_BYTE = 5e-6, 4e-8, 4e-9
+_FIT_PIXEL, _FIT_BAND, _FIT_PRODUCT, _RESULT_BYTE = 4e-7, 4e-9, 6e-10, 4e-9
 _DISK_BYTE, _CHECKPOINT_BYTE = 1e-9, 7e-9
-_TASKS_OF_A_TILE = 3e-3
+_TASKS_OF_A_TILE, _RESULT_FILE = 3e-3, 2e-4
 _SCHEDULING_A_TILE = 1.5e-3  # the part of that which more workers cannot share
 
 
@@ -36,9 +36,10 @@ class Costs:
     in_memory: bool
     bands: int  # in use
     planes: Planes
-    rounds: int  # to expect
+    rounds: int  # to expect; 0 for a clean scene, whose tiles have no state
     result_bytes: int = 0  # of a pixel
     whole_library: int = 0  # the spectra that each pixel is fitted with at the end, if any
+    fit_width: int = 0
 
     @classmethod
     def of(cls, reader: WindowReader, recipe: Recipe, result_bytes: int = 0) -> "Costs":
@@ -51,11 +52,12 @@ class Costs:
             chunk_bands=layout.stored_chunks[layout.axes[-1]] if layout.stored_chunks else reader.shape[2],
             scene_bands=reader.shape[2],
             in_memory=reader.in_memory,
-            bands=len(problem.bands),
-            planes=problem.planes,
-            rounds=200 if problem.constraint else round(3 + 12 * problem.influence),
+            bands=len(recipe.bands),
+            planes=problem.planes if problem else Planes(0, 0),
+            rounds=0 if not problem else 200 if problem.constraint else round(3 + 12 * problem.influence),
             result_bytes=result_bytes,
-            whole_library=len(recipe.rows) if recipe.refit else 0,
+            whole_library=len(recipe.rows) if recipe.fit else 0,
+            fit_width=recipe.fit.width if recipe.fit else 0,
         )
 
     def cube(self, tile: Shape) -> int:
@@ -71,8 +73,8 @@ class Costs:
         return 8 * self.planes.count * rims + 16 * tile[1] * self.bands
 
     def common(self) -> int:
-        """The stripe field and the temporaries of its update, and the whole library's Gram matrix."""
-        return 80 * self.shape[1] * self.bands + 8 * self.whole_library**2
+        """The stripe field and the temporaries of its update."""
+        return 80 * self.shape[1] * self.bands
 
     def reading(self, tile: Shape) -> int:
         """The peak while a tile is read and packed."""
@@ -93,13 +95,18 @@ class Costs:
         maps = (self.result_bytes + 2 * self.whole_library) * math.prod(tile)
         return self.cube(tile) + max(4 * self.state(tile), 2 * self.state(tile) + maps)
 
+    def passing(self, tile: Shape) -> int:
+        """The peak of a clean scene's task: the tile as it was read, its layers, and their chunks."""
+        return max(self.reading(tile), math.prod(tile) * (4 * self.scene_bands + 3 * self.result_bytes // 2))
+
     def fitting(self, tile: Shape, device: str) -> int:
-        """The whole library's fit of a batch of rows, and on a GPU its copy of the Gram matrix."""
-        if not self.whole_library:
-            return 0
-        row = tile[1] * max(self.whole_library, self.bands)
-        batch = min(max(BATCH_VALUES[device], row), row * tile[0])
-        return 8 * (_BATCH_ARRAYS * batch + (device == "cuda") * self.whole_library**2)
+        """The whole library's fit of a patch."""
+        values = min(PATCH_VALUES[device], math.prod(tile) * max(self.whole_library, self.bands))
+        return 8 * _PATCH_ARRAYS * values * bool(self.whole_library)
+
+    @property
+    def task_seconds(self) -> float:
+        return _TASKS_OF_A_TILE + _RESULT_FILE * self.result_bytes / 4
 
     def read_seconds(self, tile: Shape) -> float:
         return self._touched(tile) * self.scene_bands * _READ_VALUE / (4 if self.in_memory else 1)
@@ -111,11 +118,12 @@ class Costs:
         return passing * math.prod(tile) + iterating * self._framed(tile) + _TASKS_OF_A_TILE
 
     def finish_seconds(self, tile: Shape) -> float:
-        fitting = _REFIT_PIXEL * bool(self.whole_library) + _REFIT_SPECTRUM * self.whole_library
+        products = self.fit_width * (self.whole_library + self.fit_width**2 / 2)
+        fitting = (_FIT_PIXEL + _FIT_BAND * self.bands + _FIT_PRODUCT * products) * bool(self.whole_library)
         return (fitting + _RESULT_BYTE * self.result_bytes) * math.prod(tile)
 
     def scheduler_seconds(self, tiles: int) -> float:
-        return (self.rounds + 2) * tiles * _SCHEDULING_A_TILE
+        return (self.rounds + 1 + bool(self.rounds)) * tiles * _SCHEDULING_A_TILE
 
     def disk_seconds(self, written: int, read: int) -> float:
         return _DISK_BYTE * (written + read / 8)

@@ -53,6 +53,8 @@ class Load:
 
 def load_of(costs: Costs, tile: Shape, worker: Worker, tiles: int) -> Load:
     """States come first for memory: they are written anew each round, while cubes are only read."""
+    if not costs.rounds:
+        return _load_of_one_pass(costs, tile, worker, tiles)
     threads, cube, state = min(worker.threads, tiles), costs.cube(tile), costs.state(tile)
     host = BASELINE + costs.common() + tiles * costs.messages(tile)
     host += threads * max(costs.reading(tile), costs.solving(tile) + costs.fitting(tile, "cpu"))
@@ -81,3 +83,14 @@ def load_of(costs: Costs, tile: Shape, worker: Worker, tiles: int) -> Load:
     cache = max(0, min(costs.chunk_cache(tile), int(FILL * worker.memory) - memory))
     disk += shelved * cube
     return Load(worker, tiles, states, cubes, shelved, cache, memory + cache, device_memory, disk, seconds)
+
+
+def _load_of_one_pass(costs: Costs, tile: Shape, worker: Worker, tiles: int) -> Load:
+    """Nothing is held, so the memory is that of the tiles in hand."""
+    threads, device = min(worker.threads, tiles), "cuda" if worker.device_memory else "cpu"
+    memory = BASELINE + threads * (costs.passing(tile) + costs.fitting(tile, device))
+    cache = max(0, min(costs.chunk_cache(tile), int(FILL * worker.memory) - memory))
+    waves = -(-tiles // worker.threads)
+    seconds = (waves + _UNEVEN) * (costs.read_seconds(tile) + costs.finish_seconds(tile) + costs.task_seconds)
+    device_memory = threads * costs.fitting(tile, device) * (device == "cuda")
+    return Load(worker, tiles, 0, 0, 0, cache, memory + cache, device_memory, 0, seconds)

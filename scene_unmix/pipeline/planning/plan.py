@@ -113,7 +113,9 @@ class Plan:
         fullest = max(self.loads, key=lambda load: load.memory)
         lines = {
             "Scene": f"{rows} x {cols} pixels, {costs.bands} of {costs.scene_bands} bands, "
-            f"{costs.planes.members} spectra in the working set",
+            + (
+                f"{costs.planes.members} spectra in the working set" if costs.rounds else "no noise to remove"
+            ),
             "Tiles": f"{len(self.grid)} of {self.tile[0]} x {self.tile[1]}",
             "Workers": f"{who}, {threads} thread{'s' * (threads > 1)} in all",
             "Memory": f"{format_size(fullest.memory)} a worker, of {format_size(fullest.worker.memory)}",
@@ -131,6 +133,9 @@ class Plan:
             f"{format_size(4 * costs.planes.count * rows * cols)} a checkpoint",
             "Time": f"roughly {format_seconds(self.seconds)} on CPUs if it takes {costs.rounds} rounds",
         }
+        if not costs.rounds:
+            lines |= {"Cubes": "", "States": "", "Disk": f"up to {format_size(self.result_bytes)} of result"}
+            lines["Time"] = f"roughly {format_seconds(self.seconds)} on CPUs, in one pass"
         return "\n".join(f"{name + ':':<12}{text}" for name, text in lines.items() if text)
 
 

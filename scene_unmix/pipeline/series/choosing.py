@@ -10,7 +10,6 @@ import xarray as xr
 from scene_unmix.errors import InputError
 from scene_unmix.io.sensors import sensor_named
 from scene_unmix.io.series.series import Series
-from scene_unmix.matching.match import Match, match_library
 from scene_unmix.model.sample.sampling import Sample
 from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.runner import Runner
@@ -31,19 +30,15 @@ class _Pooled(Inputs):
 
     dates: Sequence[xr.DataArray] = ()
 
-    def study(self, runner: Runner) -> tuple[Sample, Match]:
-        samples = self._samples(runner)
-        sample = replace(samples[0], windows=np.concatenate([sample.windows for sample in samples]))
-        rescale, ignore = self.options.model is None, self.options.ignore
-        match = match_library(self.scene, self.library, sample.pixels, ignore=ignore, rescale=rescale)
-        return sample, self.earlier.scaled(match) if self.earlier else match
+    def sample(self, runner: Runner) -> Sample:
+        return Sample.pooled(self._samples(runner))
 
     def _samples(self, runner: Runner) -> list[Sample]:
         samples: list[Sample] = []
         # Steps of the golden ratio spread over the series, and never keep time with the seasons.
         for index in np.argsort(np.arange(len(self.dates)) * _GOLDEN % 1):
             try:
-                samples.append(Inputs(self.dates[index], self.library, self.options).study(runner)[0])
+                samples.append(Inputs(self.dates[index], self.library, self.options).sample(runner))
             except InputError as error:
                 if not is_empty(error):
                     raise
@@ -92,7 +87,7 @@ def _check_band_names(series: Series, library: xr.DataArray) -> None:
 def common_part(series: Series, prepared: Prepared) -> xr.Dataset:
     """The part of the result that has no time axis. Later runs add their dates by it."""
     inputs, recipe = prepared.inputs, prepared.recipe
-    scene, match = inputs.scene, prepared.match.on(recipe.problem.bands)
+    scene, match = inputs.scene, prepared.match.on(recipe.bands)
     coords = {
         **series.grid.coords.variables,
         "band": np.asarray(match.bands),

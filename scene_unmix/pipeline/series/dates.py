@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from scene_unmix.errors import InputError
+from scene_unmix.errors import InputError, NoDataError
 from scene_unmix.io.scenes.window import BLOCK_BYTES, WindowReader, digest
 from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.runner import Runner, ThreadRunner
@@ -17,12 +17,11 @@ from scene_unmix.pipeline.inputs import Inputs
 from scene_unmix.pipeline.planning.plan import SIDES
 from scene_unmix.pipeline.preparation import Prepared
 from scene_unmix.pipeline.progress import Progress
-from scene_unmix.pipeline.round_loop import RoundLoop
 from scene_unmix.pipeline.series.cloud import colour
 from scene_unmix.pipeline.series.store import DateFolder, SeriesOutput, stored_layer
 from scene_unmix.pipeline.setbacks import Setbacks
 from scene_unmix.pipeline.signals import StopSignals
-from scene_unmix.pipeline.solving import solve
+from scene_unmix.pipeline.solving import passes_for, solve
 from scene_unmix.pipeline.store.checkpoint import find_checkpoint
 from scene_unmix.pipeline.store.layers import Layout
 from scene_unmix.pipeline.tiles.window_cache import read_copies
@@ -41,7 +40,7 @@ class Date:
 
 
 def is_empty(error: InputError) -> bool:
-    return "no data in any pixel" in str(error)
+    return isinstance(error, NoDataError)
 
 
 def is_small(inputs: Inputs, runner: Runner) -> bool:
@@ -136,9 +135,9 @@ def _solve_date(
         solved = solve(prepared, loop, progress, own, place)
         return solved.small if date.folder else solved.with_maps()
 
-    loop = RoundLoop(prepared, setbacks, checkpoint)
+    loop = passes_for(prepared, setbacks, checkpoint)
     record = _own_part(setbacks.persist(attempt))
-    attrs["colour"] = colour(prepared._sample.pixels, inputs.scene)
+    attrs["colour"] = colour(prepared.sample.pixels, inputs.scene)
     return record.assign_coords(time=date.time).assign_attrs(attrs)
 
 

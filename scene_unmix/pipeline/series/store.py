@@ -46,6 +46,9 @@ class DateFolder(Folder):
     def put(self, name: str, data: Any, durable: bool = False) -> None:
         super().put(name.replace("/c/", f"/c/{self.slot}/", 1), data, durable)
 
+    def get(self, name: str) -> bytes | None:
+        return super().get(name.replace("/c/", f"/c/{self.slot}/", 1))
+
 
 @dataclass(frozen=True)
 class _CheckpointFolder(Folder):

@@ -1,9 +1,11 @@
 """Checkpoints. Workers write a new folder, and only then does the manifest name it."""
 
+import contextlib
 import io
 import logging
 import uuid
 import zipfile
+import zlib
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -11,10 +13,11 @@ from typing import Any
 import numpy as np
 
 from scene_unmix.errors import InputError, ResourceError
-from scene_unmix.model.recipe import Recipe
+from scene_unmix.model.recipe import Settled
 from scene_unmix.pipeline.round_tasks import Rounds
 from scene_unmix.pipeline.store.folder import Folder
-from scene_unmix.pipeline.store.records import dump_record, load_record
+from scene_unmix.pipeline.store.records import dump_record, load_record, record_text
+from scene_unmix.pipeline.tiles.finishing import Finished
 from scene_unmix.pipeline.tiles.grid import Grid, size_of, within
 from scene_unmix.pipeline.tiles.memory_and_scratch import Place
 from scene_unmix.pipeline.tiles.tasks import Common, Job, State, keep_state
@@ -23,15 +26,16 @@ from scene_unmix.solver.shared import Broadcast
 log = logging.getLogger(__name__)
 
 FOLDER = "checkpoint"
-FORMAT_VERSION = 2  # Format 1 lacks only fields that have defaults.
-_MANIFEST = "manifest.json"
+FORMAT_VERSION = 3  # Formats 1 and 2 have the same states, of another default model.
+_MANIFEST, _RECIPE = "manifest.json", "recipe.npz"
 
 
 @dataclass(frozen=True)
 class Checkpoint:
     folder: Folder
-    round: int
+    round: int  # 0 for a clean scene, whose checkpoint holds a receipt for each stored tile
     grid: Grid
+    version: int = FORMAT_VERSION
 
     def _read(self, name: str, parse: Callable[[bytes], Any]) -> Any:
         try:
@@ -48,11 +52,30 @@ class Checkpoint:
             return error
         return None
 
-    def recipe(self) -> Recipe:
-        return self._read("recipe.npz", load_record)
+    def settled(self) -> Settled:
+        return Settled(*self._read(_RECIPE, load_record)) if self.version > 2 else Settled(None, (), 0)
+
+    def holds_tiles_of(self, grid: Grid) -> bool:
+        return self.round == 0 and self.grid == grid
+
+    def note_tile(self, index: int, done: Finished) -> None:
+        self.folder.put(self.tile_file(index), dump_record({"tally": done.tally, "files": done.files}))
+
+    def stored_tile(self, index: int, maps: Folder) -> Finished | None:
+        """If its files are as they were written. A power cut may have taken some, or the receipt."""
+        with contextlib.suppress(InputError):
+            receipt = self._read(self.tile_file(index), load_record)
+            if all(zlib.crc32(maps.get(name) or b"") == was for name, was in receipt["files"].items()):
+                return Finished(receipt["tally"])
+        return None
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether its states are those of an earlier default model. The paper's model is as it was."""
+        return self.version < 3 and '"kind": "constrained"' not in self._read(_RECIPE, record_text)
 
     def common(self, job: Job) -> Common:
-        return Common(Broadcast(job.recipe.problem, self._read("shared.npz", load_record)))
+        return Common(Broadcast(job.problem, self._read("shared.npz", load_record)))
 
     def planes(self, index: int) -> np.ndarray:
         return self._read(
@@ -74,17 +97,20 @@ def find_checkpoint(store: Folder) -> Checkpoint | None:
     if folder.get(_MANIFEST) is None:
         return None
     manifest = folder.get_json(_MANIFEST)
-    if manifest.get("format_version", FORMAT_VERSION) not in range(1, FORMAT_VERSION + 1):
+    if (version := manifest.get("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
         raise InputError(f"The checkpoint in {store} has another format: pass --overwrite to start again")
     try:
         (rows, cols), (height, width) = map(int, manifest["shape"]), map(int, manifest["tile"])
         if manifest["name"] not in folder.names() or min(rows, cols, height, width) < 1:
             raise ValueError
-        return Checkpoint(
-            folder.child(manifest["name"]), int(manifest["round"]), Grid((rows, cols), (height, width))
-        )
+        grid = Grid((rows, cols), (height, width))
+        checkpoint = Checkpoint(folder.child(manifest["name"]), int(manifest["round"]), grid, version)
     except (KeyError, TypeError, ValueError):
         raise _damaged(folder.child(_MANIFEST)) from None
+    if checkpoint.is_outdated:
+        log.warning("The model has changed since the checkpoint was written, so the run starts again.")
+        return None
+    return checkpoint
 
 
 def _damaged(file: Folder) -> InputError:
@@ -103,7 +129,19 @@ def write_checkpoint(store: Folder, rounds: Rounds, number: int, confirm: Callab
         discard(folder, name)
         raise failure
     confirm()
-    manifest = {"name": name, "round": number, "shape": grid.shape, "tile": grid.tile}
+    return _named(folder, name, checkpoint)
+
+
+def begin_pass(store: Folder, job: Job) -> Checkpoint:
+    folder, name = store.child(FOLDER), f"pass-{uuid.uuid4().hex[:8]}"
+    checkpoint = Checkpoint(folder.child(name), 0, job.grid)
+    checkpoint.folder.put(_RECIPE, dump_record(Settled.of(job.recipe)), durable=True)
+    return _named(folder, name, checkpoint)
+
+
+def _named(folder: Folder, name: str, checkpoint: Checkpoint) -> Checkpoint:
+    grid = checkpoint.grid
+    manifest = {"name": name, "round": checkpoint.round, "shape": grid.shape, "tile": grid.tile}
     folder.put_json(_MANIFEST, {"format_version": FORMAT_VERSION, **manifest})
     _remove_all_but(folder, name)
     return checkpoint
@@ -130,7 +168,7 @@ def save_state(job: Job, checkpoint: Checkpoint, index: int, state: State) -> Re
 
 
 def save_common(job: Job, checkpoint: Checkpoint, common: Common) -> ResourceError | None:
-    records = {"recipe.npz": job.recipe, "shared.npz": common.broadcast.shared}
+    records = {_RECIPE: Settled.of(job.recipe), "shared.npz": common.broadcast.shared}
     return checkpoint.save({name: dump_record(value) for name, value in records.items()})
 
 
@@ -138,7 +176,7 @@ def load_state(job: Job, checkpoint: Checkpoint, index: int, place: Place) -> St
     """The checkpoint may have been written with other tiles."""
     window = job.grid.window(index)
     height, width = size_of(window)
-    planes = np.empty((height, job.recipe.problem.planes.count, width), np.float32)
+    planes = np.empty((height, job.problem.planes.count, width), np.float32)
     for source in checkpoint.grid.covering(window):
         saved = checkpoint.grid.window(source)
         (rows, cols), (down, across) = within(saved, window), within(window, saved)

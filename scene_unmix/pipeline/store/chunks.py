@@ -1,10 +1,10 @@
-"""Writes a tile's layers as Zarr chunks. No two tiles share a file; the metadata comes last."""
+"""A tile's layers as Zarr chunks. No two tiles share a file; the metadata comes last."""
 
 import struct
+from collections.abc import Iterator
 
 import numpy as np
 
-from scene_unmix.pipeline.store.folder import Folder
 from scene_unmix.pipeline.store.layers import Layer, uncropped
 from scene_unmix.solver.cropping import Box
 
@@ -13,15 +13,14 @@ ZSTD_LEVEL = 1
 COMPRESSORS = {"name": "zstd", "configuration": {"level": ZSTD_LEVEL, "checksum": False}}, {"name": "crc32c"}
 
 
-def store_layer(
-    folder: Folder,
+def layer_files(
     layer: Layer,
     planes: np.ndarray,
     blank: np.ndarray,
     box: Box,
     position: tuple[int, int],
     chunk: tuple[int, int],
-) -> None:
+) -> Iterator[tuple[str, bytes]]:
     """`planes` and `blank`, which is 0 with NaN where there is no data, cover the tile's `box`."""
     blank = uncropped(blank, box)
     gaps, where, encoded_blank = np.isnan(blank), "/".join(map(str, position)), _encode(blank, chunk)
@@ -36,13 +35,13 @@ def store_layer(
         places = np.r_[np.where(used, np.cumsum(used) - 1, -1), -1][layer.lookup]
         sizes = np.array([len(data) for data in stored])
         index = np.stack([np.cumsum(sizes) - sizes, sizes], axis=1)[places].astype("<u8").tobytes()
-        folder.put(f"{layer.name}/c/0/{where}", b"".join([*stored, index, _checksum(index)]))
+        yield f"{layer.name}/c/0/{where}", b"".join([*stored, index, _checksum(index)])
         return
     # A missing chunk reads as 0. Computed ones are always written, to replace what a broken run left.
     chunks, lookup = [*chunks, encoded_blank], layer.lookup
     for row in range(layer.size) if gaps.any() else layer.rows.tolist():
         lead = f"{row}/" if len(layer.dims) == 3 else ""
-        folder.put(f"{layer.name}/c/{lead}{where}", chunks[lookup[row]])
+        yield f"{layer.name}/c/{lead}{where}", chunks[lookup[row]]
 
 
 def _encode(plane: np.ndarray, chunk: tuple[int, int]) -> bytes:

@@ -16,15 +16,15 @@ from scene_unmix.pipeline.store.layers import LAYERS
 from scene_unmix.pipeline.tiles.finishing import Finished
 from scene_unmix.solver.flags import FLAGS
 from scene_unmix.solver.objective import objective
-from scene_unmix.solver.shared import Shared
+from scene_unmix.solver.shared import History, Shared
 
 Variables = dict[str, tuple[Any, Any, str]]  # dimensions, values and long name
 
 
-def describe(prepared: Prepared, shared: Shared, whole: Finished) -> xr.Dataset:
+def describe(prepared: Prepared, shared: Shared | None, whole: Finished) -> xr.Dataset:
     scene, recipe = prepared.inputs.scene, prepared.recipe
-    match = prepared.match.on(recipe.problem.bands)
-    variables = _of_solve(scene, match, recipe, shared) | _of_maps(match, recipe, whole)
+    match = prepared.match.on(recipe.bands)
+    variables = _of_solve(scene, match, recipe, shared) | _of_maps(scene, match, recipe, whole)
     own = _coordinates(match, recipe, shared)
     taken = {*variables, *LAYERS, *own, "endmember_class", "class"}
     coords: dict[Any, Any] = {
@@ -43,17 +43,21 @@ def describe(prepared: Prepared, shared: Shared, whole: Finished) -> xr.Dataset:
     return xr.Dataset(described, coords | own, _attributes(prepared, shared, whole))
 
 
-def _of_solve(scene: xr.DataArray, match: Match, recipe: Recipe, shared: Shared) -> Variables:
-    problem, history = recipe.problem, shared.history
+def _history(shared: Shared | None) -> History:
+    return shared.history if shared else History()
+
+
+def _of_solve(scene: xr.DataArray, match: Match, recipe: Recipe, shared: Shared | None) -> Variables:
+    problem, history = recipe.problem, _history(shared)
     along = "y" if recipe.stripes == "rows" else "x"
-    stripe = np.zeros((len(problem.bands), scene.sizes[along]), np.float32)
-    if problem.striped:
+    stripe = np.zeros((len(recipe.bands), scene.sizes[along]), np.float32)
+    if problem and shared and problem.striped:
         stripe[:] = (
             shared.stripe / problem.band_weight * (recipe.choices.band_slope if recipe.choices else 1)
         ).T
     return {
         "stripe": (("band", along), stripe, "offset of each band and detector"),
-        "noise_sigma": ("band", recipe.noise_sigma, "noise level"),
+        "noise_sigma": ("band", recipe.noise_sigma, "the sensor's noise"),
         "spectra": (("endmember", "band"), match.spectra, "the library as used"),
         "history_distance": ("round", history.distance, "estimated relative distance from the solution"),
         "history_step": ("round", history.step, "relative change of the abundances"),
@@ -61,16 +65,17 @@ def _of_solve(scene: xr.DataArray, match: Match, recipe: Recipe, shared: Shared)
     }
 
 
-def _of_maps(match: Match, recipe: Recipe, whole: Finished) -> Variables:
-    tally, pixels, rows = whole.tally, whole.totals.pixels, [*recipe.rows, *recipe.shade_rows[:1]]
+def _of_maps(scene: xr.DataArray, match: Match, recipe: Recipe, whole: Finished) -> Variables:
+    tally, pixels, rows = whole.tally, whole.tally.pixels, [*recipe.rows, *recipe.shade_rows[:1]]
     mean, peak, share = np.zeros((3, len(match.names)), np.float32)
     mean[rows], peak[rows] = tally.sums / max(pixels, 1), tally.peaks
     share[rows] = tally.fractions / max(pixels - tally.flagged, 1)
+    reasons = np.r_[math.prod(scene.shape[:2]) - pixels, tally.reasons[1:]]
     variables: Variables = {
         "mean_abundance": ("endmember", mean, "mean abundance over the pixels with data"),
         "peak_abundance": ("endmember", peak, "highest abundance in any pixel"),
         "mean_fraction": ("endmember", share, "mean fraction over the unflagged pixels"),
-        "flag_pixels": ("flag", tally.reasons, "pixels that have each flag"),
+        "flag_pixels": ("flag", reasons, "pixels that have each flag"),
     }
     if match.classes:
         cover = np.bincount(class_codes(match), share)
@@ -81,10 +86,10 @@ def _of_maps(match: Match, recipe: Recipe, whole: Finished) -> Variables:
     return variables
 
 
-def _coordinates(match: Match, recipe: Recipe, shared: Shared) -> dict[str, Any]:
+def _coordinates(match: Match, recipe: Recipe, shared: Shared | None) -> dict[str, Any]:
     coords: dict[str, Any] = {
         "band": np.asarray(match.bands),
-        "round": np.arange(1, len(shared.history.step) + 1),
+        "round": np.arange(1, len(_history(shared).step) + 1),
         "endmember": np.array(match.names, object),
         "flag": np.array(list(FLAGS), object),
     }
@@ -105,11 +110,12 @@ def _without_encoding(variable: xr.Variable) -> xr.Variable:
     return variable
 
 
-def _attributes(prepared: Prepared, shared: Shared, whole: Finished) -> dict[str, Any]:
-    inputs, recipe, options, totals = prepared.inputs, prepared.recipe, prepared.inputs.options, whole.totals
+def _attributes(prepared: Prepared, shared: Shared | None, whole: Finished) -> dict[str, Any]:
+    inputs, recipe, options, tally = prepared.inputs, prepared.recipe, prepared.inputs.options, whole.tally
+    distances = _history(shared).distance
     workers = [load.worker for load in prepared.plan.loads if load.tiles]
     given = {name: value for name, value in asdict(options).items() if isinstance(value, str | bool)}
-    if options.model and options.model.eta:
+    if shared and options.model and options.model.eta:
         given["outlier_threshold"] = float(shared.multipliers.threshold)  # type: ignore[assignment]
     scene = {
         f"scene_{key}": inputs.scene.attrs.get(key, "") for key in ("source", "open_options", "geometry")
@@ -117,13 +123,13 @@ def _attributes(prepared: Prepared, shared: Shared, whole: Finished) -> dict[str
     return {
         "format_version": FORMAT_VERSION,
         "complete": True,
-        "converged": bool(shared.history.distance[-1] <= options.tolerance),
-        "objective": float(objective(recipe.problem, shared, totals)),
-        "rounds": len(shared.history.distance),
-        "rmse": math.sqrt(totals.squares / max(totals.voxels, 1)),
-        "outlier_share": whole.tally.outliers / max(totals.pixels - whole.tally.flagged, 1),
-        "pixels": int(totals.pixels),
-        "flagged_pixels": whole.tally.flagged,
+        "converged": not distances or bool(distances[-1] <= options.tolerance),
+        "objective": _objective(recipe, shared, whole),
+        "rounds": len(distances),
+        "rmse": math.sqrt(tally.squares / max(tally.bands, 1e-300)),
+        "outlier_share": tally.outliers / max(tally.pixels - tally.flagged, 1),
+        "pixels": tally.pixels,
+        "flagged_pixels": tally.flagged,
         **given,
         **_of_choices(inputs.scene, recipe),
         "tol": options.tolerance,
@@ -141,6 +147,13 @@ def _attributes(prepared: Prepared, shared: Shared, whole: Finished) -> dict[str
         "suspicions": prepared.suspicions,
         **inputs.stamp,
     }
+
+
+def _objective(recipe: Recipe, shared: Shared | None, whole: Finished) -> float:
+    """That of the rounds. Without any, only its first term is left: half the squared, scaled residual."""
+    if recipe.problem and shared and whole.totals:
+        return float(objective(recipe.problem, shared, whole.totals))
+    return whole.tally.squares * len(recipe.bands) / (2 * recipe.settings["typical_residual"] ** 2 + 1e-300)
 
 
 def _of_choices(scene: xr.DataArray, recipe: Recipe) -> dict[str, Any]:

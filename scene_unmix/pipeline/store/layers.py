@@ -16,8 +16,8 @@ from scene_unmix.solver.flags import FLAGS
 LAYERS = {
     "abundance": ("endmember", "abundance"),
     "class_abundance": ("class", "abundance summed over each class"),
-    "fraction": ("endmember", "share of the pixel's total abundance"),
-    "class_fraction": ("class", "each class's share of the pixel's total abundance"),
+    "fraction": ("endmember", "share of the pixel's cover"),
+    "class_fraction": ("class", "each class's share of the pixel's cover"),
     "abundance_error": ("endmember", "standard error of the abundance"),
     "class_fraction_error": ("class", "standard error of the class's share"),
     "shade": (None, "1 less the total abundance, and at least 0"),
@@ -50,6 +50,10 @@ class Layer:
         return np.uint8 if self.name == "flags" else np.float32
 
     @property
+    def no_data(self) -> float:
+        return FLAGS["no_data"] if self.name == "flags" else np.nan
+
+    @property
     def lookup(self) -> np.ndarray:
         """For each plane, its position among the computed ones, after which comes the blank one."""
         positions = np.full(self.size, len(self.rows))
@@ -62,7 +66,6 @@ class Layout:
     layers: tuple[Layer, ...]
     classes: np.ndarray  # those that have maps, ascending; without classes, each spectrum counts as one
     codes: np.ndarray  # for each spectrum that is solved for, the place of its class among them
-    levels: np.ndarray  # the root mean square of each spectrum that is solved for
     shade_code: int | None  # and that of the library's shade spectrum
     folder: Folder | None = None
 
@@ -84,10 +87,8 @@ class Layout:
             if size and name not in left_out:
                 sharded = len(rows) > _FEW_PLANES or (gaps and size - len(rows) > _FEW_BLANKS)
                 layers.append(Layer(name, size, rows, sharded))
-        spectra = recipe.refit.spectra if recipe.refit else recipe.problem.spectra
-        levels = np.sqrt(np.mean(spectra**2, axis=1))
         mapped, places = np.unique(codes[[*recipe.rows, *shade]], return_inverse=True)
-        return cls(tuple(layers), mapped, places[: len(levels)], levels, int(places[-1]) if shade else None)
+        return cls(tuple(layers), mapped, places[: len(recipe.rows)], int(places[-1]) if shade else None)
 
     @property
     def pixel_bytes(self) -> int:

@@ -109,7 +109,7 @@ class Output:
             with contextlib.suppress(OSError):
                 Path(self.folder.location.url).rmdir()  # Only succeeds if the run never began.
 
-    def begin(self, size: int) -> None:
+    def begin(self, size: int, keep_maps: bool = False) -> None:
         """Mark the store unfinished, and clear out any earlier result. Files of the user's own stay."""
         if self.folder.location.is_local and not self._overwrite and not self._resume:
             free = shutil.disk_usage(self.folder.location.url).free
@@ -119,7 +119,9 @@ class Output:
                     f"{format_size(free)} free: make room, or choose another output"
                 )
         self.lease.confirm()
-        old = [name for name in self.folder.names() if self._is_ours(name)]
+        old = [
+            name for name in self.folder.names() if self._is_ours(name) and not (keep_maps and name in STORED)
+        ]
         if old:
             self.folder.check_deletable()  # While the earlier result is still whole
         if not self._resume:  # First, so that an old checkpoint never lies under the new stamp.

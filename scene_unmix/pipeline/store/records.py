@@ -7,37 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from scene_unmix.hapke import Hapke
-from scene_unmix.model.choices import Choices
-from scene_unmix.model.errors.crosscheck import CoverErrors
-from scene_unmix.model.errors.uncertainty import ErrorModel
-from scene_unmix.model.recipe import Recipe
-from scene_unmix.model.working_set.readmission import Screen
-from scene_unmix.solver.constrained import Constrained
+from scene_unmix.pipeline.tiles.describing import Tally
 from scene_unmix.solver.multipliers import Multipliers
-from scene_unmix.solver.problem import Problem, SumPrior
-from scene_unmix.solver.refit import Refit
-from scene_unmix.solver.regularizers import REGULARIZERS
 from scene_unmix.solver.shared import History, Shared
 
 # These tags and the classes' field names are the checkpoint format: a new field needs a default.
-_KINDS: dict[str, type] = {
-    "choices": Choices,
-    "constrained": Constrained,
-    "cover_errors": CoverErrors,
-    "errors": ErrorModel,
-    "hapke": Hapke,
-    "history": History,
-    "multipliers": Multipliers,
-    "problem": Problem,
-    "recipe": Recipe,
-    "refit": Refit,
-    "screen": Screen,
-    "shared": Shared,
-    "sum_prior": SumPrior,
-    **{f"regularizer {name}": kind for name, kind in REGULARIZERS.items()},
-}
-_IF_ABSENT = {"hapke": {"relative": True}}  # where an older record means other than the default
+_KINDS: dict[str, type] = {"history": History, "multipliers": Multipliers, "shared": Shared, "tally": Tally}
 _TAGS = {kind: tag for tag, kind in _KINDS.items()}
 
 
@@ -63,6 +38,10 @@ def dump_record(value: Any) -> bytes:
     return file.getvalue()
 
 
+def record_text(data: bytes) -> str:
+    return np.load(io.BytesIO(data), allow_pickle=False)["json"].tobytes().decode()
+
+
 def load_record(data: bytes) -> Any:
     arrays = np.load(io.BytesIO(data), allow_pickle=False)
 
@@ -77,7 +56,6 @@ def load_record(data: bytes) -> Any:
             return {key: decode(part) for key, part in item["dict"].items()}
         if item["kind"] not in _KINDS:
             raise ValueError(f"{item['kind']} is not a class of the solver")
-        stored = _IF_ABSENT.get(item["kind"], {}) | item["fields"]
-        return _KINDS[item["kind"]](**{key: decode(part) for key, part in stored.items()})
+        return _KINDS[item["kind"]](**{key: decode(part) for key, part in item["fields"].items()})
 
     return decode(json.loads(arrays["json"].tobytes()))

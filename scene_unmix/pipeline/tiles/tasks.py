@@ -8,7 +8,7 @@ import numpy as np
 
 from scene_unmix.model.recipe import Recipe
 from scene_unmix.model.sample.sampling import Window
-from scene_unmix.model.working_set.readmission import Evidence, merge_evidence, tile_evidence
+from scene_unmix.model.working_set.readmission import Evidence, Screen, merge_evidence, tile_evidence
 from scene_unmix.pipeline.tiles.grid import Grid, within
 from scene_unmix.pipeline.tiles.memory_and_scratch import HeldCube, Kept, Place
 from scene_unmix.pipeline.tiles.window_cache import Reading
@@ -17,6 +17,7 @@ from scene_unmix.solver.engines import get_engine
 from scene_unmix.solver.engines.base import Cube, Engine
 from scene_unmix.solver.glare import with_glare
 from scene_unmix.solver.planes import Array
+from scene_unmix.solver.problem import Problem
 from scene_unmix.solver.shared import Broadcast, Shared, first_shared, next_shared
 from scene_unmix.solver.sums import Sums, add_down, join_across
 from scene_unmix.solver.tile import Controls, Piece
@@ -37,12 +38,28 @@ class Job:
         return get_engine(self.device, self.engine_name)
 
     @property
+    def problem(self) -> Problem:
+        assert self.recipe.problem is not None
+        return self.recipe.problem
+
+    @property
+    def screen(self) -> Screen:
+        assert self.recipe.screen is not None
+        return self.recipe.screen
+
+    @property
     def transposed(self) -> bool:
         return self.recipe.stripes == "rows"
 
     def scene_window(self, index: int) -> Window:
         rows, cols = self.grid.window(index)
         return (cols, rows) if self.transposed else (rows, cols)
+
+    def read(self, index: int, given: np.ndarray | None) -> np.ndarray:
+        """A tile's pixels as the solver wants them."""
+        block = self.reading.read(self.scene_window(index)) if self.reading else given
+        assert block is not None
+        return block.transpose(1, 0, 2) if self.transposed else block
 
 
 @dataclass(frozen=True)
@@ -56,10 +73,8 @@ class Tile:
 
     def cube(self, job: Job) -> tuple[Cube, Box]:
         def load() -> tuple[Cube, Box]:
-            block = job.reading.read(job.scene_window(self.index)) if job.reading else self.block
-            assert block is not None
-            block = block.transpose(1, 0, 2) if job.transposed else block
-            box, problem, hapke = Box.of(block), job.recipe.problem, job.recipe.hapke
+            block = job.read(self.index, self.block)
+            box, problem, hapke = Box.of(block), job.problem, job.recipe.hapke
             block = block[box.rows, box.cols]
             block = np.stack([hapke.albedo(row) for row in block]) if hapke else block
             return with_glare(problem, job.engine.load(block, problem.bands, problem.band_weight), block), box
@@ -118,7 +133,7 @@ def hold_tile(index: int, place: Place, size: int, block: np.ndarray | None) -> 
 
 
 def open_state(job: Job, tile: Tile, controls: Controls, place: Place) -> State:
-    planes, sums = open_box(job.engine, job.recipe.problem, *tile.cube(job), controls)
+    planes, sums = open_box(job.engine, job.problem, *tile.cube(job), controls)
     return keep_state(job, tile.index, planes, sums, place)
 
 
@@ -126,7 +141,7 @@ def advance(job: Job, tile: Tile, controls: Controls, place: Place, state: State
     if job.reading and tile.held.is_loaded:
         job.reading.forget()  # The opening round is over.
     frame, pieces = job.grid.frame(tile.index), pieces_of(job, tile, state, inbox)
-    planes, sums = advance_box(job.engine, job.recipe.problem, *tile.cube(job), frame, pieces, controls)
+    planes, sums = advance_box(job.engine, job.problem, *tile.cube(job), frame, pieces, controls)
     return keep_state(job, tile.index, planes, sums, place)
 
 
@@ -163,11 +178,11 @@ def add_column(*parcels: Parcel) -> Sums:
 
 
 def open_common(job: Job) -> Common:
-    return Common(Broadcast(job.recipe.problem, first_shared(job.recipe.problem, job.grid.shape[1])))
+    return Common(Broadcast(job.problem, first_shared(job.problem, job.grid.shape[1])))
 
 
 def update_common(job: Job, common: Common, *columns: Sums) -> Common:
-    problem, sums = job.recipe.problem, join_across(columns)
+    problem, sums = job.problem, join_across(columns)
     shared = next_shared(problem, common.broadcast.shared, sums)
     return Common(Broadcast(problem, shared), int(sums.column_pixels.sum()))
 
@@ -191,8 +206,8 @@ def weigh_evidence(job: Job, tile: Tile, controls: Controls, state: State) -> Ev
     rows, cols = job.grid.window(tile.index)
     planes = job.engine.to_device(state.planes.get())
     where = (rows.start, cols.start), job.grid.shape
-    return tile_evidence(job.engine, job.recipe, *tile.cube(job), planes, controls, *where)
+    return tile_evidence(job.engine, job.problem, job.screen, *tile.cube(job), planes, controls, *where)
 
 
 def add_evidence(job: Job, *parts: Evidence) -> Evidence:
-    return merge_evidence(job.recipe, parts)
+    return merge_evidence(job.problem, job.screen, parts)

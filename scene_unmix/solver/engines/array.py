@@ -6,7 +6,7 @@ from types import ModuleType
 import numpy as np
 
 from scene_unmix.solver.differences import differences, differences_adjoint
-from scene_unmix.solver.engines import array_active_set
+from scene_unmix.solver.engines import array_fit
 from scene_unmix.solver.engines.base import (
     BLOCK,
     LARGEST,
@@ -66,8 +66,8 @@ class ArrayEngine:
     def pixels(self, cube: Cube) -> Array:
         return cube.values
 
-    def nonnegative(self, gram: Array, ridge: Array, tie: Array, scales: Array, cross: Array) -> Array:
-        return array_active_set.solve(self.xp, gram, ridge, tie, scales, cross)
+    def fit_library(self, table: Array, units: Array, targets: Array) -> Array:
+        return array_fit.solve(self.xp, table, units, targets)
 
     def mix(self, matrix: np.ndarray, planes: Array) -> Array:
         return self.xp.matmul(self._constant(matrix), planes)

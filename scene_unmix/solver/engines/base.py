@@ -9,7 +9,10 @@ import numpy as np
 from scene_unmix.solver.planes import Array, Planes
 
 LARGEST = 1e30  # weighted values of this size and more are fill, not data
-SLOPE_TOLERANCE = 1e-13  # of the largest slope at zero: a little above the rounding of float64
+FIT_BLOCK = 4  # the table of `fit_library` has a multiple of this many rows and columns
+FIT_TOLERANCE = 1e-8  # an amount that is wrong by less is right; it is below the rounding of the result
+FIT_STEPS = 200  # only a guard: a pixel takes about six, and a hard one twenty
+SHORTEST_STEP = 0.05  # of the last length tried
 BLOCK = 4  # side of the fixed blocks of the scene over which `survey` sums the residual
 SURVEY_CLIP = 2.0  # `survey` clips a pixel's residual at this many times its mean magnitude, if above tau
 
@@ -96,11 +99,12 @@ class Engine(Protocol):
     def pixels(self, cube: Cube) -> Array:
         """A view (y, x, band) of the cube, which may have padding after its bands."""
 
-    def nonnegative(self, gram: Array, ridge: Array, tie: Array, scales: Array, cross: Array) -> Array:
-        """For each row of `cross`, the x >= 0 that minimises x H x' / 2 - cross x'.
+    def fit_library(self, table: Array, units: Array, targets: Array) -> Array:
+        """For each row [y, s] of `targets`, the x >= 0 that minimises, with [G, c] the columns of `table`,
 
-        H is gram + scale (diag(ridge) + tie' tie), with the row's own number from `scales`. All are float64,
-        and `gram` has about 1 on its diagonal.
+            (y - x G) D⁻¹ (y - x G)' / 2  +  x x' / 2  +  x c / s,    where D = diag(1, s, ..., s).
+
+        All are contiguous float64. Returns x times `units`, as float32 (row of the table, target).
         """
 
     def mix(self, matrix: np.ndarray, planes: Array) -> Array:

@@ -4,9 +4,9 @@ from types import ModuleType
 
 import numpy as np
 
-from scene_unmix.solver.engines import cpu_active_set, cpu_cube, cpu_iteration
+from scene_unmix.solver.engines import cpu_cube, cpu_fit, cpu_iteration
 from scene_unmix.solver.engines.base import Cube, Fit, PassSums, Step, Survey, block_shape
-from scene_unmix.solver.engines.simd import aligned, padded, round_up
+from scene_unmix.solver.engines.simd import DOUBLE_LANES, aligned, padded, round_up
 
 
 class NumbaEngine:
@@ -32,12 +32,8 @@ class NumbaEngine:
     def pixels(self, cube: Cube) -> np.ndarray:
         return cube.values.transpose(1, 0, 2)[: len(cube.counts)]
 
-    def nonnegative(
-        self, gram: np.ndarray, ridge: np.ndarray, tie: np.ndarray, scales: np.ndarray, cross: np.ndarray
-    ) -> np.ndarray:
-        solutions = np.zeros(cross.shape)
-        cpu_active_set.solve(gram, ridge, tie, scales, np.ascontiguousarray(cross), solutions)
-        return solutions
+    def fit_library(self, table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return counted_fit(table, units, targets)[0]
 
     def mix(self, matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
         mixed = np.empty((len(planes), len(matrix), planes.shape[2]), np.float32)
@@ -87,6 +83,14 @@ class NumbaEngine:
         outputs = maps, blocks, *_scratch(cube, fit)
         cpu_cube.survey(*inputs, *limits, tuple(map(int, corner)), *outputs)
         return Survey(maps[0], maps[1], maps[2], blocks[..., : len(band_scale)])
+
+
+def counted_fit(table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, int]:
+    """`Engine.fit_library`, and about how many multiply-adds it took."""
+    (size, width), found = table.shape, np.zeros((len(table), len(targets)), np.float32)
+    scratch = aligned((2 * size + width * (width + 4), 2 * DOUBLE_LANES)).view(np.float64)
+    work = cpu_fit.solve(table, units, targets, found, scratch, np.zeros(size + 1, np.int64))
+    return found, DOUBLE_LANES * work
 
 
 def _operands(fit: Fit) -> tuple[np.ndarray, np.ndarray]:

@@ -1,4 +1,4 @@
-"""The CPU kernel for many non-negative quadratic problems that share one Gram matrix.
+"""Many non-negative least-squares problems that share one Gram matrix, for the study of the sample.
 
 It is Lawson and Hanson's method. The inverse of the active block is updated as spectra come and go.
 Each problem starts from the answer to the one before, as neighbouring pixels have much the same spectra.
@@ -8,7 +8,6 @@ import numpy as np
 from numba import types
 
 from scene_unmix.solver.engines import cpu_inverse
-from scene_unmix.solver.engines.base import SLOPE_TOLERANCE
 from scene_unmix.solver.engines.simd import (
     DOUBLE_LANES,
     Pointer,
@@ -26,7 +25,8 @@ from scene_unmix.solver.engines.simd import (
 )
 
 _TABLE = types.Array(types.float64, 2, "C")
-_GIVEN, _GIVEN_ROW = _TABLE.copy(readonly=True), _TABLE.copy(ndim=1, readonly=True)
+_GIVEN = _TABLE.copy(readonly=True)
+_SLOPE_TOLERANCE = 1e-13  # of the largest slope at zero: a little above the rounding of float64
 _SHELF = 64  # each pass over the slopes offers the best spectrum of every so many
 _POLISHED = 1e-9  # a correction so small needs no second look
 _WILD = 1e40  # times the least slope; no step that the rounding allows comes near it
@@ -61,14 +61,10 @@ def _descend(
 
 
 @inlined
-def _column(
-    gram: Pointer, ridge: Pointer, tie: Pointer, scale: float, active: Pointer, count: int, column: Pointer
-) -> None:
+def _column(gram: Pointer, active: Pointer, count: int, column: Pointer) -> None:
     """The matrix's entries for `active[count]`, given its row of the Gram matrix."""
-    new = active[count]
     for i in range(count + 1):
-        column[i] = gram[active[i]] + scale * tie[new] * tie[active[i]]
-    column[count] += scale * ridge[new]
+        column[i] = gram[active[i]]
 
 
 @kernel
@@ -105,37 +101,24 @@ def _steepest(slopes: Pointer, start: int, floor: float) -> int:
     return best
 
 
-@kernel_for(_GIVEN, _GIVEN_ROW, _GIVEN_ROW, _GIVEN_ROW, _GIVEN, _TABLE)
-def solve(
-    gram: np.ndarray,
-    ridge: np.ndarray,
-    tie: np.ndarray,
-    scales: np.ndarray,
-    cross: np.ndarray,
-    solutions: np.ndarray,
-) -> None:
-    """Fill the zeroed `solutions`. See `Engine.nonnegative`."""
+@kernel_for(_GIVEN, _GIVEN, _TABLE)
+def solve(gram: np.ndarray, cross: np.ndarray, solutions: np.ndarray) -> None:
+    """Fill the zeroed `solutions` with each x >= 0 that minimises x gram x' / 2 - cross x'."""
     size, stride, count = len(gram), _FIRST_STRIDE, 0
     places, scratch = np.zeros(size + 1, np.int64), np.zeros((6, size + _SHELF))
     room = np.zeros((stride, stride))
-    active, inverse, table, own, tied = (
-        pointer(places),
-        pointer(room),
-        pointer(gram),
-        pointer(ridge),
-        pointer(tie),
-    )
+    active, inverse, table = pointer(places), pointer(room), pointer(gram)
     x, target, along = pointer(scratch[0]), pointer(scratch[1]), pointer(scratch[2])
     work, slopes, half = pointer(scratch[3]), pointer(scratch[4]), pointer(scratch[5])
     for row in range(len(cross)):
-        given, scale, floor = shift(pointer(cross), row * size), scales[row], 0.0
+        given, floor = shift(pointer(cross), row * size), 0.0
         for k in range(size):
-            floor = max(floor, SLOPE_TOLERANCE * given[k])
+            floor = max(floor, _SLOPE_TOLERANCE * given[k])
         if not floor > 0:
             continue
         cpu_inverse.clear(inverse, stride, count)
         for i in range(count):
-            _column(shift(table, active[i] * size), own, tied, scale, active, i, work)
+            _column(shift(table, active[i] * size), active, i, work)
             cpu_inverse.append(inverse, stride, i, work, along, half)
         for i in range(count):
             work[i] = given[active[i]]
@@ -143,15 +126,12 @@ def solve(
         count = _descend(inverse, stride, active, count, x, target, half, work)
         polished = False
         for _ in range(3 * size + 10):
-            pull = 0.0
-            for i in range(count):
-                pull += scale * tied[active[i]] * x[i]
             for k in range(size):
-                slopes[k] = given[k] - pull * tied[k]
+                slopes[k] = given[k]
             _subtract_rows(table, size, active, count, x, slopes)
             # A Newton step corrects the inverse's rounding.
             for i in range(count):
-                work[i], slopes[active[i]] = slopes[active[i]] - scale * own[active[i]] * x[i], 0.0
+                work[i], slopes[active[i]] = slopes[active[i]], 0.0
             cpu_inverse.multiply(inverse, stride, count, work, along, half)
             correction = amount = 0.0
             for i in range(count):
@@ -165,7 +145,7 @@ def solve(
                 if best < 0:
                     continue
                 active[count], slope = best, given[best]
-                _column(shift(table, best * size), own, tied, scale, active, count, work)
+                _column(shift(table, best * size), active, count, work)
                 for i in range(count):
                     slope -= work[i] * x[i]
                 if slope <= floor:

@@ -5,8 +5,9 @@ import hashlib
 import inspect
 import logging
 import re
+import threading
 from collections.abc import Callable
-from functools import cache
+from functools import cache, wraps
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +16,7 @@ from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
 
 log = logging.getLogger(__name__)
 
+_COMPILING = threading.Lock()
 _PACKAGES = Path(__file__).parents[3]
 _OWN_IMPORT = re.compile(rb"^from (scene_unmix[\w.]*) import (\([^)]*\)|.*)", re.MULTILINE)
 
@@ -34,15 +36,27 @@ def inlined(function: Callable[..., Any]) -> Any:
 
 
 def kernel_for(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
-    """A kernel compiled once for these types, so that strided or read-only arrays compile nothing new."""
+    """A kernel compiled for these types alone, so that strided or read-only arrays compile nothing new.
 
-    def compile_now(function: Callable[..., Any]) -> Any:
-        compiled = kernel(function)
-        compiled.compile(types.void(*arguments))
-        compiled.disable_compile()
-        return compiled
+    That waits for its first call, since most runs need only some of the kernels.
+    """
 
-    return compile_now
+    def decorate(function: Callable[..., Any]) -> Any:
+        @cache
+        def compiled() -> Any:
+            dispatcher = kernel(function)
+            dispatcher.compile(types.void(*arguments))
+            dispatcher.disable_compile()
+            return dispatcher
+
+        def call(*values: Any) -> None:
+            with _COMPILING:
+                dispatcher = compiled()
+            dispatcher(*values)
+
+        return wraps(function)(call)
+
+    return decorate
 
 
 class _Cache(FunctionCache):

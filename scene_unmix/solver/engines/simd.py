@@ -183,3 +183,14 @@ most = _lanewise(2, _larger)
 where_less = _lanewise(
     3, lambda builder, a, b, c: builder.select(builder.fcmp_ordered("<", a, b), c, ir.Constant(c.type, None))
 )
+
+
+@intrinsic
+def any_less(_: Any, a: Any, b: Any) -> Any:
+    """Whether a < b in any lane."""
+
+    def emit(_: Any, builder: Any, __: Any, args: Any) -> Any:
+        lanes = builder.bitcast(builder.fcmp_ordered("<", *args), ir.IntType(a.lanes))
+        return builder.icmp_unsigned("!=", lanes, lanes.type(0))
+
+    return types.boolean(a, b), emit

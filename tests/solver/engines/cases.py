@@ -4,12 +4,12 @@ import os
 
 import numpy as np
 import pytest
+from scene_unmix.solver.refit import Refit
 
 from scene_unmix.solver.engines.base import Fit, Step
 from scene_unmix.solver.finish import Ending, finish_tile
 from scene_unmix.solver.planes import Planes, padded_width
 from scene_unmix.solver.problem import Problem, SumPrior
-from scene_unmix.solver.refit import Refit
 from scene_unmix.solver.regularizers import REGULARIZERS
 from scene_unmix.solver.shared import Broadcast, first_shared, next_shared
 from scene_unmix.solver.sums import add_down

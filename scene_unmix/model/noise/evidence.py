@@ -1,0 +1,100 @@
+"""Whether a scene shows noise or stripes, by signs that neither the ground nor a library can give.
+
+The ground changes neighbouring bands together, so among ten of them it leaves some combination alone.
+Only the sensor disturbs every combination, differently in each pixel or in each line.
+"""
+
+import numpy as np
+
+from scene_unmix.model.sample.cleaning import MAD_TO_SIGMA, band_medians, thinned
+from scene_unmix.solver.gaps import MANY_BANDS
+
+HARMLESS_NOISE = 0.01  # in one band, over a pixel's norm: half of what a real library misses in all of them
+_NEIGHBOURS, _FEWEST_BANDS = 10, 5  # bands judged together; the ground can fill four
+_PAIRS = 3000
+_WILD = 10.0  # times the usual difference: one wild value must not decide
+# How much more often than not the signs of steps agree. Real ground gives up to 0.2, and stripes 0.5 or more.
+_PERSISTENT = 0.25
+_CHANCE = 3.0  # standard errors
+_LONE = 8.0  # times the usual step; real ground gives up to 3
+
+
+def _blocks(bands: int) -> list[np.ndarray]:
+    return np.array_split(np.arange(bands), max(bands // _NEIGHBOURS, 1))
+
+
+def _covariances(windows: np.ndarray, axis: int) -> list[tuple[np.ndarray, int]]:
+    """For each block of bands, half the covariance of neighbours' differences, and how many there were."""
+    lines = windows.swapaxes(1, axis)
+    known = np.isfinite(lines[..., :: 1 + lines.shape[-1] // 8]).any(axis=-1)
+    window, y, x = thinned(np.argwhere(known[:, 1:] & known[:, :-1]), _PAIRS).T
+    here = lines[window, y, x].astype(np.float64)
+    limit = _WILD * band_medians(np.abs(here)).mean()
+    steps = np.clip(lines[window, y + 1, x] - here, -limit, limit)
+    whole = (steps[:, block][np.isfinite(steps[:, block]).all(axis=1)] for block in _blocks(steps.shape[1]))
+    return [(part.T @ part / max(2 * len(part), 1), len(part)) for part in whole]
+
+
+def white_noise(windows: np.ndarray, axis: int) -> np.ndarray:
+    """The noise (band) that differs between neighbours along `axis`; 0 where the data cannot tell."""
+    levels = np.zeros(windows.shape[-1])
+    for block, (covariance, count) in zip(_blocks(len(levels)), _covariances(windows, axis), strict=True):
+        if len(block) >= _FEWEST_BANDS and count > 2 * len(block):
+            # Marchenko and Pastur's law says how far chance lowers the least variance.
+            least = max(np.linalg.eigvalsh(covariance)[0], 0.0)
+            levels[block] = np.sqrt(least) / (1 - np.sqrt(len(block) / count))
+    return levels
+
+
+def ground_share(noise: np.ndarray, brightness: float) -> float:
+    """How much of a pixel's own detail to believe: all of it, unless the noise does harm."""
+    return 1 / max(float(np.median(noise)) / (HARMLESS_NOISE * brightness), 1.0) ** 4
+
+
+def half_steps(windows: np.ndarray, limit: float = np.inf) -> np.ndarray:
+    """The mean steps between neighbouring columns, as (upper or lower half, window, x, band), or NaN."""
+    steps, middle = np.clip(np.diff(windows, axis=2), -limit, limit), windows.shape[1] // 2
+    halves = steps[:, :middle], steps[:, middle:]
+    counts = np.array([np.isfinite(half).sum(axis=1) for half in halves])
+    return np.array([np.nansum(half, axis=1) for half in halves]) / np.where(counts >= 3, counts, np.nan)
+
+
+def find_stripes(windows: np.ndarray) -> str:
+    """Where both directions show them, "columns" wins: that is how push-broom sensors stripe."""
+    if _has_stripes(windows):
+        return "columns"
+    return "rows" if _has_stripes(windows.swapaxes(1, 2)) else "none"
+
+
+def _has_stripes(windows: np.ndarray) -> bool:
+    """A stripe steps away from one neighbour and back to the other, all down its column.
+
+    An edge on the ground steps only once, and few columns have one.
+    """
+    bands = windows.shape[-1]
+    if min(windows.shape[1:3]) < 4 or bands < _FEWEST_BANDS:
+        return False
+    rounding = (1e-6 * float(band_medians(np.abs(windows[:, 0]).reshape(-1, bands)).mean())) ** 2
+    own = np.empty(windows.shape, np.float32)  # what the bands beside it do not predict of each band
+    for block, (covariance, _) in zip(_blocks(bands), _covariances(windows, 1), strict=True):
+        slight = 1e-9 * np.trace(covariance) + rounding
+        precision = np.linalg.inv(covariance + (slight or 1) * np.eye(len(block)))
+        part = slice(block[0], block[-1] + 1)
+        own[..., part] = windows[..., part] @ (precision / np.sqrt(precision.diagonal())).astype(np.float32)
+    upper, lower = half_steps(own, _WILD)
+    stays = np.sign(upper * lower).reshape(-1, bands)
+    returns = -np.sign([upper[:, 1:] * lower[:, :-1], upper[:, :-1] * lower[:, 1:]]).reshape(-1, bands)
+    for block in *_blocks(bands), slice(None):
+        count = np.count_nonzero(np.isfinite(stays[:, block]))
+        persists = np.nansum(stays[:, block]) > _PERSISTENT * count + _CHANCE * np.sqrt(count)
+        if persists and np.nansum(returns[:, block]) > _PERSISTENT / 2 * count:
+            return True
+    return bands >= MANY_BANDS and _has_lone_stripe(upper, lower)
+
+
+def _has_lone_stripe(upper: np.ndarray, lower: np.ndarray) -> bool:
+    """Whether one column stands out in a few bands. A road would stand out in many."""
+    usual = MAD_TO_SIGMA * band_medians(np.abs(upper).reshape(-1, upper.shape[-1])) + 0.1
+    steps = np.nan_to_num([upper[:, :-1], -upper[:, 1:], lower[:, :-1], -lower[:, 1:]] / usual)
+    height = np.maximum(steps.min(axis=0), -steps.max(axis=0)).max(axis=-1)
+    return bool(np.any(height > _LONE * np.maximum(np.abs(steps).mean(axis=(0, 3)), 1)))
