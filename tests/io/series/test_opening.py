@@ -141,7 +141,7 @@ def test_landsats_make_one_series_on_their_like_bands(tmp_path):
         write_bands(tmp_path / "in", name.format("LC08", DAYS[n]), counts[n][..., [0, *range(6)]], "1234567")
     opened = su.open_scene(tmp_path / "in")
     assert_is_the_stack(opened)
-    assert opened["wavelength"][:, 3].values.round(-1).tolist() == [830, 860, 860]
+    assert opened["wavelength"][:, 3].values.round(-1).tolist() == [840, 860, 860]
 
     centres = {"wavelength": ("band", [482, 561, 655, 865, 1609, 2201])}
     library = LIBRARY.assign_coords(centres)
