@@ -7,8 +7,9 @@ from scene_unmix.io.results.shares import Cover
 from scene_unmix.io.series.results import as_one, date_labels, is_series
 from scene_unmix.io.series.table import has_ids
 from scene_unmix.io.text import printable
-from scene_unmix.view.checks import Finding, misfit, reasons_text
+from scene_unmix.view.checks import Finding, reasons_text
 from scene_unmix.view.dates import hazy
+from scene_unmix.view.misfit import misfit
 
 _LISTED, _DATED_CLASSES, _DATES = 10, 5, 24
 _LONGEST_NAME, _INDENT = 48, 12

@@ -11,11 +11,12 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import ConvergenceWarning, ResultWarning
-from scene_unmix.io.results.cover import spectrum_shares, stated_cover
+from scene_unmix.io.results.cover import stated_cover
 from scene_unmix.io.results.shares import Cover
 from scene_unmix.io.series.results import as_one, date_labels, is_series, some_dates
 from scene_unmix.io.text import printable
 from scene_unmix.view.dates import cloudy
+from scene_unmix.view.misfit import misfit, noise_holds_misfit, residual_level
 from scene_unmix.view.separation import confused_classes, twins
 from scene_unmix.view.stand_ins import crowding
 
@@ -81,39 +82,6 @@ def sentences(result: xr.Dataset, name: str) -> list[str]:
     return texts.splitlines() if isinstance(texts, str) else [str(text) for text in texts]
 
 
-def misfit(result: xr.Dataset) -> float | None:
-    """What the library leaves unexplained beyond the sensor's noise, as a share of the signal."""
-    spectra = np.nan_to_num(result["spectra"].transpose("endmember", "band").values)
-    # Cloud raises the first, and the second knows nothing of shade.
-    mixtures = np.stack([np.nan_to_num(result["mean_abundance"].values), spectrum_shares(result)]) @ spectra
-    signal = np.sqrt(np.mean(np.square(mixtures), axis=1)).min()
-    noise, level = result.attrs.get("sensor_noise"), _residual_level(result)
-    if noise is None or level is None or not signal > 0:
-        return None
-    return float(np.sqrt(max(level**2 - noise**2, 0)) / signal)
-
-
-def _residual_level(result: xr.Dataset) -> float | None:
-    """A usual pixel's residual. Outliers and cloud raise the plain `rmse`."""
-    attrs = result.attrs
-    if "typical_residual" in attrs:
-        return attrs["typical_residual"]
-    if noise_holds_misfit(result):
-        return min(
-            float(np.sqrt(np.mean(np.nan_to_num(result["noise_sigma"].values) ** 2))),
-            attrs.get("rmse", np.inf),
-        )
-    clean = not attrs.get("outlier_share") and attrs.get("flagged_pixels", 0) < NOTABLE_FLAGGED * attrs.get(
-        "pixels", 0
-    )
-    return attrs.get("rmse") if clean else None
-
-
-def noise_holds_misfit(result: xr.Dataset) -> bool:
-    """Whether `noise_sigma` is the sensor's noise and the library's misfit together, as it once was."""
-    return result.attrs.get("format_version", 1) < 3 and "typical_residual" not in result.attrs
-
-
 def reasons_text(cover: Cover) -> str:
     ranked = sorted(cover.reasons.items(), key=lambda item: -item[1])
     return ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in ranked)
@@ -165,7 +133,7 @@ def _misfit(result: xr.Dataset) -> Finding | None:
         return None
     # Under heavy noise, a small error in the noise's own estimate would pass for misfit.
     usual = (
-        np.nanmedian(result["noise_sigma"].values) if noise_holds_misfit(result) else _residual_level(result)
+        np.nanmedian(result["noise_sigma"].values) if noise_holds_misfit(result) else residual_level(result)
     )
     if usual < 2 * result.attrs["sensor_noise"]:
         return None

@@ -1,22 +1,21 @@
 """`export_result`: which maps go to which files."""
 
 from collections.abc import Sequence
-from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 
 import xarray as xr
 
-from scene_unmix.errors import InputError, OutputExistsError
+from scene_unmix.errors import InputError
 from scene_unmix.extras import require
-from scene_unmix.io.envi_header import find_data, find_header
 from scene_unmix.io.export.areas import write_areas
 from scene_unmix.io.export.derived import CLEANED, DOMINANT, cleaned_cube, dominant_class
-from scene_unmix.io.export.endings import SUFFIXES, format_of
+from scene_unmix.io.export.endings import format_of
 from scene_unmix.io.export.envi import write_envi
 from scene_unmix.io.export.geotiff import write_geotiff
 from scene_unmix.io.export.maps import found_spectra, orthorectify
 from scene_unmix.io.export.netcdf import write_netcdf
+from scene_unmix.io.export.targets import dated_paths, files_of, inputs_of, source_files
 from scene_unmix.io.files.paths import Source, locate
 from scene_unmix.io.files.staging import local_output, refuse_existing, refuse_inputs, staged
 from scene_unmix.io.geo.georef import georeferencing
@@ -27,7 +26,7 @@ from scene_unmix.io.results.cover import flags_of, holds_cover, map_names
 from scene_unmix.io.results.editing import repaired, restated
 from scene_unmix.io.results.opening import open_result
 from scene_unmix.io.results.reconstruction import require_abundance
-from scene_unmix.io.series.results import date_labels, is_series
+from scene_unmix.io.series.results import is_series
 from scene_unmix.io.series.table import has_ids
 
 LARGE_LIBRARY = 50
@@ -75,9 +74,10 @@ def export_result(
     names = list(dict.fromkeys([variables] if isinstance(variables, str) else variables))
     _check_choice(result, names, file_format, spectra, colours)
     dated = is_series(result) and file_format in _RASTERS
-    groups = [_targets(each, file_format) for each in (_dated(path, result) if dated else [path])]
-    targets, notes = [target for group in groups for target in group], []
-    refuse_inputs(targets, _inputs(result))
+    groups = [files_of(each, file_format) for each in (dated_paths(path, result) if dated else [path])]
+    targets = [target for group in groups for target in group]
+    notes: list[str] = []
+    refuse_inputs(targets, inputs_of(result))
     with staged(targets, overwrite) as scratch:
         if file_format in _RASTERS:
             names = names or _usual_maps(result, notes)
@@ -100,8 +100,8 @@ def export_result(
 def check_export(output: Source, scene: str, library: str, overwrite: bool) -> None:
     """Raise now what exporting a result of these inputs would raise for its destination."""
     file_format, path = _destination(output, None)
-    targets = _targets(path, file_format)
-    refuse_inputs(targets, _source_files(locate(scene).url, locate(library).url))
+    targets = files_of(path, file_format)
+    refuse_inputs(targets, source_files(locate(scene).url, locate(library).url))
     refuse_existing(targets, overwrite)
 
 
@@ -114,11 +114,6 @@ def _destination(output: Source, file_format: str | None) -> tuple[str, Path]:
     for module, extra in _NEEDS.get(file_format, ()):
         require(module, extra, f"Writing {path.name}")
     return file_format, path
-
-
-def _dated(path: Path, series: xr.Dataset) -> list[Path]:
-    labels = date_labels(series["time"].values)
-    return [path.with_stem(f"{path.stem}_{label.replace(':', '')}") for label in labels]
 
 
 def _check_choice(
@@ -187,36 +182,3 @@ def _on_the_map(maps: xr.Dataset, orthorectified: bool, notes: list[str]) -> xr.
     elif wkt is None:
         notes.append("The scene names no coordinate system, so the file has none.")
     return maps
-
-
-def _targets(path: Path, file_format: str) -> list[Path]:
-    """The file, and the sidecars that would give a GIS an older file's names and overviews."""
-    sidecars = [".aux.xml", ".ovr"] if file_format != "csv" else []
-    headers = []
-    if file_format == "envi":
-        if path.suffix.lower() == ".hdr":
-            path = path.with_suffix("" if Path(path.stem).suffix in SUFFIXES["envi"] else ".img")
-        headers, sidecars = [path.with_suffix(".hdr")], [*sidecars, ".hdr"]
-    targets = list(dict.fromkeys([path, *headers, *(path.with_name(path.name + end) for end in sidecars)]))
-    for target in targets:
-        if target.is_dir():
-            raise OutputExistsError(f"{target} is a folder, so it is never replaced; choose another name")
-    return targets
-
-
-def _inputs(result: xr.Dataset) -> list[str]:
-    sources = [str(result.attrs.get(key, "")) for key in ("scene_source", "library_source")]
-    return [result.encoding.get("source", ""), *_source_files(*sources)]
-
-
-def _source_files(scene: str, library: str) -> list[str]:
-    # An ENVI library keeps its classes in a table of the same name.
-    inputs = [str(Path(library).with_suffix(".csv"))] if Path(library).is_file() else []
-    for source in scene, library:
-        if Path(source).is_absolute():
-            inputs.append(source)
-            if Path(source).is_file() and (header := find_header(source)):
-                inputs.append(header.url)
-                with suppress(InputError):
-                    inputs.append(find_data(header).url)
-    return inputs

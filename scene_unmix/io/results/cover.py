@@ -66,10 +66,9 @@ def tally(result: xr.Dataset, areas: xr.Variable | None = None) -> xr.Dataset:
     known, flags, positions = has_data(result), flags_of(result), counted(result)
     clear, masks = known & (flags == 0), flag_masks(result)
     shares = fractions(result, positions).variable.where(clear, 0) * weight
-    places = xr.Variable(("counted", dim), positions[:, None] == np.arange(result.sizes[dim]))
-    covered = xr.DataArray(shares.sum(plane, dtype=float)).rename({dim: "counted"}).variable
+    covered = xr.DataArray(shares.sum(plane, dtype=float)).assign_coords({dim: positions})
     sums = {
-        "covered": (covered * places).sum("counted"),
+        "covered": covered.reindex({dim: range(result.sizes[dim])}, fill_value=0).variable,
         "pixels": known.sum(plane),
         "flagged_pixels": (known & ~clear).sum(plane),
         "clear_area": (clear * weight).sum(plane),

@@ -1,5 +1,7 @@
 """Results that a user has masked, clipped or cut with xarray, made whole and true again."""
 
+from typing import Any
+
 import numpy as np
 import xarray as xr
 
@@ -51,7 +53,9 @@ def repaired(result: xr.Dataset) -> xr.Dataset:
             return at_date(repaired(result.expand_dims("time")), 0)
         # A composite of the dates. The mean of two flags is neither.
         result = result.drop_vars(["flags", "flag_pixels", "clear_share", *PER_DATE], errors="ignore")
-    spread = {name: _gathered(result, name, dims) for name in result if (dims := _gained(result, str(name)))}
+    spread = {
+        name: _gathered(result, name, dims) for name in map(str, result) if (dims := _gained(result, name))
+    }
     if "flags" in result and result["flags"].dtype.kind == "f":
         if extra := set(result["flags"].dims) - {"time", "y", "x"}:
             raise InputError(
@@ -104,11 +108,13 @@ def _agree(result: xr.Dataset, sums: xr.Dataset) -> bool:
     if any(result[name].chunks for name in _DATED & result.keys()):
         return False  # They would be measured again at each use.
     measured = figures(result, sums)
-    stated = {name: result[name] if name in result else result.attrs.get(name) for name in measured}
+    stated: dict[Any, Any] = {
+        name: result[name] if name in result else result.attrs.get(name) for name in measured
+    }
     counts = [name for name in ("pixels", "flagged_pixels", "flag_pixels") if name in measured]
     return all(np.array_equal(stated[name], measured[name]) for name in counts) and (
         stated.get("class_cover") is None
-        or np.allclose(*np.nan_to_num([stated["class_cover"], measured["class_cover"]]), 0, _SAME_COVER)
+        or np.ptp(np.nan_to_num([stated["class_cover"], measured["class_cover"]]), axis=0).max() < _SAME_COVER
     )
 
 

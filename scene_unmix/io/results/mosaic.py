@@ -96,13 +96,13 @@ class _Joined:
         return len(self.shape)
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
-        *lead, down, across = (*key, *[slice(None)] * (self.ndim - len(key)))
+        *lead, down, across = list(key) + [slice(None)] * (self.ndim - len(key))
         wanted = [np.arange(size)[at] for at, size in zip((down, across), self.shape[-2:], strict=True)]
         rows, cols = (range(at.min(), at.max() + 1) if at.size else range(0) for at in wanted)
         planes = np.empty(self.shape[:-2])[tuple(lead)].shape
         values = np.full((*planes, len(rows), len(cols)), self.fill, self.dtype)
         worth, layers = np.zeros((2, *values.shape[-2:]), np.int32)
-        met = [
+        met: list[tuple[Any, ...]] = [
             (*zip(_slices(rows, own_rows), _slices(cols, own_cols), strict=True), data, flags)
             for own_rows, own_cols, data, flags in self.parts
             if _common(rows, own_rows) and _common(cols, own_cols)

@@ -10,9 +10,10 @@ from scene_unmix.io.results.colours import FLAGGED_COLOUR, GREY, Colours
 from scene_unmix.io.results.cover import date_covers
 from scene_unmix.io.results.shares import FLAGGED, Cover
 from scene_unmix.io.series.results import date_labels, is_series
-from scene_unmix.view.checks import misfit, noise_holds_misfit, reasons_text
+from scene_unmix.view.checks import reasons_text
 from scene_unmix.view.dates import hazy
 from scene_unmix.view.materials import featured, found, leading, stripe_field
+from scene_unmix.view.misfit import misfit, noise_holds_misfit
 from scene_unmix.view.plots.style import band_axis
 from scene_unmix.view.report.examples import Examples
 

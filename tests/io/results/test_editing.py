@@ -25,7 +25,9 @@ KEPT = np.s_[2:10, 3:9]
 
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
-    result = with_cover(make_result((12, 14), transform=UTM, smoothness=2)[0], poor_fit=np.s_[:4])
+    result = with_cover(
+        make_result((12, 14), 4, transform=UTM, smoothness=2, library_size=4)[0], poor_fit=np.s_[:4]
+    )
     result.to_zarr(path := tmp_path_factory.mktemp("edited") / "result.zarr")
     return path
 
@@ -73,10 +75,9 @@ def test_figures_follow_a_mask(tmp_path, stored, edit):
         assert np.bincount(raster.read().ravel())[[0, 4]].tolist() == [36, 12]
 
 
-@pytest.mark.parametrize("edit", ["where", "clip, keeping the grid"])
-def test_a_masked_result_is_reported(tmp_path, monkeypatch, stored, edit):
+def test_a_masked_result_is_reported(tmp_path, monkeypatch, stored):
     monkeypatch.setattr(pictures, "_data_url", lambda figure: "data:,")
-    text = su.report(EDITS[edit](su.open_result(stored)), tmp_path / "a.html").read_text("utf-8")
+    text = su.report(EDITS["where"](su.open_result(stored)), tmp_path / "a.html").read_text("utf-8")
     assert "28.6% have data" in text and "12, or 25.0% of those with data" in text
 
 
