@@ -14,7 +14,7 @@ from scene_unmix.io.libraries.formats.envi import read_envi
 from scene_unmix.io.libraries.spectra import Hints, Spectra
 from scene_unmix.io.libraries.water import KINDS, water_reflectance
 
-_PER_CLASS = 20  # as many as `extract` takes from marked regions
+_HALVINGS = 5  # 32 spectra a class, which is a third of earthlib's dry plants
 _CLASS_OF = {"vegetation": "green", "npv": "dry", "bare": "bare", "built": "built"}  # by earthlib's LEVEL_2
 
 
@@ -44,27 +44,22 @@ def _table() -> pd.DataFrame:
     spectra = {}
     for kind, label in _CLASS_OF.items():
         pool = np.flatnonzero(sound & (about["LEVEL_2"] == kind).to_numpy(bool))
-        for row in pool[typical_rows(source.values[pool], _PER_CLASS)]:
+        for row in pool[typical_rows(source.values[pool], _HALVINGS)]:
             spectra[label, f"{about['LEVEL_3'][row]} {about['NAME'][row]}"] = source.values[row]
     spectra |= {("water", f"{kind} water"): water_reflectance(nm, *held) for kind, held in KINDS.items()}
     index = pd.MultiIndex.from_tuples(list(spectra), names=["class", "name"])
     return pd.DataFrame(list(spectra.values()), index, nm)
 
 
-def typical_rows(spectra: np.ndarray, count: int) -> list[int]:
-    """Halve the most varied group along its main direction until there are `count`; take each one's middle.
+def typical_rows(spectra: np.ndarray, halvings: int) -> list[int]:
+    """Halve the spectra along their main direction, and each half likewise; take each group's middle one.
 
-    Unlike k-means, this draws no random numbers, which might differ between versions of a package.
+    The groups are of one size, so common kinds stay common, and no random numbers are drawn.
     """
-
-    def offsets(rows: np.ndarray) -> np.ndarray:
-        return spectra[rows] - spectra[rows].mean(axis=0)
-
-    groups = [np.arange(len(spectra))]
-    while len(groups) < count:
-        rows = groups.pop(int(np.argmax([np.sum(offsets(group) ** 2) for group in groups])))
-        centred = offsets(rows)
-        above = centred @ np.linalg.eigh(centred.T @ centred)[1][:, -1] > 0
-        groups += [rows[above], rows[~above]]
-    # Of a pair, both are as near to the middle; rounding must not decide.
-    return sorted(int(rows[np.sum(offsets(rows) ** 2, axis=1).round(9).argmin()]) for rows in groups)
+    centred = spectra - spectra.mean(axis=0)
+    if not halvings:
+        return [int(np.sum(centred**2, axis=1).argmin())]
+    direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    order = np.argsort(centred @ direction * np.sign(direction.sum()))  # LAPACK leaves the sign open.
+    halves = np.array_split(order, 2)
+    return sorted(int(half[row]) for half in halves for row in typical_rows(spectra[half], halvings - 1))

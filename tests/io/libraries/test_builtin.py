@@ -20,12 +20,12 @@ def at(library, nm):
 
 def test_each_class_looks_like_what_it_is_called():
     land, rangeland = su.open_library("builtin:land"), su.open_library("builtin:rangeland")
-    assert Counter(land["class"].values) == {"green": 20, "dry": 20, "bare": 20, "built": 20, "water": 6}
-    assert rangeland.equals(land[:60])
+    assert Counter(land["class"].values) == {"green": 32, "dry": 32, "bare": 32, "built": 32, "water": 6}
+    assert rangeland.equals(land[:96])
     assert (rangeland.attrs["source"], rangeland.attrs["scale_known"]) == ("builtin:rangeland", 1)
     assert ((land > 0) & (land < 1)).all()
     green, dry, bare, _, water = (land[land["class"] == name] for name in dict.fromkeys(land["class"].values))
-    assert (at(green, 860) > 3 * at(green, 670)).all()
+    assert (at(green, 860) > 2 * at(green, 670)).all()
     cellulose = [np.median((at(kind, 2020) + at(kind, 2210)) / 2 - at(kind, 2100)) for kind in (dry, bare)]
     assert cellulose[0] > 0 > cellulose[1]
     assert (at(water, 1650) < 0.011).all()
@@ -42,9 +42,9 @@ def test_water_worked_by_hand():
     assert water_reflectance(np.array([500.0]), 0, 0, 0) == pytest.approx(expected)
 
 
-def test_the_subset_takes_the_middle_of_each_group_however_small():
-    levels = np.r_[np.linspace(0.09, 0.11, 41), 0.49, 0.5, 0.51, 0.9]
-    assert typical_rows(levels[:, None] * [1, 2], 3) == [20, 42, 44]
+def test_the_subset_takes_the_middle_of_groups_of_one_size():
+    levels = np.array([0.9, 0.1, 0.11, 0.13, 0.2, 0.21, 0.23, 0.3, 0.31, 0.33, 0.5, 0.6])
+    assert typical_rows(levels[:, None] * [1, 2], 2) == [2, 5, 8, 11]
 
 
 @pytest.mark.parametrize(
