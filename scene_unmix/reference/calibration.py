@@ -55,6 +55,8 @@ def calibrate(
             f"Corrected with {count_of(len(kept))} at {count_of(sites.max() + 1, 'site')}. The mean error, "
             f"cross-validated by site, is {after:.1f} points against {before:.1f} uncorrected."
         )
+    if len(kept) >= FEWEST_PLOTS and correction.share < 0.5:
+        remarks.notes.append("The plots show little or no gain, so the cover is left nearly as it was.")
     notes = [*plots.remarks.doubts, *remarks.doubts, *plots.remarks.notes, *remarks.notes]
     wavelength, fwhm = (np.array(result.get(name, ()), float) for name in ("wavelength", "fwhm"))
     about = maps.names, bands.tolist(), wavelength, fwhm, identity, notes

@@ -18,8 +18,7 @@ class Features:
     shape: np.ndarray  # (band): the mean spectrum of unit length
     axes: np.ndarray  # (component, band), orthonormal
     spread: np.ndarray  # (component): the standard deviation along each
-    centre: np.ndarray  # for each class, each component and the brightness
-    scale: np.ndarray
+    scale: np.ndarray  # for each class, each component and the brightness
 
     def of(self, cover: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's features, and how far its spectrum lies outside all that they can express."""
@@ -29,7 +28,7 @@ class Features:
         shapes -= self.shape
         along = shapes @ self.axes.T
         beyond = np.sqrt(np.maximum(np.einsum("pb,pb->p", shapes, shapes) - (along**2).sum(axis=1), 0))
-        features = (np.column_stack([cover, along, brightness]) - self.centre) * self.scale
+        features = np.column_stack([cover, along, brightness]) * self.scale
         return features, beyond * self.scale[cover.shape[1]]
 
 
@@ -45,10 +44,6 @@ def shape_and_brightness(spectra: np.ndarray, usual: np.ndarray) -> tuple[np.nda
         spectra[holed] = np.where(known, spectra[holed], amounts @ usual)
     length = np.maximum(np.sqrt(np.einsum("pb,pb->p", spectra, spectra)), 1e-30)
     return spectra / length[:, None], np.log(length)
-
-
-def likeness(distance: np.ndarray) -> np.ndarray:
-    return np.exp(-distance / 3)
 
 
 def onto_simplex(values: np.ndarray) -> np.ndarray:
@@ -67,8 +62,8 @@ def variance_shape(cover: np.ndarray) -> np.ndarray:
 class Correction:
     features: Features
     plots: np.ndarray  # (plot, feature)
-    linear: np.ndarray  # (feature + 1, class), the last row being the offset
-    local: np.ndarray  # (plot, class): what each plot adds to the pixels that are like it
+    weights: np.ndarray  # (plot, class): what each plot adds to a pixel, times exp(-distance)
+    share: float  # of the correction that is made, by how surely it gains
     reach: float  # from the nearest plot, up to which a pixel is corrected in full; at twice that, not at all
     # (class): the mean square error at held-out plots over their `variance_shape`, with the correction and
     # without. NaN for a class that the plots say too little of.
@@ -76,17 +71,17 @@ class Correction:
     uncorrected_variance: np.ndarray
 
     def apply(self, cover: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The corrected cover (pixel, class), and the share of the correction that each pixel got."""
+        """The corrected cover (pixel, class), and how like the plots each pixel is, from 0 to 1."""
         corrected, trust = cover.copy(), np.zeros(len(cover))
         covered = np.flatnonzero(cover.sum(axis=1) > 0)  # not those without data, or where nothing was found
         for start in range(0, len(covered), _BATCH):
             at = covered[start : start + _BATCH]
             features, beyond = self.features.of(cover[at], spectra[at])
             distance = cdist(features, self.plots)
-            change = features @ self.linear[:-1] + self.linear[-1] + likeness(distance) @ self.local
+            change = onto_simplex(cover[at] + np.exp(-distance) @ self.weights) - cover[at]
             near = np.clip(2 - np.hypot(distance.min(axis=1), beyond) / self.reach, 0, 1)
             trust[at] = near * np.isfinite(spectra[at]).mean(axis=1)
-            corrected[at] += trust[at, None] * (onto_simplex(cover[at] + change) - cover[at])
+            corrected[at] += self.share * trust[at, None] * change
         return corrected, trust
 
     def errors(self, corrected: np.ndarray, trust: np.ndarray, own: np.ndarray) -> np.ndarray:

@@ -1,15 +1,17 @@
-"""Learning a correction from plots, and measuring it on plots that it has not seen."""
+"""Learning a correction from plots, and measuring it on plots that it has not seen.
 
-import itertools
+True less found cover is regressed on the pixel's features by kernel ridge, which here is simple kriging.
+"""
+
 from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
+from scipy.special import stdtr
 
 from scene_unmix.reference.correction import (
     Correction,
     Features,
-    likeness,
     onto_simplex,
     shape_and_brightness,
     variance_shape,
@@ -18,7 +20,12 @@ from scene_unmix.reference.correction import (
 FEWEST_PLOTS = 6
 _FOLDS = 10
 _COMPONENTS = 16
-_STRENGTHS = np.array([0.1, 0.3, 1, 3, 10, 30])
+# The distances that a whole unit of cover, and the plots' spread of shape and of brightness, amount to.
+# They were chosen on ten kinds of ground, where halving or doubling one moved the error by under 1%.
+_COVER, _SHAPE, _BRIGHTNESS = 0.5, 0.35, 0.14
+_RIDGES = 3, 1, 0.3, 0.1, 0.03, 0.01, 0.001  # a plot's own error against what it shares with like ones
+_OUTLYING = 1.5  # times the mean error, beyond which a plot counts less: it may be misplaced or mislabelled
+_EVIDENCE = 0.5  # standard errors of gain, at which half of the correction is made
 
 
 def learn(
@@ -26,12 +33,14 @@ def learn(
 ) -> tuple[Correction, np.ndarray]:
     """The correction, and each plot's cover under one that was learnt, choices and all, without its site."""
     target, held_out, folds = _completed(true, found), found.copy(), sites % _FOLDS
-    for out in (folds == fold for fold in np.unique(folds)):
-        if not out.all():
-            correction = fit(found[~out], spectra[~out], target[~out], sites[~out])
-            held_out[out] = correction.apply(found[out], spectra[out])[0]
+    if len(found) < FEWEST_PLOTS:
+        correction = replace(fit(found, spectra, target, sites), share=0.0)
+    else:
+        for out in (folds == fold for fold in np.unique(folds)):
+            partial = fit(found[~out], spectra[~out], target[~out], sites[~out])
+            held_out[out] = partial.apply(found[out], spectra[out])[0]
+        correction = fit(found, spectra, target, sites)
     variances = _variance(held_out, true), _variance(found, true)
-    correction = fit(found, spectra, target, sites)
     return replace(correction, variance=variances[0], uncorrected_variance=variances[1]), held_out
 
 
@@ -56,39 +65,45 @@ def _features(found: np.ndarray, spectra: np.ndarray) -> Features:
     _, spread, axes = np.linalg.svd(shapes - shapes.mean(axis=0), full_matrices=False)
     count = max(1, min(_COMPONENTS, len(shapes) - 2, shapes.shape[1] - 1))
     spread = spread[:count] / np.sqrt(len(shapes)) + 1e-6
-    scale = np.r_[
-        np.full(found.shape[1], 2.4), 1 / np.sqrt(spread * spread.sum()), 0.4 / (brightness.std() + 0.01)
-    ]
-    centre = np.r_[found.mean(axis=0), np.zeros(count), brightness.mean()]
-    return Features(shapes.mean(axis=0), axes[:count], spread, centre, scale)
+    # Half whitened, so that the faint components count without their noise ruling.
+    along = _SHAPE / np.sqrt(spread * spread.sum())
+    scale = np.r_[np.full(found.shape[1], _COVER), along, _BRIGHTNESS / (brightness.std() + 0.01)]
+    return Features(shapes.mean(axis=0), axes[:count], spread, scale)
 
 
 def fit(found: np.ndarray, spectra: np.ndarray, target: np.ndarray, sites: np.ndarray) -> Correction:
-    features, (count, classes) = _features(found, spectra), found.shape
+    """Every ridge, and no correction at all, counts by how well it foretells each site from the others."""
+    features, count = _features(found, spectra), len(found)
     plots, misfit = features.of(found, spectra)[0], target - found
-    distance, terms = cdist(plots, plots), np.column_stack([plots, np.ones(count)])
-    linear, local, losses = [np.zeros((terms.shape[1], classes))], [0 * misfit], [np.abs(misfit).mean()]
-    for by_cover, by_spectrum, by_likeness in (
-        itertools.product((0, 1), repeat=3) if count >= FEWEST_PLOTS else ()
-    ):
-        prior = np.r_[[by_cover] * classes, [by_spectrum] * (plots.shape[1] - classes), 1]
-        values, vectors = np.linalg.eigh(terms * prior @ terms.T + 3 * by_likeness * likeness(distance))
-        for strength in _STRENGTHS:
-            inverse = vectors / (values + 1 / strength) @ vectors.T
-            weights = inverse @ misfit
-            linear.append((terms * prior).T @ weights)
-            local.append(3 * by_likeness * weights)
-            losses.append(np.abs(onto_simplex(target - weights / np.diag(inverse)[:, None]) - target).mean())
-    shares = ((min(losses) + 1e-6) / (np.array(losses) + 1e-6)) ** count
-    shares /= shares.sum()
-    reach = float(np.sort(distance, axis=1)[:, :2].max()) + 1e-6
-    unknown = np.full(classes, np.nan)
-    return Correction(
-        features,
-        plots,
-        np.tensordot(shares, linear, 1),
-        np.tensordot(shares, local, 1),
-        reach,
-        unknown,
-        unknown,
-    )
+    sites = np.unique(sites, return_inverse=True)[1] if np.ptp(sites) else np.arange(count)
+    sizes, distance = np.bincount(sites), cdist(plots, plots)
+
+    def errors(cover: np.ndarray) -> np.ndarray:
+        return np.abs(cover - target).sum(axis=1) + 1e-6
+
+    weights, foretold = [np.zeros(found.shape)], [found]
+    for ridge in _RIDGES:
+        inverse = np.linalg.inv(np.exp(-distance) + ridge * np.eye(count))
+        foretold.append(onto_simplex(target - _left_out(inverse, misfit, sites)))
+        doubt = np.maximum(errors(foretold[-1]) / (_OUTLYING * errors(foretold[-1]).mean()), 1) ** 2
+        weights.append(np.linalg.solve(np.exp(-distance) + ridge * np.diag(doubt), misfit))
+    losses = np.array([errors(cover).mean() for cover in foretold])
+    odds = (losses.min() / losses) ** len(sizes)  # as if errors had Laplace's distribution
+
+    best = np.average(foretold[1:], axis=0, weights=odds[1:] + 1e-300)
+    gains = np.bincount(sites, errors(found) - errors(best)) / sizes
+    freedom = max(len(gains) - 1, 1)
+    share = stdtr(freedom, gains.mean() / (gains.std() / np.sqrt(freedom) + 1e-9) - _EVIDENCE)
+    reach = np.where(sites[:, None] == sites, np.inf, distance).min(axis=1, initial=distance.max()).max()
+    unknown = np.full(found.shape[1], np.nan)
+    mean = np.average(weights, axis=0, weights=odds)
+    return Correction(features, plots, mean, float(share), float(reach) + 1e-6, unknown, unknown)
+
+
+def _left_out(inverse: np.ndarray, values: np.ndarray, sites: np.ndarray) -> np.ndarray:
+    """What the regression misses of each site's `values` when it is fitted to the other sites."""
+    weights = inverse @ values
+    missed = weights / np.diag(inverse)[:, None]
+    for own in (sites == site for site in np.flatnonzero(np.bincount(sites) > 1)):
+        missed[own] = np.linalg.solve(inverse[np.ix_(own, own)], weights[own])
+    return missed

@@ -57,7 +57,7 @@ class Reference:
         return str(self.source) if isinstance(self.source, Location) else "memory"
 
     def identity(self) -> str:
-        """Its name, and a fingerprint of its content and settings. A large file counts by its size and time."""
+        """Its name, and a fingerprint of its settings and content, or of a large file's size and time."""
         from dask.base import tokenize
 
         from scene_unmix.io.scenes.window import digest
