@@ -13,7 +13,6 @@ import xarray as xr
 
 from scene_unmix.errors import InputError
 from scene_unmix.io.files.paths import Location, locate
-from scene_unmix.io.scenes.coverage import stored_regions
 from scene_unmix.io.scenes.window import WindowReader, digest, scene_identity, window_reader
 from scene_unmix.matching.match import Match, match_library
 from scene_unmix.model.options import Options
@@ -25,6 +24,7 @@ from scene_unmix.pipeline.earlier import Earlier
 from scene_unmix.pipeline.planning.costs import Costs
 from scene_unmix.pipeline.planning.plan import Plan
 from scene_unmix.pipeline.planning.sharing import choose_tile, lay_out
+from scene_unmix.pipeline.searching import regions_with_data
 from scene_unmix.pipeline.store.layers import Layout
 from scene_unmix.pipeline.tiles.grid import Grid
 from scene_unmix.pipeline.tiles.window_cache import read_copies, whole_chunks
@@ -90,7 +90,7 @@ class Inputs:
             by_index = dict(zip(chain(*by_chunks.values()), blocks, strict=True))
             return [by_index[index] for index in range(len(windows))]
 
-        return sample_scene(reader.shape, read_windows, lambda: stored_regions(reader))
+        return sample_scene(reader.shape, read_windows, lambda: regions_with_data(reader, runner))
 
     def match(self, sample: Sample) -> Match:
         rescale, ignore = self.options.model is None, self.options.ignore

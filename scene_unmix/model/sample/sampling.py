@@ -18,7 +18,7 @@ WINDOW_SIDE = 48
 WINDOWS = 8  # that are kept whole, for what needs neighbours: the noise, stripes and smoothing
 SITES, _SITE_PIXELS = 48, 64  # windows of which some pixels are kept, for everything else
 _GOLDEN = 0.6180339887498949
-_VAST = 2**16  # windows; to read more than these in search of data would take many minutes
+_BLIND = 4 * SITES  # windows; if these hold too little data, it pays to find out where the data are
 
 
 @dataclass(frozen=True)
@@ -131,10 +131,11 @@ def _spread_windows(rows: int, cols: int, regions: FindRegions) -> Iterator[Wind
         )
         return (row * len(lefts) + col for row, col in product(*reach))
 
-    yield from map(window, first)
     count = len(tops) * len(lefts)
     rest: Iterable[int] = _golden_order(count)
-    if count > _VAST and (known := regions()) is not None:
+    first |= dict.fromkeys(islice(rest, _BLIND))
+    yield from map(window, first)
+    if len(first) < count and (known := regions()) is not None:
         rest = sorted({index for region in known for index in under(region)}, key=lambda i: i * _GOLDEN % 1)
     yield from (window(index) for index in rest if index not in first)
 
