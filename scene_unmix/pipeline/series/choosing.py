@@ -2,12 +2,14 @@
 
 import json
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, fields, replace
+from itertools import compress, pairwise
 
 import numpy as np
 import xarray as xr
 
-from scene_unmix.errors import InputError
+from scene_unmix.errors import InputError, NoDataError
 from scene_unmix.io.sensors import sensor_named
 from scene_unmix.io.series.series import Series
 from scene_unmix.model.sample.sampling import Sample
@@ -16,11 +18,12 @@ from scene_unmix.pipeline.cluster.runner import Runner
 from scene_unmix.pipeline.inputs import Inputs
 from scene_unmix.pipeline.preparation import Prepared
 from scene_unmix.pipeline.series.cloud import colour, hazy
-from scene_unmix.pipeline.series.dates import is_empty, is_small
+from scene_unmix.pipeline.series.dates import is_small
 from scene_unmix.pipeline.setbacks import Setbacks
 from scene_unmix.pipeline.store.layers import Layout
 
 SAMPLED_DATES = 12  # enough for a clear one in every season, and the same work for a series of any length
+_OTHER_UNITS = 60.0  # Percent is 100 times fractions, and snow about 40 times as bright as water.
 _GOLDEN = 0.6180339887498949
 
 
@@ -28,29 +31,35 @@ _GOLDEN = 0.6180339887498949
 class _Pooled(Inputs):
     """The first date's inputs, with a sample of many dates in place of its own."""
 
-    dates: Sequence[xr.DataArray] = ()
+    dates: Sequence[tuple[str, xr.DataArray]] = ()
 
     def sample(self, runner: Runner) -> Sample:
-        return Sample.pooled(self._samples(runner))
-
-    def _samples(self, runner: Runner) -> list[Sample]:
-        samples: list[Sample] = []
+        samples: dict[str, Sample] = {}
         # Steps of the golden ratio spread over the series, and never keep time with the seasons.
         for index in np.argsort(np.arange(len(self.dates)) * _GOLDEN % 1):
-            try:
-                samples.append(Inputs(self.dates[index], self.library, self.options).sample(runner))
-            except InputError as error:
-                if not is_empty(error):
-                    raise
+            label, scene = self.dates[index]
+            with suppress(NoDataError):
+                samples[label] = Inputs(scene, self.library, self.options).sample(runner)
             if len(samples) == SAMPLED_DATES:
                 break
         if not samples:
-            raise InputError(
+            raise NoDataError(
                 f"None of the {len(self.dates)} dates has data in any pixel: check the no-data value and the "
                 "mask, or keep the flagged pixels with --quality none"
             )
-        unclear = hazy([colour(sample.pixels, self.scene) for sample in samples])
-        return [sample for sample, left_out in zip(samples, unclear, strict=True) if not left_out]
+        _check_units(samples)
+        unclear = hazy([colour(sample.pixels, self.scene) for sample in samples.values()])
+        return Sample.pooled(list(compress(samples.values(), ~unclear)))
+
+
+def _check_units(samples: dict[str, Sample]) -> None:
+    levels = sorted((float(np.nanmean(np.abs(one.pixels))), label) for label, one in samples.items())
+    for (low, dark), (high, bright) in pairwise(levels):
+        if high > _OTHER_UNITS * low:
+            raise InputError(
+                f"The dates are not in one unit: values are about {low:.3g} on {dark} and {high:.3g} on "
+                f"{bright}. Open each kind with its own scale, and add one to the other with --resume"
+            )
 
 
 def prepare(
@@ -66,7 +75,8 @@ def prepare(
     if execution.tile is None and is_small(inputs, runner):
         execution = replace(execution, tile=inputs.reader.shape[:2])
     pooled = _Pooled(
-        **{field.name: getattr(inputs, field.name) for field in fields(inputs)}, dates=series.scenes
+        **{field.name: getattr(inputs, field.name) for field in fields(inputs)},
+        dates=list(zip(series.labels, series.scenes, strict=True)),
     )
     return Prepared(pooled, execution, runner, setbacks, None, announce)
 

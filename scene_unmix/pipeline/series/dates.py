@@ -1,5 +1,6 @@
 """One date, solved as a scene is with `like=`: over the whole cluster, or as a single task if it is small."""
 
+import re
 from collections.abc import Iterator, Sequence
 from contextlib import closing
 from dataclasses import dataclass, replace
@@ -39,8 +40,14 @@ class Date:
     folder: DateFolder | None  # for its maps; without one they come back with its record
 
 
-def is_empty(error: InputError) -> bool:
-    return isinstance(error, NoDataError)
+def at_fault(label: str, error: InputError) -> InputError:
+    """A date follows the series as a scene follows like=, which the user has not given."""
+    if reason := re.match(r"The result in like=.*?, as (.*): use a result", str(error)):
+        return InputError(
+            f"The series does not go with the scene of {label}, as {reason[1]}: leave that date out, or open it "
+            "apart and add it with --resume"
+        )
+    return type(error)(f"In the series, at {label}: {error}")
 
 
 def is_small(inputs: Inputs, runner: Runner) -> bool:
@@ -123,10 +130,10 @@ def _solve_date(
     attrs["notes"] = list(inputs.scene.attrs.get("notes", ()))
     try:
         prepared = Prepared(inputs, execution, runner, setbacks, checkpoint, progress.stage)
-    except InputError as error:
-        if not is_empty(error):
-            raise type(error)(f"In the series, at {date.label}: {error}") from error
+    except NoDataError:
         return xr.Dataset(coords={"time": date.time}, attrs=attrs)
+    except InputError as error:
+        raise at_fault(date.label, error) from error
 
     def place(layout: Layout) -> Layout:
         return replace(layout, layers=tuple(map(stored_layer, layout.layers)), folder=date.folder)

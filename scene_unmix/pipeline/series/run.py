@@ -31,7 +31,7 @@ from scene_unmix.pipeline.progress import Progress
 from scene_unmix.pipeline.run import MEMORY_SHARE, temporary_store
 from scene_unmix.pipeline.series import choosing
 from scene_unmix.pipeline.series.adding import new_dates
-from scene_unmix.pipeline.series.dates import Date, is_small, solve_dates
+from scene_unmix.pipeline.series.dates import Date, at_fault, is_small, solve_dates
 from scene_unmix.pipeline.series.joining import joined, layers_of
 from scene_unmix.pipeline.series.plan import SeriesPlan
 from scene_unmix.pipeline.series.store import SERIES, DateFolder, SeriesOutput
@@ -78,7 +78,7 @@ def run_series(
                 log.info("%s is complete already.", location)
                 output.tidy()
                 return open_result(output.folder.location)
-            output.carry_on(len(done))
+            output.carry_on()
         progress = stack.enter_context(Progress(execution.progress, inputs.options.tolerance))
         progress.stage("Starting the workers")
         setbacks = Setbacks(stack.enter_context(open_runner(execution, inputs.reader)), stop)
@@ -122,7 +122,7 @@ def run_series(
                 files = setbacks.persist(
                     partial(correct_stored, correcting, files, output.folder, scenes, runner)
                 )
-            output.renew(files)
+            output.renew(files, len(done))
             result = open_result(output.folder.location)
     _warn_of_dates(result, done)
     warn_about(result, stacklevel=3)
@@ -143,7 +143,7 @@ def _dates(
             if earlier:
                 earlier.check(scene, inputs.library)
         except InputError as error:
-            raise InputError(f"In the series, at {label}: {error}") from error
+            raise at_fault(label, error) from error
         folder = DateFolder(output.folder.location, slot + len(dates)) if output else None
         dates.append(Date(replace(inputs, scene=scene, earlier=earlier), step, label, folder))
     return dates

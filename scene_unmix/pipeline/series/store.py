@@ -6,6 +6,7 @@ made from the records at the end, and until then the dates that were there befor
 
 import copy
 import json
+import math
 import zipfile
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
@@ -83,14 +84,16 @@ class SeriesOutput(Output):
         self.folder.put_json(f"{RECORDS}/{ROOT}", {"zarr_format": 3, "node_type": "group", "attributes": {}})
         self._write(_COMMON, common)
 
-    def carry_on(self, dates: int) -> None:
-        """Clear out the maps of any dates that were begun, and have no record."""
+    def carry_on(self) -> None:
         self._begun = True
+
+    def _clear_from(self, first: int, stop: float = math.inf) -> None:
+        """A broken run may have left maps in slots that no date will write over."""
         self.lease.confirm()
         for name in STORED.intersection(self.folder.names()):
             chunks = self.folder.child(f"{name}/c")
             for slot in chunks.names():
-                if slot.isdecimal() and int(slot) >= dates:
+                if slot.isdecimal() and first <= int(slot) < stop:
                     chunks.remove(slot)
 
     def for_checkpoints(self, date: str) -> Output:
@@ -100,11 +103,14 @@ class SeriesOutput(Output):
 
     def add(self, slot: int, record: xr.Dataset) -> None:
         self.lease.confirm()
+        if self._resume and not record.data_vars:
+            self._clear_from(slot, slot + 1)
         self._write(f"date-{slot}.npz", record)
 
-    def renew(self, files: dict[str, bytes]) -> None:
+    def renew(self, files: dict[str, bytes], dates: int) -> None:
         """Put new metadata in place of the old. The maps and the records stay."""
         self._keeps_dates = True
+        self._clear_from(dates)
         self.begin(0)
         self.complete(files)
 

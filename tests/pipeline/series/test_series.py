@@ -93,7 +93,8 @@ def test_a_killed_series_goes_on_with_the_dates_that_it_lacks(tmp_path, monkeypa
         su.unmix(STACK, LIBRARY, output=store, **size)
     with pytest.raises(InputError, match="unfinished"):
         su.open_result(store)
-    first = {file: file.stat().st_mtime_ns for file in store.glob("class_fraction/c/[01]/*/*/*")}
+    kept = "[012]" if size else "[01]"  # A large date keeps its tiles even without a record.
+    first = {file: file.stat().st_mtime_ns for file in store.glob(f"class_fraction/c/{kept}/*/*/*")}
     assert_same(su.unmix(STACK, LIBRARY, output=store, resume=True), unbroken)
     assert first and all(file.stat().st_mtime_ns == time for file, time in first.items())
 
@@ -178,6 +179,15 @@ def test_like_warns_of_a_result_that_was_mostly_cloud(cloud, said):
         cloudy = su.unmix(scene, LIBRARY)
     with pytest.warns(su.ResultWarning, match=f"mostly cloud: .* {said}"):
         su.unmix(STACK[2], LIBRARY, like=cloudy)
+
+
+def test_dates_in_other_units_are_refused(tmp_path):
+    stack = STACK[:3] * np.array([1, 1, 1e4])[:, None, None, None]
+    with pytest.raises(InputError, match=r"not in one unit: .* on 2023-05-03"):
+        su.unmix(stack, LIBRARY)
+    su.unmix(stack[:2], LIBRARY, output=tmp_path / "out.zarr")
+    with pytest.raises(InputError, match="series does not go with the scene of 2023-05-03, as its values"):
+        su.unmix(stack, LIBRARY, output=tmp_path / "out.zarr", resume=True)
 
 
 def test_a_plan_is_for_all_the_dates():
