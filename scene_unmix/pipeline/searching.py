@@ -15,7 +15,7 @@ _BLOCK_BYTES = 2**24  # of each read, which must fit the smallest worker
 
 
 def regions_with_data(reader: WindowReader, runner: Runner) -> list[Window] | None:
-    """Reading the scene once by its blocks is far quicker than trying every window. None if it is too large."""
+    """Reading the scene once by its blocks is far quicker than trying every window. None if unknown."""
     rows, cols, _ = reader.shape
     if rows * cols > _MOST_PIXELS:
         return stored_regions(reader)

@@ -44,8 +44,8 @@ def at_fault(label: str, error: InputError) -> InputError:
     """A date follows the series as a scene follows like=, which the user has not given."""
     if reason := re.match(r"The result in like=.*?, as (.*): use a result", str(error)):
         return InputError(
-            f"The series does not go with the scene of {label}, as {reason[1]}: leave that date out, or open it "
-            "apart and add it with --resume"
+            f"The series does not go with the scene of {label}, as {reason[1]}: leave that date out, or "
+            "open it apart and add it with --resume"
         )
     return type(error)(f"In the series, at {label}: {error}")
 

@@ -3,6 +3,7 @@
 import logging
 import warnings
 from contextlib import contextmanager
+from functools import partial
 
 import numpy as np
 import pytest
@@ -93,8 +94,7 @@ def test_a_killed_series_goes_on_with_the_dates_that_it_lacks(tmp_path, monkeypa
         su.unmix(STACK, LIBRARY, output=store, **size)
     with pytest.raises(InputError, match="unfinished"):
         su.open_result(store)
-    kept = "[012]" if size else "[01]"  # A large date keeps its tiles even without a record.
-    first = {file: file.stat().st_mtime_ns for file in store.glob(f"class_fraction/c/{kept}/*/*/*")}
+    first = {file: file.stat().st_mtime_ns for file in store.glob("class_fraction/c/[01]/*/*/*")}
     assert_same(su.unmix(STACK, LIBRARY, output=store, resume=True), unbroken)
     assert first and all(file.stat().st_mtime_ns == time for file, time in first.items())
 
@@ -112,6 +112,16 @@ def test_a_large_date_resumes_from_its_own_checkpoint(tmp_path, monkeypatch, cap
         assert caplog.text.count("Resuming from the checkpoint") == 1
         assert_same(resumed, su.unmix(stack, LIBRARY, **options))
     assert not (store / "checkpoint").exists()
+
+
+def test_a_large_clean_date_keeps_its_finished_tiles(tmp_path, monkeypatch):
+    monkeypatch.setattr(solving, "BLOCK_BYTES", 0)
+    run = partial(su.unmix, STACK[:2], "builtin:rangeland", output=tmp_path / "out.zarr", tile=16)
+    with killed_at(monkeypatch, "add", 2):
+        run()
+    tiles = {file: file.stat().st_mtime_ns for file in tmp_path.glob("out.zarr/flags/c/1/*/*")}
+    assert_same(run(resume=True), su.unmix(STACK[:2], "builtin:rangeland"))
+    assert len(tiles) == 4 and all(file.stat().st_mtime_ns == time for file, time in tiles.items())
 
 
 def test_later_and_earlier_dates_are_added(tmp_path, monkeypatch, unbroken):
