@@ -141,7 +141,8 @@ def _misfit(result: xr.Dataset) -> Finding | None:
         "misfit",
         "The library explains the scene badly",
         f"The library misses the scene by {share:.0%} of its signal, where a fitting one misses by a few "
-        "percent. A common material is probably missing from it: add spectra, best from the scene itself.",
+        "percent. A common material is probably missing from it: add spectra, best from the scene itself. "
+        "Haze, or a scene that is not surface reflectance, has the same effect.",
     )
 
 
@@ -159,9 +160,8 @@ def _unfit_bands(result: xr.Dataset) -> Finding | None:
 
 
 def _unidentified(result: xr.Dataset) -> Finding | None:
-    share = (
-        misfit(result) if result.attrs.get("roughness", 1) > 0 else None
-    )  # An exact library does identify.
+    exact = result.attrs.get("roughness", 1) == 0  # Such a library does identify.
+    share = None if exact else misfit(result)
     if not share or not (crowded := crowding(result, share)):
         return None
     swaps = [f"{' + '.join(others)} for “{name}”" for name, others in crowded.stand_ins.items()]

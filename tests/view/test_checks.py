@@ -46,12 +46,12 @@ def test_only_twins_of_different_classes_are_too_alike(result):
     assert "“soil” and “paint”" in warned(result)["alike"]
 
 
-def test_confusion_within_the_library_is_remarked_on(result):
+def test_confusion_within_the_library_is_a_warning(result):
     names = list(result["class"].values)
     table = np.eye(len(names))
     table[0, :2], table[2] = (0.6, 0.4), np.nan
     (remark,) = checks(with_confusion(result, table))
-    assert f"40% of “{names[0]}” for “{names[1]}”" in remark.text and not remark.warning
+    assert f"40% of “{names[0]}” for “{names[1]}”" in remark.text and remark.warning
 
 
 def test_more_unfit_bands_than_water_vapour_explains_are_a_warning(result):

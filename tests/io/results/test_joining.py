@@ -36,8 +36,7 @@ def test_twenty_tiles_of_a_batch_are_the_whole_scene(tmp_path):
     cube, library, _ = rough((24, 30), bands=12, sizes=(3, 3, 3), sigma=0.0)
     cube[3:8, 4:9] = np.nan
     scene = xr.DataArray(cube, dims=("y", "x", "band"), coords=map_coords(wgs84_wkt(11), UTM, (24, 30)))
-    # Smoothing is the one thing that reaches over a tile's edge.
-    whole = su.unmix(scene, library, output=tmp_path / "whole.zarr", workers=0, regularizer="none", lambda1=0)
+    whole = su.unmix(scene, library, output=tmp_path / "whole.zarr", workers=0)
     su.write_library(library.assign_coords(endmember=whole["endmember"].values), tmp_path / "library.csv")
     for row, col in np.ndindex(4, 5):
         tile = scene[6 * row : 6 * row + 6, 6 * col : 6 * col + 6].transpose("band", ...)
@@ -62,7 +61,7 @@ def test_twenty_tiles_of_a_batch_are_the_whole_scene(tmp_path):
         "flag_pixels",
         "peak_abundance",
     ):
-        assert_allclose(joined[name], whole[name], atol=2e-3, err_msg=name)
+        assert_allclose(joined[name], whole[name], atol=1e-5, err_msg=name)
 
 
 @pytest.mark.parametrize("grid", [UTM, (5e5, 3.0, 4.0, 4e6, 4.0, -3.0)])
