@@ -9,6 +9,9 @@ import pytest
 from scene_unmix.cli import main
 from tests.released.record import arguments, flags
 
+# Defaults that were changed on purpose. Each released value is still accepted, and means what it did.
+NEW_DEFAULTS = {("scene_unmix:plot.dominant", "classes"): "None"}  # the classes, where there are some
+
 
 def recorded(section):
     return [
@@ -25,7 +28,7 @@ def test_a_released_name_takes_the_same_arguments(path, then):
     if then:
         assert f"{now['positional']} ".startswith(f"{then['positional']} ".lstrip())
         for name, default in then["defaults"].items():
-            assert now["defaults"][name] == default or default == "required"
+            assert now["defaults"][name] == NEW_DEFAULTS.get((path, name), default) or default == "required"
         added = now["defaults"].keys() - then["defaults"].keys()
         assert not [name for name in added if now["defaults"][name] == "required" and name[0] != "*"]
 
