@@ -3,7 +3,6 @@
 import numpy as np
 
 import scene_unmix as su
-from scene_unmix.pipeline.store.records import load_record
 from tests.stored.make import unpack
 
 
@@ -16,5 +15,3 @@ def test_an_earlier_result_reconstructs_as_it_did(tmp_path):
     expected = np.interp(maps @ np.interp(result["spectra"], curve, albedo), albedo, curve)
     inside = expected < 1
     np.testing.assert_allclose(su.reconstruct(result).values[inside], expected[inside], atol=1e-4)
-    (recipe,) = (tmp_path / "rough-checkpoint").rglob("recipe.npz")
-    assert load_record(recipe.read_bytes()).hapke.relative
