@@ -55,7 +55,7 @@ def scene_pictures(
         "worst": draw(plots.pixel, result, *examples.worst, scene=cube, colours=colours),
     }
     wanted = {
-        "noise": np.nan_to_num(result["noise_sigma"].values).any(),
+        "noise": np.ptp(np.nan_to_num(result["noise_sigma"].values)) > 0,
         "convergence": result.sizes.get("round"),
         "flags": "flags" in result,
         "stripes": stripe_field(result).any(),

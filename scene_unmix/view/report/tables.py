@@ -42,6 +42,8 @@ SETTINGS = {
     "seconds": "Seconds taken",
     "scene_unmix_version": "scene-unmix version",
 }
+_OF_ROUNDS = {"regularizer", "outlier_threshold", "lambda1", "lambda2", "lambda3", "sum_weight"}
+_OF_ROUNDS |= {"tol", "max_rounds", "objective"}
 
 
 @dataclass(frozen=True)
@@ -171,9 +173,8 @@ def noise_rows(result: xr.Dataset) -> list[tuple[str, str]]:
     if sigma.any():
         label = "Noise and misfit together" if noise_holds_misfit(result) else "Sensor noise"
         level = float(np.sqrt(np.mean(sigma**2)))
-        rows.append(
-            (label, f"{number(level)} RMS, from {number(sigma.min())} to {number(sigma.max())} by band")
-        )
+        span = f", from {number(sigma.min())} to {number(sigma.max())} by band" * bool(np.ptp(sigma))
+        rows.append((label, f"{number(level)} RMS{span}"))
         if noise_holds_misfit(result) and "sensor_noise" in result.attrs:
             rows.append(("Sensor noise alone", f"{number(min(result.attrs['sensor_noise'], level))} RMS"))
     else:
@@ -191,5 +192,6 @@ def noise_rows(result: xr.Dataset) -> list[tuple[str, str]]:
 
 
 def setting_rows(result: xr.Dataset) -> list[tuple[str, str]]:
-    values = ((label, result.attrs.get(name)) for name, label in SETTINGS.items())
+    unused = _OF_ROUNDS if result.attrs.get("rounds") == 0 else ()
+    values = ((label, result.attrs.get(name)) for name, label in SETTINGS.items() if name not in unused)
     return [(label, number(value)) for label, value in values if value is not None]
