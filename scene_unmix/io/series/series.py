@@ -95,6 +95,7 @@ class Series:
             if all(scene.attrs.get(key) == value for scene in self.scenes)
         }
         attrs = {"format": "series", "scale_known": 0, "geometry": "unknown", "open_options": "{}"} | attrs
-        attrs |= {"source": self.source, "notes": [*attrs.get("notes", ()), *self.notes]}
+        notes: Any = attrs.get("notes", ())
+        attrs |= {"source": self.source, "notes": [*notes, *self.notes]}
         values = da.stack([s.data if s.chunks else da.from_array(s.data, name=False) for s in self.scenes])
         return xr.DataArray(values, coords, ("time", *first.dims), first.name, attrs)

@@ -3,7 +3,7 @@
 import math
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 import xarray as xr
@@ -100,7 +100,7 @@ def zarr_files(
                 dtype=layer.dtype,
                 chunks=(*(1 for _ in dates + lead), *tile),
                 shards=(*(1 for _ in dates), *lead, *tile) if layer.sharded else None,
-                compressors=COMPRESSORS,
+                compressors=cast(Any, COMPRESSORS),
                 fill_value=no_data(layer) if dates else 0,  # An empty date has no files.
                 dimension_names=("time",) * len(dates) + layer.dims,
                 attributes=dict(layer_attrs(layer, small)),
