@@ -18,7 +18,7 @@ from scene_unmix.model.sample.vetting import Cleared, vet, without_long_gaps
 from scene_unmix.model.whole_library.fitting import Library, Weights, usual_brightness
 from scene_unmix.model.whole_library.tuning import cross_validate, measure_misfit
 from scene_unmix.model.working_set.mismatch import plain_mismatch
-from scene_unmix.model.working_set.setting import with_smoothing, working_set
+from scene_unmix.model.working_set.setting import as_denoised, with_smoothing, working_set
 from scene_unmix.solver.gaps import filled, library_shapes
 
 _PIXELS = 1500  # by which the library is judged
@@ -43,7 +43,7 @@ def choose(
     match, library = match.on(match.bands[fittable]), Library.of(match.on(match.bands[fittable]))
     if cleared:
         cleared = cleared.only(trusted, fittable)
-        pixels = _without_noise(cleared, brightness)
+        pixels = cleared.groups.means[thinned(cleared.groups.labels, _PIXELS)]
     else:
         pixels = pixels[trusted][:, fittable]
     windows, weights = sample.on(match.bands), Weights(brightness=usual_brightness(pixels, library))
@@ -72,12 +72,12 @@ def choose(
     sigma = np.zeros_like(sigma) if is_list and not denoising else sigma
 
     # 3. The library's fit
-    left, residual = _SMOOTHED_NOISE * (1 - denoising.kept) * sigma if denoising else 0 * sigma, 0.0
+    if cleared and denoising and believed < 1:
+        pixels = thinned(as_denoised(cleared, match, denoising, stripes), _PIXELS)
     if mismatch.level:
-        weights, residuals = measure_misfit(library, pixels, weights)
-        weights = cross_validate(library, pixels, weights, residuals, left)
-        residual = float(np.median(np.linalg.norm(residuals, axis=1) * np.linalg.norm(pixels, axis=1)))
-    residual = max(mismatch.level * residual, float(np.linalg.norm(sigma)))
+        left = _SMOOTHED_NOISE * (1 - denoising.kept) * sigma if denoising else 0 * sigma
+        weights = cross_validate(library, pixels, measure_misfit(library, pixels, weights), left)
+    residual = max(mismatch.level * weights.misfit * weights.brightness, float(np.linalg.norm(sigma)))
 
     choices = Choices(
         bands=tuple(match.bands.tolist()),
@@ -126,14 +126,6 @@ def _whole_pixels(sample: Sample, match: Match) -> np.ndarray:
 def _ordinary(pixels: np.ndarray) -> np.ndarray:
     """Without wild values."""
     return np.clip(pixels, *np.quantile(pixels, (0.05, 0.95)))
-
-
-def _without_noise(sample: Cleared, brightness: float) -> np.ndarray:
-    """Some pixels as the rounds will leave them: the noisier, the nearer to their groups' means."""
-    windows = sample.laid_out(sample.cleaned.pixels)
-    kept = ground_share(np.maximum(white_noise(windows, 1), white_noise(windows, 2)), brightness)
-    means = sample.groups.means[thinned(sample.groups.labels, _PIXELS)]
-    return means + kept * (thinned(sample.cleaned.pixels, _PIXELS) - means)
 
 
 def _given_sigma(

@@ -197,7 +197,7 @@ def _confused(result: xr.Dataset) -> Finding | None:
         f"{_listed(pairs)}. The sum of such a pair is more reliable than the split between them, so merge "
         "them, or correct the split with reference plots (reference=, --reference)."
     )
-    return Finding("confused", "Some classes cannot be separated", text, "reference" not in result.attrs)
+    return Finding("confused", "Some classes cannot be separated", text, "correction" not in result.attrs)
 
 
 def _convergence(result: xr.Dataset) -> Finding | None:

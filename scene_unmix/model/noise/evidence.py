@@ -36,10 +36,10 @@ def _covariances(windows: np.ndarray, axis: int) -> list[tuple[np.ndarray, int]]
 
 
 def white_noise(windows: np.ndarray, axis: int) -> np.ndarray:
-    """The noise (band) that differs between neighbours along `axis`; 0 where the data cannot tell."""
+    """The most noise (band) that the differences between neighbours along `axis` allow; 0 with too few."""
     levels = np.zeros(windows.shape[-1])
     for block, (covariance, count) in zip(_blocks(len(levels)), _covariances(windows, axis), strict=True):
-        if len(block) >= _FEWEST_BANDS and count > 2 * len(block):
+        if count > 2 * len(block):
             # Marchenko and Pastur's law says how far chance lowers the least variance.
             least = max(np.linalg.eigvalsh(covariance)[0], 0.0)
             levels[block] = np.sqrt(least) / (1 - np.sqrt(len(block) / count))
@@ -48,6 +48,8 @@ def white_noise(windows: np.ndarray, axis: int) -> np.ndarray:
 
 def ground_share(noise: np.ndarray, brightness: float) -> float:
     """How much of a pixel's own detail to believe: all of it, unless the noise does harm."""
+    if len(noise) < _FEWEST_BANDS:
+        return 1.0
     return 1 / max(float(np.median(noise)) / (HARMLESS_NOISE * brightness), 1.0) ** 4
 
 

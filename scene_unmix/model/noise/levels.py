@@ -4,11 +4,13 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from scene_unmix.model.noise.evidence import half_steps
+from scene_unmix.model.noise.evidence import half_steps, white_noise
 from scene_unmix.model.sample.cleaning import MAD_TO_SIGMA, band_medians, bounded_level, thinned
 from scene_unmix.model.sample.vetting import Cleared
+from scene_unmix.solver.gaps import MANY_BANDS
 
 _LEVEL_PIXELS = 2500
+_UNEVEN = 1.5  # a band's noise over the least of any
 _TRIM, _TRIMMED_VARIANCE = 2.5, 0.9113  # a unit Gaussian cut at +-2.5 keeps this variance
 
 
@@ -30,14 +32,14 @@ def measure_noise(sample: Cleared, stripes: str, given_sigma: np.ndarray | None)
     cleaned, bands = sample.cleaned, sample.windows.shape[-1]
     fitted, spare = sample.laid_out(cleaned.fitted), max(bands - len(cleaned.loadings), 1) / bands
     if stripes != "none":
-        axis = 1 if stripes == "columns" else 2
-        counts = np.maximum(sample.present.sum(axis=axis, keepdims=True), 1)
-        offsets = np.nansum(sample.laid_out(cleaned.pixels) - fitted, axis=axis, keepdims=True)
-        fitted += offsets / counts[..., None].astype(np.float32)
-        spare *= 1 - 1 / max(counts.max(), 2)
+        fitted += sample.line_means(sample.laid_out(cleaned.pixels) - fitted, stripes)
+        spare *= 1 - 1 / max(fitted.shape[1 if stripes == "columns" else 2], 2)
     few = tuple(thinned(np.argwhere(sample.present), _LEVEL_PIXELS).T)
     residual = (sample.windows[few] - fitted[few]) / np.sqrt(spare)
-    sigma = bounded_level(_robust_level(residual), cleaned.floor) if given_sigma is None else given_sigma
+    sigma = _robust_level(residual)
+    if bands < MANY_BANDS and (most := white_noise(sample.windows, 2 if stripes == "rows" else 1).max()):
+        sigma = np.minimum(sigma, _UNEVEN * most)  # So few components leave some of the ground as well.
+    sigma = bounded_level(sigma, cleaned.floor) if given_sigma is None else given_sigma
     far = np.count_nonzero(np.abs(residual) > 3 * sigma) / np.count_nonzero(np.isfinite(residual))
     impulses = max(far - 0.0027, 0.0)  # Gaussian noise puts that much beyond 3
     return Noise(sigma, stripes, _stripe_level(sample, stripes, sigma), float(impulses))

@@ -92,6 +92,14 @@ class Cleared:
         windows[self.present] = pixels
         return windows
 
+    def line_means(self, windows: np.ndarray, stripes: str) -> np.ndarray:
+        """Of values that are laid out, along the stripes; 0 without any."""
+        if stripes == "none":
+            return np.zeros((), np.float32)
+        axis = 1 if stripes == "columns" else 2
+        counts = np.maximum(self.present.sum(axis=axis, keepdims=True, dtype=np.float32), 1)
+        return np.nansum(windows, axis=axis, keepdims=True) / counts[..., None]
+
     def only(self, pixels: np.ndarray, bands: np.ndarray | None = None) -> "Cleared":
         """With only some of the present pixels, and of the bands."""
         if pixels.all() and (bands is None or bands.all()):

@@ -14,9 +14,10 @@ from scene_unmix.matching.match import Match
 from scene_unmix.model.candidates import class_codes, whole_library
 from scene_unmix.solver.library_fit import LibraryFit
 
-_VARIATION = 4.0  # the weight of the classes' own variation in the expected misfit
-_RESIDUALS = 30.0  # and of the scene's residuals, which show only the small part that no spectrum took up
+_VARIATION = 8.0  # the weight of the classes' own variation in the expected misfit
+_RESIDUALS = 45.0  # and of the scene's residuals, which show only the small part that no spectrum took up
 _AMPLE = 30  # spectra of a class; more hardly spread its abundance further
+_DARK_COST = 1.0  # the ridge grows with this power of darkness, or water would stand in for shade
 _COMPONENTS = 10, 46  # beyond one for each class, and in all; more change the cover by under 0.1 points
 _BRIGHTNESS_POWER = 0.6  # a dark spectrum explains little at any abundance, so it counts for less cover
 
@@ -31,7 +32,7 @@ class Weights:
     ridge: float = 1.0
     near: float = 0.4
     sharpness: float = 1.0
-    sum_weight: float = 2.0  # too weak to fill a shadow, but a help where bands are few
+    sum_weight: float = 1.2  # too weak to fill a shadow, but a help where bands are few
     error_weights: tuple[float, ...] = ()  # see `CoverErrors`
 
 
@@ -96,6 +97,7 @@ class Library:
     def fit(self, weights: Weights, components: np.ndarray | None = None) -> LibraryFit:
         # A class's abundance is spread over its spectra, which would otherwise make a large class cheap.
         ridge = weights.ridge * np.sqrt(np.minimum(np.bincount(self.codes) / _AMPLE, 1))[self.codes]
+        ridge *= np.maximum(weights.brightness / np.linalg.norm(self.spectra, axis=1), 1) ** _DARK_COST
         components = self.components(weights) if components is None else components
         return LibraryFit(
             self.spectra, components, ridge, weights.near, weights.sum_weight, weights.brightness

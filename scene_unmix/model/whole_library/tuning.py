@@ -15,15 +15,15 @@ _RESIDUAL_SHAPES = 12
 _FARTHEST = 2.0  # times the usual residual; a pixel's counts no further
 _MIXTURES = 900
 _CONCENTRATIONS = 0.03, 0.1, 0.3, 1.0, 3.0  # of the mixtures' Dirichlet shares: from pure to even
-_HIDDEN = 2.0  # the mixtures' misfit over a residual, which is only the part that no spectrum took up
+_HIDDEN = 3.0  # the mixtures' misfit over a residual, which is only the part that no spectrum took up
 # Ground that is unlike the library is pushed to the library's extremes, and so looks purer than it is.
 _PURITY = 0.85
-_NEAR, _RIDGE, _SHARPNESS = (0.1, 0.4, 1.6), (0.5, 2.5), np.geomspace(1, 1.7, 4)
+_NEAR, _RIDGE, _SHARPNESS = (0.03, 0.25, 1.6), (0.5, 2.5), np.geomspace(1, 1.7, 4)
 _AS_GOOD = 0.015  # weights whose errors are within this share of the least count nearly alike
 
 
-def measure_misfit(library: Library, pixels: np.ndarray, weights: Weights) -> tuple[Weights, np.ndarray]:
-    """`weights` with how the library misses these pixels, and the residuals over their pixels' norms."""
+def measure_misfit(library: Library, pixels: np.ndarray, weights: Weights) -> Weights:
+    """`weights` with how the library misses these pixels."""
     norms = np.maximum(np.linalg.norm(pixels, axis=1, keepdims=True), 1e-300)
     for _ in range(2):  # The first fit knows nothing of the scene.
         abundance = library.fit(weights).solve(get_engine("cpu"), pixels).T
@@ -34,21 +34,20 @@ def measure_misfit(library: Library, pixels: np.ndarray, weights: Weights) -> tu
         spreads, shapes = leading(residuals / np.sqrt(len(pixels)), _RESIDUAL_SHAPES)
         root = np.round(spreads[:, None] * shapes, 8)
         weights = replace(weights, misfit=misfit, residuals=tuple(map(tuple, root.tolist())))
-    return weights, residuals
+    return weights
 
 
-def cross_validate(
-    library: Library, pixels: np.ndarray, weights: Weights, residuals: np.ndarray, noise: np.ndarray
-) -> Weights:
+def cross_validate(library: Library, pixels: np.ndarray, weights: Weights, noise: np.ndarray) -> Weights:
     """`noise` (band) is what is left of it in the pixels that the fit will be given."""
     shares, rng = library.shares(), np.random.default_rng(0)
     abundance = library.fit(weights).solve(get_engine("cpu"), pixels)
     usage = sharpened(abundance * shares.worth[:, None]).mean(axis=1)
     mixtures, truth = _mixtures(library, usage, rng)
-    misfits = _HIDDEN * residuals[rng.integers(len(residuals), size=_MIXTURES)]
-    mixtures += misfits * np.linalg.norm(mixtures, axis=1, keepdims=True) + noise * rng.normal(
-        size=misfits.shape
-    )
+    # By the symmetric root of the residuals' moment, so that the draws change only as much as it does.
+    root = np.array(weights.residuals)
+    root = (root / np.maximum(np.linalg.norm(root, axis=1, keepdims=True), 1e-300)).T @ root
+    misfits, noises = rng.normal(size=(2, *mixtures.shape))
+    mixtures += _HIDDEN * misfits @ root * np.linalg.norm(mixtures, axis=1, keepdims=True) + noise * noises
 
     grid = list(product(_NEAR, _RIDGE))
     tried = [weights, *(replace(weights, near=near, ridge=ridge) for near, ridge in grid)]

@@ -14,6 +14,7 @@ from scene_unmix.solver.gaps import MANY_BANDS
 
 _LEEWAY = 2.0  # a residual must be this many times the noise's variance before it is misfit
 _GUESS_LEEWAY = 1500.0  # and more, times the share of values guessed, over the bands to guess them from
+_MOSTLY_GUESSED = 0.35  # the share at which the means cease to be any evidence of misfit
 # Where each doubt begins, and where it is certain:
 _ANGLE = 0.01, 0.04  # the misfit times the spectra used; real libraries give 0.05 to 0.13
 _STAND_INS = 1.16, 1.0  # the squared residual with classmates in place of the working set, over its own
@@ -31,8 +32,12 @@ _MISSES = "it leaves more than noise"
 
 def plain_mismatch(pixels: np.ndarray, spectra: np.ndarray, noise: np.ndarray) -> Mismatch | None:
     """Most real scenes need no search for a working set: even the whole library misses their pixels."""
-    if pixels.shape[1] <= min(len(spectra), MANY_BANDS - 1):
-        return _TOO_FEW_BANDS
+    bands = pixels.shape[1]
+    if bands <= min(len(spectra), MANY_BANDS):
+        # So many spectra fit anything, but an exact few would leave half of the dimensions to the noise.
+        weakest = np.linalg.eigvalsh(pixels.T @ pixels / len(pixels))[: (bands + 1) // 2]
+        if weakest.mean() > _LEEWAY * np.mean(noise**2):
+            return _TOO_FEW_BANDS
     few = thinned(pixels, 32)
     left = few - nnls(spectra @ spectra.T, few @ spectra.T) @ spectra
     excess = np.sum(left**2, axis=1) - _LEEWAY * noise @ noise - _ANGLE[0] ** 2 * np.sum(few**2, axis=1)
@@ -49,6 +54,7 @@ def judge_mismatch(search: Search, choice: Choice, guessed: float, codes: np.nda
         return _TOO_FEW_BANDS
     excess = max(choice.cost - (_LEEWAY + _GUESS_LEEWAY * guessed / bands) * expected, 0)
     angle = np.sqrt(excess / max(search.weights @ np.sum(search.targets**2, axis=1), 1e-300))
+    angle *= max(1 - guessed / _MOSTLY_GUESSED, 0)
     doubts = [Mismatch(_ramp(angle * len(members), *_ANGLE), _MISSES)]
     classmates = np.setdiff1d(np.flatnonzero(np.isin(codes, codes[members])), members)
     if len(classmates) and doubts[0].level < 1 and _kinship(search.spectra, codes) > _KINSHIP:

@@ -7,6 +7,7 @@ import numpy as np
 from scene_unmix.matching.match import Match
 from scene_unmix.model.candidates import candidates, class_codes, materials
 from scene_unmix.model.choices import Choices, Denoising
+from scene_unmix.model.nnls import nnls
 from scene_unmix.model.noise.levels import Noise
 from scene_unmix.model.options import Options
 from scene_unmix.model.sample.vetting import Cleared
@@ -82,9 +83,18 @@ def working_set(
     return denoising, mismatch
 
 
+def as_denoised(sample: Cleared, match: Match, rounds: Denoising, stripes: str) -> np.ndarray:
+    """The sample's pixels about as the rounds will pass them on, with the groups' means for their smoothing."""
+    spectra, groups = match.spectra[list(rounds.members)], sample.groups
+    fitted = (nnls(spectra @ spectra.T, groups.means @ spectra.T) @ spectra)[groups.labels]
+    residual = sample.laid_out(sample.cleaned.pixels - fitted)
+    return fitted + rounds.kept * (residual - sample.line_means(residual, stripes))[sample.present]
+
+
 def with_smoothing(choices: Choices, sample: Cleared, match: Match, options: Options) -> Denoising:
     """And with a prior on the totals. Both are rehearsed, and count as far as the rounds reach the answer."""
-    rounds, say = choices.denoising, choices.influence * (min(sample.windows.shape[1:3]) > 1)
+    is_noisy_image = min(sample.windows.shape[1:3]) > 1 and max(choices.noise_sigma) > sample.cleaned.floor
+    rounds, say = choices.denoising, choices.influence * is_noisy_image
     assert rounds is not None
     if not (say or options.sum_weight):
         return rounds if options.edge_scale else replace(rounds, edge_scale=0.0)
