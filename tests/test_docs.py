@@ -89,7 +89,7 @@ def test_the_tutorial_runs_on_the_stand_in(tmp_path, monkeypatch):
     berlin_files.make_stand_in(tmp_path)
     with pytest.warns(su.ResultWarning):
         names = run_page(from_page.PAGE)
-    assert names["mapped"].all() and abs(names["error"]).mean() < 8
+    assert names["scores"]["plots"].min() > 900 and names["scores"]["mae"].mean() < 0.08
 
 
 def test_the_tutorial_says_what_the_real_files_give(real_data, tmp_path, monkeypatch):
@@ -97,15 +97,16 @@ def test_the_tutorial_says_what_the_real_files_give(real_data, tmp_path, monkeyp
     berlin_files.copy_public_data(real_data, tmp_path)
     with pytest.warns(su.ResultWarning) as heard:
         names = run_page(from_page.PAGE)
-    assert [str(w.message)[:14] for w in heard if w.category is su.ResultWarning] == ["Pixels flagged"]
+    said = [str(w.message)[:14] for w in heard if w.category is su.ResultWarning]
+    assert said == ["Pixels flagged", "The library mi"]
     text = " ".join(from_page.PAGE.read_text("utf-8").split())
     cover = 100 * names["result"]["class_cover"].to_series()
     for pattern, value, within in [
         (r"about (\d+)% are flagged", 100 * (names["lacking"]["flags"] > 0).mean(), 2),
         *((rf"([\d.]+)% {name}", share, 1) for name, share in cover.items()),
-        (r"the (\d+) mapped pixels", names["mapped"].sum(), 0),
-        (r"mean error is ([\d.]+) points", abs(names["error"]).mean(), 0.2),
-        (r"about (\d+) too low", -names["scores"]["bias"]["impervious"], 1),
+        (r"falls to ([\d.]+) points", 100 * su.assess(names["corrected"])["mae"].mean(), 0.2),
+        (r"mean error is ([\d.]+) points", 100 * names["scores"]["mae"].mean(), 0.2),
+        (r"about (\d+) too low", -100 * names["scores"]["bias"]["impervious"], 1),
     ]:
         assert float(re.search(pattern, text)[1]) == pytest.approx(float(value), abs=within), pattern
 

@@ -118,7 +118,8 @@ def _attributes(prepared: Prepared, shared: Shared | None, whole: Finished) -> d
     if shared and options.model and options.model.eta:
         given["outlier_threshold"] = float(shared.multipliers.threshold)  # type: ignore[assignment]
     scene = {
-        f"scene_{key}": inputs.scene.attrs.get(key, "") for key in ("source", "open_options", "geometry")
+        f"scene_{key}": inputs.scene.attrs.get(key) or ""
+        for key in ("source", "open_options", "geometry", "acquired")
     }
     return {
         "format_version": FORMAT_VERSION,
