@@ -21,7 +21,6 @@ from benchmarks.peers import emit_cover, mesma_cover, nnls_cover
 from benchmarks.real_scenes import Ground
 from benchmarks.scenes import data_folder
 from scene_unmix.evaluate.synthetic import add_noise
-from scene_unmix.model.whole_library.roughness import Roughness
 
 SCORED = 1600  # pixels of a scene, at most
 SENTINEL_2 = [(459, 525), (542, 578), (649, 680), (697, 712), (733, 748), (773, 793), (780, 886), (854, 875)]

@@ -15,7 +15,7 @@ from scene_unmix.extraction.cleaning import clean_pixels, directions
 from scene_unmix.extraction.corners import find_corners
 from scene_unmix.io.scenes.opening import open_scene
 from scene_unmix.io.scenes.window import WindowReader, window_reader
-from scene_unmix.model.sample.sampling import SAMPLE_PIXELS, WINDOWS, Window, sample_scene
+from scene_unmix.model.sample.sampling import SAMPLE_PIXELS, Window, sample_scene
 
 log = logging.getLogger(__name__)
 
@@ -93,7 +93,7 @@ def _sample_part(
         return blocks
 
     try:
-        return sample_scene(shape, read, sites=WINDOWS).windows
+        return sample_scene(shape, read, scatter=False).windows
     except InputError as error:
         if reading:
             raise

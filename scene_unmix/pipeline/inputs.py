@@ -80,7 +80,7 @@ class Inputs:
 
         def read_windows(windows: Sequence[Window]) -> list[np.ndarray]:
             if reader.in_memory:
-                return [reader.read(*window) for window in windows]
+                return read_copies(reader, 0, windows)
             by_chunks = defaultdict(list)
             for index, window in enumerate(windows):
                 by_chunks[whole_chunks(reader, window)].append(index)

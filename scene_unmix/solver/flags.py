@@ -12,7 +12,7 @@ _ORDINARY, _LARGE_CLASS = 2 / 3, 8  # the quantile of brightness that is ordinar
 _LACKING = 0.5  # of a usual pixel's brightness. Water may be far darker than the library's and lack less.
 _POOR = 4.5  # times the usual residual
 # Of a usual pixel's brightness: a closer fit is never poor, and a worse one always is, beyond the noise.
-_LEAST_MISFIT, _GROSS_MISFIT = 0.1, 0.25
+_LEAST_MISFIT, _GROSS_MISFIT = 0.1, 0.35
 
 
 @dataclass(frozen=True)

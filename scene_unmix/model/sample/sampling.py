@@ -1,5 +1,6 @@
 """A bounded sample of a scene. Where it lies depends on the scene alone, never on the tiling."""
 
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, product
@@ -16,9 +17,11 @@ FindRegions = Callable[[], Sequence[Window] | None]
 SAMPLE_PIXELS = 20_000
 WINDOW_SIDE = 48
 WINDOWS = 8  # that are kept whole, for what needs neighbours: the noise, stripes and smoothing
-SITES, _SITE_PIXELS = 48, 64  # windows of which some pixels are kept, for everything else
+# Everything else is judged on pixels scattered over many sites. A stored chunk is decoded whole, so wide sites
+# cost little more than narrow ones, and they are as wide as this many values allow.
+_SITES, _SITE_VALUES, _SCATTERED = 64, 2**20, 8000
 _GOLDEN = 0.6180339887498949
-_BLIND = 4 * SITES  # windows; if these hold too little data, it pays to find out where the data are
+_BLIND = 24 * WINDOWS  # windows; if these hold too little data, it pays to find out where the data are
 
 
 @dataclass(frozen=True)
@@ -37,7 +40,7 @@ class Sample:
             : max(WINDOWS, len(windows) // 2)
         ]
         windows = thinned(windows[np.sort(fullest)], WINDOWS)
-        scattered = np.concatenate([thinned(sample.pixels, SITES * _SITE_PIXELS) for sample in samples])
+        scattered = np.concatenate([thinned(sample.pixels, _SCATTERED // len(samples)) for sample in samples])
         return cls(windows, samples[0].share * len(windows) / len(samples[0].windows), scattered)
 
     def on(self, bands: np.ndarray) -> np.ndarray:
@@ -59,42 +62,62 @@ class Sample:
 
 
 def sample_scene(
-    shape: Sequence[int], read_windows: ReadWindows, regions: FindRegions = lambda: None, sites: int = SITES
+    shape: Sequence[int], read_windows: ReadWindows, regions: FindRegions = lambda: None, scatter: bool = True
 ) -> Sample:
     """Read well-spread windows until enough pixels have data; a small scene is taken whole.
 
-    `read_windows` turns a list of (rows, cols) slices into their (y, x, band) arrays, in order.
-    `regions` gives the parts of the scene outside which there is no data, or None if those are not known.
+    `read_windows` turns a list of (rows, cols) slices into their (y, x, band) arrays, in order. With
+    `scatter`, some of them have steps. `regions` gives the parts of the scene outside which there is no
+    data, or None if those are not known.
     """
     if min(shape) == 0:
         raise InputError(f"the scene is empty (shape {tuple(shape)}): check the file or the selection")
     candidates = _spread_windows(shape[0], shape[1], regions)
-    batch = list(islice(candidates, sites))
-    size = [part.stop - part.start for part in batch[0]]
-    wanted = 0.75 * min(len(batch), WINDOWS) * size[0] * size[1]
+    batch = list(islice(candidates, WINDOWS))
+    size, sites = [part.stop - part.start for part in batch[0]], _sites(*shape) if scatter else []
+    wanted, read = 0.75 * len(batch) * size[0] * size[1], 0
+    blocks = list(read_windows([*sites, *batch]))  # at once, as they may share chunks
+    scattered, blocks = [block[_has_data(block)] for block in blocks[: len(sites)]], blocks[len(sites) :]
     kept: list[tuple[int, np.ndarray]] = []
-    scattered, read = [], 0
-    while batch:
-        for block in read_windows(batch):
-            present = _has_data(block)
-            if count := int(present.sum()):
-                kept.append((count, block))
-                y, x = thinned(np.argwhere(present), -(-_SITE_PIXELS * count // present.size)).T
-                scattered.append(block[y, x])
-        kept = sorted(kept, key=lambda item: -item[0])[:WINDOWS]
-        read += len(batch)
-        # If the data are thin everywhere, reading on would find nothing fuller.
-        full = sum(count for count, _ in kept) >= wanted or (len(kept) == WINDOWS and read > 8 * WINDOWS)
-        if full and (2 * len(scattered) >= sites or read >= 4 * sites):
+    while blocks:
+        kept += [(count, block) for block in blocks if (count := int(_has_data(block).sum()))]
+        kept, read = sorted(kept, key=lambda item: -item[0])[:WINDOWS], read + len(blocks)
+        if sum(count for count, _ in kept) >= wanted:
             break
-        batch = list(islice(candidates, min(max(read, 2 * WINDOWS), 4 * SITES)))
+        if len(kept) == WINDOWS and read > 8 * WINDOWS:
+            break  # the data are thin everywhere, so reading on would find nothing fuller
+        batch = list(islice(candidates, min(2 * len(batch), 4 * WINDOWS)))
+        blocks = list(read_windows(batch))
     if not kept:
         raise NoDataError(
             "the scene has no data in any pixel: check the file, its no-data value and the mask"
         )
-    windows, pixels = _finite(np.stack([block for _, block in kept])), _finite(np.concatenate(scattered))
+    windows = _finite(np.stack([block for _, block in kept]))
+    enough = sum(map(len, scattered)) >= _SCATTERED / 20
     share = windows[..., 0].size / (shape[0] * shape[1])
-    return Sample(windows, share, pixels if len(scattered) > WINDOWS else None)
+    return Sample(windows, share, _finite(np.concatenate(scattered)) if enough else None)
+
+
+def _sites(rows: int, cols: int, bands: int) -> list[Window]:
+    """Cells of a grid whose side is a power of two, as that of chunks usually is, each with a step."""
+    if rows * cols <= SAMPLE_PIXELS:
+        return []
+    side = 2 ** max(int(math.log2(_SITE_VALUES / bands) / 2), 4)
+    down, across = -(-rows // side), -(-cols // side)
+    cells = np.arange(min(down * across, _SITES))
+    if len(cells) < down * across:  # a lattice, which is even along both axes
+        y, x = (cells + 0.5) / _SITES * down, (cells + 0.5) * _GOLDEN % 1 * across
+        cells = np.unique(y.astype(int) * across + x.astype(int))
+    extent = min(side, rows), min(side, cols)
+    count = min(rows * cols, len(cells) * math.prod(extent)) / _SCATTERED
+    step = max(round(math.sqrt(count)), round(count / min(extent)), 1)
+    # Each has its own offset, so that no regular pattern on the ground keeps time with the steps.
+    offsets = np.random.default_rng(0).integers(np.minimum(step, extent), size=(len(cells), 2)).tolist()
+    sites = (
+        (slice(top + y, min(top + side, rows), step), slice(left + x, min(left + side, cols), step))
+        for (top, left), (y, x) in zip((side * np.transpose(np.divmod(cells, across))).tolist(), offsets, strict=True)
+    )
+    return [site for site in sites if all(span.start < span.stop for span in site)]
 
 
 def _finite(values: np.ndarray) -> np.ndarray:

@@ -70,6 +70,11 @@ class Reading:
 
 
 def read_copies(reader: WindowReader, budget: int, windows: Sequence[Window]) -> list[np.ndarray]:
-    """Views would keep the whole of their chunks alive."""
+    """Views would keep the whole of their chunks alive. The windows may have steps."""
     reading = Reading(reader, budget if len(windows) > 1 else 0)
-    return [np.array(reading.read(window), order="C") for window in windows]
+
+    def copied(rows: slice, cols: slice) -> np.ndarray:
+        block = reading.read((slice(rows.start, rows.stop), slice(cols.start, cols.stop)))
+        return np.array(block[:: rows.step, :: cols.step], order="C")
+
+    return [copied(*window) for window in windows]
