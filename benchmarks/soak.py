@@ -11,6 +11,7 @@ import time
 import warnings
 from collections import Counter
 from contextlib import ExitStack, contextmanager, suppress
+from functools import partial
 from pathlib import Path
 
 import click
@@ -24,7 +25,8 @@ from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.local import LocalCluster
 
-OPTIONS = {"tile": 20, "tol": 1e-9, "max_rounds": 6, "checkpoint_every": 0, "progress": False}
+ROUNDS = 6
+OPTIONS = {"tol": 1e-9, "max_rounds": ROUNDS, "checkpoint_every": 0, "progress": False}
 RUNS_A_CLUSTER = 8  # A local cluster replaces each worker ten times.
 HUNG_SECONDS = 600
 
@@ -66,13 +68,21 @@ def run_killed(unmix, processes, moment):
 
 
 def soak(folder, runs, seed=0, start=own_cluster):
-    """Yields how each run ended. By turns they read a store and write checkpoints, or stay in memory."""
+    """Yields how each run ended. By turns they write checkpoints, stay in memory, or need no rounds."""
     made, rng = make_scene((40, 36), bands=60, materials=3, library_size=6), np.random.default_rng(seed)
-    made.to_zarr(folder / "scene.zarr")
-    stored = {"scene": folder / "scene.zarr", "output": folder / "out.zarr", "overwrite": True}
-    kinds = stored, {"scene": su.open_scene(folder / "scene.zarr").load()}
-    expected = su.unmix(library=made.library, workers=0, **kinds[1], **OPTIONS)
-    assert expected.attrs["rounds"] == OPTIONS["max_rounds"]
+    made.to_zarr(folder / "noisy.zarr")
+    made.clean.compute().to_dataset(name="reflectance").to_zarr(folder / "clean.zarr", consolidated=False)
+    stored = {"output": folder / "out.zarr", "overwrite": True}
+    kinds = [
+        {"scene": folder / "noisy.zarr", "tile": 20, **stored},
+        {"scene": su.open_scene(folder / "noisy.zarr").load(), "tile": 20},
+        # Without noise, and with a library that is not exact, there are no rounds.
+        {"scene": folder / "clean.zarr", "library": made.library[1:], "tile": 8, **stored},
+    ]
+    kinds = [{"library": made.library} | kind for kind in kinds]
+    expected = [su.unmix(workers=0, **kind, **OPTIONS).load() for kind in kinds]
+    assert [result.attrs["rounds"] for result in expected] == [ROUNDS, ROUNDS, 0]
+    seconds = {}
     done = tries = 0
     with ExitStack() as stack:
         while done < runs:
@@ -80,20 +90,21 @@ def soak(folder, runs, seed=0, start=own_cluster):
                 stack.close()
                 cluster, processes = stack.enter_context(start())
 
-            def unmix(kind=kinds[done % 2], cluster=cluster):
-                return su.unmix(library=made.library, client=cluster, **kind, **OPTIONS)
-
-            if not tries:
-                unmix()
+            turn = done % len(kinds)
+            unmix = partial(su.unmix, client=cluster, **kinds[turn], **OPTIONS)
+            if turn not in seconds:
+                unmix()  # The workers load what they need.
                 started = time.monotonic()
                 unmix()
-                seconds = time.monotonic() - started
-            ending, struck = run_killed(unmix, processes, rng.uniform(0, seconds))
+                seconds[turn] = time.monotonic() - started
+            ending, struck = run_killed(unmix, processes, rng.uniform(0, seconds[turn]))
             tries, done = tries + 1, done + struck
             if isinstance(ending, ResourceError):
                 yield f"error: {ending}"
             elif struck:
-                np.testing.assert_allclose(ending["abundance"], expected["abundance"], atol=1e-5, rtol=0)
+                np.testing.assert_allclose(
+                    ending["abundance"], expected[turn]["abundance"], atol=1e-5, rtol=0
+                )
                 yield "the unbroken answer"
 
 
@@ -102,7 +113,7 @@ def soak(folder, runs, seed=0, start=own_cluster):
 @click.option("--seed", default=0, show_default=True)
 @click.option("--dask", is_flag=True, help="Use Dask's own cluster in place of scene-unmix's.")
 def main(runs, seed, dask):
-    warnings.simplefilter("ignore", su.ConvergenceWarning)
+    warnings.simplefilter("ignore", UserWarning)  # The runs are cut short on purpose.
     endings = Counter()
     with tempfile.TemporaryDirectory() as folder:
         faulthandler.dump_traceback_later(HUNG_SECONDS, exit=True)

@@ -13,11 +13,10 @@ from scene_unmix.api import unmix
 from scene_unmix.cli import exits
 from scene_unmix.cli.batching.cluster import BatchCluster
 from scene_unmix.cli.batching.summary import figures
-from scene_unmix.errors import ConvergenceWarning, InputError, ResultWarning
+from scene_unmix.errors import ConvergenceWarning, InputError, NoDataError, ResultWarning
 from scene_unmix.io.files.paths import Location
 from scene_unmix.io.scenes.opening import open_scene
 from scene_unmix.io.text import printable
-from scene_unmix.pipeline.series.dates import is_empty
 from scene_unmix.pipeline.store.folder import ROOT, Folder
 
 log = logging.getLogger(__name__)
@@ -85,7 +84,7 @@ class Unmixer:
 
 
 def _without_result(error: Exception) -> dict[str, Any]:
-    if isinstance(error, InputError) and is_empty(error):
+    if isinstance(error, NoDataError):
         return {"status": "empty", "exit_code": 0, "pixels": 0}
     code, text = exits.exit_code(error), " ".join(str(error).split())
     if isinstance(error, _ChangedError):
