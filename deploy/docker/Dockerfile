@@ -1,5 +1,7 @@
 # From the repository's root: docker build -f deploy/docker/Dockerfile -t scene-unmix:cpu .
-FROM python:3.11-slim-bookworm
+# The base may be any Debian that has Python 3.11 or later, with its venv module.
+ARG BASE=python:3.11-slim-bookworm
+FROM ${BASE}
 
 # Rasterio's wheels need the system's Expat. Debian keeps only its newest version, so it cannot be pinned.
 # hadolint ignore=DL3008
@@ -9,9 +11,11 @@ RUN apt-get update \
     && useradd --uid 1000 --user-group --no-create-home --home-dir /tmp unmix \
     && install -d -o unmix -g unmix /data /var/cache/numba
 
+ENV PATH=/opt/venv/bin:$PATH
 COPY . /src
 # Bokeh draws Dask's dashboard.
-RUN pip install --no-cache-dir "/src[all]" "bokeh>=3.1"
+RUN python3 -m venv /opt/venv \
+    && pip install --no-cache-dir --prefer-binary "/src[all]" "bokeh>=3.1"
 
 # A worker that paused for want of memory would hold up every round, and nothing would wake it.
 ENV DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False \
