@@ -1,6 +1,5 @@
 """Runs on Dask: on a local cluster of real processes, and on one whose workers a test can add and retire."""
 
-import logging
 import os
 import socket
 import time
@@ -10,7 +9,7 @@ import dask
 import numpy as np
 import psutil
 import pytest
-from distributed import Client, LocalCluster, SchedulerPlugin, Security
+from distributed import Client, SchedulerPlugin, Security
 
 import scene_unmix as su
 from scene_unmix.errors import InfeasibleError, InputError, ResourceError
@@ -19,6 +18,7 @@ from scene_unmix.pipeline.cluster import connect, local
 from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.warm_up import warm_up
 from scene_unmix.pipeline.tiles import tasks
+from tests.pipeline.cluster.threaded import threaded_cluster
 from tests.pipeline.runs import LONG, UNCONVERGED, after_rounds, assert_same, inputs, unbroken
 
 pytestmark = pytest.mark.filterwarnings(UNCONVERGED)
@@ -32,13 +32,7 @@ def processes():
 
 @pytest.fixture
 def client():
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with (
-        LocalCluster(
-            n_workers=2, threads_per_worker=2, processes=False, protocol="tcp", **options
-        ) as cluster,
-        Client(cluster, set_as_default=False) as connected,
-    ):
+    with threaded_cluster(2, 2) as connected:
         yield connected
 
 

@@ -1,33 +1,27 @@
 """Every wait on a cluster ends, in progress or in an error that says what it waited for."""
 
-import logging
 import os
 import threading
 import time
 
 import psutil
 import pytest
-from distributed import Client, LocalCluster, Status
+from distributed import Status
 
 from scene_unmix.errors import ResourceError
 from scene_unmix.pipeline.cluster import dask_stalls, local
 from scene_unmix.pipeline.cluster.dask_runner import DaskRunner
 from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.runner import WorkLostError
+from tests.pipeline.cluster.threaded import threaded_cluster
 
 pytestmark = pytest.mark.timeout(120)
 
 
 @pytest.fixture
 def client(monkeypatch):
-    monkeypatch.setattr("scene_unmix.pipeline.cluster.dask_roster.warm_up", max)
-    options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "silence_logs": logging.CRITICAL}
-    with (
-        LocalCluster(
-            n_workers=1, threads_per_worker=1, processes=False, protocol="tcp", **options
-        ) as cluster,
-        Client(cluster, set_as_default=False) as connected,
-    ):
+    monkeypatch.setattr("scene_unmix.pipeline.cluster.dask_roster.warm_up", max)  # No kernels are needed.
+    with threaded_cluster(1, 1) as connected:
         yield connected
 
 
