@@ -8,6 +8,7 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from scene_unmix.errors import InputError
+from scene_unmix.reference.calibration import MOST_PLOTS
 from scene_unmix.reference.maps import CoverMaps
 from scene_unmix.reference.observing import Observed, observe
 from scene_unmix.reference.reading.plots import Plots, read_plots
@@ -65,8 +66,9 @@ def pair_up(result: xr.Dataset, maps: CoverMaps, reference: Any, scoring: bool) 
             f"The correction was learnt from the same places as {others:,} of these plots, so the map may be "
             "better there than elsewhere: use independent plots."
         )
-    if count and scoring and reference.identity() in (record.reference for record in records):
-        # Of a large reference, the plots that were not taken lie next to those that were.
+    thinned = [record.reference for record in records if len(record.true) == MOST_PLOTS]
+    if scoring and 0 < count < len(replaced) and thinned and reference.identity() in thinned:
+        plots.remarks.notes.append("The other plots are not scored, since they lie among those.")
         return plots, replace(observed, kept=observed.kept[replaced], found=observed.found[replaced])
     return plots, observed
 

@@ -30,7 +30,7 @@ class Grid:
         return self.transform is not None or self.crs is not None
 
     def holds(self, places: np.ndarray) -> np.ndarray:
-        return ((places >= 0) & (places < self.shape[::-1])).all(axis=-1)
+        return np.asarray(((places >= 0) & (places < self.shape[::-1])).all(axis=-1))
 
     def places(self, xy: np.ndarray, crs: Any = None) -> np.ndarray:
         """Of coordinates in `crs`, or in the grid's own. NaN where its projection does not reach."""

@@ -23,6 +23,7 @@ _COMPONENTS = 16
 # The distances that a whole unit of cover, and the plots' spread of shape and of brightness, amount to.
 # They were chosen on ten kinds of ground, where halving or doubling one moved the error by under 1%.
 _COVER, _SHAPE, _BRIGHTNESS = 0.5, 0.35, 0.14
+_LEAST_SPREAD = 0.003  # radians: shapes differ by about as much between dates and like sensors
 _RIDGES = 3, 1, 0.3, 0.1, 0.03, 0.01, 0.001  # a plot's own error against what it shares with like ones
 _OUTLYING = 1.5  # times the mean error, beyond which a plot counts less: it may be misplaced or mislabelled
 _EVIDENCE = 0.5  # standard errors of gain, at which half of the correction is made
@@ -64,7 +65,7 @@ def _features(found: np.ndarray, spectra: np.ndarray) -> Features:
     shapes, brightness = shape_and_brightness(spectra, usual[None] / (np.linalg.norm(usual) + 1e-30))
     _, spread, axes = np.linalg.svd(shapes - shapes.mean(axis=0), full_matrices=False)
     count = max(1, min(_COMPONENTS, len(shapes) - 2, shapes.shape[1] - 1))
-    spread = spread[:count] / np.sqrt(len(shapes)) + 1e-6
+    spread = np.maximum(spread[:count] / np.sqrt(len(shapes)), _LEAST_SPREAD)
     # Half whitened, so that the faint components count without their noise ruling.
     along = _SHAPE / np.sqrt(spread * spread.sum())
     scale = np.r_[np.full(found.shape[1], _COVER), along, _BRIGHTNESS / (brightness.std() + 0.01)]

@@ -97,6 +97,12 @@ def test_like_carries_the_correction_to_another_scene(corrected):
         su.assess(other)
 
 
+def test_ground_unlike_any_plot_is_warned_of(corrected):
+    with pytest.warns(su.ResultWarning, match="of the pixels are unlike any plot"):
+        darker = unmix(0.5 * SCENE, like=corrected, reference=None)
+    assert error(darker, darker["uncorrected_class_fraction"].values) < error(darker) / 2
+
+
 def test_gaps_stay_and_a_library_needs_no_classes():
     scene = SCENE.copy()
     scene[:3], scene[10, :, 5] = np.nan, np.nan

@@ -38,7 +38,7 @@ def correct_held(
         # Dask would send the items of a plain dict one by one.
         return runner.send(UserDict({name: np.asarray(values) for name, values in maps.items()}), home)
 
-    sums, futures = np.zeros((len(scenes), len(record.classes) + 1)), []
+    sums, futures = np.zeros((len(scenes), len(record.classes) + 2)), []
     maps: dict[str, Any] = (
         {} if client else {name: np.empty(result[name].shape, np.float32) for name in names}
     )
@@ -58,7 +58,7 @@ def correct_held(
     for name, variable in before.items():
         after[UNCORRECTED + name] = variable.copy(deep=False)
         after[UNCORRECTED + name].attrs["long_name"] += ", uncorrected"
-    return result.assign(after).assign_attrs(correcting.attributes(record, result))
+    return result.assign(after).assign_attrs(correcting.attributes(record, result, sums))
 
 
 def _planes(corrected: Corrected, name: str) -> np.ndarray:

@@ -14,8 +14,10 @@ from scene_unmix.reference.grid import Grid
 from scene_unmix.reference.maps import scene_times
 from scene_unmix.reference.reading.plots import Plots, read_plots
 from scene_unmix.reference.record import ATTRIBUTE, SOURCE, Record, record_of
+from scene_unmix.reference.remarks import Remarks
 from scene_unmix.reference.source import as_reference
 
+_MUCH_UNLIKE = 0.25  # of the scene
 Scenes = Sequence[xr.DataArray | None]  # one for each date of the result; None for those not at hand
 
 
@@ -40,11 +42,17 @@ class Correcting:
         remarks.announce()
         return record
 
-    def attributes(self, record: Record, result: xr.Dataset) -> dict[str, Any]:
-        carried = [
-            "The cover is corrected as that of the result in like= was. Its accuracy here is not known."
-        ]
-        notes = [*result.attrs.get("notes", ()), *(record.notes if self.source else carried)]
+    def attributes(self, record: Record, result: xr.Dataset, sums: np.ndarray) -> dict[str, Any]:
+        """`sums` are those of each date's corrected tiles."""
+        remarks, unlike = Remarks(), sums[:, -2].sum() / max(sums[:, -1].sum(), 1)
+        if not self.source:
+            remarks.notes.append("The cover is corrected as in the result in like=; how well, is not known.")
+        if unlike >= 0.01 and record.correction.share:
+            (remarks.doubts if unlike > _MUCH_UNLIKE else remarks.notes).append(
+                f"About {unlike:.0%} of the pixels are unlike any plot, and keep their uncorrected cover. "
+                "Plots on that ground would correct them too."
+            )
+        notes = [*result.attrs.get("notes", ()), *record.notes * bool(self.source), *remarks.announce()]
         return {ATTRIBUTE: record.to_json(), "notes": notes} | ({SOURCE: self.source} if self.source else {})
 
 

@@ -107,7 +107,7 @@ def correct_stored(
         result[name] = result[name].dims, da.from_array(array, array.shards or array.chunks, name=False)
 
     memo = folder.get_json(_MEMO)
-    done, sums = len(memo.get("sums", ())), np.zeros((len(scenes), result.sizes["class"] + 1))
+    done, sums = len(memo.get("sums", ())), np.zeros((len(scenes), result.sizes["class"] + 2))
     if any(scene is None for scene in scenes[done:]) or not (memo or correcting.plots or correcting.carried):
         raise InputError(
             f"Some dates of {folder} are not yet corrected: give all its dates again, with --resume"
@@ -134,6 +134,6 @@ def correct_stored(
             group[f"{UNCORRECTED}{name}"].attrs["long_name"] = (
                 f"{group[name].attrs['long_name']}, uncorrected"
             )
-        group.attrs.update(correcting.attributes(record, result))
+        group.attrs.update(correcting.attributes(record, result, sums))
         zarr.consolidate_metadata(store)
     return {name: buffer.to_bytes() for name, buffer in buffers.items()}

@@ -37,7 +37,7 @@ class Tile:
 @dataclass(frozen=True)
 class Corrected:
     planes: dict[str, np.ndarray]
-    sums: np.ndarray  # of each class over the unflagged pixels, and then their number
+    sums: np.ndarray  # over the unflagged pixels: of each class, of how unlike the plots they are, and of 1
 
 
 def correct(
@@ -50,6 +50,7 @@ def correct(
     """`maps` are the tile's, with its flags. `bands` are the correction's in the scene, or -1."""
     cover, usable = maps[COVER], maps["flags"] == 0
     planes = {name: np.array(maps[name]) for name in CORRECTED if name in maps}
+    unlike = 0.0
     if np.isfinite(cover).any():
         block = scene if isinstance(scene, np.ndarray) else Reading(scene, 0).read(tile.window)
         for rows in spans(len(block), max(1, _VALUES_AT_ONCE // block[0].size)):
@@ -57,11 +58,14 @@ def correct(
             spectra[:, bands < 0] = np.nan
             flat = {name: values[:, rows].reshape(len(cover), -1).T for name, values in planes.items()}
             flat[COVER], trust = correction.apply(flat[COVER], spectra)
+            unlike += (1 - trust[usable[rows].ravel()]).sum()
             if ERROR in flat:
                 flat[ERROR] = correction.errors(flat[COVER], trust, flat[ERROR])
             for name, values in flat.items():
                 planes[name][:, rows] = values.T.reshape(len(cover), -1, cover.shape[2])
-    return Corrected(planes, np.append(planes[COVER][:, usable].sum(axis=1, dtype=float), usable.sum()))
+    return Corrected(
+        planes, np.append(planes[COVER][:, usable].sum(axis=1, dtype=float), [unlike, usable.sum()])
+    )
 
 
 def _sums_of(corrected: Corrected) -> np.ndarray:
@@ -123,5 +127,5 @@ def correct_tiles(
 
 def mean_cover(sums: np.ndarray, like: xr.DataArray) -> np.ndarray:
     """From each date's sums. Where no pixel counts, it is as the uncorrected cover `like` has it."""
-    means = sums[:, :-1] / np.maximum(sums[:, -1:], 1)
+    means = sums[:, :-2] / np.maximum(sums[:, -1:], 1)
     return np.where(sums[:, -1:] > 0, means, like.values.reshape(means.shape)).reshape(like.shape)

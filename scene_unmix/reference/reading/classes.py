@@ -42,7 +42,7 @@ class Legend:
         self.names, self._exact = names, {name: position for position, name in enumerate(names)}
         self._spelled = {spelling(name): position for name, position in self._exact.items()}
         self._given = {spelling(name): IGNORED for name in _each(reference.ignore)}
-        renamed = {}
+        renamed: dict[str, int] = {}
         for name, theirs in reference.classes.items():
             position = self._exact.get(name, self._spelled.get(spelling(name)))
             if position is None:
@@ -136,7 +136,7 @@ def checked(values: np.ndarray, titles: list[str], rows: Any, remarks: Remarks) 
     measured = np.isfinite(values).any(axis=1)
     if (sums[measured] >= 1 - _SLACK).all():
         values[np.isnan(values) & measured[:, None] & np.isfinite(values).any(axis=0)] = 0
-    if over := np.count_nonzero(sums > 1 + _SLACK):
+    if over := int((sums > 1 + _SLACK).sum()):
         values /= np.maximum(sums, 1)[:, None]
         remarks.doubts.append(
             f"The cover of {count_of(over)} adds up to as much as {sums.max():.0%}, and is scaled to 100%. "

@@ -21,7 +21,7 @@ _SEASON_DAYS = 45  # Green cover may be quite another after this long.
 
 
 def table_places(table: Table, grid: Grid, crs: Any, remarks: Remarks) -> np.ndarray:
-    pairs = {pair: titles for pair in PAIRS if all(titles := [table.title(role) for role in pair])}
+    pairs = {pair: found for pair in PAIRS if all(found := [table.title(role) for role in pair])}
     if not pairs:
         raise no_places(list(table.text))
     usable = [pair for pair, known in zip(PAIRS, (grid.crs, grid.on_map, True), strict=True) if known]

@@ -109,7 +109,7 @@ def _feature_places(features: Features, grid: Grid, crs: Any, remarks: Remarks) 
     shapes = in_pixels(features.shapes, crs, grid.data)
     centres, owners = shapely.get_coordinates(shapely.centroid(shapes), return_index=True)
     places[owners] = centres
-    return places, np.where(points, None, shapes)
+    return places, np.where(points, np.array(None), shapes)
 
 
 def _are_small(outlines: np.ndarray) -> bool:
