@@ -29,7 +29,7 @@ class ArrayEngine:
 
     def __init__(self, xp: ModuleType = np) -> None:
         self.xp = xp
-        self.device = "cpu" if xp is np else "cuda"
+        self.device = self.fit_device = "cpu" if xp is np else "cuda"
 
     def to_host(self, array: Array) -> np.ndarray:
         return np.asarray(array) if isinstance(array, np.ndarray | np.generic) else self.xp.asnumpy(array)
@@ -66,8 +66,8 @@ class ArrayEngine:
     def pixels(self, cube: Cube) -> Array:
         return cube.values
 
-    def fit_library(self, table: Array, units: Array, targets: Array) -> Array:
-        return array_fit.solve(self.xp, table, units, targets)
+    def fit_library(self, table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        return self.to_host(array_fit.solve(self.xp, *map(self.to_device, (table, units, targets))))
 
     def mix(self, matrix: np.ndarray, planes: Array) -> Array:
         return self.xp.matmul(self._constant(matrix), planes)
