@@ -99,7 +99,7 @@ def _with_library(
     present, weight = engine.to_host(cube.counts) > 0, problem.band_weight
     maps = np.zeros((len(ending.fit.spectra), *present.shape), np.float32)
     pixels, shapes = engine.pixels(cube)[..., : len(weight)], library_shapes(ending.fit.spectra * weight)
-    for rows, cols in patches(present.shape, ending.fit, engine.device):
+    for rows, cols in patches(present.shape, ending.fit, engine.fit_device):
         y, x = np.nonzero(present[rows, cols])
         if not len(y):
             continue

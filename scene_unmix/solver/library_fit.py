@@ -55,8 +55,7 @@ class LibraryFit:
         targets, squares = pixels @ projector, np.einsum("nb,nb->n", pixels, pixels)
         targets[:, -1] = scales = squares + (_DARKEST * self.brightness) ** 2
         targets[:, 0] = (self.sum_weight - self.near * squares / scales) / np.sqrt(self.sum_weight)
-        found = engine.fit_library(*map(engine.to_device, (table, units, targets)))
-        found = engine.to_host(found)[: len(self.spectra)]
+        found = engine.fit_library(table, units, targets)[: len(self.spectra)]
         found[:, squares == 0] = 0  # or the weight on the total would find something in nothing
         return found
 

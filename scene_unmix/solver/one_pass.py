@@ -38,7 +38,7 @@ def fit_tile(
         fitted = abundance.T @ spectra if used.mean() > 0.5 else abundance[used].T @ spectra[used]
         return pixels, abundance, fitted
 
-    for patch in patches(block.shape, fit, engine.device):
+    for patch in patches(block.shape, fit, engine.fit_device):
         pixels = (block[patch] if every_band else block[patch][..., bands]).reshape(-1, len(bands))
         present, counts = None, np.full(len(pixels), len(bands), np.float32)
         if not -LARGEST < pixels.min() <= pixels.max() < LARGEST:

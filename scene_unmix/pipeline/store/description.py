@@ -139,7 +139,7 @@ def _attributes(prepared: Prepared, shared: Shared | None, whole: Finished) -> d
         "model": "constrained" if options.model else "default",
         "tile": list(prepared.plan.tile),
         "device": "+".join(sorted({"cuda" if worker.device_memory else "cpu" for worker in workers})),
-        "engine": "+".join(sorted({worker.engine for worker in workers})),
+        "engine": "+".join(sorted({name for worker in workers for name in worker.engine.split("+")})),
         "sensor_noise": float(recipe.sensor_noise),
         **scene,
         "library_source": str(inputs.library.attrs.get("source", "memory")),

@@ -86,6 +86,7 @@ class Step:
 class Engine(Protocol):
     name: str
     device: str  # "cpu" or "cuda"
+    fit_device: str  # where `fit_library` runs
     xp: ModuleType
 
     def to_host(self, array: Array) -> np.ndarray: ...
@@ -99,12 +100,12 @@ class Engine(Protocol):
     def pixels(self, cube: Cube) -> Array:
         """A view (y, x, band) of the cube, which may have padding after its bands."""
 
-    def fit_library(self, table: Array, units: Array, targets: Array) -> Array:
+    def fit_library(self, table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> np.ndarray:
         """For each row [y, s] of `targets`, the x >= 0 that minimises, with [G, c] the columns of `table`,
 
             (y - x G) D⁻¹ (y - x G)' / 2  +  x x' / 2  +  x c / s,    where D = diag(1, s, ..., s).
 
-        All are contiguous float64. Returns x times `units`, as float32 (row of the table, target).
+        All are contiguous float64, on the host. Returns x times `units`, as float32 (row of table, target).
         """
 
     def mix(self, matrix: np.ndarray, planes: Array) -> Array:

@@ -11,7 +11,7 @@ from scene_unmix.solver.engines.simd import DOUBLE_LANES, aligned, padded, round
 
 class NumbaEngine:
     name = "numba"
-    device = "cpu"
+    device = fit_device = "cpu"
     xp: ModuleType = np
 
     def to_host(self, array: np.ndarray) -> np.ndarray:
