@@ -43,7 +43,7 @@ def test_a_task_sent_to_the_last_worker_after_its_death_is_given_up(client):
     client.cluster.scale(0)
     until(lambda: not scheduler.workers)
     last = runner.map(abs, [(None, *runner.map(abs, [(gone.address, -1)]))])
-    until(lambda: scheduler.unrunnable)
+    until(lambda: scheduler.get_task_status([last[0].key]) == {last[0].key: "waiting"})
     client.cluster.scale(1)
     with pytest.raises(WorkLostError):
         runner.gather(last)
