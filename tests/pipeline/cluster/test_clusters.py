@@ -135,7 +135,7 @@ def test_the_ambient_client_and_a_configured_address_are_used(files, client):
 
 def test_a_result_too_large_for_the_client_stays_lazy(files, client, monkeypatch):
     expected = unbroken(files)
-    monkeypatch.setattr(run, "_MEMORY_SHARE", 0)
+    monkeypatch.setattr(run, "MEMORY_SHARE", 0)
     for where in {"client": client}, {"workers": 0}:
         result = su.unmix(*files, tile=(15, 25), **LONG | where)
         assert result["abundance"].chunks[1:] == ((15, 15, 10), (25, 11))
