@@ -58,9 +58,9 @@ class Unmixer:
     ) -> dict[str, Any]:
         cube = open_scene(scene, **self.scene_options)
         before = {} if overwrite or store.is_file() else Folder(store).get_json(ROOT)
-        options = (
-            self.options | {"client": self.cluster.client_for(cube.size)} | ({"like": like} if like else {})
-        )
+        options = self.options | {"client": self.cluster.client_for(cube.size)}
+        if like:
+            options["like"] = like
         try:
             with warnings.catch_warnings(record=True) as heard:
                 warnings.simplefilter("ignore", ConvergenceWarning)  # It is among the result's checks.

@@ -55,7 +55,7 @@ class Connection:
         self.lasting = isinstance(cluster, distributed.Client)
         self.patience = max(wait, _LEAST_PATIENCE)
         self._owned = not self.lasting and self.local is None
-        self.client = connect(cluster, wait) if self._owned else getattr(self.local, "client", cluster)
+        self.client: Any = connect(cluster, wait) if self._owned else getattr(self.local, "client", cluster)
         if self.client.asynchronous or self.client.status != "running":
             raise InputError("The Dask client is closed or asynchronous: pass an open, blocking one")
 
