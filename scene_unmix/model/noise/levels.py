@@ -36,12 +36,15 @@ def measure_noise(sample: Cleared, stripes: str, given_sigma: np.ndarray | None)
         spare *= 1 - 1 / max(fitted.shape[1 if stripes == "columns" else 2], 2)
     few = tuple(thinned(np.argwhere(sample.present), _LEVEL_PIXELS).T)
     residual = (sample.windows[few] - fitted[few]) / np.sqrt(spare)
-    sigma = _robust_level(residual)
-    if bands < MANY_BANDS and (most := white_noise(sample.windows, 2 if stripes == "rows" else 1).max()):
-        sigma = np.minimum(sigma, _UNEVEN * most)  # So few components leave some of the ground as well.
-    sigma = bounded_level(sigma, cleaned.floor) if given_sigma is None else given_sigma
+    sigma = bounded_level(_robust_level(residual), cleaned.floor)
     far = np.count_nonzero(np.abs(residual) > 3 * sigma) / np.count_nonzero(np.isfinite(residual))
     impulses = max(far - 0.0027, 0.0)  # Gaussian noise puts that much beyond 3
+    if given_sigma is not None:
+        sigma = given_sigma
+    elif bands < MANY_BANDS and (most := white_noise(sample.windows, 2 if stripes == "rows" else 1).max()):
+        sigma = np.clip(
+            sigma, None, max(_UNEVEN * most, cleaned.floor)
+        )  # Few components leave ground as well.
     return Noise(sigma, stripes, _stripe_level(sample, stripes, sigma), float(impulses))
 
 

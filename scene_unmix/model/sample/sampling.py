@@ -115,7 +115,9 @@ def _sites(rows: int, cols: int, bands: int) -> list[Window]:
     offsets = np.random.default_rng(0).integers(np.minimum(step, extent), size=(len(cells), 2)).tolist()
     sites = (
         (slice(top + y, min(top + side, rows), step), slice(left + x, min(left + side, cols), step))
-        for (top, left), (y, x) in zip((side * np.transpose(np.divmod(cells, across))).tolist(), offsets, strict=True)
+        for (top, left), (y, x) in zip(
+            (side * np.transpose(np.divmod(cells, across))).tolist(), offsets, strict=True
+        )
     )
     return [site for site in sites if all(span.start < span.stop for span in site)]
 

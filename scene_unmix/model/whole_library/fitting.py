@@ -15,11 +15,13 @@ from scene_unmix.model.candidates import class_codes, whole_library
 from scene_unmix.solver.library_fit import LibraryFit
 
 _VARIATION = 8.0  # the weight of the classes' own variation in the expected misfit
-_RESIDUALS = 45.0  # and of the scene's residuals, which show only the small part that no spectrum took up
+_HIDDEN_BY_EACH, _MOST_HIDING = 0.6, 80  # see `Library.hidden`
 _AMPLE = 30  # spectra of a class; more hardly spread its abundance further
 _DARK_COST = 1.0  # the ridge grows with this power of darkness, or water would stand in for shade
 _COMPONENTS = 10, 46  # beyond one for each class, and in all; more change the cover by under 0.1 points
-_BRIGHTNESS_POWER = 0.6  # a dark spectrum explains little at any abundance, so it counts for less cover
+# A dark spectrum explains little at any abundance, so it counts for less cover. That holds as far as spectra
+# can stand in for each other: in full, from one spectrum for every so many bands.
+_BRIGHTNESS_POWER, _BANDS_A_SPECTRUM = 0.6, 3
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,6 +86,11 @@ class Library:
     def classes(self) -> int:
         return int(self.codes.max()) + 1
 
+    @property
+    def hidden(self) -> float:
+        """The misfit's variance over the residuals'. Each spectrum takes up some of it, and hides it."""
+        return _HIDDEN_BY_EACH * min(len(self.rows), _MOST_HIDING)
+
     def only(self, kept: np.ndarray) -> "Library":
         """`kept` must leave a spectrum of each class."""
         return Library(self.rows[kept], self.spectra[kept], self.codes[kept], self.has_classes)
@@ -91,7 +98,8 @@ class Library:
     def shares(self, sharpness: float = 1.0, mismatch: float = 1.0) -> Shares:
         """An exact library's abundances are its cover as they are, and so are those of unclassed spectra."""
         say, norms = mismatch * self.has_classes, np.linalg.norm(self.spectra, axis=1)
-        worth = (norms / norms.max()) ** (_BRIGHTNESS_POWER * say)
+        crowding = min(_BANDS_A_SPECTRUM * len(self.rows) / self.spectra.shape[1], 1)
+        worth = (norms / norms.max()) ** (_BRIGHTNESS_POWER * crowding * say)
         return Shares(self.codes, self.classes, worth, sharpness**say)
 
     def fit(self, weights: Weights, components: np.ndarray | None = None) -> LibraryFit:
@@ -109,7 +117,9 @@ class Library:
         shapes = self.spectra / np.linalg.norm(self.spectra, axis=1, keepdims=True)
         means = Shares(self.codes, self.classes, 1 / np.bincount(self.codes)[self.codes]).sums(shapes)
         deviations, residuals = shapes - means[self.codes], np.reshape(weights.residuals, (-1, bands))
-        expected = _VARIATION * deviations.T @ deviations / len(shapes) + _RESIDUALS * residuals.T @ residuals
+        expected = (
+            _VARIATION * deviations.T @ deviations / len(shapes) + self.hidden * residuals.T @ residuals
+        )
         whitening = np.linalg.inv(np.linalg.cholesky(expected + weights.misfit**2 * np.eye(bands))).T
         sizes, directions = leading(
             self.spectra @ whitening, min(_COMPONENTS[0] + self.classes, _COMPONENTS[1])
