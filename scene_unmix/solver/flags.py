@@ -12,7 +12,7 @@ _ORDINARY, _LARGE_CLASS = 2 / 3, 8  # the quantile of brightness that is ordinar
 _LACKING = 0.5  # of a usual pixel's brightness. Water may be far darker than the library's and lack less.
 _POOR = 4.5  # times the usual residual
 # Of a usual pixel's brightness: a closer fit is never poor, and a worse one always is, beyond the noise.
-_LEAST_MISFIT, _GROSS_MISFIT = 0.1, 0.35
+_LEAST_MISFIT, _GROSS_MISFIT = 0.15, 0.35
 
 
 @dataclass(frozen=True)
@@ -27,6 +27,11 @@ class Usual:
     def poor_residual(self) -> float:
         gross = np.hypot(_GROSS_MISFIT * self.level, _POOR * self.noise)
         return float(np.clip(_POOR * self.residual, _LEAST_MISFIT * self.level, gross))
+
+    def is_too_bright(self, total: np.ndarray, misfit: np.ndarray) -> np.ndarray:
+        """The fit holds totals near 1, and leaves half of a cloud's further light as misfit."""
+        left = np.clip(misfit, self.residual, max(self.residual, self.poor_residual)) - self.residual
+        return total * (1 + 2 * left / self.level) > BRIGHT_TOTAL
 
 
 def excess_brightness(levels: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -52,7 +57,7 @@ def flag_pixels(
     reasons = {
         "few_bands": band_share < FEW_BANDS,
         "poor_fit": misfit > usual.poor_residual,
-        "too_bright": bright_total > BRIGHT_TOTAL,
+        "too_bright": usual.is_too_bright(bright_total, misfit),
         "too_dark": (total <= 0) | (total < DARK_TOTAL) & ((1 - total) * lit_level > _LACKING * usual.level),
     }
     return np.bitwise_or.reduce([found * np.uint8(FLAGS[name]) for name, found in reasons.items()])

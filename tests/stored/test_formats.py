@@ -35,6 +35,10 @@ def test_a_checkpoint_resumes_under_another_version(folder, name, monkeypatch):
     monkeypatch.setattr("scene_unmix.pipeline.inputs.__version__", "99.0")
     with after_rounds({}) as messages:
         result = su.unmix(*inputs_in(folder), output=folder / f"{name}-checkpoint", resume=True, **RUNS[name])
-    assert "Resuming from the checkpoint of round 2." in messages
-    expected = np.load(folder / f"{name}-values.npz")["abundance"]
+    if name == "constrained" or su.open_result(folder / f"{name}-result").attrs["format_version"] >= 3:
+        assert "Resuming from the checkpoint of round 2." in messages
+        expected = np.load(folder / f"{name}-values.npz")["abundance"]
+    else:
+        assert any("model has changed" in message for message in messages)
+        expected = su.unmix(*inputs_in(folder), **RUNS[name])["abundance"].values
     np.testing.assert_allclose(result["abundance"].values, expected, atol=5e-3)

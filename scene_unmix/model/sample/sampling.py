@@ -17,7 +17,7 @@ FindRegions = Callable[[], Sequence[Window] | None]
 SAMPLE_PIXELS = 20_000
 WINDOW_SIDE = 48
 WINDOWS = 8  # that are kept whole, for what needs neighbours: the noise, stripes and smoothing
-# Everything else is judged on pixels scattered over many sites. A stored chunk is decoded whole, so wide sites
+# Everything else is judged on pixels scattered over many sites. A chunk is decoded whole, so wide sites
 # cost little more than narrow ones, and they are as wide as this many values allow.
 _SITES, _SITE_VALUES, _SCATTERED = 64, 2**20, 8000
 _GOLDEN = 0.6180339887498949

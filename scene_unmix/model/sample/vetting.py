@@ -11,7 +11,7 @@ from scene_unmix.model.sample.groups import Groups, group_pixels
 from scene_unmix.model.sample.trial_fit import fittable_bands, useful_spectra
 from scene_unmix.model.whole_library.fitting import Library, Weights, usual_brightness
 from scene_unmix.solver.engines import get_engine
-from scene_unmix.solver.flags import BRIGHT_TOTAL, Usual, excess_brightness
+from scene_unmix.solver.flags import Usual, excess_brightness
 from scene_unmix.solver.gaps import MANY_BANDS
 
 _TYPICAL = 64  # pixels by which the bands are judged
@@ -46,7 +46,7 @@ def _trusted(pixels: np.ndarray, library: Library) -> np.ndarray:
     left = np.linalg.norm(pixels - abundance @ library.spectra, axis=1) / np.sqrt(bands)
     usual = Usual(weights.brightness / np.sqrt(bands), float(np.median(left)))
     totals = abundance @ excess_brightness(np.linalg.norm(library.spectra, axis=1), library.codes)
-    return _unless_few((totals <= BRIGHT_TOTAL) & (left <= usual.poor_residual))
+    return _unless_few(~usual.is_too_bright(totals, left) & (left <= usual.poor_residual))
 
 
 def _unless_few(kept: np.ndarray) -> np.ndarray:

@@ -84,7 +84,7 @@ def working_set(
 
 
 def as_denoised(sample: Cleared, match: Match, rounds: Denoising, stripes: str) -> np.ndarray:
-    """The sample's pixels about as the rounds will pass them on, with the groups' means for their smoothing."""
+    """The sample's pixels about as the rounds will pass them on; the groups' means stand for smoothing."""
     spectra, groups = match.spectra[list(rounds.members)], sample.groups
     fitted = (nnls(spectra @ spectra.T, groups.means @ spectra.T) @ spectra)[groups.labels]
     residual = sample.laid_out(sample.cleaned.pixels - fitted)
@@ -107,7 +107,8 @@ def with_smoothing(choices: Choices, sample: Cleared, match: Match, options: Opt
         strength = choose_strength(problem, options, rehearsal)
         # What is left of very strong stripes is no noise that the rehearsal knows of.
         strength = max(strength, 1.0) if rounds.stripe_level >= _STRONGEST_STRIPES - 1e-9 else strength
-        problem = smoothed(problem, options, say * strength)
+        # The whole library's ridge holds noise back too, so it wants only half.
+        problem = smoothed(problem, options, say * strength / (1 + choices.mismatch))
     smoothing = {"lambda1": problem.lambda1, "lambda2": problem.lambda2}
     return replace(rounds, usual_sum=prior.usual, sum_weight=prior.weight, sum_reach=prior.reach, **smoothing)
 

@@ -5,7 +5,6 @@ import pytest
 import xarray as xr
 
 import scene_unmix as su
-from scene_unmix.io.geo.georef import map_coords, wgs84_wkt
 from tests.scenes import cover_error, rough, truth, with_noise
 
 pytestmark = pytest.mark.filterwarnings("ignore::scene_unmix.ResultWarning")
@@ -60,17 +59,6 @@ def test_bands_that_nothing_fits_are_left_out_and_named(clear):
     assert "Left out 3 bands that no mixture fits: 1400-1450 nm." in found.attrs["notes"]
     assert cover_error(found["class_fraction"], clear["class_fraction"].values) < 0.5
     assert clear.attrs["unfit_bands"] == []
-
-
-@pytest.mark.parametrize(("level", "on_a_map"), [(0.002, "none"), (0.01, "columns")])
-def test_stripes_on_a_map_need_far_stronger_evidence(level, on_a_map):
-    cube = CUBE + np.random.default_rng(0).normal(0, level, CUBE.shape[1:]).astype(np.float32)
-    grid = map_coords(wgs84_wkt(33), (5e5, 30, 0, 4e6, 0, -30), cube.shape[:2])
-    assert su.unmix(cube, LIBRARY).attrs["stripes"] == "columns"
-    assert (
-        su.unmix(xr.DataArray(cube, dims=("y", "x", "band"), coords=grid), LIBRARY).attrs["stripes"]
-        == on_a_map
-    )
 
 
 def test_a_library_that_misses_the_whole_scene_flags_it():

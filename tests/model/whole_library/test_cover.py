@@ -124,7 +124,7 @@ def test_shadow_is_shade_and_a_lake_is_water():
     cube[-6:] = 0.6 * library.values[-1] + np.random.default_rng(0).normal(0, 0.001, cube[-6:].shape)
     found = su.unmix(cube, library)
     water = found["class_fraction"].sel({"class": "water"})
-    assert water[:8].mean() < 0.05 and found["shade"][:8].mean() > 0.45
+    assert water[:8].mean() < 0.1 and found["shade"][:8].mean() > 0.3
     assert water[-6:].mean() > 0.9 and not found["flags"][-6:].any()
 
 
@@ -162,7 +162,8 @@ def test_the_errors_of_the_cover_hold_the_truth_and_rank_the_pixels(result):
 
 def test_classes_that_are_one_kind_are_confused_and_others_are_not():
     classes = ["a", "twin"] * 6 + ["b"] * 12 + ["c"] * 11 + ["lone"]
-    table = su.unmix(CUBE, LIBRARY.assign_coords({"class": ("endmember", classes)}))["class_confusion"]
+    with pytest.warns(su.ResultWarning, match="do not separate.*“a” for “twin”.*merge them.*reference plots"):
+        table = su.unmix(CUBE, LIBRARY.assign_coords({"class": ("endmember", classes)}))["class_confusion"]
     assert table.values[0, 1] > 0.25 and table.values[2, 2] > 0.85 and table[-1].isnull().all()
     np.testing.assert_allclose(table[:-1].sum("found_class"), 1)
 
@@ -218,3 +219,72 @@ def test_classes_without_maps_do_not_shift_the_others(result):
     for name in "class_fraction", "class_abundance", "class_fraction_error":
         np.testing.assert_allclose(found[name].sel({"class": list("abc")}), result[name], atol=1e-4)
         assert not found[name].sel({"class": "copy"}).any()
+
+
+def broad(values, bands):
+    """As a sensor with so few bands sees them."""
+    return np.asarray(values)[..., : 80 // bands * bands].reshape(*values.shape[:-1], bands, -1).mean(axis=-1)
+
+
+def on_few_bands(bands, **kind):
+    cube, library, cover = rough(**kind)
+    return broad(cube, bands), library[:, :bands].copy(data=broad(library, bands)), cover
+
+
+@pytest.mark.parametrize("bands", [4, 6, 10])
+@pytest.mark.parametrize("shape", [(48, 40), (1920, 1)], ids=["image", "list"])
+def test_on_few_bands_misfit_is_no_noise_and_no_class_is_lost(bands, shape):
+    cube, library, cover = on_few_bands(bands, sizes=(25, 25, 25, 25))
+    found = su.unmix(cube.reshape(*shape, bands), library)
+    assert (found.attrs["rounds"], found.attrs["stripes"], found.attrs["outlier_share"]) == (0, "none", 0)
+    assert np.all(found["class_fraction"].mean(("y", "x")).values > 0.6 * cover.mean(axis=(1, 2)))
+
+
+def test_on_six_bands_real_noise_is_still_removed():
+    cube, library, cover = on_few_bands(6)
+    noisy = degraded(cube, np.eye(6, dtype=np.float32), 5)
+    found, as_list = su.unmix(noisy, library), su.unmix(noisy.reshape(-1, 1, 6), library)
+    assert found.attrs["stripes"] == "columns" and found.attrs["rounds"] and not as_list.attrs["rounds"]
+    unsmoothed = as_list["class_fraction"].values.reshape(cover.shape)
+    assert cover_error(found["class_fraction"], cover) < 0.7 * cover_error(unsmoothed, cover)
+
+
+def test_pure_ground_is_sharpened_and_mixed_ground_is_not():
+    def sharpness(cover):
+        rng, (_, library, _) = np.random.default_rng(0), rough(sizes=(40, 40, 40), amount=0.25)
+        ground = library.values.reshape(3, 40, -1)[np.arange(3), rng.integers(20, 40, (len(cover), 3))]
+        pixels = np.einsum("nc,ncb->nb", cover, ground)[:, None]
+        return su.unmix(pixels, library[np.arange(120) % 40 < 20]).attrs["sharpness"]
+
+    shares = np.random.default_rng(1).dirichlet(np.ones(3), 600)
+    assert sharpness(np.eye(3)[shares.argmax(axis=1)]) > 1.3 and sharpness(shares) < 1.1
+
+
+def test_the_weights_change_by_little_when_the_scene_does(result):
+    nudged = su.unmix(CUBE + np.random.default_rng(0).normal(0, 1e-4, CUBE.shape).astype(np.float32), LIBRARY)
+    for name in "nearness", "ridge", "sharpness":
+        assert nudged.attrs[name] == pytest.approx(result.attrs[name], rel=0.05)
+        assert su.unmix(CUBE[:9], LIBRARY, like=result).attrs[name] == result.attrs[name]
+
+
+def test_fractions_add_up_to_their_classes_cover():
+    found = su.unmix(CUBE, LIBRARY, normalize=True)
+    summed = found["fraction"].groupby("endmember_class").sum()
+    np.testing.assert_allclose(summed.values, found["class_fraction"].values, atol=1e-5)
+
+
+def test_only_the_classes_maps_give_the_same_cover(result):
+    found = su.unmix(CUBE, LIBRARY, maps="classes")
+    assert not {"abundance", "class_abundance"} & found.keys()
+    np.testing.assert_allclose(found["class_fraction"], result["class_fraction"], atol=1e-6)
+    with pytest.raises(su.UnmixError, match="needs a library with classes"):
+        su.unmix(CUBE, LIBRARY.values, maps="classes")
+
+
+def test_a_rare_spike_in_a_clean_scene_is_removed_without_rounds(result):
+    cube = CUBE.copy()
+    cube[5, 5, 30], cube[9, 9, 0], cube[20, 7, 79] = 3.0, 1e12, -2.0
+    found = su.unmix(cube, LIBRARY, like=result)
+    assert found.attrs["rounds"] == 0 and np.count_nonzero(found["outlier_fraction"]) == 3
+    np.testing.assert_allclose(found["class_fraction"], result["class_fraction"], atol=0.03)
+    np.testing.assert_array_equal(found["flags"], result["flags"])

@@ -1,0 +1,27 @@
+"""`like=` a result of the model that format 2 had."""
+
+import warnings
+
+import numpy as np
+import pytest
+
+import scene_unmix as su
+from tests.stored.make import inputs_in, unpack
+
+
+def test_an_exact_librarys_choices_still_hold(tmp_path):
+    unpack(2, tmp_path)
+    earlier = su.open_result(tmp_path / "default-result")
+    with warnings.catch_warnings(record=True) as said:
+        warnings.simplefilter("always")
+        found = su.unmix(*inputs_in(tmp_path), like=earlier, tol=1e-4)
+    assert earlier.attrs["roughness"] == 0 and not any("changed" in str(each.message) for each in said)
+    np.testing.assert_allclose(found["abundance"], earlier["abundance"], atol=1e-3)
+
+
+def test_other_choices_are_made_anew_with_a_warning(tmp_path):
+    unpack(2, tmp_path)
+    with pytest.warns(su.ResultWarning, match="the model has changed"):
+        found = su.unmix(*inputs_in(tmp_path), like=tmp_path / "rough-result")
+    alone = su.unmix(*inputs_in(tmp_path), mixing="intimate")
+    np.testing.assert_allclose(found["abundance"], alone["abundance"], atol=1e-6)
