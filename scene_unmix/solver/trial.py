@@ -58,3 +58,12 @@ def trial_solve(engine: Engine) -> Iterator[tuple[str, np.ndarray]]:
 
 def trial_fit() -> LibraryFit:
     return LibraryFit(np.eye(3, 4), np.eye(4, 3) + 0.1, np.ones(3), near=0.1, sum_weight=0.1, brightness=1.0)
+
+
+def trial_mixtures(count: int, width: int, pixels: int) -> tuple[LibraryFit, np.ndarray]:
+    """A library of `count` spectra, and pixels that each take a few dozen of them, as real ones do."""
+    rng, bands = np.random.default_rng(0), width - 2
+    spectra = 0.3 + 0.1 * rng.normal(size=(count, bands)) / np.arange(1, bands + 1) ** 0.5
+    mixtures = spectra[rng.integers(count, size=(3, pixels))].mean(axis=0)
+    fit = LibraryFit(spectra, 30 * np.eye(bands), np.ones(count), near=0.4, sum_weight=1.2, brightness=1.0)
+    return fit, mixtures + 0.005 * rng.normal(size=mixtures.shape)

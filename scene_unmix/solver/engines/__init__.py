@@ -42,11 +42,16 @@ def device_memory(device: str = "auto", engine: str = "auto") -> int | None:
 @cache
 def _open(device: str, array: bool) -> Engine:
     if device == "auto":
+        if not cuda_device.count_gpus():
+            return _open("cpu", array)
+        from scene_unmix.solver.engines.cuda_timing import with_faster_fit
+
         try:
-            return _open("cuda" if cuda_device.count_gpus() else "cpu", array)
+            gpu = _open("cuda", array)
         except ResourceError as error:
             log.warning("Running on the CPU, because %s", error)
             return _open("cpu", array)
+        return gpu if array else with_faster_fit(gpu, _open("cpu", array))
     if device == "cuda":
         return cuda_device.open_gpu("array" if array else "cuda")
     if array:

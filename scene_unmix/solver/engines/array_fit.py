@@ -7,12 +7,12 @@ import numpy as np
 from scene_unmix.solver.engines.base import FIT_STEPS, FIT_TOLERANCE, SHORTEST_STEP
 from scene_unmix.solver.planes import Array
 
-_AT_ONCE = 2**22  # values in the products behind the pixels' matrices
+_AT_ONCE = 2**18  # values in the products behind the pixels' matrices, or as many as the answer has
 
 
 def solve(xp: ModuleType, table: Array, units: Array, targets: Array) -> Array:
     found = xp.zeros((len(table), len(targets)), dtype=np.float32)
-    count = max(_AT_ONCE // table.size, 1)
+    count = max(max(_AT_ONCE, found.size) // table.size, 1)
     for start in range(0, len(targets), count):
         amounts = _amounts(xp, table, targets[start : start + count])
         found[:, start : start + count] = (amounts * units).T.astype(np.float32)
@@ -28,7 +28,9 @@ def _amounts(xp: ModuleType, table: Array, targets: Array) -> Array:
         # The optimum if just the spectra that are in now stayed in.
         active = levels > 0
         matrices = xp.matmul(rows.T * active[:, None], rows) + xp.eye(rows.shape[1]) * variances[:, None]
-        aim = xp.linalg.solve(matrices, (wanted + xp.matmul(active * prices, rows))[..., None])[..., 0]
+        right = wanted + xp.matmul(active * prices, rows)
+        # Each equation in its own scale, or a very bright pixel's would mislead the choice of pivots.
+        aim = xp.linalg.solve(matrices / variances[..., None], (right / variances)[..., None])[..., 0]
         aimed = xp.matmul(aim, rows.T) - prices
         going = xp.where(active, -aimed, aimed).max(axis=1, keepdims=True) > FIT_TOLERANCE
         if not going.any():

@@ -14,12 +14,18 @@ from scene_unmix.solver.engines.cuda_kernels import (
     BUILDS,
     GENERAL,
     STRIPS,
+    TEAMS,
     Kernels,
+    fit_source,
     singles,
     slots_for,
+    source,
     strided,
 )
 from scene_unmix.solver.planes import Array
+
+# About as many threads as a large card runs at once. Beyond them the fit's teams take longer runs of pixels.
+FIT_THREADS = 2**16
 
 
 class CudaEngine(ArrayEngine):
@@ -27,7 +33,8 @@ class CudaEngine(ArrayEngine):
 
     def __init__(self, cupy: ModuleType) -> None:
         super().__init__(cupy)
-        self._launch = {slots: Kernels(cupy, slots).launch for slots in BUILDS}
+        self._launch = {slots: Kernels(cupy, source(slots)).launch for slots in BUILDS}
+        self._launch_fit = {widest: Kernels(cupy, fit_source(widest)).launch for widest in TEAMS}
 
     def _rows(self, matrix: np.ndarray, slots: int) -> Array:
         """A matrix with a column for each spectrum, as the kernels' `Row`s."""
@@ -50,6 +57,25 @@ class CudaEngine(ArrayEngine):
 
     def pixels(self, cube: Cube) -> Array:
         return cube.values.transpose(0, 2, 1)
+
+    def fit_library(self, table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> np.ndarray:
+        xp, (size, width), pixels = self.xp, table.shape, len(targets)
+        widest = next((widest for widest in TEAMS if width <= widest), None)
+        if not (widest and pixels):
+            return super().fit_library(table, units, targets)
+        if width % 4 or units.shape != (size,) or targets.shape[1] != width:
+            raise ValueError("the table must have whole blocks of columns, and match its units and targets")
+        # Two pixels at least, so that the start-up check takes every path that a scene does.
+        run = max(-(-pixels * TEAMS[widest] // FIT_THREADS), 2)
+        teams = -(-pixels // run)
+        rough = map(self._constant, (table.reshape(size, -1, 4).swapaxes(0, 1), np.abs(table).sum(axis=1)))
+        exact = (self.to_device(np.ascontiguousarray(array)) for array in (table, units, targets))
+        found = xp.zeros((size, pixels), dtype=np.float32)
+        kinds = (1, np.uint8), (2, np.int32), (2, np.float64)
+        scratch = [xp.empty((teams, rows, size), dtype=kind) for rows, kind in kinds]
+        launch = self._launch_fit[widest]
+        launch("fit", teams * TEAMS[widest], *exact, *rough, found, *scratch, size, width, pixels, run)
+        return self.to_host(found)
 
     def cube_pass(self, cube: Cube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
         rows, bands, cols = cube.values.shape

@@ -6,12 +6,13 @@ import numpy as np
 
 from scene_unmix.solver.engines.array import ArrayEngine
 from scene_unmix.solver.engines.base import Engine, Fit, Step
-from scene_unmix.solver.engines.cuda_kernels import STRIPS
+from scene_unmix.solver.engines.cuda_kernels import STRIPS, TEAMS
 from scene_unmix.solver.planes import Planes, padded_width
-from scene_unmix.solver.trial import trial_solve
+from scene_unmix.solver.trial import trial_mixtures, trial_solve
 
 TOLERANCE = 1e-4  # of an output's largest value; float32 rounding stays a hundred times below it
 _ROWS, _COLS, _BANDS = 11, 29, 13  # more than one block of threads, and a multiple of nothing
+_SPECTRA, _PIXELS = 75, 37  # of the fit, likewise
 # Every build of the kernels, with both kinds of norm.
 _CASES = [(members, grouped) for members in (*(n - 1 for n in STRIPS), max(STRIPS) + 1) for grouped in (1, 0)]
 
@@ -29,6 +30,9 @@ def _outputs(engine: Engine) -> Iterator[tuple[str, np.ndarray]]:
     for members, grouped in _CASES:
         for name, output in _kernel_outputs(engine, members, bool(grouped)):
             yield f"{name} with {members} spectra", output
+    for width in TEAMS:
+        fit, pixels = trial_mixtures(_SPECTRA, width, _PIXELS)
+        yield f"the last fit with {width} columns", fit.solve(engine, pixels)
     yield from trial_solve(engine)  # CuPy compiles the operations between our kernels on first use too.
 
 

@@ -1,8 +1,8 @@
 // What all kernels share. cuda_kernels.py defines the names in capitals and joins the files.
 //
-// No kernel uses shared memory, a barrier or an atomic. A thread writes only what no other thread
-// of its launch touches, so every sum has a fixed order and a run repeats to the bit.
-// Neighbouring threads work on neighbouring columns, the last axis of every large array.
+// No kernel uses an atomic, so every sum has a fixed order and a run repeats to the bit. Only the
+// fit's threads cooperate. Elsewhere a thread writes only what no other thread of its launch touches,
+// and neighbouring threads work on neighbouring columns, the last axis of every large array.
 
 typedef long long Index;
 

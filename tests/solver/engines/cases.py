@@ -4,10 +4,10 @@ import os
 
 import numpy as np
 import pytest
-from scene_unmix.solver.refit import Refit
 
 from scene_unmix.solver.engines.base import Fit, Step
 from scene_unmix.solver.finish import Ending, finish_tile
+from scene_unmix.solver.library_fit import LibraryFit
 from scene_unmix.solver.planes import Planes, padded_width
 from scene_unmix.solver.problem import Problem, SumPrior
 from scene_unmix.solver.regularizers import REGULARIZERS
@@ -121,11 +121,11 @@ class OneTile:
     def finish(self):
         members, bands = self.problem.spectra.shape
         library = np.vstack([self.problem.spectra, np.random.default_rng(0).random((3, bands))])
-        rows = np.arange(len(library))
-        refit = Refit(
-            rows, library, np.eye(bands) + 0.1, np.full(len(rows), 0.01), 2.0, share=0.5, detail=0.8
+        fit = LibraryFit(
+            library, 5 * np.eye(bands, min(bands, 9)) + 0.1, np.ones(len(library)), 0.2, 1.2, 2.0
         )
-        return finish_tile(*self._arguments(), (0, 0), Ending(refit, rows[:members]))
+        ending = Ending(fit, np.arange(members), share=0.5, kept=0.8)
+        return finish_tile(*self._arguments(), (0, 0), ending)
 
     def _controls(self):
         return Broadcast(self.problem, self.shared).controls(self.frame.cols, self.frame.cols)

@@ -10,7 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
-SHIM = Path(__file__).with_name("shim.h")
+SHIM, TEAMS = (Path(__file__).with_name(name) for name in ("shim.h", "teams.h"))
 # Out-of-range indexing of a Row, a misaligned Row and signed overflow stop the process.
 FLAGS = [
     "-std=c++14",
@@ -29,7 +29,7 @@ def kernel_names(code):
     """The kernels that a build defines."""
     slots = _define(code, "SLOTS")
     kept = re.sub(r"#if SLOTS\n(.*?)(?:#else\n(.*?))?#endif", r"\1" if slots else r"\2", code, flags=re.S)
-    return re.findall(r"^KERNEL (\w+)\(", kept, flags=re.M)
+    return re.findall(r"^(?:KERNEL|extern .*\)) (\w+)\(", kept, flags=re.M)
 
 
 def _define(code, name):
@@ -38,13 +38,15 @@ def _define(code, name):
 
 @cache
 def _build(code):
-    exports = "".join(f"EXPORT({name})\n" for name in kernel_names(code))
+    code, in_teams = re.subn(r"#define TEAM \d+\n", lambda line: f'{line[0]}#include "{TEAMS}"\n', code)
+    run = "run_teams" if in_teams else "run_threads"
+    exports = "".join(f"EXPORT({name}, {run})\n" for name in kernel_names(code))
     with tempfile.TemporaryDirectory() as folder:
         command = ["g++", *FLAGS, *CHECKS, "-include", SHIM, "-x", "c++", "-", "-o", f"{folder}/kernels.so"]
         built = subprocess.run(command, input=f"{code}\n{exports}", text=True, capture_output=True)
         if built.returncode:
             raise RuntimeError(built.stderr)
-        return ctypes.CDLL(f"{folder}/kernels.so")
+        return ctypes.PyDLL(f"{folder}/kernels.so")  # which keeps the GIL
 
 
 class HostModule:
@@ -62,6 +64,8 @@ class HostKernel:
         library = _build(code)
         self.device, self.name, self.run = device, name, library[f"run_{name}"]
         self.slots, self.most_threads = _define(code, "SLOTS"), _define(code, "THREADS")
+        self.run.restype = ctypes.c_bool
+        self.multiply_adds = np.ctypeslib.as_array((ctypes.c_int64 * 2).in_dll(library, "multiply_adds"))
         kind = library[f"kind_{name}"]
         kind.restype = ctypes.c_char_p
         self.kinds = [name.decode() for name in itertools.takewhile(bool, map(kind, itertools.count()))]
@@ -77,7 +81,10 @@ class HostKernel:
         cells = [self._cell(position, arg) for position, arg in enumerate(args)]
         pointers = (ctypes.c_void_p * len(cells))(*map(ctypes.addressof, cells))
         self.device.record("launch", self.name)
-        self.run(pointers, int(blocks), int(threads), ctypes.c_bool(self.device.backwards))
+        self.multiply_adds[:] = 0
+        if not self.run(pointers, int(blocks), int(threads), ctypes.c_bool(self.device.backwards)):
+            raise RuntimeError(f"{self.name}: the threads of a team did not keep together")
+        self.device.multiply_adds += self.multiply_adds
         for array in filter(self.device.owns, args):
             array.check_margins()
 

@@ -114,6 +114,7 @@ class StandIn(ModuleType):
         self.log = []  # (upload | launch | wait, what, bytes)
         self.used = set()  # (name, count of positional arguments, keywords)
         self.backwards = False  # the order in which a kernel's threads run
+        self.multiply_adds = np.zeros(2, np.int64)  # of the kernels, in float32 and in float64
         self.held = self.peak = 0
         self.limit = limit  # of the pool; 0 for none
         runtime = SimpleNamespace(

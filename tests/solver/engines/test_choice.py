@@ -1,14 +1,17 @@
 """How a process chooses its engine, and the check on first use of a GPU."""
 
+import logging
 import os
 import subprocess
 import sys
+from types import SimpleNamespace
 
 import pytest
 
 from scene_unmix.errors import InputError, MissingExtraError, ResourceError
 from scene_unmix.pipeline.cluster.runner import describe_process
-from scene_unmix.solver.engines import cuda_check, cuda_kernels, device_memory, get_engine
+from scene_unmix.solver.engines import cuda_check, cuda_kernels, cuda_timing, device_memory, get_engine
+from scene_unmix.solver.engines.cuda_timing import fit_seconds as really_timed
 from tests.solver.engines.cases import OneTile, scene_case
 from tests.solver.engines.host_shim import kernel_names
 from tests.solver.engines.stand_in import StandIn
@@ -44,6 +47,45 @@ def test_choices_where_there_is_a_gpu(install_cupy, stand_in, options, expected)
     assert chosen(*options) == expected
     assert bool(stand_in.log) == (expected[1] == "cuda")
     assert device_memory(*options) == (2**33 - stand_in.held if expected[1] == "cuda" else None)
+
+
+@pytest.mark.parametrize(
+    ("seconds", "name", "place", "words"),
+    [
+        (0.01, "cuda", "cuda", "on the GPU: a trial took 10.0 ms on the GPU and 40.0 ms on one CPU core"),
+        (
+            0.3,
+            "cuda+numba",
+            "cpu",
+            "on the CPU: a trial took 300.0 ms on the GPU and 40.0 ms on one CPU core",
+        ),
+    ],
+)
+def test_auto_fits_on_the_faster_and_says_why(
+    install_cupy, stand_in, fit_seconds, caplog, seconds, name, place, words
+):
+    install_cupy(stand_in)
+    fit_seconds["cuda"] = seconds
+    with caplog.at_level(logging.INFO, "scene_unmix"):
+        engine = get_engine()
+        assert get_engine() is engine
+    assert (engine.name, engine.device, engine.fit_device) == (name, "cuda", place)
+    assert caplog.messages == [f"The last fit runs {words}."]
+    stand_in.log.clear()
+    OneTile(engine, *scene_case()).advance().finish()
+    launched = {what for kind, what, _ in stand_in.log if kind == "launch"}
+    assert "primal" in launched and ("fit" in launched) == (place == "cuda")
+    assert get_engine("cuda").fit_device == get_engine("auto", "cuda").fit_device == "cuda"
+
+
+def test_the_trial_is_timed_from_host_to_host(install_cupy, stand_in, monkeypatch):
+    """On a clock that moves only while the host waits for the device."""
+    install_cupy(stand_in)
+    get_engine("cuda")
+    clock = SimpleNamespace(perf_counter=lambda: sum(kind == "wait" for kind, _, _ in stand_in.log))
+    for name, value in {"fit_seconds": really_timed, "PIXELS": 9, "time": clock}.items():
+        monkeypatch.setattr(cuda_timing, name, value)
+    assert get_engine().fit_device == "cpu"
 
 
 @pytest.mark.parametrize(
@@ -110,7 +152,10 @@ def test_the_first_use_checks_every_kernel_of_every_build_once(install_cupy, sta
     stand_in.RawModule = note
     install_cupy(stand_in)
     engine = get_engine()
-    sources = map(cuda_kernels.source, cuda_kernels.BUILDS)
+    sources = (
+        *map(cuda_kernels.source, cuda_kernels.BUILDS),
+        *map(cuda_kernels.fit_source, cuda_kernels.TEAMS),
+    )
     assert sorted(built) == sorted((code, name) for code in sources for name in kernel_names(code))
     stand_in.log.clear()
     assert get_engine("cuda") is engine
@@ -141,9 +186,12 @@ def test_the_check_has_room_for_rounding(install_cupy, stand_in, monkeypatch):
     assert chosen("cuda") == ("cuda", "cuda")
 
 
-def miscompile(stand_in):
-    build = stand_in.RawModule
-    stand_in.RawModule = lambda *, code: build(code=code.replace("bound / norm", "1.01f * bound / norm"))
+def miscompile(right, wrong):
+    def spoil(stand_in):
+        build = stand_in.RawModule
+        stand_in.RawModule = lambda *, code: build(code=code.replace(right, wrong))
+
+    return spoil
 
 
 def lose_precision(stand_in):
@@ -154,7 +202,8 @@ def lose_precision(stand_in):
 @pytest.mark.parametrize(
     ("fault", "words"),
     [
-        (miscompile, "disagrees with the CPU.*the iteration"),
+        (miscompile("* units[k]", "* units[k] * 1.001"), "disagrees with the CPU.*the last fit"),
+        (miscompile("bound / norm", "1.01f * bound / norm"), "disagrees with the CPU.*the iteration"),
         (lose_precision, "disagrees with the CPU"),
         (lambda cupy: setattr(cupy, "einsum", failing("no header")), r"cannot run a test tile \(no header"),
         (

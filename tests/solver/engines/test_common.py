@@ -4,7 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from scipy.optimize import nnls
 
 from scene_unmix.solver.engines.array import ArrayEngine
 from scene_unmix.solver.regularizers import REGULARIZERS
@@ -153,13 +152,13 @@ def test_an_iteration_reaches_one_pixel(engine, members):
 @pytest.mark.parametrize(("regularizer", "members"), [*((name, 4) for name in REGULARIZERS), ("htv", 34)])
 def test_the_tile_functions_give_the_reference_answer(engine, regularizer, members):
     scene, problem = scene_case(regularizer, members)
-    reference = ArrayEngine()
-    found, expected = (OneTile(each, scene, problem).advance(5).finish() for each in (engine, reference))
+    found, totals = OneTile(engine, scene, problem).advance(5).finish()
+    expected, expected_totals = OneTile(ArrayEngine(), scene, problem).advance(5).finish()
     # Loose, since a residual that rounds across the threshold changes the path, though not the limit.
     for name in ("abundance", "residual_rmse", "misfit", "linkage"):
         assert type(getattr(found, name)) is np.ndarray
         assert_close(getattr(found, name), getattr(expected, name), 1e-2)
-    assert found.totals.penalty == pytest.approx(expected.totals.penalty, rel=1e-3)
+    assert totals.penalty == pytest.approx(expected_totals.penalty, rel=1e-3)
 
 
 def test_mix_multiplies_each_pixel_of_a_view(engine):
@@ -174,20 +173,3 @@ def test_a_run_repeats_to_the_bit(engine, members):
     first, second = (OneTile(engine, *scene_case(members=members)).advance(2) for _ in range(2))
     np.testing.assert_array_equal(engine.to_host(first.state), engine.to_host(second.state))
     np.testing.assert_array_equal(first.shared.stripe, second.shared.stripe)
-
-
-@pytest.mark.parametrize(("size", "bands"), [(1, 3), (7, 12), (30, 6), (120, 40)])
-def test_the_active_set_finds_each_problems_optimum(engine, size, bands):
-    rng = np.random.default_rng(size)
-    spectra = rng.random((size, bands))
-    spectra /= np.linalg.norm(spectra, axis=1, keepdims=True)
-    targets = np.vstack([rng.normal(0.5, 0.3, (9, bands)), np.zeros(bands), -np.ones(bands)])[
-        rng.permutation(11)
-    ]
-    ridge, scales = 10 ** rng.uniform(-5, -2, size), rng.uniform(0.1, 2, len(targets))
-    tie = rng.uniform(0, 0.2, size)
-    given = spectra @ spectra.T, ridge, tie, scales, targets @ spectra.T
-    found = engine.to_host(engine.nonnegative(*map(engine.to_device, given)))
-    for solution, target, scale in zip(found, targets, scales, strict=True):
-        stacked = np.vstack([spectra.T, np.diag(np.sqrt(scale * ridge)), np.sqrt(scale) * tie])
-        np.testing.assert_allclose(solution, nnls(stacked, np.r_[target, np.zeros(size + 1)])[0], atol=1e-7)

@@ -50,7 +50,7 @@ def test_the_order_of_threads_changes_nothing(stand_in, regularizer, members):
     runs = []
     for stand_in.backwards in (False, True):
         tile = OneTile(CudaEngine(stand_in), *scene_case(regularizer, members)).advance()
-        runs.append((stand_in.asnumpy(tile.state), tile.shared.stripe, tile.finish().residual_rmse))
+        runs.append((stand_in.asnumpy(tile.state), tile.shared.stripe, tile.finish()[0].residual_rmse))
     for forwards, backwards in zip(*runs, strict=True):
         np.testing.assert_array_equal(forwards, backwards)
 
@@ -115,7 +115,7 @@ def test_the_stand_in_counts_hidden_waits():
     ],
 )
 def test_the_shim_refuses_a_wrong_launch(stand_in, position, wrong, error):
-    launch = cuda_kernels.Kernels(stand_in, cuda_kernels.GENERAL).launch
+    launch = cuda_kernels.Kernels(stand_in, cuda_kernels.source(cuda_kernels.GENERAL)).launch
     args = [*(stand_in.zeros(size, dtype=np.float32) for size in (24, 12, 24, 48)), 2, 3, 4, np.float32(1)]
     launch("clip_residual", 12, *args)
     args[position : position + 1] = wrong(stand_in)

@@ -18,6 +18,7 @@ from scene_unmix.solver.engines.cuda import CudaEngine
 from tests.solver.engines.cases import OneTile, scene_case, unavailable
 from tests.solver.engines.host_shim import kernel_names
 
+ARCHITECTURES = 70, 75, 80, 86, 89, 90
 UFUNC_KEYWORDS = {"out", "dtype", "casting"}  # CuPy's ufuncs take no `where` or `order`
 
 
@@ -43,12 +44,10 @@ def nvrtc(cupy):
     return nvrtc
 
 
-@pytest.mark.parametrize("architecture", [70, 75, 80, 86, 89, 90])
-@pytest.mark.parametrize("slots", cuda_kernels.BUILDS)
-def test_nvrtc_builds_every_kernel_and_keeps_it_in_registers(nvrtc, slots, architecture):
+def compiled(nvrtc, code, architecture):
+    """The compiler's log and the assembly."""
     if architecture not in nvrtc.getSupportedArchs():
         unavailable(f"this NVRTC cannot build for sm_{architecture}")
-    code = cuda_kernels.source(slots)
     # What CuPy passes; its default standard has been each of these two.
     standard = "--std=c++11" if architecture < 80 else "--std=c++17"
     options = [f"-arch=sm_{architecture}", standard, "-ftz=true", "--device-as-default-execution-space"]
@@ -63,10 +62,30 @@ def test_nvrtc_builds_every_kernel_and_keeps_it_in_registers(nvrtc, slots, archi
     assert binary.startswith(b"\x7fELF")
     assert sorted(re.findall(r"entry function '(\w+)'", log)) == sorted(kernel_names(code))
     assert not re.search(r"kernels\.cu.*warning", log)
+    return log, assembly
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize("slots", cuda_kernels.BUILDS)
+def test_nvrtc_builds_every_kernel_and_keeps_it_in_registers(nvrtc, slots, architecture):
+    log, assembly = compiled(nvrtc, cuda_kernels.source(slots), architecture)
     # The assembler may spill a number or two to fit more threads, but never a whole Row.
     assert max(map(int, re.findall(r"(\d+) bytes stack frame", log))) < 4 * min(cuda_kernels.STRIPS)
-    # The host shim is faithful only while threads do not cooperate. Doubles would be slow.
+    # The host runs these threads one after another. Doubles would be slow.
     assert not re.search(r"\b(atom|red|bar|barrier|shfl|vote)\.|\.shared\b|\.f64\b", assembly)
+
+
+@pytest.mark.parametrize("architecture", ARCHITECTURES)
+@pytest.mark.parametrize("widest", cuda_kernels.TEAMS)
+def test_the_fit_keeps_within_the_limits_of_a_block(nvrtc, widest, architecture):
+    log, assembly = compiled(nvrtc, cuda_kernels.fit_source(widest), architecture)
+    registers, shared, stack = (
+        int(re.search(rf"(\d+) {what}", log)[1]) for what in ("registers", "bytes smem", "bytes stack frame")
+    )
+    assert registers <= 128 and shared <= 48 * 1024 and stack == 0
+    # The host knows only these ways for threads to meet.
+    meetings = set(re.findall(r"\b(?:atom|red|bar|barrier|shfl|vote|match)\.[a-z.]+(?=[.;\s])", assembly))
+    assert meetings == {"bar.warp.sync", "shfl.sync.bfly", "vote.sync.ballot"}
 
 
 def signature(function):

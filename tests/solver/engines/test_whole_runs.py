@@ -13,6 +13,7 @@ from scene_unmix.errors import MissingExtraError, ResourceError
 from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.pipeline.planning import sharing
 from scene_unmix.pipeline.tiles.memory_and_scratch import Place
+from scene_unmix.solver.engines import get_engine
 from scene_unmix.solver.engines.cuda_device import count_gpus
 from scene_unmix.solver.problem import HALO
 from tests.pipeline.cluster.test_clusters import client  # noqa: F401
@@ -53,12 +54,29 @@ def test_tiles_on_a_gpu_give_the_answer_of_the_cpu(gpu, run):
     size, options = RUNS[run]
     scene, library = inputs(size)
     expected = su.unmix(scene, library, device="cpu", max_rounds=6, **options)
+    assert expected.attrs["rounds"]
     for engine in ("cuda", "array"):
         found = su.unmix(scene, library, engine=engine, tile=(24, 16), max_rounds=6, **options)
         assert (found.attrs["device"], found.attrs["engine"]) == ("cuda", engine)
         for name in expected.data_vars.keys() & {"abundance", "abundance_error", "residual_rmse", "stripe"}:
             assert_close(found[name].to_numpy(), expected[name].to_numpy(), 1e-2)
         assert found.attrs["objective"] == pytest.approx(expected.attrs["objective"], rel=1e-3)
+
+
+@pytest.mark.parametrize("slow", [False, True], ids=["a quick GPU", "a slow GPU"])
+def test_a_clean_scene_is_only_fitted_and_on_the_faster_device(install_cupy, stand_in, fit_seconds, slow):
+    library = inputs()[1]
+    scene = np.random.default_rng(0).dirichlet(np.ones(3), (12, 15)) @ library.to_numpy()[:3]
+    scene[2:5, 4:8] = np.nan
+    expected = su.unmix(scene, library.to_numpy(), device="cpu")
+    install_cupy(stand_in)
+    fit_seconds["cuda"] *= 100 if slow else 1
+    get_engine()
+    stand_in.log.clear()
+    found = su.unmix(scene, library.to_numpy())
+    assert (found.attrs["rounds"], found.attrs["engine"]) == (0, "cuda+numba" if slow else "cuda")
+    assert {what for kind, what, _ in stand_in.log if kind == "launch"} == (set() if slow else {"zeros", "fit"})
+    np.testing.assert_allclose(found.abundance, expected.abundance, atol=1e-6)
 
 
 def test_only_halos_and_sums_cross_between_rounds(install_cupy, stand_in):
