@@ -11,7 +11,7 @@ from scene_unmix.solver.engines.base import Engine
 from scene_unmix.solver.library_fit import LibraryFit
 from scene_unmix.solver.trial import trial_mixtures
 
-# A middling library, and enough pixels to fill a large card. A CPU core takes under a tenth of a second.
+# A middling library, and enough pixels to fill a large card.
 SPECTRA, WIDTH, PIXELS = 256, 16, 8192
 _REPEATS = 3  # The first may compile, or find the card's clock slowed down.
 

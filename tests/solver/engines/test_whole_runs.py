@@ -65,17 +65,21 @@ def test_tiles_on_a_gpu_give_the_answer_of_the_cpu(gpu, run):
 
 @pytest.mark.parametrize("slow", [False, True], ids=["a quick GPU", "a slow GPU"])
 def test_a_clean_scene_is_only_fitted_and_on_the_faster_device(install_cupy, stand_in, fit_seconds, slow):
-    library = inputs()[1]
-    scene = np.random.default_rng(0).dirichlet(np.ones(3), (12, 15)) @ library.to_numpy()[:3]
+    made = make_scene((24, 30), bands=48)
+    library = made.library.to_numpy()
+    scene = made.abundance.transpose("y", "x", ...).to_numpy()[..., :4] @ library[:4]
+    library = library[1:] * np.linspace(0.9, 1.1, 48)  # An exact one would be given rounds.
     scene[2:5, 4:8] = np.nan
-    expected = su.unmix(scene, library.to_numpy(), device="cpu")
+    expected = su.unmix(scene, library, device="cpu")
     install_cupy(stand_in)
     fit_seconds["cuda"] *= 100 if slow else 1
     get_engine()
     stand_in.log.clear()
-    found = su.unmix(scene, library.to_numpy())
+    found = su.unmix(scene, library)
     assert (found.attrs["rounds"], found.attrs["engine"]) == (0, "cuda+numba" if slow else "cuda")
-    assert {what for kind, what, _ in stand_in.log if kind == "launch"} == (set() if slow else {"zeros", "fit"})
+    assert {what for kind, what, _ in stand_in.log if kind == "launch"} == (
+        set() if slow else {"zeros", "fit"}
+    )
     np.testing.assert_allclose(found.abundance, expected.abundance, atol=1e-6)
 
 
