@@ -21,13 +21,13 @@ log = logging.getLogger(__name__)
 def with_faster_fit(gpu: Engine, cpu: Engine) -> Engine:
     """`gpu`, or a copy of it that leaves the library's fit to `cpu`."""
     trial = trial_mixtures(SPECTRA, WIDTH, PIXELS)
-    on_gpu, on_cpu = fit_seconds(gpu, *trial), fit_seconds(cpu, *trial)
-    log.info(
-        "The last fit runs on the %s: a trial took %.1f ms on the GPU and %.1f ms on one CPU core.",
-        "GPU" if on_gpu <= on_cpu else "CPU",
-        1e3 * on_gpu,
-        1e3 * on_cpu,
-    )
+    on_cpu = fit_seconds(cpu, *trial)
+    try:
+        on_gpu = fit_seconds(gpu, *trial)
+        reason = f"a trial took {1e3 * on_gpu:.1f} ms on the GPU and {1e3 * on_cpu:.1f} ms on one CPU core"
+    except MemoryError:  # as CuPy's is
+        on_gpu, reason = np.inf, "the GPU has too little memory for a trial"
+    log.info("The last fit runs on the %s: %s.", "GPU" if on_gpu <= on_cpu else "CPU", reason)
     if on_gpu <= on_cpu:
         return gpu
     both: Any = copy.copy(gpu)

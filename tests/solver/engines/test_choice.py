@@ -78,6 +78,17 @@ def test_auto_fits_on_the_faster_and_says_why(
     assert get_engine("cuda").fit_device == get_engine("auto", "cuda").fit_device == "cuda"
 
 
+def test_a_gpu_too_full_for_the_trial_leaves_the_fit_to_the_cpu(install_cupy, stand_in, monkeypatch, caplog):
+    install_cupy(stand_in)
+    get_engine("cuda")
+    stand_in.limit = 1
+    monkeypatch.setattr(cuda_timing, "fit_seconds", really_timed)
+    monkeypatch.setattr(cuda_timing, "PIXELS", 9)
+    with caplog.at_level(logging.INFO, "scene_unmix"):
+        assert get_engine().fit_device == "cpu"
+    assert "too little memory" in caplog.text
+
+
 def test_the_trial_is_timed_from_host_to_host(install_cupy, stand_in, monkeypatch):
     """On a clock that moves only while the host waits for the device."""
     install_cupy(stand_in)
