@@ -230,4 +230,4 @@ def test_too_few_bands_for_the_library_are_pointed_out():
     scene, library = inputs()
     for step, told in (1, False), (10, True):
         notes = su.unmix(scene[..., ::step].values, library[:, ::step].values).attrs["notes"]
-        assert any("With 3 bands for 6 spectra" in note for note in notes) == told
+        assert any("bands are too few" in note for note in notes) == told

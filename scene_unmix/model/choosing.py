@@ -54,6 +54,8 @@ def choose(
     given = None if given is None else given / slope
     sigma = np.where(white.min(axis=0) > 0, white.min(axis=0), white.max(axis=0))[fittable]
     stripes = find_stripes(windows) if options.stripes == "auto" else options.stripes
+    if cleared and stripes == "none" != options.stripes:  # Spikes may hide them.
+        stripes = find_stripes(cleared.laid_out(cleared.cleaned.pixels))
     noisy = believed < 1 or stripes != "none" or asks_for_rounds(options)
     noisy |= given is not None and ground_share(given, weights.brightness) < 1
 

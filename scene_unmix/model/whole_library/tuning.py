@@ -13,9 +13,10 @@ from scene_unmix.solver.engines import get_engine
 _LEAST_MISFIT = 0.005  # with few bands a large library leaves none, and is no closer for that
 _RESIDUAL_SHAPES = 12
 _FARTHEST = 2.0  # times the usual residual; a pixel's counts no further
-_MIXTURES, _CONCENTRATIONS = 900, (0.03, 0.1, 0.3, 1.0, 3.0)  # of their Dirichlet shares: from pure to even
+_MIXTURES, _CONCENTRATIONS = 1800, (0.03, 0.1, 0.3, 1.0, 3.0)  # of their Dirichlet shares: from pure to even
 _SIMULATED = 0.35  # of the hidden misfit: the spectra that are held out bring the rest
-_PLAIN, _PLAIN_SAY = 300, 0.3  # even mixtures of all the classes without misfit, and their weight
+_LIGHT = 0.12  # slope and shadow vary a pixel's brightness by about this share
+_PLAIN, _PLAIN_SAY = 450, 0.3  # even mixtures of all the classes without misfit, and their weight
 # Ground that is unlike the library is pushed to the library's extremes, and so looks purer than it is.
 _PURITY = 0.95
 _COMPARED = 12  # the commonest classes, by which purity is judged
@@ -51,6 +52,7 @@ def cross_validate(library: Library, pixels: np.ndarray, weights: Weights, noise
     misfits, noises = rng.normal(size=(2, *like_scene.shape))
     misfits = _SIMULATED * library.hidden**0.5 * misfits @ root
     like_scene += misfits * np.linalg.norm(like_scene, axis=1, keepdims=True) + noise * noises
+    like_scene *= np.exp(_LIGHT * rng.normal(size=(_MIXTURES, 1)))
     # A scene's commonest pixels must not decide alone, or a rare class inside them would be lost.
     plain, plain_truth = _mixtures(
         library, 1 / np.bincount(library.codes)[library.codes], (1.0,), _PLAIN, rng

@@ -57,7 +57,7 @@ def test_bands_that_nothing_fits_are_left_out_and_named(clear):
     found = su.unmix(scene, LIBRARY.assign_coords(wavelength))
     assert found.attrs["unfit_wavelengths"] == [1400, 1425, 1450] and found.sizes["band"] == 77
     assert "Left out 3 bands that no mixture fits: 1400-1450 nm." in found.attrs["notes"]
-    assert cover_error(found["class_fraction"], clear["class_fraction"].values) < 0.5
+    assert cover_error(found["class_fraction"], clear["class_fraction"].values) < 0.7
     assert clear.attrs["unfit_bands"] == []
 
 

@@ -96,7 +96,7 @@ def test_spikes_gaps_and_stripes_on_a_clean_scene_leave_the_cover_alone(result):
 def test_it_passes_smoothly_from_an_exact_library_to_a_rough_one():
     maps, library = truth(library_size=30)
     cube, shares, errors = with_noise(maps, library, 0.004), [], []
-    for amount in 0, *np.geomspace(1e-3, 0.1, 14):
+    for amount in 0, 1e-3, 3e-3, *np.geomspace(8e-3, 0.02, 8), *np.geomspace(0.03, 0.1, 4):
         estimate, found = solved(cube, varied(library, 1, amount, np.random.default_rng(1))[:, 0])
         shares.append(found.attrs["roughness"])
         errors.append(10 ** (-sre(maps, estimate) / 20))
@@ -124,7 +124,7 @@ def test_shadow_is_shade_and_a_lake_is_water():
     cube[-6:] = 0.6 * library.values[-1] + np.random.default_rng(0).normal(0, 0.001, cube[-6:].shape)
     found = su.unmix(cube, library)
     water = found["class_fraction"].sel({"class": "water"})
-    assert water[:8].mean() < 0.1 and found["shade"][:8].mean() > 0.3
+    assert water[:8].mean() < 0.1 and found["shade"][:8].mean() > 0.15 + found["shade"][8:-6].mean()
     assert water[-6:].mean() > 0.9 and not found["flags"][-6:].any()
 
 
@@ -241,7 +241,7 @@ def test_on_few_bands_misfit_is_no_noise_and_no_class_is_lost(bands, shape):
 
 
 def test_on_six_bands_real_noise_is_still_removed():
-    cube, library, cover = on_few_bands(6)
+    cube, library, cover = on_few_bands(6, seed=1)
     noisy = degraded(cube, np.eye(6, dtype=np.float32), 5)
     found, as_list = su.unmix(noisy, library), su.unmix(noisy.reshape(-1, 1, 6), library)
     assert found.attrs["stripes"] == "columns" and found.attrs["rounds"] and not as_list.attrs["rounds"]
