@@ -26,7 +26,7 @@ from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.local import LocalCluster
 
 ROUNDS = 6
-OPTIONS = {"tol": 1e-9, "max_rounds": ROUNDS, "checkpoint_every": 0, "progress": False}
+OPTIONS = {"tol": 1e-9, "max_rounds": ROUNDS, "checkpoint_every": 0, "wait": 60, "progress": False}
 RUNS_A_CLUSTER = 8  # A local cluster replaces each worker ten times.
 HUNG_SECONDS = 600
 
@@ -100,6 +100,7 @@ def soak(folder, runs, seed=0, start=own_cluster):
             ending, struck = run_killed(unmix, processes, rng.uniform(0, seconds[turn]))
             tries, done = tries + 1, done + struck
             if isinstance(ending, ResourceError):
+                tries = 0  # Dask does not replace a worker that was killed as it started.
                 yield f"error: {ending}"
             elif struck:
                 np.testing.assert_allclose(
