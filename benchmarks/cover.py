@@ -1,6 +1,6 @@
 """Accuracy where the library only resembles the ground, as Markdown tables.
 
-python -m benchmarks.cover [peers] [targets] [parts] [errors] [extent] [noisy_extent] [--seed 0]
+python -m benchmarks.cover [peers] [targets] [parts] [errors] [extent] [noisy_extent] [repeats] [--seed 0]
 """
 
 import warnings
@@ -17,43 +17,55 @@ import scene_unmix as su
 from benchmarks import real_scenes as real
 from benchmarks.accuracy import table
 from benchmarks.command import run_with_seed
-from benchmarks.peers import emit_cover, mesma_cover, nnls_cover
+from benchmarks.peers import emit_cover, fcls_cover, forest_cover, kernel_cover, mesma_cover, nnls_cover
 from benchmarks.real_scenes import Ground
 from benchmarks.scenes import data_folder
 from scene_unmix.evaluate.synthetic import add_noise
 
-SCORED = 1600  # pixels of a scene, at most
-SENTINEL_2 = [(459, 525), (542, 578), (649, 680), (697, 712), (733, 748), (773, 793), (780, 886), (854, 875)]
-SENTINEL_2 += [(1568, 1659), (2115, 2290)]
+SCORED = 800  # pixels of a scene, at most
 LANDSAT = [(452, 512), (533, 590), (636, 673), (851, 879), (1566, 1651), (2107, 2294)]
 PEERS = {"NNLS": nnls_cover, "EMIT": emit_cover, "MESMA": mesma_cover}
+ALL_PEERS = PEERS | {"FCLS": fcls_cover, "kernel ridge": kernel_cover, "forest": forest_cover}
 
 
 def noisy(ground: Ground, seed: int) -> Ground:
     return ground._replace(cube=add_noise(ground.cube, 5, seed).scene.values)
 
 
+# Rows that begin with the same word are one ground. The extracts come with three libraries, and all count.
+EXTRACTS = {
+    "Australia": "australia",
+    "Australia, foreign library": "australia_foreign",
+    "Territory": "territory",
+    "Crops": "crops",
+    "Boreal": "boreal",
+    "Pines": "pines",
+    "Flood": "flood",
+    "Savanna": "savanna",
+}
 SCENES: dict[str, Callable[[int], Ground]] = {
-    "Berlin, 4 classes": lambda seed: real.berlin(),
+    **{label: lambda seed, name=name: real.extract(name, seed % 3) for label, name in EXTRACTS.items()},
+    "Berlin": lambda seed: real.berlin(),
     "Berlin, 6 classes": lambda seed: real.berlin(3),
-    "Berlin, part": lambda seed: real.berlin(part=True),
-    "Berlin, Sentinel-2 bands": lambda seed: real.berlin().seen_as(SENTINEL_2),
     "Berlin, Landsat bands": lambda seed: real.berlin().seen_as(LANDSAT),
-    "Berlin, 5 spectra a class": lambda seed: real.thinned(real.berlin(), 5),
     "Berlin, class means": lambda seed: real.thinned(real.berlin(), 1),
     "Berlin, foreign library": lambda seed: real.berlin_with_earthlib(),
-    "Berlin, part, noisy": lambda seed: noisy(real.berlin(part=True), seed),
+    "Synthetic, dryland": lambda seed: real.unseen(real.DRYLAND, seed),
+    "Synthetic, city": lambda seed: real.unseen([*real.DRYLAND, real.ROOFS, real.PAVING], seed),
+    "Minerals": real.minerals,
+}
+APART: dict[str, Callable[[int], Ground]] = {  # from the mean
     "Jasper, 4 spectra": lambda seed: real.jasper("Jasper_GT.mat"),
     "Jasper, 529 spectra": lambda seed: real.jasper("spectral_library_jasperRidge.mat"),
-    "Dryland": lambda seed: real.unseen(real.DRYLAND, seed),
-    "City": lambda seed: real.unseen([*real.DRYLAND, real.ROOFS, real.PAVING], seed),
+    "Berlin, noisy": lambda seed: noisy(real.berlin(part=True), seed),
+    "Berlin, Landsat bands, noisy": lambda seed: noisy(real.berlin(part=True).seen_as(LANDSAT), seed),
     "Dryland, noisy": lambda seed: noisy(real.unseen(real.DRYLAND, seed), seed),
 }
 
 
 @cache
 def scored(name: str, seed: int) -> tuple[Ground, tuple[np.ndarray, ...]]:
-    ground = SCENES[name](seed)
+    ground = (SCENES | APART)[name](seed)
     known = np.argwhere(np.isfinite(ground.cover).all(-1) & np.isfinite(ground.cube).all(-1))
     return ground, tuple(np.random.default_rng(0).permutation(known)[:SCORED].T)
 
@@ -62,9 +74,18 @@ def ours(ground: Ground, **options: Any) -> xr.Dataset:
     return su.unmix(ground.cube, ground.library, workers=0, **options).transpose("y", "x", ...)
 
 
-def error(name: str, seed: int) -> float:
-    ground, at = scored(name, seed)
-    return points(ours(ground)["class_fraction"].values[at], ground.cover[at])
+def draws(name: str, seed: int) -> range:
+    return range(seed, seed + (3 if name in EXTRACTS else 1))
+
+
+def error(name: str, seed: int, peer: Callable[..., np.ndarray] | None = None) -> float:
+    def of(ground: Ground, at: tuple[np.ndarray, ...]) -> float:
+        if peer is None:
+            return points(ours(ground)["class_fraction"].values[at], ground.cover[at])
+        given = ground.cube[at].astype(float), ground.library.values.astype(float), ground.codes
+        return points(peer(*given), ground.cover[at])
+
+    return float(np.mean([of(*scored(name, draw)) for draw in draws(name, seed)]))
 
 
 def points(found: np.ndarray, truth: np.ndarray) -> float:
@@ -72,15 +93,25 @@ def points(found: np.ndarray, truth: np.ndarray) -> float:
 
 
 def peers(seed: int) -> None:
-    def row(name: str) -> list[object]:
-        ground, at = scored(name, seed)
-        given = ground.cube[at].astype(float), ground.library.values, ground.codes
-        # MESMA tries every pair, and 529 spectra make 100,000.
-        able = [peer for label, peer in PEERS.items() if label != "MESMA" or len(ground.library) < 200]
-        theirs: list[object] = [points(peer(*given), ground.cover[at]) for peer in able]
-        return [name, error(name, seed), *theirs, *[""] * (len(PEERS) - len(able))]
+    ratios: dict[str, list[float]] = {}
 
-    table("Mean error of the cover, in points", ["scene", "scene-unmix", *PEERS], map(row, SCENES))
+    def row(name: str) -> list[object]:
+        ground, own = scored(name, seed)[0], error(name, seed)
+        # MESMA tries every pair, and 500 spectra make 100,000.
+        able = {
+            label: peer for label, peer in ALL_PEERS.items() if label != "MESMA" or len(ground.library) < 200
+        }
+        theirs = {label: error(name, seed, peer) for label, peer in able.items()}
+        if name in SCENES:
+            ratios.setdefault(name.split(",")[0], []).append(own / min(theirs.values()))
+        cells = [own, *(theirs.get(label) for label in ALL_PEERS)]
+        shown = ["" if cell is None else f"{cell:.{1 + (own < 1)}f}" for cell in cells]
+        return [name, ground.cube.shape[-1], *shown, f"{own / min(theirs.values()):.2f}"]
+
+    head = ["scene", "bands", "scene-unmix", *ALL_PEERS, "over the best"]
+    table("Mean error of the cover, in points", head, map(row, SCENES | APART))
+    overall = np.exp(np.mean([np.log(each).mean() for each in ratios.values()]))
+    print(f"\nOver the best peer, each of {len(ratios)} grounds counted once: {overall:.2f}")
 
 
 def targets(seed: int) -> None:
@@ -117,26 +148,20 @@ def targets(seed: int) -> None:
 
 def _without() -> Iterator[tuple[str, AbstractContextManager[Any]]]:
     def setting(name: str, value: object) -> AbstractContextManager[Any]:
-        return patch(f"scene_unmix.{name}", value)
+        return patch(f"scene_unmix.model.{name}", value)
 
     yield "nothing", nullcontext()
-    yield "the whole library's fit", setting("model.study.judge_roughness", lambda *_: Roughness(0.0, ""))
-    yield "the classes' variation", setting("model.whole_library.variation._VARIATION", 0.0)
-    yield "the cost of dark spectra", setting("model.whole_library.variation._DARK_COST", 0.0)
-    yield "the pull towards a total of 1", setting("model.whole_library.variation._SUM_WEIGHT", 0.0)
-    yield "each band's own weight", setting("model.whole_library.variation._OWN_LEVEL", 0.0)
-    yield "the classes' presence", setting("model.choosing.class_presence", lambda *given: np.ones(given[2]))
-    yield "the rounds' smoothing", setting("model.choosing._HARMLESS_NOISE", 1e9)
+    yield "the scene's residuals", setting("whole_library.fitting._HIDDEN_BY_EACH", 0.0)
+    yield "the classes' variation", setting("whole_library.fitting._VARIATION", 0.0)
+    yield "nearness", setting("whole_library.tuning._GRID", [(1e-6, 0.4), (1e-6, 2.5)])
+    yield "sharpness", setting("whole_library.tuning._SHARPNESS", np.ones(1))
+    yield "the cost of dark spectra", setting("whole_library.fitting._DARK_COST", 0.0)
+    yield "brightness in the cover", setting("whole_library.fitting._BRIGHTNESS_POWER", 0.0)
+    yield "the cross-validation", setting("choosing.cross_validate", lambda *given: given[2])
 
 
 def parts(seed: int) -> None:
-    names = (
-        "Berlin, 4 classes",
-        "Berlin, Landsat bands",
-        "Berlin, 5 spectra a class",
-        "Berlin, foreign library",
-    )
-    names += "Berlin, part, noisy", "Dryland", "Dryland, noisy"
+    names = "Australia", "Territory", "Crops", "Pines", "Flood", "Berlin", "Berlin, foreign library"
 
     def rows() -> Iterator[list[object]]:
         for label, change in _without():
@@ -163,11 +188,11 @@ def errors(seed: int) -> None:
         "% within 1.96 errors",
         *(f"{third} third: stated, real" for third in ("low", "middle", "high")),
     )
-    table("Errors of the classes that are present", head, map(row, SCENES))
+    table("Errors of the classes that are present", head, map(row, SCENES | APART))
 
 
 def noisy_extent(seed: int) -> None:
-    ground, _ = scored("Berlin, part, noisy", seed)
+    ground, _ = scored("Berlin, noisy", seed)
     whole = ours(ground)["class_fraction"].values
     cuts = {"top": np.s_[27:], "bottom": np.s_[:53], "left": np.s_[:, 20:], "right": np.s_[:, :40]}
     moves = (
@@ -206,6 +231,18 @@ def extent(seed: int) -> None:
     )
 
 
+def repeats(seed: int) -> None:
+    image, library = real.spain(), real.extract("territory", seed % 3).library
+    covers = [
+        su.unmix(np.tile(image, (count, count, 1)), library, maps="classes")["class_fraction"].values[
+            :, :512, :512
+        ]
+        for count in range(1, 5)
+    ]
+    moves = [points(cover, covers[0]) for cover in covers[1:]]
+    table("Spain repeated: how far the first 512 x 512 pixels' cover moves", (1024, 1536, 2048), [moves])
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore", su.ResultWarning)
-    run_with_seed(__doc__, peers, targets, parts, errors, extent, noisy_extent)
+    run_with_seed(__doc__, peers, targets, parts, errors, extent, noisy_extent, repeats)

@@ -126,6 +126,41 @@ def jasper(file: str) -> Ground:
     )
 
 
+def extract(name: str, draw: int) -> Ground:
+    """One of the grounds that are kept as arrays, with one of its three libraries."""
+    arrays = np.load(data_folder() / f"ground/{name}-{draw}.npz")
+    cover = xr.DataArray(arrays["truth"], {"class": arrays["names"]}, ("class", "y", "x"))
+    cover = cover.sel({"class": pd.unique(arrays["classes"])}).transpose("y", "x", "class")
+    return Ground(arrays["cube"], labelled(arrays["library"], arrays["classes"]), cover.values)
+
+
+def minerals(seed: int, count: int = 400) -> Ground:
+    """Pairs of USGS samples that the library lacks, though it has others of the same minerals."""
+    rng, file = np.random.default_rng(seed), data_folder() / "libraries/usgs1995/USGS_1995_Library.mat"
+    usgs = su.open_library(file, class_from="name")
+    nm = usgs["wavelength"].values
+    usgs = usgs[:, (nm > 420) & (nm < 2450) & ~((nm > 1340) & (nm < 1460)) & ~((nm > 1790) & (nm < 1980))]
+    codes = pd.factorize(usgs["class"].values)[0]
+    held = [rng.choice(np.flatnonzero(codes == code)) for code in np.flatnonzero(np.bincount(codes) > 2)]
+    rest = usgs.drop_isel(endmember=held)
+    rows, shares = rng.choice(held, (count, 2)), rng.dirichlet(np.ones(2), count)
+    cube = np.einsum("np,npb->nb", shares, usgs.values[rows]) * rng.uniform(0.6, 1, (count, 1))
+    named = usgs["class"].values[rows, None] == pd.unique(rest["class"].values)
+    return Ground(
+        rng.normal(cube, 0.003)[:, None],
+        labelled(rest.values, rest["class"].values),
+        np.einsum("np,npc->nc", shares, named)[:, None],
+    )
+
+
+def spain() -> np.ndarray:
+    """A flood in Sentinel-2's ten land bands, at the top of the atmosphere."""
+    import rasterio
+
+    with rasterio.open(data_folder() / "sensors/sentinel2/Spain_7370579_S2Hand.tif") as image:
+        return image.read([2, 3, 4, 5, 6, 7, 8, 9, 12, 13]).transpose(1, 2, 0) / np.float32(1e4)
+
+
 def unseen(kinds: list[set[str]], seed: int, side: int = 96) -> Ground:
     """Made of earthlib spectra that the library, of 30 a class, lacks. They change every 8 pixels."""
     rng, everything = np.random.default_rng(seed), earthlib(column="LEVEL_3")

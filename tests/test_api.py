@@ -226,6 +226,7 @@ def test_a_script_needs_no_guard_and_a_small_scene_no_cluster(tmp_path):
     assert not list((tmp_path / "scratch").glob("scene-unmix*"))
 
 
+@pytest.mark.filterwarnings("ignore:Pixels flagged")
 def test_too_few_bands_for_the_library_are_pointed_out():
     scene, library = inputs()
     for step, told in (1, False), (10, True):

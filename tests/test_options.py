@@ -93,7 +93,14 @@ def test_a_docstring_describes_each_argument_in_order(name):
 
 def test_the_signature_has_the_fields_of_the_dataclasses_and_their_defaults():
     assert {name: DEFAULTS[name] for name in FIELDS} == FIELDS
-    assert DEFAULTS.keys() - FIELDS.keys() == {"output", "overwrite", "resume", "like", "storage_options"}
+    assert DEFAULTS.keys() - FIELDS.keys() == {
+        "output",
+        "overwrite",
+        "resume",
+        "like",
+        "reference",
+        "storage_options",
+    }
 
 
 @pytest.mark.parametrize("function", [su.unmix, su.plan])
@@ -102,19 +109,30 @@ def test_each_keyword_reaches_its_field(function, given, monkeypatch):
     assert {*UNUSUAL, "model"} == FIELDS.keys()
     for name in "run", "make_plan":
         monkeypatch.setattr(api, name, lambda inputs, *rest: inputs)
-    monkeypatch.setattr(api, "_open_inputs", lambda *arguments: arguments)
+    monkeypatch.setattr(api, "_open_inputs", lambda *arguments: (arguments[:7], None))
     options, execution = (
         kind(**{field.name: given[field.name] for field in fields(kind) if field.name in given})
         for kind in (Options, Execution)
     )
-    arrived = function("scene", "library", like="earlier", storage_options={"anon": True}, **given)
-    assert arrived == ("scene", "library", options, execution, "earlier", {"anon": True})
+    arrived = function(
+        "scene", "library", like="earlier", reference="plots", storage_options={"anon": True}, **given
+    )
+    assert arrived == ("scene", "library", options, execution, "earlier", "plots", {"anon": True})
 
 
 @pytest.mark.parametrize("command", [run.command, plan.command, batch.command], ids=lambda c: c.name)
 def test_each_keyword_is_a_flag_of_the_same_name(command):
     flags = flags_of(command, "run_")
-    own = {"output", "overwrite", "resume", "progress", "storage_options", "model"}  # spelt otherwise
+    own = {
+        "output",
+        "overwrite",
+        "resume",
+        "progress",
+        "storage_options",
+        "model",
+        "reference",
+    }  # spelt otherwise
+    assert flags_of(command, "reference_")["source"].opts == ["--reference"]
     assert flags.keys() == DEFAULTS.keys() - own | {field.name for field in fields(su.Constrained)}
     renamed = {
         name: flag.opts for name, flag in flags.items() if flag.opts != [f"--{name.replace('_', '-')}"]

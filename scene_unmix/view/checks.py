@@ -197,7 +197,9 @@ def _confused(result: xr.Dataset) -> Finding | None:
         f"{_listed(pairs)}. The sum of such a pair is more reliable than the split between them, so merge "
         "them, or correct the split with reference plots (reference=, --reference)."
     )
-    return Finding("confused", "Some classes cannot be separated", text, "correction" not in result.attrs)
+    # An exact library need not stand in for other spectra, and plots have settled a corrected result.
+    matters = result.attrs.get("roughness", 1) > 0 and "correction" not in result.attrs
+    return Finding("confused", "Some classes cannot be separated", text, matters)
 
 
 def _convergence(result: xr.Dataset) -> Finding | None:

@@ -8,6 +8,7 @@ import tarfile
 import tempfile
 from contextlib import suppress
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import xarray as xr
@@ -16,6 +17,7 @@ import scene_unmix as su
 from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.io.results.opening import FORMAT_VERSION
 from tests.pipeline.runs import CrashError, after_rounds, crash
+from tests.scenes import rough
 
 RUNS = {
     "default": {"standard_errors": True, "normalize": True, "tol": 1e-4},
@@ -48,6 +50,25 @@ def make(folder):
         with after_rounds({3: crash}), suppress(CrashError):
             unfinished = folder / f"{name}-checkpoint"
             su.unmix(*inputs_in(folder), output=unfinished, tile=8, checkpoint_every=0, **options)
+    make_clean(folder)
+
+
+def make_clean(folder):
+    """A clean scene, whose checkpoint holds receipts for tiles. Formats 1 and 2 have no such run."""
+    cube, library, _ = rough((14, 12), bands=8, sizes=(4, 4, 4))
+    np.savez(folder / "clean-inputs.npz", scene=cube, library=library.values)
+    result = su.unmix(*clean_inputs_in(folder), output=folder / "clean-result", tile=8)
+    np.savez(folder / "clean-values.npz", **{name: item.values for name, item in result.items()})
+    with (
+        patch("scene_unmix.pipeline.store.output.Output.complete", side_effect=CrashError),
+        suppress(CrashError),
+    ):
+        su.unmix(*clean_inputs_in(folder), output=folder / "clean-checkpoint", tile=8)
+
+
+def clean_inputs_in(folder):
+    arrays, labels = np.load(folder / "clean-inputs.npz"), {"class": ("endmember", np.repeat(list("abc"), 4))}
+    return arrays["scene"], xr.DataArray(arrays["library"], dims=("endmember", "band"), coords=labels)
 
 
 if __name__ == "__main__":

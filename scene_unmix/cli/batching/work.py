@@ -1,5 +1,6 @@
 """A batch from its arguments to its summary."""
 
+import json
 import logging
 from collections.abc import Sequence
 from dataclasses import fields
@@ -9,6 +10,7 @@ from typing import Any
 from scene_unmix.cli import exits
 from scene_unmix.cli.batching.cluster import BatchCluster
 from scene_unmix.cli.batching.files import list_scenes, place_results
+from scene_unmix.cli.batching.planning import as_text, plan_batch
 from scene_unmix.cli.batching.scene import Unmixer
 from scene_unmix.cli.batching.sharing import Leases
 from scene_unmix.cli.batching.summary import Summary
@@ -46,6 +48,11 @@ class Batch:
         requested_device(self._execution.device, self._execution.engine)
         self._library_file = Location(library) if is_builtin(library) else locate(library, self._storage)
         self._library = open_library(library, storage_options=self._storage, **library_options)
+
+    def plan(self, sources: Sequence[str], as_json: bool) -> str:
+        scenes = list_scenes(sources, self._storage)
+        figures = plan_batch(scenes, self._library, self._scene_options, self._options)
+        return json.dumps(figures, indent=1) if as_json else as_text(figures)
 
     def run(
         self,

@@ -33,6 +33,8 @@ log = logging.getLogger(__name__)
 @click.option(
     "--like-first", is_flag=True, help="Make the first scene's choices for all, so that they agree."
 )
+@click.option("--plan", is_flag=True, help="Only print what the batch would take; nothing is written.")
+@click.option("--json", "as_json", is_flag=True, help="With --plan: as JSON, with sizes in bytes.")
 @click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
 @settings_option
 @run_options
@@ -47,6 +49,8 @@ def command(
     redo_changed: bool,
     overwrite: bool,
     like_first: bool,
+    plan: bool,
+    as_json: bool,
     quiet: bool,
     **flags: Any,
 ) -> None:
@@ -55,6 +59,8 @@ def command(
         raise InputError("--overwrite starts every scene again: leave out --resume and --redo-changed")
     if not all(name.strip() for name in (*scenes, library, output)):
         raise InputError("A scene, --library or --output is empty: give a path or a URL")
+    if as_json and not plan:
+        raise InputError("--json goes with --plan; a batch that runs writes its summary as JSON anyway")
     given = take_run_options(flags)
     if like_first and "like" in given:
         raise InputError("--like and --like-first each name the result to follow: pass only one of them")
@@ -63,6 +69,8 @@ def command(
             from scene_unmix.cli.batching.work import Batch
 
         batch = Batch(library, pop_library_options(flags), take_scene_options(flags), options, quiet)
+        if plan:
+            return click.echo(batch.plan(scenes, as_json))
         record = batch.run(scenes, output, summary, overwrite, redo_changed, like_first)
     counts = ", ".join(f"{count} {status}" for status, count in record.counts.items() if count)
     if record.exit_code:

@@ -22,6 +22,7 @@ _ITERATE_PLANE, _ITERATE_PRODUCT = 3e-9, 1e-9
 _FIT_PIXEL, _FIT_BAND, _FIT_PRODUCT, _RESULT_BYTE = 4e-7, 4e-9, 6e-10, 4e-9
 _DISK_BYTE, _CHECKPOINT_BYTE = 1e-9, 7e-9
 _TASKS_OF_A_TILE, _RESULT_FILE = 3e-3, 2e-4
+_STUDY, _STUDY_FITS = 0.15, 25_000
 _SCHEDULING_A_TILE = 1.5e-3  # the part of that which more workers cannot share
 
 
@@ -103,6 +104,11 @@ class Costs:
         """The whole library's fit of a patch."""
         values = min(PATCH_VALUES[device], math.prod(tile) * max(self.whole_library, self.bands))
         return 8 * _PATCH_ARRAYS * values * bool(self.whole_library)
+
+    @property
+    def study_seconds(self) -> float:
+        """Of the choices, which are mostly trial fits."""
+        return _STUDY + _STUDY_FITS * self.finish_seconds((1, 1)) * bool(self.whole_library)
 
     @property
     def task_seconds(self) -> float:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 from scene_unmix.errors import ResourceError
 from scene_unmix.pipeline.planning.costs import Costs, Shape
@@ -13,7 +14,7 @@ from scene_unmix.pipeline.tiles.grid import Grid
 from scene_unmix.pipeline.tiles.memory_and_scratch import Place
 
 SIDES = (16, 32, 64, 128, 192, 256, 384, 512)
-_START_SECONDS = 3.0  # for workers to join, and to study the sample
+_START_SECONDS = 2.5  # for workers to join
 
 
 @dataclass(frozen=True, repr=False)
@@ -41,9 +42,16 @@ class Plan:
         return sum(load.disk for load in self.loads)
 
     @property
+    def start_seconds(self) -> float:
+        return 0.0 if self.loads[0].worker.in_process else _START_SECONDS
+
+    @property
     def seconds(self) -> float:
-        start = 0.0 if self.loads[0].worker.in_process else _START_SECONDS
-        return start + run_seconds(self.costs, len(self.grid), self.loads)
+        return (
+            self.start_seconds
+            + self.costs.study_seconds
+            + run_seconds(self.costs, len(self.grid), self.loads)
+        )
 
     @property
     def checkpoint_seconds(self) -> float:
@@ -104,6 +112,24 @@ class Plan:
             yield "start fewer workers on each machine"
         if min(self.tile) > SIDES[1] and has_room_for_one((SIDES[1], SIDES[1])):
             yield "use smaller tiles"
+
+    def figures(self) -> dict[str, Any]:
+        """As plain data. Sizes are in bytes."""
+        costs = self.costs
+        return {
+            "shape": list(costs.shape[::-1] if self.transposed else costs.shape),
+            "bands": costs.bands,
+            "tile": list(self.tile),
+            "tiles": len(self.grid),
+            "rounds": costs.rounds,
+            "workers": len(self.loads),
+            "threads": sum(load.worker.threads for load in self.loads),
+            "worker_memory": self.worker_memory,
+            "gpu_memory": max(load.device_memory for load in self.loads),
+            "scratch_disk": self.scratch_disk,
+            "result_bytes": self.result_bytes,
+            "seconds": round(self.seconds, 1),
+        }
 
     def __repr__(self) -> str:
         costs, workers = self.costs, [load.worker for load in self.loads]

@@ -1,6 +1,7 @@
 """The plan of a series: that of one date, and what all of them come to."""
 
 from dataclasses import dataclass, fields
+from typing import Any
 
 from scene_unmix.io.series.series import Series
 from scene_unmix.pipeline.planning.plan import Plan, run_seconds
@@ -24,6 +25,9 @@ class SeriesPlan(Plan):
     def seconds(self) -> float:
         turns = -(-len(self.dates) // self.at_once)
         return super().seconds + (turns - 1) * run_seconds(self.costs, len(self.grid), self.loads)
+
+    def figures(self) -> dict[str, Any]:
+        return {"dates": list(self.dates), **super().figures()}
 
     def __repr__(self) -> str:
         how = f"{self.at_once} at once" if self.at_once > 1 else "one after another"

@@ -66,13 +66,15 @@ class Output:
         )
 
     def _check_unchanged(self, attrs: dict[str, Any]) -> None:
-        changes = [
-            f"the {name} has changed"
-            for name in ("scene", "library")
-            if attrs.get(f"{name}_identity") != self._stamp[f"{name}_identity"]
-        ]
         # An option newer than the store had its default there.
         before = json.loads(json.dumps(asdict(Options()))) | json.loads(attrs.get("options", "{}"))
+        # An earlier model's run starts again, so it does not matter that some sensors are now read better.
+        restarts = attrs["format_version"] in (1, 2) and not attrs["complete"] and not before["model"]
+        changes = [
+            f"the {name} has changed"
+            for name in ("scene", "library")[restarts:]
+            if attrs.get(f"{name}_identity") != self._stamp[f"{name}_identity"]
+        ]
         now = json.loads(self._stamp["options"])
         changes += [
             f"the setting {name} has changed from {str(before.get(name))[:60]} to {str(value)[:60]}"

@@ -177,3 +177,10 @@ def test_a_files_name_is_not_made_a_folder():
     assert (
         outcome.exit_code == exits.BAD_INPUT and "export" in outcome.stderr and not Path("cover.tif").exists()
     )
+
+
+def test_a_plan_adds_up_the_scenes_names_a_bad_one_and_writes_nothing():
+    figures = json.loads(invoke("a.zarr", "b.zarr", "absent.zarr", "--plan", "--json").stdout)
+    first, _, absent = figures["scenes"]
+    assert figures["result_bytes"] == 2 * first["result_bytes"] > 0 and "absent.zarr" in absent["error"]
+    assert "In all: roughly" in invoke("a.zarr", "--plan").stdout and not Path("out").exists()

@@ -69,7 +69,16 @@ def test_an_implausible_run_warns_once_and_before_the_rounds(tmp_path, spoil, op
     scene, library = spoil(made.scene, made.library)
     scene.to_dataset(name="reflectance").to_zarr(tmp_path / "scene.zarr", zarr_format=2)
     su.write_library(library, tmp_path / "library.csv")
-    outcome = invoke("run", tmp_path / "scene.zarr", tmp_path / "library.csv", "-o", tmp_path / "out.zarr")
+    outcome = invoke(
+        "run",
+        tmp_path / "scene.zarr",
+        tmp_path / "library.csv",
+        "-o",
+        tmp_path / "out.zarr",
+        *LONG,
+        "--lambda1",
+        1,
+    )
     (warning,) = (
         line for line in outcome.stderr.splitlines() if line.startswith("Warning") and option in line
     )
@@ -101,6 +110,13 @@ def test_plan_takes_the_flags_of_run_and_writes_nothing(run):
     outcome = invoke("plan", *run[1:], "--workers", 3, "--memory-limit", "2GB", "--tile", 20)
     for words in "4 of 20 x 20", "3 threads", "of 2 GB", "Disk:", "Time:":
         assert words in outcome.stdout
+    figures = json.loads(invoke("plan", *run[1:], "--workers", 3, "--tile", 20, "--json").stdout)
+    assert (figures["shape"], figures["tile"], figures["tiles"], figures["threads"]) == (
+        [40, 36],
+        [20, 20],
+        4,
+        3,
+    )
     assert not run[-1].exists()
     outcome = invoke("plan", *run[1:], "--workers", 2, "--memory-limit", "100MB")
     assert outcome.exit_code == exits.NO_RESOURCES and "of memory and has 100 MB" in outcome.stderr

@@ -1,4 +1,4 @@
-"""`like=` a result of the model that format 2 had."""
+"""Carrying on from the model that format 2 had, by `like=` or by resuming."""
 
 import warnings
 
@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import scene_unmix as su
-from tests.stored.make import inputs_in, unpack
+from tests.stored.make import RUNS, inputs_in, unpack
 
 
 def test_an_exact_librarys_choices_still_hold(tmp_path):
@@ -25,3 +25,14 @@ def test_other_choices_are_made_anew_with_a_warning(tmp_path):
         found = su.unmix(*inputs_in(tmp_path), like=tmp_path / "rough-result")
     alone = su.unmix(*inputs_in(tmp_path), mixing="intimate")
     np.testing.assert_allclose(found["abundance"], alone["abundance"], atol=1e-6)
+
+
+def test_an_unfinished_run_resumes_even_if_its_scene_is_now_read_otherwise(tmp_path):
+    unpack(2, tmp_path)
+    scene, library = inputs_in(tmp_path)
+    found = su.unmix(
+        scene[::-1], library, output=tmp_path / "default-checkpoint", resume=True, **RUNS["default"]
+    )
+    np.testing.assert_allclose(
+        found["abundance"], su.unmix(scene[::-1], library, **RUNS["default"])["abundance"]
+    )
