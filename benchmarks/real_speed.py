@@ -106,7 +106,8 @@ def compare(
     print(
         f"{label}: {ours:.1f} s in {result.attrs['rounds']} rounds, SPAMS {theirs:.1f} s, "
         f"ratio {ours / theirs:.2f}; floor {floor_seconds(scene, result):.1f} s; "
-        f"planned {plan.seconds:.0f} s; a worker held {peak / 1e6:.0f} MB of {plan.worker_memory / 1e6:.0f} planned",
+        f"planned {plan.seconds:.0f} s; "
+        f"a process held {peak / 1e6:.0f} MB of {plan.worker_memory / 1e6:.0f} planned",
         flush=True,
     )
 
@@ -171,7 +172,8 @@ def tile(folder: Path) -> None:
     )
     print(
         f"A full tile: {seconds:.0f} s, {unmixing:.0f} of them before the export; "
-        f"planned {plan.seconds:.0f} s; a process held {peak / 1e6:.0f} MB of {plan.worker_memory / 1e6:.0f} planned; "
+        f"planned {plan.seconds:.0f} s; "
+        f"a process held {peak / 1e6:.0f} MB of {plan.worker_memory / 1e6:.0f} planned; "
         "scene, result and GeoTIFF: {:.2f}, {:.2f} and {:.2f} GB".format(*sizes)
     )
 

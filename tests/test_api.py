@@ -226,9 +226,9 @@ def test_a_script_needs_no_guard_and_a_small_scene_no_cluster(tmp_path):
     assert not list((tmp_path / "scratch").glob("scene-unmix*"))
 
 
-@pytest.mark.filterwarnings("ignore:Pixels flagged")
 def test_too_few_bands_for_the_library_are_pointed_out():
     scene, library = inputs()
     for step, told in (1, False), (10, True):
-        notes = su.unmix(scene[..., ::step].values, library[:, ::step].values).attrs["notes"]
+        with warnings.catch_warnings(action="ignore"):  # Such noise in three bands stays in, and is flagged.
+            notes = su.unmix(scene[..., ::step].values, library[:, ::step].values).attrs["notes"]
         assert any("bands are too few" in note for note in notes) == told

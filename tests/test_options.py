@@ -64,6 +64,11 @@ UNUSUAL = {
     "checkpoint_every": 9.0,
     "progress": False,
 }
+SCENE_DEFAULTS = {
+    p.name: p.default
+    for p in inspect.signature(su.open_scene).parameters.values()
+    if p.kind is p.KEYWORD_ONLY
+}
 
 
 def flags_of(command, prefix):
@@ -138,7 +143,7 @@ def test_each_keyword_is_a_flag_of_the_same_name(command):
         name: flag.opts for name, flag in flags.items() if flag.opts != [f"--{name.replace('_', '-')}"]
     }
     assert renamed == {"client": ["--scheduler"]}
-    assert flags_of(command, "scene_").keys() == su.open_scene.__kwdefaults__.keys() - {"files"}
+    assert flags_of(command, "scene_").keys() == SCENE_DEFAULTS.keys() - {"files"}
     shared = {"storage_options", "wavelengths"}  # those flags are the scene's
     assert flags_of(command, "library_").keys() == su.open_library.__kwdefaults__.keys() - shared
 
@@ -149,7 +154,7 @@ def test_a_flag_that_is_left_out_leaves_the_default_to_the_function():
 
 
 def test_help_states_each_default_and_states_it_rightly():
-    for prefix, defaults in ("run_", DEFAULTS), ("scene_", su.open_scene.__kwdefaults__):
+    for prefix, defaults in ("run_", DEFAULTS), ("scene_", SCENE_DEFAULTS):
         for name, flag in flags_of(run.command, prefix).items():
             found = re.search(r"\[default: (\S+)\]|(\w+) \(the default\)", flag.help)
             stated = stated_default(found[1] or found[2]) if found else None

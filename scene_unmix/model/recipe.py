@@ -85,7 +85,9 @@ def make_recipe(sample: Sample, match: Match, options: Options, like: Choices | 
         choices = like.within(match.bands)
         if asks_for_rounds(options) and not choices.denoising:  # The earlier run had none to copy.
             own = choose(sample, match.on(choices.bands), replace(options, stripes="none"), hapke)[0]
-            choices = replace(choices.within(own.bands), denoising=own.denoising, noise_sigma=own.noise_sigma)
+            choices = replace(
+                choices.within(np.array(own.bands)), denoising=own.denoising, noise_sigma=own.noise_sigma
+            )
         choices = with_given(choices, options)
         notes = explanations.of_reuse(choices)
     return _following(choices, sample, match, options, hapke, notes, _CHECKS)

@@ -86,7 +86,7 @@ def _has_stripes(windows: np.ndarray) -> bool:
     upper, lower = half_steps(own, _WILD)
     stays = np.sign(upper * lower).reshape(-1, bands)
     returns = -np.sign([upper[:, 1:] * lower[:, :-1], upper[:, :-1] * lower[:, 1:]]).reshape(-1, bands)
-    for block in *_blocks(bands), slice(None):
+    for block in *_blocks(bands), np.arange(bands):
         count = np.count_nonzero(np.isfinite(stays[:, block]))
         persists = np.nansum(stays[:, block]) > _PERSISTENT * count + _CHANCE * np.sqrt(count)
         if persists and np.nansum(returns[:, block]) > _PERSISTENT / 2 * count:

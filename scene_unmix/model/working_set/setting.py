@@ -1,6 +1,7 @@
 """Sets the rounds up: which few spectra they solve for, and the problem that they solve."""
 
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
@@ -109,7 +110,7 @@ def with_smoothing(choices: Choices, sample: Cleared, match: Match, options: Opt
         strength = max(strength, 1.0) if rounds.stripe_level >= _STRONGEST_STRIPES - 1e-9 else strength
         # The whole library's ridge holds noise back too, so it wants only half.
         problem = smoothed(problem, options, say * strength / (1 + choices.mismatch))
-    smoothing = {"lambda1": problem.lambda1, "lambda2": problem.lambda2}
+    smoothing: dict[str, Any] = {"lambda1": problem.lambda1, "lambda2": problem.lambda2}
     return replace(rounds, usual_sum=prior.usual, sum_weight=prior.weight, sum_reach=prior.reach, **smoothing)
 
 

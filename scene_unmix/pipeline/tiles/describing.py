@@ -95,7 +95,9 @@ class _Describer:
             if "class_abundance" in names:
                 values["class_abundance"][self._layout.shade_code] += shade
         tally = Tally(
-            *by_map,
+            peaks=by_map[0],
+            sums=by_map[1],
+            fractions=by_map[2],
             reasons=np.array([np.count_nonzero(flags & mask) for mask in FLAGS.values()]),
             pixels=len(flags),
             flagged=int(np.count_nonzero(flags)),
