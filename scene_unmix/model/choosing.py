@@ -74,9 +74,9 @@ def choose(
     sigma = np.zeros_like(sigma) if is_list and not denoising else sigma
 
     # 3. The library's fit
-    if cleared and denoising and believed < 1:
-        pixels = thinned(as_denoised(cleared, match, denoising, stripes), _PIXELS)
     if mismatch.level:
+        if cleared and denoising and believed < 1:
+            pixels = thinned(as_denoised(cleared, match, denoising, stripes), _PIXELS)
         left = _SMOOTHED_NOISE * (1 - denoising.kept) * sigma if denoising else 0 * sigma
         weights = cross_validate(library, pixels, measure_misfit(library, pixels, weights), left)
     residual = max(mismatch.level * weights.misfit * weights.brightness, float(np.linalg.norm(sigma)))

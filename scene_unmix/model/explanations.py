@@ -49,8 +49,9 @@ def _why(given: object, reason: str) -> str:
 
 def _of_noise(choices: Choices, options: Options) -> list[str]:
     sigma = np.multiply(choices.noise_sigma, choices.band_slope)
+    overall = np.sqrt(np.mean(sigma**2))
     if not choices.denoising:
-        shown = f"is at most {np.median(sigma):.2g}" if sigma.any() else "cannot be told from the ground here"
+        shown = f"is at most {overall:.3g}" if overall else "cannot be told from the ground here"
         return [f"The scene is taken as clean: its noise {shown}, and it shows no stripes."]
     if options.stripes != "auto":
         stripes = "as given"
@@ -60,7 +61,7 @@ def _of_noise(choices: Choices, options: Options) -> list[str]:
         level = choices.denoising.stripe_level * choices.denoising.unit
         stripes = f"as offsets of {level:.2g} noise levels persist along them"
     return [
-        f"Sensor noise {np.median(sigma):.3g} (bands from {sigma.min():.3g} to {sigma.max():.3g}), "
+        f"Sensor noise {overall:.3g} (bands from {sigma.min():.3g} to {sigma.max():.3g}), "
         f"{_why(options.noise_sigma, 'from what the principal components of the sample leave')}.",
         f"Stripes: {choices.stripes}, {stripes}.",
     ]

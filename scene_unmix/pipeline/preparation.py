@@ -9,7 +9,9 @@ import numpy as np
 from scene_unmix.matching.bands import spans
 from scene_unmix.matching.names import band_coord
 from scene_unmix.model.recipe import Recipe, make_recipe, readmit, resume_recipe
-from scene_unmix.model.sample.diagnosis import suspicions
+from scene_unmix.model.sample.cleaning import thinned
+from scene_unmix.model.sample.diagnosis import FLOOR_PIXELS, suspicions
+from scene_unmix.model.sample.sampling import Sample
 from scene_unmix.model.working_set.readmission import Evidence
 from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.runner import Runner
@@ -81,9 +83,12 @@ class Prepared:
     def _study(self, checkpoint: Checkpoint | None) -> tuple[Recipe, list[str]]:
         """On a worker, which has loaded the kernels already."""
         runner, inputs = self.runner, self.inputs
-        home = runner.workers()[0].address
+        home, other = runner.workers()[0].address, runner.workers()[-1].address
+        # The search for mistakes needs few pixels, so another worker can make it meanwhile.
+        few = Sample(thinned(self.sample.pixels, FLOOR_PIXELS)[None, None]), self.match
+        given = other, *(runner.send(item, other) for item in few), band_coord(inputs.scene, "wavelength")
+        tasks: list[Any] = runner.map(suspicions, [given])
         known = home, *(runner.send(item, home) for item in (self.sample, self.match))
-        tasks: list[Any] = runner.map(suspicions, [(*known, band_coord(inputs.scene, "wavelength"))])
         if checkpoint:
             tasks += runner.map(resume_recipe, [(*known, inputs.options, checkpoint.settled())])
         else:

@@ -30,6 +30,7 @@ def fit_tile(
     """`block` is (y, x, band) as it was read, and `misfit` a usual residual in one band."""
     spectra, shapes = fit.spectra.astype(np.float32), library_shapes(fit.spectra / misfit)
     level, every_band = fit.brightness / len(bands) ** 0.5, len(bands) == block.shape[2]
+    spike = least_spike(level, len(bands))
 
     def solved(pixels: np.ndarray, gappy: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         pixels = filled(pixels, shapes) if gappy else pixels
@@ -39,7 +40,7 @@ def fit_tile(
         return pixels, abundance, fitted
 
     for patch in patches(block.shape, fit, engine.fit_device):
-        pixels = (block[patch] if every_band else block[patch][..., bands]).reshape(-1, len(bands))
+        pixels = (block[patch] if every_band else block[patch].take(bands, axis=2)).reshape(-1, len(bands))
         present, counts = None, np.full(len(pixels), len(bands), np.float32)
         if not -LARGEST < pixels.min() <= pixels.max() < LARGEST:
             known = np.abs(pixels) < LARGEST
@@ -50,10 +51,11 @@ def fit_tile(
             continue
         pixels, gappy = hapke.albedo(pixels) if hapke else pixels, bool(counts.min() < len(bands))
         whole, abundance, fitted = solved(pixels, gappy)
-        squares = _squares(pixels - fitted, gappy)
+        squares = _squares(residual := pixels - fitted, gappy)
         tame, outliers = squares.copy(), np.zeros_like(counts)
 
-        suspects = np.flatnonzero(squares > least_spike(level, len(bands)) ** 2)
+        suspects = np.flatnonzero(squares > spike**2)  # Two cheap tests come before the dear one.
+        suspects = suspects[np.fmax.reduce(np.abs(residual[suspects]), axis=1) > spike]
         if len(suspects) and (wild := spikes(whole[suspects], level) & ~np.isnan(pixels[suspects])).any():
             rows, wild = suspects[wild.any(axis=1)], wild[wild.any(axis=1)]
             tamed = np.where(wild, np.float32(np.nan), pixels[rows])

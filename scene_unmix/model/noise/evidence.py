@@ -29,7 +29,7 @@ def _covariances(windows: np.ndarray, axis: int) -> list[tuple[np.ndarray, int]]
     known = np.isfinite(lines[..., :: 1 + lines.shape[-1] // 8]).any(axis=-1)
     window, y, x = thinned(np.argwhere(known[:, 1:] & known[:, :-1]), _PAIRS).T
     here = lines[window, y, x].astype(np.float64)
-    limit = _WILD * band_medians(np.abs(here)).mean()
+    limit = _WILD * band_medians(np.abs(thinned(here, 100))).mean()
     steps = np.clip(lines[window, y + 1, x] - here, -limit, limit)
     whole = (steps[:, block][np.isfinite(steps[:, block]).all(axis=1)] for block in _blocks(steps.shape[1]))
     return [(part.T @ part / max(2 * len(part), 1), len(part)) for part in whole]

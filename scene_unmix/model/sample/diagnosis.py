@@ -13,7 +13,7 @@ from scene_unmix.matching.offsets import MOST_BANDS, suspected_offset
 from scene_unmix.model.sample.sampling import Sample
 from scene_unmix.model.sample.trial_fit import Trial, fit, fittable_bands, useful_spectra
 
-_PIXELS, _FLOOR_PIXELS = 64, 2000
+_PIXELS, FLOOR_PIXELS = 64, 2000
 _FEWEST_BANDS, _FEWEST_TO_SHIFT = 4, 20
 # The limits lie between what real scenes give with real libraries and what the mistakes give on the same.
 _BETTER = 0.7  # of the residual; real pairs stay above 0.85
@@ -63,7 +63,7 @@ def suspicions(sample: Sample, match: Match, wavelength: np.ndarray | None = Non
 def _case(sample: Sample, match: Match, wavelength: np.ndarray | None) -> _Case | None:
     flat = sample.pixels
     flat = flat[np.isfinite(flat[:, match.bands[:: 1 + len(match.bands) // 8]]).any(1)]
-    spread = (np.arange(min(len(flat), _FLOOR_PIXELS)) * (5**0.5 - 1) / 2 % 1 * len(flat)).astype(int)
+    spread = (np.arange(min(len(flat), FLOOR_PIXELS)) * (5**0.5 - 1) / 2 % 1 * len(flat)).astype(int)
     pixels = flat[spread][:, match.bands].astype(float)
     pixels = pixels[(np.abs(pixels) > 0).any(1)]
     spectra = match.spectra[match.usable & match.spectra.any(1)].astype(float)
