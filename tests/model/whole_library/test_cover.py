@@ -288,3 +288,22 @@ def test_a_rare_spike_in_a_clean_scene_is_removed_without_rounds(result):
     assert found.attrs["rounds"] == 0 and np.count_nonzero(found["outlier_fraction"]) == 3
     np.testing.assert_allclose(found["class_fraction"], result["class_fraction"], atol=0.03)
     np.testing.assert_array_equal(found["flags"], result["flags"])
+
+
+@pytest.mark.filterwarnings("ignore::scene_unmix.ResultWarning", "error::RuntimeWarning")
+@pytest.mark.parametrize(
+    ("pixels", "spectra", "bands"),
+    [
+        (np.s_[:1, :1], np.s_[:], np.s_[:]),
+        (np.s_[:], np.s_[:12], np.s_[:]),
+        (np.s_[:], np.s_[:1], np.s_[:]),
+        (np.s_[:], np.s_[:], np.s_[:1]),
+        (np.s_[:3, :3], np.s_[::6], np.s_[::40]),
+        (np.ix_([0] * 9, [0] * 9), np.s_[:], np.s_[::10]),
+    ],
+    ids=["one pixel", "one class", "one spectrum", "one band", "little of all", "all alike"],
+)
+def test_the_least_inputs_give_a_cover(pixels, spectra, bands):
+    found = su.unmix(CUBE[pixels][..., bands], LIBRARY[spectra, bands], standard_errors=True)
+    np.testing.assert_allclose(found["class_fraction"].sum("class"), 1, rtol=1e-5)
+    assert np.isfinite(found["class_fraction_error"]).all()
