@@ -98,9 +98,9 @@ def unmix(
         lambda1: Smoothing of the abundance maps.
         lambda2: Smoothing of the reconstructed image.
         lambda3: Sparsity of the stripes.
-        sum_weight: Pull of each pixel's total abundance towards the scene's usual one.
+        sum_weight: How strongly each pixel's total abundance is held to the usual one.
         edge_scale: The contrast, in noise levels, at which smoothing halves; with 0 it never does.
-        screen: False solves for every spectrum, not only those that the scene shows signs of.
+        screen: False removes the noise with every spectrum, not only those that the scene shows signs of.
         ignore: Wavelength ranges in nm to leave out, such as [(1340, 1460)].
         maps: "classes" keeps the cover of each class and no map of each spectrum. The default
             is "all" for one date, and "classes" for a series whose library has classes.
@@ -117,11 +117,11 @@ def unmix(
         engine: The kernels to use: "auto", "numba", "cuda" or "array".
         wait: Seconds to wait for a scheduler or for workers.
         checkpoint_every: Seconds between checkpoints at `output`. The default is 10 or more.
-        progress: Show the rounds. The default shows them in a terminal or a notebook.
+        progress: Show the progress. The default shows it in a terminal or a notebook.
         storage_options: Passed to fsspec for each of scene, library and output that is a URL.
 
     Returns:
-        A Dataset with `abundance` (endmember, y, x) and the rest of the result. In a series,
+        A Dataset with `class_fraction` (class, y, x), `abundance` (endmember, y, x) and more. In a series,
         `time` comes first.
     """
     if not {overwrite, resume} <= {True, False}:

@@ -52,7 +52,8 @@ def _of_noise(choices: Choices, options: Options) -> list[str]:
     overall = np.sqrt(np.mean(sigma**2))
     if not choices.denoising:
         shown = f"is at most {overall:.3g}" if overall else "cannot be told from the ground here"
-        return [f"The scene is taken as clean: its noise {shown}, and it shows no stripes."]
+        stripes = ", and no stripes were found" if options.stripes == "auto" else ""
+        return [f"The scene is taken as clean: its noise {shown}{stripes}."]
     if options.stripes != "auto":
         stripes = "as given"
     elif choices.stripes == "none":
@@ -103,6 +104,8 @@ def _of_library(choices: Choices, reason: str, match: Match, options: Options) -
             f"The library may only resemble the ground, as {reason}. So the answer blends two fits, "
             f"and the one with {which} has a weight of {choices.mismatch:.2g}."
         )
+    else:
+        notes.append("The library is taken as exact, as a few of its spectra leave nothing but noise.")
     if choices.mismatch:
         notes.append(
             f"It misses a usual pixel by {weights.misfit:.1%}. Cross-validation on mixtures like the "

@@ -36,6 +36,8 @@ class OnePass:
             log.info("Resuming: the tiles that are stored already are kept.")
         elif output and len(job.grid) > 1:
             self._checkpoint = begin_pass(output.folder, job)
+        if self._checkpoint:
+            self._setbacks.fallback = "the tiles that are not stored yet"
         shared = runner.share(job), runner.share(layout), self._checkpoint, receipts is not None
         tiles: list[Future] = []
         tallies: list[Finished] = []

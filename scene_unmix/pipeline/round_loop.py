@@ -30,7 +30,8 @@ class RoundLoop:
         self._saving_seconds, self._saved_at = prepared.plan.checkpoint_seconds, time.monotonic()
 
     def _remember(self, checkpoint: Checkpoint | None) -> None:
-        self._checkpoint, self._setbacks.saved = checkpoint, checkpoint.round if checkpoint else None
+        self._checkpoint = checkpoint
+        self._setbacks.fallback = f"the checkpoint of round {checkpoint.round}" if checkpoint else "the start"
 
     @property
     def _interval(self) -> float:

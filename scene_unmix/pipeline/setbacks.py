@@ -20,8 +20,8 @@ class Setbacks:
     runner: Runner
     stop: StopSignals
     count: int = 0
-    furthest: int = 0  # round
-    saved: int | None = None  # the round of the last checkpoint
+    furthest: int = 0  # round, or tile of a clean scene
+    fallback: str = "the start"  # where the next attempt will begin
 
     def reached(self, number: int) -> None:
         if number > self.furthest:
@@ -42,5 +42,4 @@ class Setbacks:
                     "Workers keep dying before the run gets any further; they may be out of memory: "
                     "give them more, or use smaller tiles"
                 )
-            since = "the start" if self.saved is None else f"the checkpoint of round {self.saved}"
-            log.warning("A worker was lost, so the run goes back to %s.", since)
+            log.warning("A worker was lost, so the run goes back to %s.", self.fallback)

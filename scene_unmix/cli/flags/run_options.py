@@ -65,7 +65,10 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "maps": ("--maps", {"metavar": "M", "help": "all, or classes for no map of each spectrum."}),
     "normalize": ("--normalize", _switch("Add each spectrum's share of its pixel.")),
     "standard_errors": ("--standard-errors", _switch("Add standard errors of abundances and cover.")),
-    "screen": ("--screen/--no-screen", {"default": None, "help": "Screen the library first.  [default: on]"}),
+    "screen": (
+        "--screen/--no-screen",
+        {"default": None, "help": "Remove noise with few spectra.  [default: on]"},
+    ),
     "noise_sigma": (
         "--noise-sigma",
         {
@@ -78,7 +81,7 @@ _FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
     "lambda1": ("--lambda1", _number("Smoothing of the abundance maps.")),
     "lambda2": ("--lambda2", _number("Smoothing of the reconstructed image.")),
     "lambda3": ("--lambda3", _number("Sparsity of the stripes.")),
-    "sum_weight": ("--sum-weight", _number("Pull of a pixel's total abundance to the usual one.")),
+    "sum_weight": ("--sum-weight", _number("Holds a pixel's total abundance to the usual one.")),
     "edge_scale": ("--edge-scale", _number("Contrast, in noise levels, that halves the smoothing.")),
     "epsilon": ("--epsilon", _number("Solve the paper's constrained problem with this radius.")),
     "eta": ("--eta", _number("With --epsilon: the outliers' total size.")),

@@ -19,6 +19,7 @@ _LIGHT = 0.12  # slope and shadow vary a pixel's brightness by about this share
 _PLAIN, _PLAIN_SAY = 450, 0.3  # even mixtures of all the classes without misfit, and their weight
 # Ground that is unlike the library is pushed to the library's extremes, and so looks purer than it is.
 _PURITY = 0.95
+_UNSEEN = 0.05, 0.15  # how far real ground differs in shape beyond a class's spectra, and from its only one
 _COMPARED = 12  # the commonest classes, by which purity is judged
 _GRID = list(product((0.02, 0.2, 1.6), (0.4, 2.5)))  # near and ridge
 _SHARPNESS = np.geomspace(1, 1.7, 4)
@@ -71,11 +72,23 @@ def cross_validate(library: Library, pixels: np.ndarray, weights: Weights, noise
     sharpness = float(np.exp(merit.sum(axis=0) @ np.log(powers)))
     weights = replace(weights, near=near, ridge=ridge, sharpness=sharpness)
 
-    expected = sharpened(np.tensordot(merit.sum(axis=1), found, 1)[:, :_MIXTURES], sharpness)
-    model = CoverErrors.fitted(
-        class_confusion(library, weights), library, expected, like_scene_truth, likeness
-    )
+    disturbed = _varied(library, like_scene, like_scene_truth, rng)
+    (sums,) = held_out_sums(library, [weights], disturbed, np.arange(_MIXTURES) % FOLDS)
+    confusion = class_confusion(library, weights)
+    model = CoverErrors.fitted(confusion, library, sharpened(sums, sharpness), like_scene_truth, likeness)
     return replace(weights, error_weights=tuple(model.weights.tolist()))
+
+
+def _varied(
+    library: Library, mixtures: np.ndarray, truth: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    """For the errors only. Ground varies more than a library shows, above all if it has none to hold out."""
+    lone, bands = truth[np.bincount(library.codes) < FOLDS].sum(axis=0), mixtures.shape[1]
+    orders = np.arange(1, 7)[:, None]
+    smooth = rng.normal(size=(len(mixtures), len(orders))) @ (
+        np.cos(orders * np.linspace(0, np.pi, bands)) / orders
+    )
+    return mixtures * np.exp(np.interp(lone, (0, 1), _UNSEEN)[:, None] * smooth)
 
 
 def _mixtures(

@@ -49,7 +49,7 @@ class Correcting:
             remarks.notes.append("The cover is corrected as in the result in like=; how well, is not known.")
         if unlike >= 0.01 and record.correction.share:
             (remarks.doubts if unlike > _MUCH_UNLIKE else remarks.notes).append(
-                f"About {unlike:.0%} of the pixels are unlike any plot, and keep their uncorrected cover. "
+                f"About {unlike:.0%} of the pixels are unlike any plot, and are hardly corrected. "
                 "Plots on that ground would correct them too."
             )
         notes = [*result.attrs.get("notes", ()), *record.notes * bool(self.source), *remarks.announce()]

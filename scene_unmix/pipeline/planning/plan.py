@@ -139,9 +139,7 @@ class Plan:
         fullest = max(self.loads, key=lambda load: load.memory)
         lines = {
             "Scene": f"{rows} x {cols} pixels, {costs.bands} of {costs.scene_bands} bands, "
-            + (
-                f"{costs.planes.members} spectra in the working set" if costs.rounds else "no noise to remove"
-            ),
+            + (f"{costs.planes.members} spectra in the rounds" if costs.rounds else "no noise to remove"),
             "Tiles": f"{len(self.grid)} of {self.tile[0]} x {self.tile[1]}",
             "Workers": f"{who}, {threads} thread{'s' * (threads > 1)} in all",
             "Memory": f"{format_size(fullest.memory)} a worker, of {format_size(fullest.worker.memory)}",
