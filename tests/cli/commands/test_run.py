@@ -197,7 +197,7 @@ def test_a_terminal_gets_a_bar(run):
         while b"Result:" not in shown and b"Error" not in shown:
             shown += os.read(screen, 4096)
     os.close(screen), os.close(terminal)
-    assert "━" in shown.decode() and b"Round" in shown
+    assert "━" in shown.decode() and b"Making the maps" in shown  # Quick stages fall between two redraws.
 
 
 # The command, except that it signals itself just before the manifest names the checkpoint of round 4.
