@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -13,7 +13,7 @@ from scene_unmix.io.files.paths import Location
 from scene_unmix.io.scenes.arrays.entries import dim_role, is_time
 from scene_unmix.io.series.series import OWN_ATTRS
 
-Stack = xr.DataArray | xr.Dataset
+Stack: TypeAlias = xr.DataArray | xr.Dataset
 _SIDE = 1024  # of the blocks in which a file is read that has no chunks of its own
 
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Callable
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, TypeAlias
 
 import numpy as np
 import xarray as xr
@@ -19,7 +19,7 @@ from scene_unmix.view.thumbnail import Thumbnail
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-Result = xr.Dataset | str | os.PathLike[str]
+Result: TypeAlias = xr.Dataset | str | os.PathLike[str]
 
 MAP = "map"  # marks the images that lie on the scene's grid
 LONGEST_SIDE_RATIO = 6
