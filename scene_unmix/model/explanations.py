@@ -60,7 +60,8 @@ def _of_noise(choices: Choices, options: Options) -> list[str]:
         stripes = "as no offsets persist along the sample's columns or rows"
     else:
         level = choices.denoising.stripe_level * choices.denoising.unit
-        stripes = f"as offsets of {level:.2g} noise levels persist along them"
+        size = f"of {level:.2g} noise levels" if level else "too faint to measure"
+        stripes = f"as offsets {size} persist along them"
     return [
         f"Sensor noise {overall:.3g} (bands from {sigma.min():.3g} to {sigma.max():.3g}), "
         f"{_why(options.noise_sigma, 'from what the principal components of the sample leave')}.",
