@@ -119,14 +119,25 @@ def _on_map(
 
     points, index = shapely.get_coordinates(parts, return_index=True)
     points = _transform(points, source, wkt)
-    if to_degrees and not from_degrees:
-        points[:, 0] -= 360 * np.round(np.nan_to_num(points[:, 0] - probes[:, 0].mean()) / 360)
+    lap = (0 if from_degrees else 360) if to_degrees else _lap(probes, wkt, source)
+    if lap:
+        points[:, 0] -= lap * np.round(np.nan_to_num(points[:, 0] - probes[:, 0].mean()) / lap)
     failed = ~np.isfinite(points).all(axis=1)
     lost = np.isin(np.arange(len(parts)), index[failed])
     if lost.any() and not lost.all():
         count = len(set(owners[lost]))
         log.warning("Left out the regions that the scene's coordinate system cannot hold (%d).", count)
     return shapely.set_coordinates(parts[~lost], points[~lost[index]]), owners[~lost]
+
+
+def _lap(probes: np.ndarray, wkt: str, other: str) -> float:
+    """The world's width on a cylindrical map, if the scene runs past that map's edge; otherwise 0."""
+    away = _transform(probes, wkt, other)
+    if not np.isfinite(away).all():
+        return 0.0
+    jumps = np.abs(_transform(away, other, wkt) - probes)[:, 0]
+    jumps = jumps[np.isfinite(jumps) & (jumps > np.ptp(probes[:, 0]))]
+    return float(jumps[0]) if len(jumps) and np.allclose(jumps, jumps[0]) else 0.0
 
 
 def _probes(scene: xr.DataArray | xr.Dataset) -> np.ndarray:

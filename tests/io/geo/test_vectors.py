@@ -88,6 +88,9 @@ def on_map(epsg, west, north, step):
     [
         on_map(32633, 3e5, 58e5, 5000),
         on_map(32760, 6e5, 83e5, 5000),  # across the date line
+        on_map(3857, 18e6, 2e6, 6e4),  # x runs on past the date line
+        on_map(3857, -25e6, 2e6, 6e4),  # wholly past it
+        on_map(6933, 16e6, 2e6, 6e4),
         on_map(3031, -2e6, 2e6, 6e4),  # around the pole
         on_map(4326, 150, 30, 1),
         on_map(4326, 0.1, 89, 2.9),
