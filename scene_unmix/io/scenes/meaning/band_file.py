@@ -85,6 +85,12 @@ def _rows(text: str) -> np.ndarray:
     numeric = [all(re.fullmatch(_NUMBER, part) for part in re.split(r"[\s;,]+", line)) for line in lines]
     lines = lines[numeric.index(True) :]
     if any("." in line for line in lines):
+        for line in lines:
+            if re.search(r"\d,\d", line) and re.search(r"\d[\s;]+\d", line):
+                raise InputError(
+                    f"In the wavelength file, '{line}' has a comma within a number while others have points; "
+                    "write decimals with a point, and no mark between thousands"
+                )
         return np.array([re.split(r"[\s;,]+", line) for line in lines], float)
     # No band lies at 0, so a line that begins "0," has a decimal comma.
     decimal_comma = any(re.search(r"\d(\s*;\s*|\s+)\d|,\d+,\s+\d+,\d|^0,\d\d+$", line) for line in lines)

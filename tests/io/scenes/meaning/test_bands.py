@@ -50,6 +50,13 @@ def test_refusals(options, cause):
         open_scene(dataset(S2), **options)
 
 
+@pytest.mark.parametrize("text", ["1;450,5;10,2\n2;865,7;11,5\n3;1.610,5;12,5", "450,5 865,5 1.610,5"])
+def test_points_between_thousands_are_refused(tmp_path, text):
+    (tmp_path / "a.txt").write_text(text)
+    with pytest.raises(InputError, match="between thousands"):
+        open_scene(CUBE[..., :3], wavelengths=tmp_path / "a.txt")
+
+
 @pytest.mark.parametrize(
     "text", ["450,5 550 650", "450,5, 550,0, 650,0", "0,4505\n0,55\n0,65", "450,5;9\n550;9\n650;9"]
 )
