@@ -8,6 +8,7 @@ from scene_unmix.model.sample.robust_fit import replace_outliers
 
 MAX_RANK = 24
 MAD_TO_SIGMA = 1.4826
+GOLDEN = 0.6180339887498949  # Its multiples fill the interval from 0 to 1 evenly, and never repeat.
 _FIT_PIXELS = 1200
 _ATTEMPTS = 3
 _LEAST_LEVEL = 0.25  # of the usual band's
@@ -35,7 +36,7 @@ def thinned(rows: np.ndarray, count: int) -> np.ndarray:
     """At most `count` rows, at a stride that does not lock onto the columns of a window."""
     if len(rows) <= count:
         return rows
-    return rows[np.sort((np.arange(count) * 0.6180339887498949 % 1 * len(rows)).astype(int))]
+    return rows[np.sort((np.arange(count) * GOLDEN % 1 * len(rows)).astype(int))]
 
 
 def band_medians(values: np.ndarray) -> np.ndarray:

@@ -8,7 +8,7 @@ from itertools import islice, product
 import numpy as np
 
 from scene_unmix.errors import InputError, NoDataError
-from scene_unmix.model.sample.cleaning import thinned
+from scene_unmix.model.sample.cleaning import GOLDEN, thinned
 
 Window = tuple[slice, slice]
 ReadWindows = Callable[[Sequence[Window]], Iterable[np.ndarray]]
@@ -20,7 +20,6 @@ WINDOWS = 8  # that are kept whole, for what needs neighbours: the noise, stripe
 # Everything else is judged on pixels scattered over many sites. A chunk is decoded whole, so wide sites
 # cost little more than narrow ones, and they are as wide as this many values allow.
 _SITES, _SITE_VALUES, _SCATTERED = 64, 2**20, 8000
-_GOLDEN = 0.6180339887498949
 _BLIND = 24 * WINDOWS  # windows; if these hold too little data, it pays to find out where the data are
 
 
@@ -106,7 +105,7 @@ def _sites(rows: int, cols: int, bands: int) -> list[Window]:
     down, across = -(-rows // side), -(-cols // side)
     cells = np.arange(min(down * across, _SITES))
     if len(cells) < down * across:  # a lattice, which is even along both axes
-        y, x = (cells + 0.5) / _SITES * down, (cells + 0.5) * _GOLDEN % 1 * across
+        y, x = (cells + 0.5) / _SITES * down, (cells + 0.5) * GOLDEN % 1 * across
         cells = np.unique(y.astype(int) * across + x.astype(int))
     extent = min(side, rows), min(side, cols)
     count = min(rows * cols, len(cells) * math.prod(extent)) / _SCATTERED
@@ -161,12 +160,12 @@ def _spread_windows(rows: int, cols: int, regions: FindRegions) -> Iterator[Wind
     first |= dict.fromkeys(islice(rest, _BLIND))
     yield from map(window, first)
     if len(first) < count and (known := regions()) is not None:
-        rest = sorted({index for region in known for index in under(region)}, key=lambda i: i * _GOLDEN % 1)
+        rest = sorted({index for region in known for index in under(region)}, key=lambda i: i * GOLDEN % 1)
     yield from (window(index) for index in rest if index not in first)
 
 
 def _golden_order(count: int) -> Iterator[int]:
-    """range(count), by the fraction of index * _GOLDEN. The three-gap theorem gives each from the last."""
+    """range(count), by the fraction of index * GOLDEN. The three-gap theorem gives each from the last."""
     forward = back = 1  # the indices with the least and the greatest fraction, which are Fibonacci numbers
     while forward + back < count:
         forward, back = (forward + back, back) if forward <= back else (forward, forward + back)

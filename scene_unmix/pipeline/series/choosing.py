@@ -12,6 +12,7 @@ import xarray as xr
 from scene_unmix.errors import InputError, NoDataError
 from scene_unmix.io.sensors import sensor_named
 from scene_unmix.io.series.series import Series
+from scene_unmix.model.sample.cleaning import GOLDEN
 from scene_unmix.model.sample.sampling import Sample
 from scene_unmix.pipeline.cluster.execution import Execution
 from scene_unmix.pipeline.cluster.runner import Runner
@@ -24,7 +25,6 @@ from scene_unmix.pipeline.store.layers import Layout
 
 SAMPLED_DATES = 12  # enough for a clear one in every season, and the same work for a series of any length
 _OTHER_UNITS = 60.0  # Percent is 100 times fractions, and snow about 40 times as bright as water.
-_GOLDEN = 0.6180339887498949
 
 
 @dataclass(frozen=True)
@@ -36,7 +36,7 @@ class _Pooled(Inputs):
     def sample(self, runner: Runner) -> Sample:
         samples: dict[str, Sample] = {}
         # Steps of the golden ratio spread over the series, and never keep time with the seasons.
-        for index in np.argsort(np.arange(len(self.dates)) * _GOLDEN % 1):
+        for index in np.argsort(np.arange(len(self.dates)) * GOLDEN % 1):
             label, scene = self.dates[index]
             with suppress(NoDataError):
                 samples[label] = Inputs(scene, self.library, self.options).sample(runner)

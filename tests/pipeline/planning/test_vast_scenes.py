@@ -12,7 +12,7 @@ from tests.pipeline.runs import inputs
 
 def test_the_windows_come_in_the_order_of_their_golden_fractions():
     for count in *range(1, 60), 4181, 10_000:
-        expected = np.argsort(np.arange(count) * sampling._GOLDEN % 1).tolist()
+        expected = np.argsort(np.arange(count) * sampling.GOLDEN % 1).tolist()
         assert list(sampling._golden_order(count)) == expected
 
 
