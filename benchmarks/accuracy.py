@@ -18,7 +18,7 @@ from benchmarks.command import run_with_seed
 from benchmarks.scenes import SCENES, paper_scene
 from scene_unmix.errors import InfeasibleError
 from scene_unmix.evaluate import metrics
-from scene_unmix.evaluate.baseline import per_pixel_nnls
+from scene_unmix.evaluate.demo import per_pixel_nnls
 from scene_unmix.evaluate.noise import CASES
 
 NOISY = range(1, 9)

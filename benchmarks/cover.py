@@ -151,13 +151,13 @@ def _without() -> Iterator[tuple[str, AbstractContextManager[Any]]]:
         return patch(f"scene_unmix.model.{name}", value)
 
     yield "nothing", nullcontext()
-    yield "the scene's residuals", setting("whole_library.fitting._HIDDEN_BY_EACH", 0.0)
-    yield "the classes' variation", setting("whole_library.fitting._VARIATION", 0.0)
-    yield "nearness", setting("whole_library.tuning._GRID", [(1e-6, 0.4), (1e-6, 2.5)])
-    yield "sharpness", setting("whole_library.tuning._SHARPNESS", np.ones(1))
-    yield "the cost of dark spectra", setting("whole_library.fitting._DARK_COST", 0.0)
-    yield "brightness in the cover", setting("whole_library.fitting._BRIGHTNESS_POWER", 0.0)
-    yield "the cross-validation", setting("choosing.cross_validate", lambda *given: given[2])
+    yield "the scene's residuals", setting("whole_library._HIDDEN_BY_EACH", 0.0)
+    yield "the classes' variation", setting("whole_library._VARIATION", 0.0)
+    yield "nearness", setting("cross_validation._GRID", [(1e-6, 0.4), (1e-6, 2.5)])
+    yield "sharpness", setting("cross_validation._SHARPNESS", np.ones(1))
+    yield "the cost of dark spectra", setting("whole_library._DARK_COST", 0.0)
+    yield "brightness in the cover", setting("whole_library._BRIGHTNESS_POWER", 0.0)
+    yield "the cross-validation", setting("default_model.cross_validate", lambda *given: given[2])
 
 
 def parts(seed: int) -> None:

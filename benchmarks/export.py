@@ -14,12 +14,13 @@ from benchmarks.report_size import python
 MAKE = """
 import sys, warnings
 import dask.array as da, numpy as np, xarray as xr
-from scene_unmix.io.geo.georef import map_coords, wgs84_wkt
+from scene_unmix.geo.grid import map_coords
+from scene_unmix.geo.crs import to_wkt
 
 warnings.simplefilter("ignore")
 shape = tuple(map(int, sys.argv[2:]))
 cover = da.random.default_rng(0).random(shape, dtype="float32", chunks=(1, 1000, 1000))
-coords = map_coords(wgs84_wkt(30), (6e5, 10, 0, 42e5, 0, -10), shape[1:])
+coords = map_coords(to_wkt(32630), (6e5, 10, 0, 42e5, 0, -10), shape[1:])
 coords["class"] = np.array([f"class {code}" for code in range(shape[0])], object)
 maps = {"class_fraction": (("class", "y", "x"), cover)}
 xr.Dataset(maps, coords, {"format_version": 2}).to_zarr(sys.argv[1])

@@ -20,13 +20,12 @@ from benchmarks.real_scenes import berlin_library, berlin_part, earthlib
 from benchmarks.timing import best_seconds
 from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.matching.match import match_library
-from scene_unmix.model.whole_library.fitting import Library, Weights, usual_brightness
-from scene_unmix.model.whole_library.tuning import measure_misfit
+from scene_unmix.model.cross_validation import measure_misfit
+from scene_unmix.model.whole_library import Library, Weights, usual_brightness
 from scene_unmix.solver.engines import get_engine
 from scene_unmix.solver.engines.cpu import counted_fit
 from scene_unmix.solver.engines.cuda import CudaEngine
-from scene_unmix.solver.library_fit import LibraryFit
-from scene_unmix.solver.one_pass import PATCH_VALUES
+from scene_unmix.solver.library_fit import PATCH_VALUES, LibraryFit
 from scene_unmix.solver.trial import trial_mixtures
 
 ENGINES = ("cpu", "numba"), ("cuda", "array"), ("cuda", "cuda")

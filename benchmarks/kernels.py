@@ -13,7 +13,7 @@ from scene_unmix.solver.engines import get_engine
 from scene_unmix.solver.engines.base import Engine, Fit
 from scene_unmix.solver.planes import Planes, padded_width
 from scene_unmix.solver.problem import ITERATIONS
-from scene_unmix.solver.steps import make_step
+from scene_unmix.solver.shared import make_step
 from scene_unmix.solver.trial import plain_problem
 
 

@@ -19,8 +19,8 @@ import psutil
 
 import scene_unmix as su
 from scene_unmix.evaluate.synthetic import make_scene
-from scene_unmix.pipeline.cluster.execution import Execution
-from scene_unmix.pipeline.cluster.local import LocalCluster
+from scene_unmix.run.cluster.execution import Execution
+from scene_unmix.run.cluster.local import LocalCluster
 
 BANDS, MEMBERS, ROUNDS = 200, 10, 6
 

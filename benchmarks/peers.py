@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from benchmarks.timing import seconds_of
-from scene_unmix.evaluate.baseline import per_pixel_nnls
+from scene_unmix.evaluate.demo import per_pixel_nnls
 
 _DRAWS, _DRAWN = 20, 30  # as NASA's EMIT mission runs it
 _TRAINING = 1000  # mixtures

@@ -24,7 +24,8 @@ from benchmarks import real_scenes as real
 from benchmarks.accuracy import table
 from benchmarks.command import run_with_seed
 from benchmarks.real_scenes import Ground
-from scene_unmix.io.geo.georef import map_coords, to_wkt
+from scene_unmix.geo.crs import to_wkt
+from scene_unmix.geo.grid import map_coords
 
 DRAWS, SAMPLES = 5, 500
 LANDSAT = [(452, 512), (533, 590), (636, 673), (851, 879), (1566, 1651), (2107, 2294)]

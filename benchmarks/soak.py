@@ -22,8 +22,8 @@ import psutil
 import scene_unmix as su
 from scene_unmix.errors import ResourceError
 from scene_unmix.evaluate.synthetic import make_scene
-from scene_unmix.pipeline.cluster.execution import Execution
-from scene_unmix.pipeline.cluster.local import LocalCluster
+from scene_unmix.run.cluster.execution import Execution
+from scene_unmix.run.cluster.local import LocalCluster
 
 ROUNDS = 6
 OPTIONS = {"tol": 1e-9, "max_rounds": ROUNDS, "checkpoint_every": 0, "wait": 60, "progress": False}

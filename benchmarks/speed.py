@@ -21,7 +21,7 @@ from benchmarks.command import run_in_folder
 from benchmarks.scenes import paper_scene
 from benchmarks.stored import run_command, stored_scene
 from benchmarks.timing import best_seconds, seconds_of
-from scene_unmix.evaluate.baseline import per_pixel_nnls
+from scene_unmix.evaluate.demo import per_pixel_nnls
 from scene_unmix.evaluate.metrics import sre
 
 

@@ -5,7 +5,7 @@ import sys
 from pathlib import Path
 
 from scene_unmix.evaluate.synthetic import make_scene
-from scene_unmix.io.libraries.writer import write_library
+from scene_unmix.writers.tables import write_library
 
 
 def stored_scene(

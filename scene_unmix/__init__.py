@@ -1,28 +1,32 @@
 """Robust hyperspectral unmixing whose answer does not depend on the tiling."""
 
 import importlib
+import sys
 from typing import TYPE_CHECKING, Any
 
 from scene_unmix.errors import ConvergenceWarning, ResultWarning, UnmixError
+from scene_unmix.released import MovedModules
 from scene_unmix.version import __version__
 
 if TYPE_CHECKING:
     from scene_unmix.api import plan, reconstruct, unmix
     from scene_unmix.extraction.endmembers import extract_endmembers
     from scene_unmix.extraction.regions import library_from_regions
-    from scene_unmix.io.export.files import export_result as export
-    from scene_unmix.io.libraries.opening import open_library
-    from scene_unmix.io.libraries.writer import write_library
-    from scene_unmix.io.results.opening import open_result
-    from scene_unmix.io.series.opening import open_scene
-    from scene_unmix.io.series.table import fraction_table
+    from scene_unmix.readers.libraries.library import open_library
+    from scene_unmix.readers.sources import open_scene
+    from scene_unmix.readers.table_scene import fraction_table
+    from scene_unmix.reference.areas import areas
     from scene_unmix.reference.assessment import assess
-    from scene_unmix.reference.sampling import sample
+    from scene_unmix.reference.field_sample import sample
     from scene_unmix.reference.source import Reference
-    from scene_unmix.reference.totals import areas
+    from scene_unmix.result.source import open_result
     from scene_unmix.solver.constrained import Constrained
     from scene_unmix.view import plots as plot
     from scene_unmix.view.report import write_report as report
+    from scene_unmix.writers.files import export_result as export
+    from scene_unmix.writers.tables import write_library
+
+sys.meta_path.insert(0, MovedModules())
 
 __all__ = [
     "Constrained",
@@ -53,22 +57,22 @@ __all__ = [
 _MODULES = {
     "Constrained": "solver.constrained",
     "Reference": "reference.source",
-    "areas": "reference.totals",
+    "areas": "reference.areas",
     "assess": "reference.assessment",
-    "export": "io.export.files",
+    "export": "writers.files",
     "extract_endmembers": "extraction.endmembers",
-    "fraction_table": "io.series.table",
+    "fraction_table": "readers.table_scene",
     "library_from_regions": "extraction.regions",
-    "open_library": "io.libraries.opening",
-    "open_result": "io.results.opening",
-    "open_scene": "io.series.opening",
+    "open_library": "readers.libraries.library",
+    "open_result": "result.source",
+    "open_scene": "readers.sources",
     "plan": "api",
     "plot": "view.plots",
     "reconstruct": "api",
     "report": "view.report",
-    "sample": "reference.sampling",
+    "sample": "reference.field_sample",
     "unmix": "api",
-    "write_library": "io.libraries.writer",
+    "write_library": "writers.tables",
 }
 _DEFINED_AS = {"export": "export_result", "report": "write_report"}
 

@@ -7,26 +7,24 @@ from typing import Any, cast
 
 import xarray as xr
 
+from scene_unmix.core.files import format_of
+from scene_unmix.core.paths import Location, Source, locate
 from scene_unmix.errors import InputError
-from scene_unmix.io.export.endings import format_of
-from scene_unmix.io.files.paths import Location, Source, locate
-from scene_unmix.io.libraries.opening import open_library
-from scene_unmix.io.results.opening import open_result
-from scene_unmix.io.results.reconstruction import reconstruct
-from scene_unmix.io.series.opening import as_series, open_dates
-from scene_unmix.io.series.series import Series
 from scene_unmix.matching.match import check_matchable
 from scene_unmix.model.options import Options
-from scene_unmix.pipeline.cluster.execution import Execution
-from scene_unmix.pipeline.correcting.request import request_correction
-from scene_unmix.pipeline.correcting.stored import holds_correction
-from scene_unmix.pipeline.earlier import Earlier
-from scene_unmix.pipeline.inputs import Inputs
-from scene_unmix.pipeline.planning.plan import Plan
-from scene_unmix.pipeline.run import make_plan, run
-from scene_unmix.pipeline.series.cloud import warn_if_mostly_cloud
-from scene_unmix.pipeline.series.run import plan_series, run_series
-from scene_unmix.pipeline.series.store import holds_series
+from scene_unmix.readers.libraries.library import open_library
+from scene_unmix.readers.series import Series
+from scene_unmix.readers.sources import as_series, open_dates
+from scene_unmix.result.reconstruction import reconstruct
+from scene_unmix.result.source import open_result
+from scene_unmix.run.cluster.execution import Execution
+from scene_unmix.run.correct import holds_correction
+from scene_unmix.run.driver import make_plan, plan_series, run, run_series
+from scene_unmix.run.inputs import Inputs, Template
+from scene_unmix.run.output import holds_series
+from scene_unmix.run.plan import Plan
+from scene_unmix.run.request import request_correction
+from scene_unmix.run.series import warn_if_mostly_cloud
 from scene_unmix.solver.constrained import Constrained
 from scene_unmix.solver.engines import requested_device
 
@@ -216,7 +214,7 @@ def _open_inputs(
     requested_device(execution.device, execution.engine)
     earlier, followed = None, None if like is None else open_result(like, storage)
     if followed is not None:
-        earlier = Earlier.of(followed)
+        earlier = Template.of(followed)
         options = earlier.inherit(options)
         warn_if_mostly_cloud(followed)
     scene = open_dates(scene, storage_options=storage)

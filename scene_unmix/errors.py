@@ -1,8 +1,21 @@
 """What scene-unmix raises. Each message is one line that names the cause and the fix."""
 
+from typing import Any, Self
+
 
 class UnmixError(Exception):
-    """Base of every error that the user can act on."""
+    """Base of every error that the user can act on.
+
+    Where a caller must tell errors of one class apart, or word one anew, they have a `code` and `fields`.
+    """
+
+    def __init__(self, *message: object, code: str = "", **fields: Any) -> None:
+        super().__init__(*message)
+        self.code, self.fields = code, fields
+
+    def within(self, context: str) -> Self:
+        """The same error, after words that say where it arose."""
+        return type(self)(f"{context}{self}", code=self.code, **self.fields)
 
 
 class InputError(UnmixError, ValueError):

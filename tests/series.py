@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from scene_unmix.io.geo import georef
+from scene_unmix.geo import grid
+from scene_unmix.geo.crs import to_wkt
 
 BANDS = ["B02", "B03", "B04", "B08", "B11", "B12"]
 CENTRES = [492.4, 559.8, 664.6, 832.8, 1613.7, 2202.4]
@@ -26,7 +27,7 @@ def make_series(dates=4, shape=(20, 24), sigma=0.0005, seed=0):
     green = np.sin(np.linspace(0.3, 2.5, dates))[:, None, None] * across
     cover = np.stack([green, (1 - green) * down, (1 - green) * (1 - down)], axis=1)
     values = np.einsum("tkyx,kb->tyxb", cover, SPECTRA) + rng.normal(0, sigma, (dates, *shape, len(BANDS)))
-    coords = georef.map_coords(georef.wgs84_wkt(33), TRANSFORM, shape)
+    coords = grid.map_coords(to_wkt(32633), TRANSFORM, shape)
     coords |= {"time": pd.date_range("2023-04-01", periods=dates, freq="16D"), "band": BANDS}
     stack = xr.DataArray(values.astype(np.float32), coords, ("time", "y", "x", "band"))
     labels = {"endmember": ["grass", "straw", "loam"], "class": ("endmember", CLASSES)}

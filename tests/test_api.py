@@ -11,13 +11,14 @@ import scene_unmix as su
 from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.evaluate.metrics import sre
 from scene_unmix.evaluate.synthetic import make_scene
-from scene_unmix.io.geo.georef import map_coords, wgs84_wkt
-from scene_unmix.io.results.opening import FORMAT_VERSION
+from scene_unmix.geo.crs import to_wkt
+from scene_unmix.geo.grid import map_coords
 from scene_unmix.model.options import Options
-from scene_unmix.model.sample.sampling import sample_scene
-from scene_unmix.pipeline.cluster.execution import Execution
-from scene_unmix.pipeline.store import dataset
-from tests.pipeline.runs import SHAPE, after_rounds, assert_same, inputs, made, start
+from scene_unmix.model.sample import sample_scene
+from scene_unmix.result.source import FORMAT_VERSION
+from scene_unmix.run import description
+from scene_unmix.run.cluster.execution import Execution
+from tests.run.runs import SHAPE, after_rounds, assert_same, inputs, made, start
 
 pytestmark = pytest.mark.filterwarnings("error")
 NAMES = ["a/b", "=1+1", "Grün 草 🌿", "a, b", "7", "line\nbreak"]
@@ -27,7 +28,7 @@ NAMES = ["a/b", "=1+1", "Grün 草 🌿", "a, b", "7", "line\nbreak"]
 def labelled():
     """A scene with a map grid, a gap and a bad band, and a library with awkward names."""
     scene, library = inputs()
-    scene = scene.assign_coords(map_coords(wgs84_wkt(33), (5e5, 30, 0, 4e6, 0, -30), SHAPE))
+    scene = scene.assign_coords(map_coords(to_wkt(32633), (5e5, 30, 0, 4e6, 0, -30), SHAPE))
     latitude = xr.Variable(("y", "x"), np.random.default_rng(0).random(SHAPE), {"units": "degrees_north"})
     scene = scene.assign_coords(lat=latitude, good_band=("band", np.arange(30) != 4), site="Tana", round=2)
     scene[:5, :7] = np.nan
@@ -114,7 +115,7 @@ def test_spectra_left_out_cost_no_files_and_read_as_zero(gaps, tmp_path, monkeyp
     blank = np.broadcast_to(scene.values[..., 0] * 0, (absent.sum(), *SHAPE))
     np.testing.assert_array_equal(stored["abundance"].values[absent], blank)
 
-    monkeypatch.setattr(dataset, "_BLANK_BYTES", 0)
+    monkeypatch.setattr(description, "_BLANK_BYTES", 0)
     held = su.unmix(scene, library, tile=20)
     assert held["abundance"].chunks
     assert_same(held, stored, 0)
@@ -125,7 +126,7 @@ def test_a_rare_material_that_the_sample_misses_is_let_back_in(monkeypatch, tmp_
     truth = make_scene((64, 64), bands=100, materials=3, library_size=12)
     scene = truth.scene.compute()
     sample = sample_scene(scene.shape, lambda windows: [scene.values[window] for window in windows])
-    monkeypatch.setattr("scene_unmix.pipeline.inputs.sample_scene", lambda *given: sample)
+    monkeypatch.setattr("scene_unmix.run.inputs.sample_scene", lambda *given: sample)
     rare = int(np.argmin(su.unmix(scene, truth.library)["peak_abundance"].values))
     scene[26:38, 26:38] += truth.library.values[rare] - truth.clean[26:38, 26:38].values
     with after_rounds({}) as messages:

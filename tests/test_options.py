@@ -12,15 +12,12 @@ import pytest
 
 import scene_unmix as su
 from scene_unmix import api
-from scene_unmix.cli import main
-from scene_unmix.cli.commands import batch, plan, run
-from scene_unmix.cli.flags.library_options import pop_library_options
-from scene_unmix.cli.flags.run_options import take_run_options
-from scene_unmix.cli.flags.scene_options import take_scene_options
+from scene_unmix.cli import main, run_commands
+from scene_unmix.cli.flags import pop_library_options, take_run_options, take_scene_options
 from scene_unmix.model.options import MIXINGS, STRIPES, Options
-from scene_unmix.pipeline.cluster.execution import Execution
+from scene_unmix.run.cluster.execution import Execution
 from scene_unmix.solver.engines import DEVICES, ENGINES
-from scene_unmix.solver.regularizers import REGULARIZERS
+from scene_unmix.solver.problem import REGULARIZERS
 from tests.cli.flags.test_settings import received
 
 DOCS = Path(__file__).parents[1] / "docs"
@@ -125,7 +122,11 @@ def test_each_keyword_reaches_its_field(function, given, monkeypatch):
     assert arrived == ("scene", "library", options, execution, "earlier", "plots", {"anon": True})
 
 
-@pytest.mark.parametrize("command", [run.command, plan.command, batch.command], ids=lambda c: c.name)
+@pytest.mark.parametrize(
+    "command",
+    [run_commands.run_command, run_commands.plan_command, run_commands.batch_command],
+    ids=lambda c: c.name,
+)
 def test_each_keyword_is_a_flag_of_the_same_name(command):
     flags = flags_of(command, "run_")
     own = {
@@ -155,7 +156,7 @@ def test_a_flag_that_is_left_out_leaves_the_default_to_the_function():
 
 def test_help_states_each_default_and_states_it_rightly():
     for prefix, defaults in ("run_", DEFAULTS), ("scene_", SCENE_DEFAULTS):
-        for name, flag in flags_of(run.command, prefix).items():
+        for name, flag in flags_of(run_commands.run_command, prefix).items():
             found = re.search(r"\[default: (\S+)\]|(\w+) \(the default\)", flag.help)
             stated = stated_default(found[1] or found[2]) if found else None
             default = defaults.get(name)
@@ -165,12 +166,14 @@ def test_help_states_each_default_and_states_it_rightly():
 @pytest.mark.parametrize("name", CHOICES)
 def test_every_choice_is_in_the_docstring_and_the_help(name):
     assert set(re.findall(r'"(\w+)"', described(su.unmix)[name])) == set(CHOICES[name])
-    assert set(CHOICES[name]) <= set(re.findall(r"\w+", flags_of(run.command, "run_")[name].help))
+    assert set(CHOICES[name]) <= set(
+        re.findall(r"\w+", flags_of(run_commands.run_command, "run_")[name].help)
+    )
 
 
 def test_flags_and_a_settings_file_give_the_same_keywords(tmp_path):
     given = {name: value for name, value in UNUSUAL.items() if name != "progress"}
-    flags, words, lines = flags_of(run.command, "run_"), [], []
+    flags, words, lines = flags_of(run_commands.run_command, "run_"), [], []
     for name, value in given.items():
         flag = flags[name]
         lines.append(f"{flag.opts[0].removeprefix('--')} = {json.dumps(value)}")

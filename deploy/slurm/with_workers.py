@@ -11,9 +11,9 @@ import click
 import dask
 from dask_jobqueue.slurm import SLURMCluster, SLURMJob
 from distributed import Security, Status
+from scene_unmix.pipeline.signals import StopSignals
 
 from scene_unmix.cli import exits, main
-from scene_unmix.pipeline.signals import StopSignals
 
 LOOPBACK = "127.0.0.1:0"  # Dask opens an HTTP port even without a dashboard.
 # A worker that paused for want of memory would hold up every round, and nothing would wake it.

@@ -1,4 +1,4 @@
-"""The `scene-unmix` command: a thin shell over the package, one module a subcommand."""
+"""The `scene-unmix` command: a thin shell over the package."""
 
 import atexit
 import gc
@@ -15,23 +15,15 @@ import click
 
 from scene_unmix.cli import exits
 from scene_unmix.errors import UnmixError
-from scene_unmix.pipeline.signals import CommandSignals, Terminated
+from scene_unmix.run.signals import CommandSignals, Terminated
 from scene_unmix.version import __version__
 
-COMMANDS = (
-    "demo",
-    "run",
-    "batch",
-    "plan",
-    "inspect",
-    "convert",
-    "extract",
-    "export",
-    "report",
-    "assess",
-    "areas",
-    "sample",
-)
+# Each command and its module, in the order of the help.
+COMMANDS = {
+    **dict.fromkeys(["demo", "run", "batch", "plan"], "run_commands"),
+    **dict.fromkeys(["inspect", "convert", "extract"], "input_commands"),
+    **dict.fromkeys(["export", "report", "assess", "areas", "sample"], "result_commands"),
+}
 
 
 @contextmanager
@@ -92,7 +84,7 @@ class Commands(click.Group):
     def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
         if cmd_name not in COMMANDS:
             return None
-        return importlib.import_module(f"{__name__}.commands.{cmd_name}").command
+        return getattr(importlib.import_module(f"{__name__}.{COMMANDS[cmd_name]}"), f"{cmd_name}_command")
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
         _escape_what_cannot_be_printed()

@@ -2,14 +2,13 @@
 
 import xarray as xr
 
-from scene_unmix.io.results.cover import cover_of, date_covers
-from scene_unmix.io.results.shares import Cover
-from scene_unmix.io.series.results import as_one, date_labels, is_series
-from scene_unmix.io.series.table import has_ids
-from scene_unmix.io.text import printable
-from scene_unmix.view.checks import Finding, reasons_text
-from scene_unmix.view.dates import hazy
-from scene_unmix.view.misfit import misfit
+from scene_unmix.core.dates import date_labels
+from scene_unmix.core.text import printable
+from scene_unmix.readers.table_scene import has_ids
+from scene_unmix.result.cover import Cover
+from scene_unmix.result.old_cover import cover_of, date_covers
+from scene_unmix.result.old_series import as_one, is_series
+from scene_unmix.view.checks import Finding, hazy, misfit, reasons_text
 
 _LISTED, _DATED_CLASSES, _DATES = 10, 5, 24
 _LONGEST_NAME, _INDENT = 48, 12

@@ -1,4 +1,4 @@
-"""The parts of `scene-unmix demo`: where its files go, its rival and its picture."""
+"""The parts of `scene-unmix demo`: where its files go, the usual method as its rival, and its picture."""
 
 import json
 from contextlib import suppress
@@ -7,15 +7,22 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+from scipy.optimize import nnls
 
+from scene_unmix.core.paths import locate
 from scene_unmix.errors import OutputExistsError
-from scene_unmix.evaluate.baseline import per_pixel_nnls
 from scene_unmix.evaluate.metrics import sre
 from scene_unmix.evaluate.synthetic import SyntheticScene
-from scene_unmix.io.files.paths import locate
-from scene_unmix.io.results.reconstruction import reconstruct
-from scene_unmix.io.scenes.window import digest
+from scene_unmix.readers.scenes.reader import digest
+from scene_unmix.result.reconstruction import reconstruct
 from scene_unmix.view.plots.style import offscreen
+
+
+def per_pixel_nnls(cube: np.ndarray, library: np.ndarray) -> np.ndarray:
+    """Abundances (y, x, endmember) from a plain loop over the pixels."""
+    matrix = np.ascontiguousarray(library.T, float)
+    rows = [nnls(matrix, pixel, maxiter=20 * len(library))[0] for pixel in cube.reshape(-1, cube.shape[-1])]
+    return np.reshape(rows, (*cube.shape[:2], -1))
 
 
 class DemoFiles:

@@ -12,12 +12,12 @@ import pandas as pd
 import xarray as xr
 from scipy.cluster.vq import kmeans2
 
+from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
 from scene_unmix.extraction.endmembers import as_library, usable_bands
-from scene_unmix.io.geo.regions import Region, read_regions
-from scene_unmix.io.libraries.spectra import listing
-from scene_unmix.io.scenes.opening import open_scene
-from scene_unmix.io.scenes.window import WindowReader, block_shape, window_reader
+from scene_unmix.readers.regions import Region, read_regions
+from scene_unmix.readers.scenes.reader import WindowReader, block_shape, window_reader
+from scene_unmix.readers.scenes.scene import open_scene
 
 log = logging.getLogger(__name__)
 

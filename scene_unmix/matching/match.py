@@ -8,12 +8,18 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import InputError
-from scene_unmix.io import responses
-from scene_unmix.matching.bands import Bands, drop_dead_bands, ignored
-from scene_unmix.matching.gaps import filled_bands, settle_gaps
-from scene_unmix.matching.names import band_coord, pair_bands
-from scene_unmix.matching.resampling import resample, resample_to_curves, same_bands, same_wide_bands
+from scene_unmix.matching.resample import resample, resample_to_curves, same_bands, same_wide_bands
 from scene_unmix.matching.scale import library_factor
+from scene_unmix.matching.usable_bands import (
+    Bands,
+    band_coord,
+    drop_dead_bands,
+    filled_bands,
+    ignored,
+    pair_bands,
+    settle_gaps,
+)
+from scene_unmix.readers import sensors
 
 log = logging.getLogger(__name__)
 
@@ -142,8 +148,8 @@ def _by_wavelength(
 
 def _curves(scene: xr.DataArray, centres: np.ndarray, fwhm: np.ndarray) -> tuple[list[np.ndarray], str]:
     """Each band's response, and where they came from. A filter without a curve is taken as flat."""
-    texts = scene["response"].values if "response" in scene.coords else [responses.FLAT] * len(centres)
-    known = list(map(responses.curve, texts, centres))
+    texts = scene["response"].values if "response" in scene.coords else [sensors.FLAT] * len(centres)
+    known = list(map(sensors.curve, texts, centres))
     flat = [
         np.array([[nm - width / 2, nm + width / 2], [1, 1]]) for nm, width in zip(centres, fwhm, strict=True)
     ]
@@ -152,7 +158,7 @@ def _curves(scene: xr.DataArray, centres: np.ndarray, fwhm: np.ndarray) -> tuple
         if all(curve is None for curve in known)
         else "their measured responses"
     )
-    if not responses.has_measured() and any(map(responses.sensors_band, texts, centres)):
+    if not sensors.has_measured() and any(map(sensors.sensors_band, texts, centres)):
         how += ": the measured ones, which can differ by several percent, need the extra scene-unmix[sensors]"
         log.warning("The library is resampled with %s.", how)
     return [even if curve is None else curve for curve, even in zip(known, flat, strict=True)], how

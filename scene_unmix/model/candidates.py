@@ -3,7 +3,7 @@
 import numpy as np
 
 from scene_unmix.matching.match import Match
-from scene_unmix.model.sample.cleaning import thinned
+from scene_unmix.model.sample import thinned
 
 MOST_SPECTRA = 4096  # in a fit with the whole library; the study of the sample then takes 134 MB
 _SHADE_LEVEL = 0.1  # of the brightest spectrum's

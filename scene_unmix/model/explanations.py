@@ -6,7 +6,7 @@ from scene_unmix.matching.match import Match
 from scene_unmix.model.candidates import candidates, materials, shade_rows, whole_library
 from scene_unmix.model.choices import Choices, Denoising
 from scene_unmix.model.options import Options
-from scene_unmix.model.working_set.screening import MAX_MEMBERS
+from scene_unmix.model.working_set import MAX_MEMBERS
 
 MODEL_CHANGED = (
     "The result in like= (--like) was made before version 0.3, and the model has changed since. Its bands "

@@ -8,7 +8,7 @@ import numpy as np
 
 from scene_unmix.errors import InputError
 from scene_unmix.solver.constrained import Constrained, check_number
-from scene_unmix.solver.regularizers import REGULARIZERS
+from scene_unmix.solver.problem import REGULARIZERS
 
 STRIPES = ("auto", "columns", "rows", "none")
 MIXINGS = ("linear", "intimate")

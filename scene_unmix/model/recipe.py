@@ -5,28 +5,50 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scene_unmix.hapke import Hapke
+from scene_unmix.core.hapke import Hapke
+from scene_unmix.errors import InputError
 from scene_unmix.matching.match import Match
+from scene_unmix.matching.scale import LIBRARY_OPTION, SCENE_OPTION, usual_unit
 from scene_unmix.model import explanations
 from scene_unmix.model.candidates import candidates, class_codes, class_names, shade_rows
 from scene_unmix.model.choices import Choices
-from scene_unmix.model.choosing import asks_for_rounds, choose, with_given
-from scene_unmix.model.errors.cover import CoverErrors, class_confusion
-from scene_unmix.model.errors.uncertainty import ErrorModel, error_model
-from scene_unmix.model.intimate import as_albedo, hapke_for
+from scene_unmix.model.default_model import asks_for_rounds, choose, with_given
 from scene_unmix.model.options import Options
-from scene_unmix.model.sample.sampling import Sample
-from scene_unmix.model.whole_library.fitting import Library, Shares
-from scene_unmix.model.working_set.readmission import Evidence, Screen, make_screen, missing_spectra
-from scene_unmix.model.working_set.rehearsal import Rehearsal, mosaic
-from scene_unmix.model.working_set.setting import problem_of
+from scene_unmix.model.readmission import Evidence, Screen, make_screen, missing_spectra
+from scene_unmix.model.sample import Sample
+from scene_unmix.model.smoothing import TrialRun, mosaic
+from scene_unmix.model.uncertainty import CoverErrors, ErrorModel, class_confusion, error_model
+from scene_unmix.model.whole_library import Library, Shares
+from scene_unmix.model.working_set import problem_of
 from scene_unmix.solver.constrained import Constrained
 from scene_unmix.solver.finish import Ending
 from scene_unmix.solver.flags import Usual
 from scene_unmix.solver.library_fit import LibraryFit
-from scene_unmix.solver.problem import Problem
-from scene_unmix.solver.regularizers import REGULARIZERS
+from scene_unmix.solver.problem import REGULARIZERS, Problem
 from scene_unmix.solver.shared import Shared
+
+
+def hapke_for(match: Match, options: Options) -> Hapke | None:
+    """Unlike a linear mixture, an intimate one depends on the value that stands for reflectance 1."""
+    if options.mixing == "linear":
+        return None
+    peak = float(np.quantile(match.spectra, 0.99))
+    unit = usual_unit(peak)
+    if unit is None:
+        raise InputError(
+            f"mixing='intimate' needs reflectance, and the library reaches {peak:.3g} in the scene's units: "
+            f"give the stored value of reflectance 1 with {SCENE_OPTION} and {LIBRARY_OPTION}"
+        )
+    return Hapke(options.incidence, options.emergence, unit)
+
+
+def as_albedo(hapke: Hapke | None, sample: Sample, match: Match) -> tuple[Sample, Match]:
+    if hapke is None:
+        return sample, match
+    scattered = None if sample.scattered is None else hapke.albedo(sample.scattered)
+    sample = replace(sample, windows=hapke.albedo(sample.windows), scattered=scattered)
+    return sample, replace(match, spectra=hapke.albedo(match.spectra))
+
 
 _CHECKS = 3  # times that spectra may be let back in
 _SETTINGS = "lambda1", "lambda2", "lambda3", "outlier_threshold", "sum_weight", "edge_scale"
@@ -159,7 +181,7 @@ def _following(
     problem, members = problem_of(choices, match, options.regularizer), np.array(rounds.members)
     if options.standard_errors and choices.mismatch < 1:
         scene = mosaic(sample.on(problem.bands), choices.stripes == "rows")
-        recipe = replace(recipe, errors=error_model(problem, Rehearsal(problem, scene)))
+        recipe = replace(recipe, errors=error_model(problem, TrialRun(problem, scene)))
     checks *= options.screen and choices.influence > 0
     outside = match.spectra[np.setdiff1d(candidates(match), members)]
     screen = make_screen(problem, outside, rounds.least_gain, checks)

@@ -1,6 +1,7 @@
-"""A tile's state: one float32 array (y, plane, x), so that a halo is a single slice."""
+"""A tile's state as one float32 array (y, plane, x), and the difference operator that its links weight."""
 
 from dataclasses import dataclass
+from types import ModuleType
 from typing import Any
 
 Array = Any  # a NumPy or CuPy array
@@ -61,3 +62,24 @@ class Planes:
 
 def padded_width(width: int) -> int:
     return (width // WIDTH_MULTIPLE + 1) * WIDTH_MULTIPLE
+
+
+def differences(xp: ModuleType, state: Array, field: Array) -> tuple[Array, Array]:
+    """Forward differences of a (y, channel, x) field, down and across."""
+    down, across = xp.empty_like(field), xp.empty_like(field)
+    down[-1] = across[..., -1] = 0
+    down[:-1], across[..., :-1] = field[1:], field[..., 1:]
+    down[:-1] -= field[:-1]
+    across[..., :-1] -= field[..., :-1]
+    down *= state[:, Planes.LINK_DOWN, None]
+    across *= state[:, Planes.LINK_ACROSS, None]
+    return down, across
+
+
+def differences_adjoint(state: Array, down: Array, across: Array) -> Array:
+    down = down * state[:, Planes.LINK_DOWN, None]
+    across = across * state[:, Planes.LINK_ACROSS, None]
+    field = -down - across
+    field[1:] += down[:-1]
+    field[..., 1:] += across[..., :-1]
+    return field

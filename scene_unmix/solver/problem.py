@@ -1,13 +1,54 @@
-"""Everything about a solve that stays fixed from its first round to its last."""
+"""Everything about a solve that stays fixed from its first round to its last, and its regularizers.
+
+Each is a norm of the spatial differences of K A, so it needs to state only the matrix K and
+whether the norm groups a pixel's channels. The engines do the rest.
+"""
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import ClassVar
 
 import numpy as np
 
 from scene_unmix.solver.constrained import Constrained
 from scene_unmix.solver.planes import Planes
-from scene_unmix.solver.regularizers import Regularizer
+
+
+@dataclass(frozen=True)
+class Regularizer:
+    omega: float = 0.05
+    grouped: ClassVar[bool] = False  # one 2-norm a pixel, rather than the 1-norm
+
+    def matrix(self, spectra: np.ndarray, band_weight: np.ndarray) -> np.ndarray:
+        """K as (channel, endmember), for spectra (endmember, band) whose bands count `band_weight`."""
+        raise NotImplementedError
+
+
+class NoRegularizer(Regularizer):
+    def matrix(self, spectra: np.ndarray, band_weight: np.ndarray) -> np.ndarray:
+        return np.zeros((0, len(spectra)))
+
+
+class HTV(Regularizer):
+    grouped = True
+
+    def matrix(self, spectra: np.ndarray, band_weight: np.ndarray) -> np.ndarray:
+        # With E = QR, the 2-norms of E a and R a agree, and R has a channel per spectrum, not per band.
+        return np.linalg.qr((spectra * band_weight).T).R
+
+
+class SSTV(Regularizer):
+    def matrix(self, spectra: np.ndarray, band_weight: np.ndarray) -> np.ndarray:
+        return (np.diff(spectra, axis=1) * np.minimum(band_weight[1:], band_weight[:-1])).T
+
+
+class HSSTV(SSTV):
+    def matrix(self, spectra: np.ndarray, band_weight: np.ndarray) -> np.ndarray:
+        return np.vstack([super().matrix(spectra, band_weight), self.omega * (spectra * band_weight).T])
+
+
+REGULARIZERS: dict[str, type[Regularizer]] = {"htv": HTV, "sstv": SSTV, "hsstv": HSSTV, "none": NoRegularizer}
+
 
 ITERATIONS = 10  # P-PDS iterations a round
 HALO = ITERATIONS + 1  # an iteration reaches one pixel, and a dual lies between two

@@ -1,17 +1,99 @@
-"""One tile's share of a round. The functions are pure: they never change their arguments."""
+"""One tile's share of a round, on the box that holds its data. The functions never change their arguments.
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from typing import NamedTuple
+They are solved like the rest, but have no say in the stripes, nor in when the rounds stop.
+"""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from scene_unmix.solver.differences import differences
-from scene_unmix.solver.engines.base import Cube, Engine, Fit, Step
-from scene_unmix.solver.glare import glare_columns
-from scene_unmix.solver.planes import Array, Planes, padded_width
-from scene_unmix.solver.problem import Problem
-from scene_unmix.solver.sums import Sums
+from scene_unmix.solver.engines.base import LARGEST, Cube, Engine, Fit, Step
+from scene_unmix.solver.planes import Array, Planes, differences, padded_width
+from scene_unmix.solver.problem import HALO, Problem
+
+
+@dataclass(frozen=True)
+class Sums:
+    """Sums over a region after a cube pass, in float64 on the host."""
+
+    changes: np.ndarray  # (A or Z1, member): squared change over the round
+    squares: float  # |N|^2
+    excess: float  # |S|_1
+    voxels: float
+    row_squares: np.ndarray  # (member): |A_k|^2
+    column_pixels: np.ndarray  # (x)
+    columns: np.ndarray  # (x, band): N; without stripes it has no bands
+    band_inliers: np.ndarray  # (band)
+
+    @property
+    def outliers(self) -> float:
+        return float(self.voxels - self.band_inliers.sum())
+
+    @property
+    def nbytes(self) -> int:
+        return self.columns.nbytes + self.column_pixels.nbytes
+
+
+def add_down(parts: Sequence[Sums]) -> Sums:
+    """Combine regions that lie one above another, top first."""
+    columns = sum((part.columns for part in parts[1:]), parts[0].columns.astype(np.float64))
+    return _combine(parts, np.sum([part.column_pixels for part in parts], axis=0), columns)
+
+
+def join_across(parts: Sequence[Sums]) -> Sums:
+    """Combine regions that lie side by side, left first."""
+    pixels = np.concatenate([part.column_pixels for part in parts])
+    return _combine(parts, pixels, np.concatenate([part.columns for part in parts], dtype=np.float64))
+
+
+def _combine(parts: Sequence[Sums], column_pixels: np.ndarray, columns: np.ndarray) -> Sums:
+    names = "changes", "squares", "excess", "voxels", "row_squares", "band_inliers"
+    totals: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in names}
+    return Sums(**totals, column_pixels=column_pixels, columns=columns)
+
+
+_PROBED_BANDS = 8
+_AT_ONCE = 4096  # pixels
+
+
+def probed(bands: np.ndarray) -> np.ndarray:
+    """The few of `bands` by whose mean a pixel's brightness is judged."""
+    return bands[:: -(-len(bands) // _PROBED_BANDS)]
+
+
+def with_glare(problem: Problem, cube: Cube, block: np.ndarray) -> Cube:
+    """`block` (y, x, band) is what `cube` was loaded from."""
+    if problem.glare_level is None:
+        return cube
+    bands, limit = probed(problem.bands), (LARGEST / probed(problem.band_weight)).astype(np.float32)
+    glaring = np.empty(block.shape[:2], bool)
+    for y, row in enumerate(block):  # A row's temporaries stay in the cache.
+        values = row.T[bands]
+        glaring[y] = (
+            np.where(np.abs(values) < limit[:, None], values, 0).sum(axis=0)
+            > len(bands) * problem.glare_level
+        )
+    return replace(cube, glaring=glaring) if glaring.any() else cube
+
+
+def glare_columns(engine: Engine, cube: Cube, abundance: Array, fit: Fit) -> np.ndarray:
+    """The glaring pixels' share (x, band) of the sums of the clipped residual down each column."""
+    assert cube.glaring is not None
+    sums, (rows, cols) = np.zeros(fit.stripe.shape), np.nonzero(cube.glaring)
+    pixels = engine.pixels(cube)[..., : fit.stripe.shape[1]]
+    for start in range(0, len(rows), _AT_ONCE):
+        across = cols[start : start + _AT_ONCE]
+        y, x = engine.to_device(rows[start : start + _AT_ONCE]), engine.to_device(across)
+        residual = (
+            engine.to_host(pixels[y, x])
+            - fit.stripe[across]
+            - engine.to_host(abundance[y, :, x]) @ fit.spectra
+        )
+        np.add.at(sums, across, np.nan_to_num(np.clip(residual, -fit.threshold, fit.threshold)))
+    return sums
+
 
 _OPENING_DAMPING = 0.01
 _ROUNDING = 1e-4  # keeps float32 rounding out of the directions that the spectra do not settle
@@ -173,3 +255,84 @@ def _measure(
 def _watched(state: Array, at: Planes) -> Array:
     """A view (y, A or Z1, member, x) of the variables whose changes steer the solve."""
     return state[:, at.abundance.start : at.sign_dual.stop].reshape(len(state), 3, at.members, -1)[:, ::2]
+
+
+_WORTH_CROPPING = 0.8  # of the tile's pixels; a larger box saves less than copying its state costs
+
+
+class Box(NamedTuple):
+    """Where a cube lies in its tile. A tile without data keeps one pixel, so that it needs no other code."""
+
+    shape: tuple[int, int]  # of the tile
+    rows: slice
+    cols: slice
+
+    @classmethod
+    def of(cls, block: np.ndarray) -> "Box":
+        """`block` is (y, x, band), with NaN for no data."""
+        height, width, bands = block.shape
+        present = ~np.isnan(block[..., bands // 2])
+        for y in np.flatnonzero(~present.all(axis=1)):
+            present[y] = ~np.isnan(block[y]).all(axis=1)
+        present[0, 0] |= not present.any()
+        rows, cols = (
+            slice(int(at[0]), int(at[-1]) + 1) for at in map(np.flatnonzero, (present.any(1), present.any(0)))
+        )
+        if present[rows, cols].size > _WORTH_CROPPING * present.size:
+            rows, cols = slice(0, height), slice(0, width)
+        return cls((height, width), rows, cols)
+
+    @property
+    def is_whole(self) -> bool:
+        return (self.rows, self.cols) == (slice(0, self.shape[0]), slice(0, self.shape[1]))
+
+    def narrowed(
+        self, frame: Frame, pieces: Iterable[Piece], controls: Controls
+    ) -> tuple[Frame, list[Piece], Controls]:
+        """The box with its own halo, in place of the tile with its."""
+        (top, bottom, rows), (left, right, cols) = map(
+            _haloed, (self.rows, self.cols), frame[1:], frame.shape
+        )
+        cut = []
+        for y, x, state in pieces:
+            part = state[max(top - y, 0) : max(bottom - y, 0), :, max(left - x, 0) : max(right - x, 0)]
+            cut += [Piece(max(y - top, 0), max(x - left, 0), part)] if part.size else []
+        controls = replace(self.own(controls), offset=controls.offset[:, left:right])
+        return Frame((bottom - top, right - left), rows, cols), cut, controls
+
+    def own(self, controls: Controls) -> Controls:
+        return controls if controls.stripe is None else replace(controls, stripe=controls.stripe[self.cols])
+
+    def widened(self, engine: Engine, state: Array, sums: Sums) -> tuple[Array, Sums]:
+        if self.is_whole:
+            return state, sums
+        whole = engine.xp.zeros((self.shape[0], state.shape[1], self.shape[1]), dtype=np.float32)
+        whole[self.rows, :, self.cols] = state
+        beside = self.cols.start, self.shape[1] - self.cols.stop
+        columns = np.pad(sums.columns, (beside, (0, 0)))
+        return whole, replace(sums, column_pixels=np.pad(sums.column_pixels, beside), columns=columns)
+
+
+def _haloed(span: slice, tile: slice, size: int) -> tuple[int, int, slice]:
+    """Where a span of the tile begins and ends in the frame with its halo, and where it lies within that."""
+    first, last = tile.start + span.start, tile.start + span.stop
+    start = max(first - HALO, 0)
+    return start, min(last + HALO, size), slice(first - start, last - start)
+
+
+def open_box(
+    engine: Engine, problem: Problem, cube: Cube, box: Box, controls: Controls
+) -> tuple[Array, Sums]:
+    return box.widened(engine, *open_tile(engine, problem, cube, box.own(controls)))
+
+
+def advance_box(
+    engine: Engine,
+    problem: Problem,
+    cube: Cube,
+    box: Box,
+    frame: Frame,
+    pieces: Iterable[Piece],
+    controls: Controls,
+) -> tuple[Array, Sums]:
+    return box.widened(engine, *advance_tile(engine, problem, cube, *box.narrowed(frame, pieces, controls)))

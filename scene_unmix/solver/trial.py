@@ -8,12 +8,10 @@ import numpy as np
 
 from scene_unmix.solver.engines.base import Engine
 from scene_unmix.solver.finish import Ending, finish_tile
-from scene_unmix.solver.glare import with_glare
 from scene_unmix.solver.library_fit import LibraryFit
-from scene_unmix.solver.problem import Problem, SumPrior
-from scene_unmix.solver.regularizers import REGULARIZERS
+from scene_unmix.solver.problem import REGULARIZERS, Problem, SumPrior
 from scene_unmix.solver.shared import Broadcast, first_shared
-from scene_unmix.solver.tile import Frame, Piece, advance_tile, open_tile
+from scene_unmix.solver.tile import Frame, Piece, advance_tile, open_tile, with_glare
 
 _SIDE = 4
 

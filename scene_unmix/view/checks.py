@@ -10,15 +10,74 @@ from dataclasses import dataclass
 import numpy as np
 import xarray as xr
 
+from scene_unmix.core.dates import date_labels, some_dates
+from scene_unmix.core.text import printable
 from scene_unmix.errors import ConvergenceWarning, ResultWarning
-from scene_unmix.io.results.cover import stated_cover
-from scene_unmix.io.results.shares import Cover
-from scene_unmix.io.series.results import as_one, date_labels, is_series, some_dates
-from scene_unmix.io.text import printable
-from scene_unmix.view.dates import cloudy
-from scene_unmix.view.misfit import misfit, noise_holds_misfit, residual_level
-from scene_unmix.view.separation import confused_classes, twins
-from scene_unmix.view.stand_ins import crowding
+from scene_unmix.result.cover import Cover
+from scene_unmix.result.old_cover import spectrum_shares, stated_cover
+from scene_unmix.result.old_series import as_one, is_series
+from scene_unmix.view.separation import confused_classes, crowding, twins
+
+MOSTLY = 0.5
+
+
+def hazy(series: xr.Dataset) -> np.ndarray:
+    """The dates that the run found whiter than the others."""
+    return series["hazy"].values.astype(bool) if "hazy" in series else np.zeros(series.sizes["time"], bool)
+
+
+def cloudy(series: xr.Dataset) -> np.ndarray:
+    """The dates that are hazy or mostly flagged."""
+    return hazy(series) | (series["flagged_pixels"] > MOSTLY * series["pixels"]).values
+
+
+def clarity(series: xr.Dataset) -> np.ndarray:
+    """An order of the dates: the cloudy ones after the others, and then by their clear share."""
+    clear = series["clear_share"].values
+    return clear + (clear > 0) * ~cloudy(series)
+
+
+def comparable(series: xr.Dataset) -> np.ndarray:
+    """The dates that are not cloudy, and show at least half as much ground as the best of those."""
+    clear = series["clear_share"].values * ~cloudy(series)
+    return (clear > 0) & (clear >= MOSTLY * clear.max())
+
+
+_FEW_FLAGGED = 0.05  # of the pixels; more would raise `rmse` markedly
+
+
+def misfit(result: xr.Dataset) -> float | None:
+    """What the library leaves unexplained beyond the sensor's noise, as a share of the signal."""
+    spectra = np.nan_to_num(result["spectra"].transpose("endmember", "band").values)
+    # Cloud raises the first, and the second knows nothing of shade.
+    mixtures = np.stack([np.nan_to_num(result["mean_abundance"].values), spectrum_shares(result)]) @ spectra
+    signal = np.sqrt(np.mean(np.square(mixtures), axis=1)).min()
+    noise, level = result.attrs.get("sensor_noise"), residual_level(result)
+    if noise is None or level is None or not signal > 0:
+        return None
+    return float(np.sqrt(max(level**2 - noise**2, 0)) / signal)
+
+
+def residual_level(result: xr.Dataset) -> float | None:
+    """A usual pixel's residual. Outliers and cloud raise the plain `rmse`."""
+    attrs = result.attrs
+    if "typical_residual" in attrs:
+        return attrs["typical_residual"]
+    if noise_holds_misfit(result):
+        return min(
+            float(np.sqrt(np.mean(np.nan_to_num(result["noise_sigma"].values) ** 2))),
+            attrs.get("rmse", np.inf),
+        )
+    clean = not attrs.get("outlier_share") and attrs.get("flagged_pixels", 0) < _FEW_FLAGGED * attrs.get(
+        "pixels", 0
+    )
+    return attrs.get("rmse") if clean else None
+
+
+def noise_holds_misfit(result: xr.Dataset) -> bool:
+    """Whether `noise_sigma` is the sensor's noise and the library's misfit together, as it once was."""
+    return result.attrs.get("format_version", 1) < 3 and "typical_residual" not in result.attrs
+
 
 NOTABLE_FLAGGED = 0.05  # clear real scenes have up to a few percent of odd roofs and deep shadow
 NOTABLE_UNFIT = 0.25  # water vapour takes up to a fifth of the bands

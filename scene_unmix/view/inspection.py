@@ -8,12 +8,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from scene_unmix.io.geo.georef import georeferencing
-from scene_unmix.io.geo.lookup import LOOKUP
-from scene_unmix.io.results.cover import stated_cover
-from scene_unmix.io.scenes.coverage import search_for_data
-from scene_unmix.io.scenes.window import window_reader
-from scene_unmix.io.series.results import as_one, date_labels, is_series
+from scene_unmix.core.dates import date_labels
+from scene_unmix.geo.old_grid import georeferencing
+from scene_unmix.geo.rasters import LOOKUP
+from scene_unmix.readers.formats.zarr_store import search_for_data
+from scene_unmix.readers.scenes.reader import window_reader
+from scene_unmix.result.old_cover import stated_cover
+from scene_unmix.result.old_series import as_one, is_series
 from scene_unmix.view.checks import checks, reasons_text
 
 Summary = dict[str, str]

@@ -8,9 +8,9 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import InputError
-from scene_unmix.io.results.cover import cover_dim, peaks, shade_spectra, spectrum_shares
-from scene_unmix.io.results.reconstruction import reconstruct
-from scene_unmix.io.series.results import as_one, is_series
+from scene_unmix.result.old_cover import cover_dim, peaks, shade_spectra, spectrum_shares
+from scene_unmix.result.old_series import as_one, is_series
+from scene_unmix.result.reconstruction import reconstruct
 
 _READABLE_VALUES = 2**25
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from scene_unmix.core.paths import locate
 from scene_unmix.errors import InputError, UnmixError
-from scene_unmix.io.files.paths import locate
-from scene_unmix.io.results.cover import has_data
-from scene_unmix.io.series.opening import open_scene
+from scene_unmix.readers.sources import open_scene
+from scene_unmix.result.old_cover import has_data
 from scene_unmix.view.materials import fitted
 
 logger = logging.getLogger(__name__)

@@ -1,7 +1,7 @@
 import pytest
 
 from benchmarks.soak import soak
-from tests.pipeline.runs import UNCONVERGED
+from tests.run.runs import UNCONVERGED
 
 
 @pytest.mark.filterwarnings(UNCONVERGED, "ignore::scene_unmix.ResultWarning")

@@ -12,8 +12,8 @@ from click.testing import CliRunner
 import scene_unmix as su
 from scene_unmix.cli import exits, main
 from scene_unmix.errors import ResourceError
-from scene_unmix.io.libraries.writer import write_library
-from tests.pipeline.runs import CrashError, after_rounds, crash, made, read_until, start, stored
+from scene_unmix.writers.tables import write_library
+from tests.run.runs import CrashError, after_rounds, crash, made, read_until, start, stored
 
 SCHEDULER = """
 import asyncio, sys

@@ -1,7 +1,7 @@
 import pytest
 
 from tests.deploy.tools import Processes
-from tests.pipeline.conftest import files  # noqa: F401
+from tests.run.conftest import files  # noqa: F401
 
 
 @pytest.fixture

@@ -10,9 +10,9 @@ import jsonschema
 import pytest
 from dask.utils import parse_bytes
 
-from scene_unmix.cli.commands import batch
-from scene_unmix.pipeline.planning.sizes import parse_size
-from scene_unmix.pipeline.tiles.memory_and_scratch import SCRATCH_LIMIT
+from scene_unmix.cli import run_commands
+from scene_unmix.core.text import parse_size
+from scene_unmix.run.scratch import SCRATCH_LIMIT
 from tests.deploy.operator import MANIFESTS, NAMESPACE, command_of, documents, expand, operator_folder
 from tests.deploy.tools import DEPLOY, package_folder
 
@@ -123,7 +123,7 @@ def test_the_scheduler_is_found_by_its_pods_and_is_not_public(stem):
 @pytest.mark.parametrize("device", ["cpu", "gpu"])
 def test_a_job_waits_for_its_replicas_and_an_autoscaler_names_its_cluster(device):
     words = command_of(expand(f"job-{device}")[1]["runner"])[0]
-    flags = batch.command.make_context("batch", words[2:]).params
+    flags = run_commands.batch_command.make_context("batch", words[2:]).params
     job, _ = documents(DEPLOY / f"kubernetes/job-{device}.yaml")
     assert flags["run_workers"] == job["spec"]["cluster"]["spec"]["worker"]["replicas"]
     assert flags["run_device"] == {"cpu": "cpu", "gpu": "cuda"}[device]

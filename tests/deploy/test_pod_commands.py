@@ -10,7 +10,7 @@ import scene_unmix as su
 from scene_unmix.cli import exits, main
 from tests.deploy.operator import command_of, expand
 from tests.deploy.tools import LOOPBACK, NINE_ROUNDS, finish, free_port
-from tests.pipeline.runs import UNCONVERGED, assert_same, read_until, unbroken
+from tests.run.runs import UNCONVERGED, assert_same, read_until, unbroken
 from tests.s3 import s3, s3_endpoint  # noqa: F401
 
 pytestmark = pytest.mark.filterwarnings(UNCONVERGED)

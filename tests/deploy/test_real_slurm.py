@@ -13,7 +13,7 @@ import scene_unmix as su
 from scene_unmix.cli import exits
 from tests.deploy.slurm import Slurm
 from tests.deploy.tools import DEPLOY, NINE_ROUNDS
-from tests.pipeline.runs import UNCONVERGED, assert_same, unbroken
+from tests.run.runs import UNCONVERGED, assert_same, unbroken
 
 pytestmark = [
     pytest.mark.filterwarnings(UNCONVERGED),

@@ -15,7 +15,7 @@ import scene_unmix as su
 from scene_unmix.cli import exits
 from tests.deploy.operator import documents
 from tests.deploy.tools import DEPLOY, LOOPBACK, NINE_ROUNDS, PATH, finish, free_port
-from tests.pipeline.runs import LONG, UNCONVERGED, assert_all_end, assert_same, read_until, unbroken
+from tests.run.runs import LONG, UNCONVERGED, assert_all_end, assert_same, read_until, unbroken
 from tests.s3 import s3, s3_endpoint  # noqa: F401
 
 pytestmark = [

@@ -4,7 +4,7 @@ import yaml
 
 import scene_unmix as su
 from tests.deploy.tools import DEPLOY, LOOPBACK, NINE_ROUNDS, finish, free_port, program
-from tests.pipeline.runs import LONG, UNCONVERGED, assert_same, unbroken
+from tests.run.runs import LONG, UNCONVERGED, assert_same, unbroken
 
 pytestmark = pytest.mark.filterwarnings(UNCONVERGED)
 

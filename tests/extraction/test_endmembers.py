@@ -10,9 +10,9 @@ from scene_unmix.cli import main
 from scene_unmix.errors import InputError
 from scene_unmix.evaluate.synthetic import make_library, make_scene
 from scene_unmix.extraction.endmembers import extract_endmembers
-from scene_unmix.io.libraries.opening import open_library
-from scene_unmix.io.scenes.opening import open_scene
-from scene_unmix.io.scenes.window import WindowReader
+from scene_unmix.readers.libraries.library import open_library
+from scene_unmix.readers.scenes.reader import WindowReader
+from scene_unmix.readers.scenes.scene import open_scene
 
 pytestmark = pytest.mark.filterwarnings("error")
 

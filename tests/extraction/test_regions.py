@@ -5,12 +5,13 @@ import xarray as xr
 from click.testing import CliRunner
 from shapely import Point, box
 
-from scene_unmix.cli.commands.extract import command
+from scene_unmix.cli.input_commands import extract_command
 from scene_unmix.errors import InputError
 from scene_unmix.extraction.regions import library_from_regions
-from scene_unmix.io.geo.georef import map_coords, wgs84_wkt
-from scene_unmix.io.libraries.opening import open_library
-from tests.io.vector_files import write_vectors
+from scene_unmix.geo.crs import to_wkt
+from scene_unmix.geo.grid import map_coords
+from scene_unmix.readers.libraries.library import open_library
+from tests.readers.vector_files import write_vectors
 
 UTM, WEST, NORTH = "EPSG:32633", 400_000, 5_800_000
 NM = np.arange(400.0, 1200, 50)
@@ -22,7 +23,7 @@ def make_scene():
     cube = np.empty((40, 60, len(NM)), "f4")
     cube[:, :30], cube[:, 30:], cube[36:38, 56:58] = GRASS, TILE, SLATE
     cube += np.random.default_rng(1).normal(0, 0.003, cube.shape)
-    coords = map_coords(wgs84_wkt(33), (WEST, 10, 0, NORTH, 0, -10), (40, 60)) | {"wavelength": ("band", NM)}
+    coords = map_coords(to_wkt(32633), (WEST, 10, 0, NORTH, 0, -10), (40, 60)) | {"wavelength": ("band", NM)}
     return xr.DataArray(cube, coords, ("y", "x", "band"))
 
 
@@ -114,7 +115,7 @@ def test_the_command(tmp_path):
     make_scene().to_dataset(name="reflectance").to_zarr(tmp_path / "scene.zarr", consolidated=False)
     path = write_vectors(tmp_path / "a.gpkg", PLOTS, UTM, cover=[3, 12, 12])
     arguments = [tmp_path / "scene.zarr", "-o", tmp_path / "a.csv", "--per-class", 3]
-    assert "needs --regions" in CliRunner().invoke(command, list(map(str, arguments))).output
-    ran = CliRunner().invoke(command, list(map(str, [*arguments, "--regions", path])))
+    assert "needs --regions" in CliRunner().invoke(extract_command, list(map(str, arguments))).output
+    ran = CliRunner().invoke(extract_command, list(map(str, [*arguments, "--regions", path])))
     assert "3 of 3, 3 of 12" in ran.output
     assert_spans(open_library(tmp_path / "a.csv"), "12", TILE, SLATE)

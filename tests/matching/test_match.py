@@ -5,9 +5,9 @@ import xarray as xr
 from scipy.optimize import nnls
 
 from scene_unmix.errors import InputError
-from scene_unmix.io.libraries.opening import open_library
-from scene_unmix.io.scenes.opening import open_scene
 from scene_unmix.matching.match import check_matchable, match_library
+from scene_unmix.readers.libraries.library import open_library
+from scene_unmix.readers.scenes.scene import open_scene
 
 NM = np.arange(400.0, 1400, 10)
 SPECTRA = np.random.default_rng(0).uniform(0.1, 0.8, (5, len(NM)))

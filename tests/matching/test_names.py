@@ -4,8 +4,8 @@ import xarray as xr
 from scipy.io import savemat
 
 from scene_unmix.errors import InputError
-from scene_unmix.io.libraries.opening import open_library
-from scene_unmix.matching.names import pair_bands
+from scene_unmix.matching.usable_bands import pair_bands
+from scene_unmix.readers.libraries.library import open_library
 
 SENTINEL, LANDSAT = "B2 B3 B4 B5 B8 B8A B11 B12", "SR_B2 SR_B3 SR_B4 SR_B5 SR_B6 SR_B7"
 LANDSAT_NM = [482, 561, 655, 865, 1609, 2201]

@@ -3,10 +3,10 @@ import pytest
 import xarray as xr
 
 from scene_unmix.errors import InputError
-from scene_unmix.io.libraries.opening import open_library
 from scene_unmix.matching.match import match_library
-from scene_unmix.model.sample.diagnosis import suspicions
-from scene_unmix.model.sample.sampling import Sample
+from scene_unmix.model.diagnosis import suspicions
+from scene_unmix.model.sample import Sample
+from scene_unmix.readers.libraries.library import open_library
 from tests.matching.test_scale import LAND, NM
 
 SIX = np.searchsorted(NM, [480, 560, 650, 860, 1610, 2200])

@@ -1,6 +1,6 @@
 import numpy as np
 
-from scene_unmix.matching.resampling import resample
+from scene_unmix.matching.resample import resample
 
 FINE = np.arange(350.0, 2501.0)
 

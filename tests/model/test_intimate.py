@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import scene_unmix as su
-from scene_unmix.hapke import Hapke
+from scene_unmix.core.hapke import Hapke
 from tests.scenes import solved, truth
 
 

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from scene_unmix.io.geo.georef import map_coords, to_wkt
+from scene_unmix.geo.crs import to_wkt
+from scene_unmix.geo.grid import map_coords
 
 CLASSES = ["tree", "grass", "soil"]
 WEST, NORTH = 383_000.0, 5_818_000.0

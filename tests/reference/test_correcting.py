@@ -9,8 +9,7 @@ from click.testing import CliRunner
 import scene_unmix as su
 from scene_unmix.cli import main
 from scene_unmix.errors import InputError
-from scene_unmix.pipeline import run
-from scene_unmix.pipeline.correcting import stored
+from scene_unmix.run import correct, driver
 from tests.reference.made import CLASSES, misleading_scene, plots_of
 
 SCENE, LIBRARY, TRUE = misleading_scene()
@@ -60,7 +59,7 @@ def test_its_own_plots_give_cross_validated_scores(corrected):
 
 
 def test_a_store_in_other_tiles_is_the_same_after_a_break(corrected, tmp_path, monkeypatch):
-    options, write, written = {"output": tmp_path / "r.zarr", "tile": 16}, stored._Maps.write, []
+    options, write, written = {"output": tmp_path / "r.zarr", "tile": 16}, correct._Maps.write, []
 
     def break_off(*arguments):
         written.append(write(*arguments))
@@ -68,7 +67,7 @@ def test_a_store_in_other_tiles_is_the_same_after_a_break(corrected, tmp_path, m
             raise KeyboardInterrupt
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(stored._Maps, "write", break_off)
+        patch.setattr(correct._Maps, "write", break_off)
         unmix(**options)
     with pytest.raises(InputError, match="reference has changed"):
         unmix(**options, resume=True, reference=PLOTS[1:])
@@ -83,7 +82,7 @@ def test_a_cluster_gives_the_same_in_memory_and_lazily(corrected, monkeypatch):
 
     with Client(processes=False, n_workers=2, threads_per_worker=1, dashboard_address=None) as client:
         assert_same(unmix(client=client, workers=None, tile=16), corrected)
-        monkeypatch.setattr(run, "available_memory", lambda: 0)
+        monkeypatch.setattr(driver, "available_memory", lambda: 0)
         lazy = unmix(client=client, workers=None, tile=16)
         assert lazy["class_fraction"].chunks
         assert_same(lazy, corrected)

@@ -3,8 +3,7 @@
 import numpy as np
 import pytest
 
-from scene_unmix.reference.learning import learn
-from scene_unmix.reference.spacing import site_numbers
+from scene_unmix.reference.calibration import learn, site_numbers
 
 SPECTRA = np.random.default_rng(0).uniform(0.1, 0.6, (3, 12))
 

@@ -11,7 +11,7 @@ from rasterio.warp import Resampling, calculate_default_transform, reproject
 
 import scene_unmix as su
 from scene_unmix.errors import InputError, MissingFileError
-from tests.io.vector_files import write_vectors
+from tests.readers.vector_files import write_vectors
 from tests.reference.made import CLASSES, NORTH, WEST, box, on_map, plots_of, random_cover, result_of
 
 COVER = random_cover()

@@ -9,9 +9,9 @@ import xarray as xr
 
 import scene_unmix as su
 from scene_unmix.errors import InputError, OutputExistsError
-from scene_unmix.reference import maps
-from scene_unmix.reference.estimation import RARE, TOO_FEW, Design, estimate
-from tests.io.vector_files import write_vectors
+from scene_unmix.reference import observation
+from scene_unmix.reference.areas import RARE, TOO_FEW, Design, estimate
+from tests.readers.vector_files import write_vectors
 from tests.reference.made import CLASSES, box, plots_of, random_cover, result_of
 
 TRUE = random_cover((40, 50))
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error::scene_unmix.ResultWarning")
 
 @pytest.fixture
 def small_windows(monkeypatch):
-    monkeypatch.setattr(maps, "_WINDOW_VALUES", 3 * 16**2)
+    monkeypatch.setattr(observation, "_WINDOW_VALUES", 3 * 16**2)
 
 
 def test_the_scores_are_as_defined():

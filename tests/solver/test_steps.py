@@ -1,10 +1,9 @@
 import numpy as np
 import pytest
 
-from scene_unmix.solver.differences import differences, differences_adjoint
-from scene_unmix.solver.problem import Problem
-from scene_unmix.solver.regularizers import REGULARIZERS
-from scene_unmix.solver.steps import make_step
+from scene_unmix.solver.planes import differences, differences_adjoint
+from scene_unmix.solver.problem import REGULARIZERS, Problem
+from scene_unmix.solver.shared import make_step
 
 RANDOM = np.random.default_rng(0)
 SPECTRA, MAPS = RANDOM.random((3, 7)), RANDOM.random((4, 3, 5))

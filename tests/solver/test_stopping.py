@@ -3,7 +3,7 @@ from itertools import pairwise
 import numpy as np
 import pytest
 
-from scene_unmix.solver.stopping import may_stop_at, remaining_distance
+from scene_unmix.solver.shared import may_stop_at, remaining_distance
 from tests.scenes import degraded, solved, truth
 
 

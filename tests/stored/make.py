@@ -15,8 +15,8 @@ import xarray as xr
 
 import scene_unmix as su
 from scene_unmix.evaluate.synthetic import make_scene
-from scene_unmix.io.results.opening import FORMAT_VERSION
-from tests.pipeline.runs import CrashError, after_rounds, crash
+from scene_unmix.result.source import FORMAT_VERSION
+from tests.run.runs import CrashError, after_rounds, crash
 from tests.scenes import rough
 
 RUNS = {
@@ -60,7 +60,7 @@ def make_clean(folder):
     result = su.unmix(*clean_inputs_in(folder), output=folder / "clean-result", tile=8)
     np.savez(folder / "clean-values.npz", **{name: item.values for name, item in result.items()})
     with (
-        patch("scene_unmix.pipeline.store.output.Output.complete", side_effect=CrashError),
+        patch("scene_unmix.run.output.Output.complete", side_effect=CrashError),
         suppress(CrashError),
     ):
         su.unmix(*clean_inputs_in(folder), output=folder / "clean-checkpoint", tile=8)

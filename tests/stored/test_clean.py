@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import scene_unmix as su
-from scene_unmix.io.results.opening import FORMAT_VERSION
+from scene_unmix.result.source import FORMAT_VERSION
 from tests.stored.make import clean_inputs_in, unpack
 
 
@@ -13,7 +13,7 @@ from tests.stored.make import clean_inputs_in, unpack
 @pytest.mark.filterwarnings("ignore::scene_unmix.ResultWarning")
 def test_it_opens_or_resumes_without_fitting_a_tile_again(version, store, tmp_path, monkeypatch):
     unpack(version, tmp_path)
-    monkeypatch.delattr("scene_unmix.pipeline.one_pass.fit_clean")
+    monkeypatch.delattr("scene_unmix.run.passes.fit_clean")
     result = su.unmix(*clean_inputs_in(tmp_path), output=tmp_path / store, resume=True)
     for variable, values in np.load(tmp_path / "clean-values.npz").items():
         np.testing.assert_allclose(result[variable].values, values, atol=1e-6)

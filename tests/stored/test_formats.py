@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 import scene_unmix as su
-from scene_unmix.io.results.opening import FORMAT_VERSION
-from tests.pipeline.runs import after_rounds
+from scene_unmix.result.source import FORMAT_VERSION
+from tests.run.runs import after_rounds
 from tests.stored.make import RUNS, inputs_in, unpack
 
 STORED = [
@@ -32,7 +32,7 @@ def test_a_result_opens_with_every_value(folder, name):
 
 
 def test_a_checkpoint_resumes_under_another_version(folder, name, monkeypatch):
-    monkeypatch.setattr("scene_unmix.pipeline.inputs.__version__", "99.0")
+    monkeypatch.setattr("scene_unmix.run.inputs.__version__", "99.0")
     with after_rounds({}) as messages:
         result = su.unmix(*inputs_in(folder), output=folder / f"{name}-checkpoint", resume=True, **RUNS[name])
     if name == "constrained" or su.open_result(folder / f"{name}-result").attrs["format_version"] >= 3:

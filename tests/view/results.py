@@ -4,8 +4,9 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.evaluate.synthetic import make_scene
-from scene_unmix.io.geo.georef import map_coords, wgs84_wkt
-from scene_unmix.io.series.results import PER_DATE, pooled_attrs
+from scene_unmix.geo.crs import to_wkt
+from scene_unmix.geo.grid import map_coords
+from scene_unmix.result.old_series import PER_DATE, pooled_attrs
 
 UTM = (500_000.0, 30.0, 0.0, 4_200_000.0, 0.0, -30.0)
 
@@ -13,7 +14,7 @@ UTM = (500_000.0, 30.0, 0.0, 4_200_000.0, 0.0, -30.0)
 def make_result(shape=(24, 30), bands=20, transform=None, **options):
     """A result that is exactly right, and the scene that it is of."""
     made = make_scene(shape, bands, **options)
-    coords = map_coords(wgs84_wkt(11), transform, shape) if transform else {}
+    coords = map_coords(to_wkt(32611), transform, shape) if transform else {}
     abundance = made.abundance.compute()
     residual = (made.scene - made.clean - made.stripe).compute()
     classes = made.library["class"].values

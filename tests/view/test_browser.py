@@ -5,7 +5,8 @@ import shutil
 import numpy as np
 import pytest
 
-from scene_unmix.view.report import pictures, pointing, write_report
+from scene_unmix.view.report import pictures, write_report
+from scene_unmix.view.report import pictures as pointing
 from tests.view.results import make_result, with_cover, without_data
 
 ROTATED = (500_000.0, 24.0, 18.0, 4_200_000.0, 18.0, -24.0)

@@ -3,8 +3,7 @@ import numpy as np
 import pytest
 
 from scene_unmix.errors import ConvergenceWarning, ResultWarning
-from scene_unmix.view.checks import checks, warn_about
-from scene_unmix.view.misfit import misfit
+from scene_unmix.view.checks import checks, misfit, warn_about
 from tests.view.results import make_result, with_confusion, with_cover, without_classes
 
 pytestmark = pytest.mark.filterwarnings("error")

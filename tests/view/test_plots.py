@@ -10,7 +10,8 @@ from matplotlib.figure import Figure
 import scene_unmix as su
 from scene_unmix.errors import InputError
 from scene_unmix.evaluate.synthetic import make_scene
-from scene_unmix.view import observed, plots, thumbnail
+from scene_unmix.view import observed, plots
+from scene_unmix.view.plots import style
 from tests.view.results import UTM, classes_only, make_result, quarters, with_cover, without_classes
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -151,10 +152,10 @@ def test_names_are_never_read_as_mathematics(pair):
 
 
 def test_thumbnails_are_block_means_whatever_the_windows(monkeypatch):
-    monkeypatch.setattr(thumbnail, "WINDOW", 10)
+    monkeypatch.setattr(style, "WINDOW", 10)
     values = np.random.default_rng(0).random((23, 38))
     image = xr.DataArray(np.where(values < 0.2, np.nan, values), dims=("y", "x"))
-    small = thumbnail.thumbnail(image.chunk(7), 10)
+    small = style.thumbnail(image.chunk(7), 10)
     assert small.steps == (3, 4)
     np.testing.assert_allclose(small.values, image.coarsen(y=3, x=4, boundary="pad").mean(), rtol=1e-5)
 

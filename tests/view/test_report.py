@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from scene_unmix.cli import main
 from scene_unmix.errors import OutputExistsError
 from scene_unmix.view.report import pictures, write_report
-from scene_unmix.view.report.examples import choose_examples
+from scene_unmix.view.report.pictures import choose_examples
 from tests.view.results import (
     UTM,
     classes_only,

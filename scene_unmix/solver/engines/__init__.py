@@ -44,7 +44,7 @@ def _open(device: str, array: bool) -> Engine:
     if device == "auto":
         if not cuda_device.count_gpus():
             return _open("cpu", array)
-        from scene_unmix.solver.engines.cuda_timing import with_faster_fit
+        from scene_unmix.solver.engines.cuda_check import with_faster_fit
 
         try:
             gpu = _open("cuda", array)

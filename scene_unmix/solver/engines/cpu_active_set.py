@@ -1,13 +1,17 @@
 """Many non-negative least-squares problems that share one Gram matrix, for the study of the sample.
 
+It is held as a square root W, with W'W the inverse: updates of the inverse itself lose twice the digits.
+The rows of W are `stride` apart and are worked on in whole vectors, so all beyond `count` is kept at zero.
+
 It is Lawson and Hanson's method. The inverse of the active block is updated as spectra come and go.
 Each problem starts from the answer to the one before, as neighbouring pixels have much the same spectra.
 """
 
+import math
+
 import numpy as np
 from numba import types
 
-from scene_unmix.solver.engines import cpu_inverse
 from scene_unmix.solver.engines.simd import (
     DOUBLE_LANES,
     Pointer,
@@ -22,7 +26,89 @@ from scene_unmix.solver.engines.simd import (
     shift,
     splat_double,
     store,
+    total,
 )
+
+_ROUNDING = 1e-15  # of a row's own diagonal
+
+
+@inlined
+def _combine(root: Pointer, stride: int, count: int, weights: Pointer, product: Pointer) -> None:
+    """W' times `weights`."""
+    for at in range(0, count, DOUBLE_LANES):
+        even = odd = splat_double(0)  # or each sum would wait for its last addition
+        for i in range(0, count - 1, 2):
+            even = fma(splat_double(weights[i]), load(root, i * stride + at), even)
+            odd = fma(splat_double(weights[i + 1]), load(root, (i + 1) * stride + at), odd)
+        if count % 2:
+            even = fma(splat_double(weights[count - 1]), load(root, (count - 1) * stride + at), even)
+        store(product, at, even + odd)
+
+
+@kernel
+def multiply(
+    root: Pointer, stride: int, count: int, vector: Pointer, product: Pointer, half: Pointer
+) -> float:
+    """The inverse times `vector`, by way of `half`. Returns the product of the two."""
+    squares = 0.0
+    for i in range(count):
+        sums = splat_double(0)
+        for at in range(0, count, DOUBLE_LANES):
+            sums = fma(load(root, i * stride + at), load(vector, at), sums)
+        half[i] = total(sums)
+        squares += half[i] * half[i]
+    _combine(root, stride, count, half, product)
+    return squares
+
+
+@kernel
+def append(root: Pointer, stride: int, count: int, column: Pointer, along: Pointer, half: Pointer) -> float:
+    """Border the matrix with `column`, whose last entry is the diagonal, and return the inverse's there.
+
+    `along` is left as how the other rows stand in for the new one.
+    """
+    gain = 1 / max(
+        column[count] - multiply(root, stride, count, column, along, half), _ROUNDING * column[count]
+    )
+    size = math.sqrt(gain)
+    for at in range(0, count, DOUBLE_LANES):
+        store(root, count * stride + at, splat_double(-size) * load(along, at))
+    root[count * stride + count] = size
+    return gain
+
+
+@kernel
+def remove(
+    root: Pointer, stride: int, last: int, row: int, solution: Pointer, mirror: Pointer, work: Pointer
+) -> None:
+    """Take `row` out of the matrix, and out of a `solution` of it. The last row moves into its place."""
+    squares = 0.0
+    for i in range(last + 1):
+        mirror[i] = root[i * stride + row]
+        squares += mirror[i] * mirror[i]
+    # A reflection leaves `row` in the last row of W alone, which then is the inverse's row but for a factor.
+    length = math.copysign(math.sqrt(squares), mirror[last])
+    mirror[last] += length
+    _combine(root, stride, last + 1, mirror, work)
+    weight, lost = splat_double(-1 / (length * mirror[last])), splat_double(solution[row] / length)
+    for at in range(0, last + 1, DOUBLE_LANES):
+        part = weight * load(work, at)
+        for i in range(last + 1):
+            store(root, i * stride + at, fma(splat_double(mirror[i]), part, load(root, i * stride + at)))
+        store(solution, at, fma(lost, load(root, last * stride + at), load(solution, at)))
+        store(root, last * stride + at, splat_double(0))
+    for i in range(last):
+        root[i * stride + row] = root[i * stride + last]
+        root[i * stride + last] = 0.0
+    solution[row] = solution[last]
+
+
+@inlined
+def clear(root: Pointer, stride: int, count: int) -> None:
+    for i in range(count):
+        for at in range(0, count, DOUBLE_LANES):
+            store(root, i * stride + at, splat_double(0))
+
 
 _TABLE = types.Array(types.float64, 2, "C")
 _GIVEN = _TABLE.copy(readonly=True)
@@ -56,7 +142,7 @@ def _descend(
         if blocking < 0:
             return count
         count -= 1
-        cpu_inverse.remove(inverse, stride, count, blocking, target, half, work)
+        remove(inverse, stride, count, blocking, target, half, work)
         active[blocking], x[blocking] = active[count], x[count]
 
 
@@ -116,13 +202,13 @@ def solve(gram: np.ndarray, cross: np.ndarray, solutions: np.ndarray) -> None:
             floor = max(floor, _SLOPE_TOLERANCE * given[k])
         if not floor > 0:
             continue
-        cpu_inverse.clear(inverse, stride, count)
+        clear(inverse, stride, count)
         for i in range(count):
             _column(shift(table, active[i] * size), active, i, work)
-            cpu_inverse.append(inverse, stride, i, work, along, half)
+            append(inverse, stride, i, work, along, half)
         for i in range(count):
             work[i] = given[active[i]]
-        cpu_inverse.multiply(inverse, stride, count, work, target, half)
+        multiply(inverse, stride, count, work, target, half)
         count = _descend(inverse, stride, active, count, x, target, half, work)
         polished = False
         for _ in range(3 * size + 10):
@@ -132,7 +218,7 @@ def solve(gram: np.ndarray, cross: np.ndarray, solutions: np.ndarray) -> None:
             # A Newton step corrects the inverse's rounding.
             for i in range(count):
                 work[i], slopes[active[i]] = slopes[active[i]], 0.0
-            cpu_inverse.multiply(inverse, stride, count, work, along, half)
+            multiply(inverse, stride, count, work, along, half)
             correction = amount = 0.0
             for i in range(count):
                 target[i] = x[i] + along[i]
@@ -156,7 +242,7 @@ def solve(gram: np.ndarray, cross: np.ndarray, solutions: np.ndarray) -> None:
                         for j in range(count):
                             room[i, j] = smaller[i, j]
                     inverse, stride = pointer(room), 2 * stride
-                amount = slope * cpu_inverse.append(inverse, stride, count, work, along, half)
+                amount = slope * append(inverse, stride, count, work, along, half)
                 if not amount < _WILD * floor:
                     raise FloatingPointError("the active set has lost its precision")
                 for i in range(count):

@@ -1,14 +1,21 @@
-"""Before an engine is trusted on a GPU, it must agree with NumPy on a small tile."""
+"""Before a GPU is used, it must agree with NumPy on a small tile, and its fit is timed against the CPU's."""
 
+import copy
+import logging
+import time
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
 from scene_unmix.solver.engines.array import ArrayEngine
 from scene_unmix.solver.engines.base import Engine, Fit, Step
-from scene_unmix.solver.engines.cuda_kernels import STRIPS, TEAMS
+from scene_unmix.solver.engines.cuda import STRIPS, TEAMS
+from scene_unmix.solver.library_fit import LibraryFit
 from scene_unmix.solver.planes import Planes, padded_width
 from scene_unmix.solver.trial import trial_mixtures, trial_solve
+
+log = logging.getLogger(__name__)
 
 TOLERANCE = 1e-4  # of an output's largest value; float32 rounding stays a hundred times below it
 _ROWS, _COLS, _BANDS = 11, 29, 13  # more than one block of threads, and a multiple of nothing
@@ -82,3 +89,35 @@ def _kernel_outputs(engine: Engine, members: int, grouped: bool) -> Iterator[tup
     )
     engine.iterate(state, step, small(members, start.shape[2]))
     yield "the iteration", engine.to_host(state)
+
+
+# A middling library, and enough pixels to fill a large card.
+SPECTRA, WIDTH, PIXELS = 256, 16, 8192
+_REPEATS = 3  # The first may compile, or find the card's clock slowed down.
+
+
+def with_faster_fit(gpu: Engine, cpu: Engine) -> Engine:
+    """`gpu`, or a copy of it that leaves the library's fit to `cpu`."""
+    trial = trial_mixtures(SPECTRA, WIDTH, PIXELS)
+    on_cpu = fit_seconds(cpu, *trial)
+    try:
+        on_gpu = fit_seconds(gpu, *trial)
+        reason = f"a trial took {1e3 * on_gpu:.1f} ms on the GPU and {1e3 * on_cpu:.1f} ms on one CPU core"
+    except MemoryError:  # as CuPy's is
+        on_gpu, reason = np.inf, "the GPU has too little memory for a trial"
+    log.info("The last fit runs on the %s: %s.", "GPU" if on_gpu <= on_cpu else "CPU", reason)
+    if on_gpu <= on_cpu:
+        return gpu
+    both: Any = copy.copy(gpu)
+    both.name, both.fit_device, both.fit_library = f"{gpu.name}+{cpu.name}", cpu.fit_device, cpu.fit_library
+    return both
+
+
+def fit_seconds(engine: Engine, fit: LibraryFit, pixels: np.ndarray) -> float:
+    """From host to host, so that the copies and the wait for the device count."""
+    times = []
+    for _ in range(_REPEATS):
+        started = time.perf_counter()
+        fit.solve(engine, pixels)
+        times.append(time.perf_counter() - started)
+    return min(times)

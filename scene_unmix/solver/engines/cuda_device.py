@@ -7,8 +7,8 @@ import sys
 import warnings
 from types import ModuleType
 
+from scene_unmix.core.extras import require
 from scene_unmix.errors import MissingExtraError, ResourceError
-from scene_unmix.extras import require
 from scene_unmix.solver.engines.base import Engine
 
 _DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"

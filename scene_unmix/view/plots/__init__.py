@@ -5,12 +5,19 @@ figure or subfigure to draw in; without it, pyplot makes a new one. Of a series,
 `through_time` and `dates` draw the clearest date.
 """
 
-from scene_unmix.view.plots.agreement import agreement
-from scene_unmix.view.plots.cleaning import band, pixel, stripes
-from scene_unmix.view.plots.cover import flags, fractions, shade, true_colour
-from scene_unmix.view.plots.curves import convergence, noise, spectra
-from scene_unmix.view.plots.maps import abundances, dominant, residuals
-from scene_unmix.view.plots.series import dates, through_time
+from scene_unmix.view.plots.cover import (
+    abundances,
+    agreement,
+    dates,
+    dominant,
+    flags,
+    fractions,
+    residuals,
+    shade,
+    through_time,
+    true_colour,
+)
+from scene_unmix.view.plots.fit import band, convergence, noise, pixel, spectra, stripes
 
 __all__ = [
     "abundances",

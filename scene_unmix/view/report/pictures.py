@@ -1,19 +1,85 @@
-"""Draws the report's pictures, and notes where in each the maps lie."""
+"""The report's pictures, its example pixels, and the values that it shows under the pointer."""
 
 import base64
 import io
+import zlib
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import xarray as xr
+from scipy.ndimage import minimum_filter
 
-from scene_unmix.io.results.colours import Colours
-from scene_unmix.io.results.cover import cover_dim
+from scene_unmix.result.colours import Colours
+from scene_unmix.result.old_cover import cover_dim, fractions
 from scene_unmix.view import plots
-from scene_unmix.view.materials import found, stripe_field
-from scene_unmix.view.plots.style import MAP, offscreen
-from scene_unmix.view.report.examples import Examples
+from scene_unmix.view.materials import found, leading, stripe_field
+from scene_unmix.view.plots.cover import shade_of
+from scene_unmix.view.plots.style import MAP, flag_shares, offscreen, thumbnail, windows
+
+_SAMPLED = 20_000  # pixels of each window
+
+
+@dataclass(frozen=True)
+class Examples:
+    typical: tuple[int, int]  # near the centre, with a usual residual
+    worst: tuple[int, int]  # the middle of the worst 3 x 3 patch, since a pixel on its own is bad luck
+    residual: float  # the median
+
+
+def choose_examples(result: xr.Dataset) -> Examples:
+    """The result must have data."""
+    image = result["residual_rmse"].transpose("y", "x")
+    samples, places, worst = [], [], []
+    for rows, columns in windows(image.shape):
+        residual, corner = image[rows, columns].values, np.array([rows.start, columns.start])
+        known = np.flatnonzero(np.isfinite(residual))
+        known = known[:: len(known) // _SAMPLED | 1]
+        samples.append(residual.flat[known])
+        places.append(np.column_stack(np.unravel_index(known, residual.shape)) + corner)
+        patches = minimum_filter(np.nan_to_num(residual, nan=np.inf), 3)
+        patches[~np.isfinite(residual)] = -1
+        worst.append((patches.max(), *(np.unravel_index(patches.argmax(), patches.shape) + corner).tolist()))
+    sample, place = np.concatenate(samples), np.concatenate(places)
+    median = float(np.median(sample))
+    usual = place[np.argsort(np.abs(sample - median))[: 1 + len(place) // 10]]
+    typical = usual[np.abs(usual - np.divide(image.shape, 2)).sum(1).argmin()]
+    return Examples(tuple(typical.tolist()), max(worst)[1:], median)
+
+
+MOST_NAMES = 24
+MOST_VALUES = 2_000_000  # a byte each; a larger scene is averaged over blocks to fit
+FULL, NO_DATA = 254, 255  # the bytes for a fraction of one, and for none
+
+
+def readout(result: xr.Dataset, colours: Colours) -> dict[str, Any] | None:
+    """What `pointing.js` reads: a byte a place for each fraction, each error, the shade and each flag."""
+    shown, _ = leading(result, MOST_NAMES)
+    if not shown:
+        return None
+    positions = [material.index for material in shown]
+    stacks = [fractions(result, positions)]
+    if errors := "class_fraction_error" in result:
+        stacks.append(result["class_fraction_error"].transpose("class", "y", "x")[positions])
+    side = int((MOST_VALUES / (len(stacks) * len(shown) + 2)) ** 0.5)  # Flags pack into next to nothing.
+    pictures = [thumbnail(maps, side) for maps in (*stacks, shade_of(result).expand_dims("plane"))]
+    reasons: list[str] = []
+    if "flags" in result:
+        reasons, shares = flag_shares(result, side)
+        pictures.append(shares)
+    values = np.concatenate([picture.values for picture in pictures])
+    packed = np.where(np.isnan(values), NO_DATA, np.rint(values.clip(0, 1) * FULL)).astype(np.uint8)
+    return {
+        "names": [material.name for material in shown],
+        "colours": [colours[material.name] for material in shown],
+        "errors": errors,
+        "reasons": [name.replace("_", " ") for name in reasons],
+        "scene": [result.sizes["y"], result.sizes["x"]],
+        "steps": pictures[0].steps,
+        "full": FULL,
+        "bytes": base64.b64encode(zlib.compress(packed.tobytes())).decode(),
+    }
+
 
 DPI = 130
 FULL_COLOUR_BYTES = 500_000

@@ -6,16 +6,15 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from scene_unmix.io.results.colours import FLAGGED_COLOUR, GREY, Colours
-from scene_unmix.io.results.cover import date_covers
-from scene_unmix.io.results.shares import FLAGGED, Cover
-from scene_unmix.io.series.results import date_labels, is_series
-from scene_unmix.view.checks import reasons_text
-from scene_unmix.view.dates import hazy
+from scene_unmix.core.dates import date_labels
+from scene_unmix.result.colours import FLAGGED_COLOUR, GREY, Colours
+from scene_unmix.result.cover import FLAGGED, Cover
+from scene_unmix.result.old_cover import date_covers
+from scene_unmix.result.old_series import is_series
+from scene_unmix.view.checks import hazy, misfit, noise_holds_misfit, reasons_text
 from scene_unmix.view.materials import featured, found, leading, stripe_field
-from scene_unmix.view.misfit import misfit, noise_holds_misfit
 from scene_unmix.view.plots.style import band_axis
-from scene_unmix.view.report.examples import Examples
+from scene_unmix.view.report.pictures import Examples
 
 MOST_ROWS, MOST_SPECTRA, MOST_CONFUSED, MOST_DATED = 40, 15, 12, 8
 SETTINGS = {

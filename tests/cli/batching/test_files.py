@@ -1,8 +1,8 @@
 import json
 
-from scene_unmix.cli.batching.files import LEDGER, list_scenes, place_results
-from scene_unmix.io.files.paths import locate
-from scene_unmix.pipeline.store.folder import Folder
+from scene_unmix.cli.batch_scenes import LEDGER, list_scenes, place_results
+from scene_unmix.core.folder import Folder
+from scene_unmix.core.paths import locate
 
 
 def names(folder, *scenes):

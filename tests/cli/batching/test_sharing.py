@@ -7,12 +7,13 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from scene_unmix.cli.batching import scene, work
-from scene_unmix.cli.batching.sharing import LEASES, Leases
-from scene_unmix.io.files.paths import locate
-from scene_unmix.pipeline.store import lease
-from scene_unmix.pipeline.store.folder import Folder
-from tests.pipeline.conftest import files  # noqa: F401
+from scene_unmix.cli import batch as work
+from scene_unmix.cli import batch_scenes
+from scene_unmix.cli.batch_summary import LEASES, Leases
+from scene_unmix.core import lease
+from scene_unmix.core.folder import Folder
+from scene_unmix.core.paths import locate
+from tests.run.conftest import files  # noqa: F401
 from tests.s3 import s3, s3_endpoint  # noqa: F401
 
 pytestmark = pytest.mark.timeout(180)
@@ -26,7 +27,7 @@ def scenes(files, tmp_path):  # noqa: F811
 @pytest.fixture
 def together(files, tmp_path, monkeypatch):  # noqa: F811
     """Runs a batch for each list of scenes. Returns the summary, and what was unmixed from the start."""
-    unmix, cluster = scene.unmix, work.BatchCluster
+    unmix, cluster = batch_scenes.unmix, work.BatchCluster
 
     def run(lists, overwrite=False):
         made, begun = [], threading.Barrier(len(lists))
@@ -41,7 +42,7 @@ def together(files, tmp_path, monkeypatch):  # noqa: F811
                 sources, str(tmp_path / "out"), None, overwrite, False, like_first=True
             ).exit_code
 
-        monkeypatch.setattr(scene, "unmix", noting)
+        monkeypatch.setattr(batch_scenes, "unmix", noting)
         monkeypatch.setattr(work, "BatchCluster", lambda execution: (begun.wait(), cluster(execution))[1])
         with ThreadPoolExecutor(len(lists)) as pool:
             assert list(pool.map(one, lists)) == [0] * len(lists)

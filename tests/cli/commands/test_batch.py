@@ -8,12 +8,12 @@ from click.testing import CliRunner
 from distributed import LocalCluster as DaskCluster
 
 import scene_unmix as su
+from scene_unmix.cli import batch_scenes as work
 from scene_unmix.cli import exits, main
-from scene_unmix.cli.batching import scene as work
-from scene_unmix.io.scenes.convert import convert_scene
-from scene_unmix.pipeline.cluster import connect, local
-from tests.pipeline.conftest import files  # noqa: F401
-from tests.pipeline.runs import UNCONVERGED, after_rounds, assert_same, snapshot, unbroken
+from scene_unmix.readers.scenes.convert import convert_scene
+from scene_unmix.run.cluster import connect, local
+from tests.run.conftest import files  # noqa: F401
+from tests.run.runs import UNCONVERGED, after_rounds, assert_same, snapshot, unbroken
 
 pytestmark = pytest.mark.filterwarnings(UNCONVERGED)
 
@@ -28,7 +28,7 @@ def folder(files, tmp_path, monkeypatch):  # noqa: F811
 
 @pytest.fixture(autouse=True)
 def no_word_of_waiting(monkeypatch):
-    monkeypatch.setattr("scene_unmix.pipeline.progress.QUIET_SECONDS", 600)
+    monkeypatch.setattr("scene_unmix.run.progress.QUIET_SECONDS", 600)
 
 
 def invoke(*arguments):

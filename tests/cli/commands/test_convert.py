@@ -2,8 +2,8 @@ import numpy as np
 from click.testing import CliRunner
 
 from scene_unmix.cli import main
-from scene_unmix.io.scenes.opening import open_scene
-from tests.io.scene_files import CUBE, STORED, assert_reads
+from scene_unmix.readers.scenes.scene import open_scene
+from tests.readers.scene_files import CUBE, STORED, assert_reads
 from tests.s3 import s3, s3_endpoint  # noqa: F401
 
 

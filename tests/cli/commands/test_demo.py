@@ -5,16 +5,15 @@ import pytest
 import xarray as xr
 from click.testing import CliRunner
 
-from scene_unmix.cli import main
-from scene_unmix.cli.commands import demo
+from scene_unmix.cli import main, run_commands
 from scene_unmix.view import report
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(demo, "SHAPE", (40, 48))
-    monkeypatch.setattr(demo, "TILE", 32)
+    monkeypatch.setattr(run_commands, "SHAPE", (40, 48))
+    monkeypatch.setattr(run_commands, "TILE", 32)
     return lambda *arguments: CliRunner().invoke(main, ["demo", *arguments])
 
 

@@ -6,8 +6,8 @@ import rasterio
 from click.testing import CliRunner
 
 from scene_unmix.cli import exits, main
-from tests.io.files.test_staging import files_limited_to
-from tests.io.scene_files import UTM, stored_result
+from tests.core.test_staging import files_limited_to
+from tests.readers.scene_files import UTM, stored_result
 
 
 def test_a_stored_result(tmp_path):

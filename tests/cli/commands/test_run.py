@@ -16,9 +16,9 @@ from click.testing import CliRunner
 import scene_unmix as su
 from scene_unmix.cli import COMMANDS, exits, main
 from scene_unmix.evaluate.synthetic import make_scene
-from scene_unmix.io.geo.gdal import open_raster
-from tests.pipeline.conftest import files  # noqa: F401
-from tests.pipeline.runs import UNCONVERGED, assert_all_end, assert_same, read_until, start, unbroken
+from scene_unmix.geo.rasters import open_raster
+from tests.run.conftest import files  # noqa: F401
+from tests.run.runs import UNCONVERGED, assert_all_end, assert_same, read_until, start, unbroken
 
 pytestmark = pytest.mark.filterwarnings(UNCONVERGED)
 LONG = "--tol", "1e-9", "--max-rounds", "9"
@@ -27,7 +27,7 @@ LONG = "--tol", "1e-9", "--max-rounds", "9"
 @pytest.fixture(autouse=True)
 def no_word_of_waiting(monkeypatch):
     """What is printed must not depend on how busy the machine is."""
-    monkeypatch.setattr("scene_unmix.pipeline.progress.QUIET_SECONDS", 600)
+    monkeypatch.setattr("scene_unmix.run.progress.QUIET_SECONDS", 600)
 
 
 def invoke(*arguments):
@@ -204,7 +204,7 @@ def test_a_terminal_gets_a_bar(run):
 SIGNALLING = """
 import os, sys, psutil
 from scene_unmix.cli import main
-from scene_unmix.pipeline.store.folder import Folder
+from scene_unmix.core.folder import Folder
 
 put_json, number = Folder.put_json, int(sys.argv.pop(1))
 

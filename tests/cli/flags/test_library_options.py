@@ -3,8 +3,8 @@ import inspect
 import click
 from click.testing import CliRunner
 
-from scene_unmix.cli.flags.library_options import library_options, pop_library_options
-from scene_unmix.io.libraries.opening import open_library
+from scene_unmix.cli.flags import library_options, pop_library_options
+from scene_unmix.readers.libraries.library import open_library
 
 
 def parse(line):

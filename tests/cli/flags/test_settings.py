@@ -3,10 +3,9 @@ import pytest
 from click.testing import CliRunner
 
 import scene_unmix as su
-from scene_unmix.cli import exits, main
-from scene_unmix.cli.commands import batch, run
-from scene_unmix.cli.flags.settings import settings_option
-from tests.pipeline.runs import stored
+from scene_unmix.cli import exits, main, run_commands
+from scene_unmix.cli.settings import settings_option
+from tests.run.runs import stored
 
 NEEDED = 'scene = "a.zarr"\nlibrary = "b.csv"\noutput = "c.zarr"\n'
 
@@ -16,7 +15,7 @@ def file(tmp_path):
     return tmp_path / "settings.toml"
 
 
-def received(*arguments, like=run.command):
+def received(*arguments, like=run_commands.run_command):
     """What the body of a command is called with."""
     body = settings_option(lambda **kwargs: kwargs)
     command = click.Command(like.name, params=like.params, callback=body)
@@ -70,7 +69,7 @@ def test_flags_win(file):
 def test_paths_start_at_the_file_and_urls_stay(file, monkeypatch):
     monkeypatch.setenv("HOME", "/home/someone")
     file.write_text('scenes = ["a/*", "s3://b/c", "/d"]\nlibrary = "~/e"\noutput = "f"\nmask = "g"')
-    got = received("--settings", file, like=batch.command)
+    got = received("--settings", file, like=run_commands.batch_command)
     assert got["scenes"] == (str(file.parent / "a/*"), "s3://b/c", "/d")
     assert (got["library"], got["scene_mask"]) == ("/home/someone/e", str(file.parent / "g"))
 

@@ -1,7 +1,7 @@
 import numpy as np
 import pytest
 
-from scene_unmix.model.noise.evidence import find_stripes, white_noise
+from scene_unmix.model.noise import find_stripes, white_noise
 from tests.scenes import truth
 
 RNG = np.random.default_rng(0)

@@ -4,8 +4,8 @@ import pytest
 import scene_unmix as su
 from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.matching.match import match_library
-from scene_unmix.model.sample.diagnosis import suspicions
-from scene_unmix.model.sample.sampling import Sample
+from scene_unmix.model.diagnosis import suspicions
+from scene_unmix.model.sample import Sample
 
 pytestmark = pytest.mark.filterwarnings("error")
 

@@ -3,7 +3,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from scene_unmix.errors import InputError
-from scene_unmix.model.sample.sampling import SAMPLE_PIXELS, sample_scene
+from scene_unmix.model.sample import SAMPLE_PIXELS, sample_scene
 
 
 def sampled(cube):

@@ -6,7 +6,7 @@ import xarray as xr
 
 import scene_unmix as su
 from scene_unmix.evaluate.metrics import sre
-from tests.pipeline.runs import assert_same
+from tests.run.runs import assert_same
 from tests.scenes import cover_error, degraded, nnls_cover, rough, solved, truth, varied, with_noise
 
 CUBE, LIBRARY, COVER = rough()

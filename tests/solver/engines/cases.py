@@ -9,11 +9,9 @@ from scene_unmix.solver.engines.base import Fit, Step
 from scene_unmix.solver.finish import Ending, finish_tile
 from scene_unmix.solver.library_fit import LibraryFit
 from scene_unmix.solver.planes import Planes, padded_width
-from scene_unmix.solver.problem import Problem, SumPrior
-from scene_unmix.solver.regularizers import REGULARIZERS
+from scene_unmix.solver.problem import REGULARIZERS, Problem, SumPrior
 from scene_unmix.solver.shared import Broadcast, first_shared, next_shared
-from scene_unmix.solver.sums import add_down
-from scene_unmix.solver.tile import Frame, Piece, advance_tile, open_tile
+from scene_unmix.solver.tile import Frame, Piece, add_down, advance_tile, open_tile
 
 
 def unavailable(reason):

@@ -4,7 +4,7 @@ import sys
 import pytest
 
 from scene_unmix.solver import engines
-from scene_unmix.solver.engines import cuda_timing
+from scene_unmix.solver.engines import cuda_check
 from scene_unmix.solver.engines.array import ArrayEngine
 from scene_unmix.solver.engines.cuda import CudaEngine
 from tests.solver.engines.cases import unavailable
@@ -24,7 +24,7 @@ def stand_in():
 def fit_seconds(monkeypatch):
     """What the start-up check is told that the fit took on each device. The stand-in would always lose."""
     seconds = {"cuda": 0.01, "cpu": 0.04}
-    monkeypatch.setattr(cuda_timing, "fit_seconds", lambda engine, *trial: seconds[engine.device])
+    monkeypatch.setattr(cuda_check, "fit_seconds", lambda engine, *trial: seconds[engine.device])
     return seconds
 
 

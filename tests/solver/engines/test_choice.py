@@ -9,9 +9,10 @@ from types import SimpleNamespace
 import pytest
 
 from scene_unmix.errors import InputError, MissingExtraError, ResourceError
-from scene_unmix.pipeline.cluster.runner import describe_process
-from scene_unmix.solver.engines import cuda_check, cuda_kernels, cuda_timing, device_memory, get_engine
-from scene_unmix.solver.engines.cuda_timing import fit_seconds as really_timed
+from scene_unmix.run.cluster.runner import describe_process
+from scene_unmix.solver.engines import cuda, cuda_check, device_memory, get_engine
+from scene_unmix.solver.engines import cuda_check as cuda_timing
+from scene_unmix.solver.engines.cuda_check import fit_seconds as really_timed
 from tests.solver.engines.cases import OneTile, scene_case
 from tests.solver.engines.host_shim import kernel_names
 from tests.solver.engines.stand_in import StandIn
@@ -164,8 +165,8 @@ def test_the_first_use_checks_every_kernel_of_every_build_once(install_cupy, sta
     install_cupy(stand_in)
     engine = get_engine()
     sources = (
-        *map(cuda_kernels.source, cuda_kernels.BUILDS),
-        *map(cuda_kernels.fit_source, cuda_kernels.TEAMS),
+        *map(cuda.source, cuda.BUILDS),
+        *map(cuda.fit_source, cuda.TEAMS),
     )
     assert sorted(built) == sorted((code, name) for code in sources for name in kernel_names(code))
     stand_in.log.clear()

@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 from scene_unmix.solver.engines.array import ArrayEngine
-from scene_unmix.solver.regularizers import REGULARIZERS
+from scene_unmix.solver.problem import REGULARIZERS
 from tests.solver.engines import definitions
 from tests.solver.engines.cases import OneTile, assert_close, iteration_case, scene_case, tile_case
 

@@ -3,10 +3,10 @@
 import numpy as np
 import pytest
 
-from scene_unmix.solver.engines import cuda_kernels
+from scene_unmix.solver.engines import cuda
 from scene_unmix.solver.engines.array import ArrayEngine
 from scene_unmix.solver.engines.cuda import CudaEngine
-from scene_unmix.solver.regularizers import REGULARIZERS
+from scene_unmix.solver.problem import REGULARIZERS
 from scene_unmix.solver.shared import EDGE_ROUNDS
 from tests.solver.engines.cases import OneTile, iteration_case, scene_case, tile_case
 from tests.solver.engines.stand_in import StandIn
@@ -115,7 +115,7 @@ def test_the_stand_in_counts_hidden_waits():
     ],
 )
 def test_the_shim_refuses_a_wrong_launch(stand_in, position, wrong, error):
-    launch = cuda_kernels.Kernels(stand_in, cuda_kernels.source(cuda_kernels.GENERAL)).launch
+    launch = cuda.Kernels(stand_in, cuda.source(cuda.GENERAL)).launch
     args = [*(stand_in.zeros(size, dtype=np.float32) for size in (24, 12, 24, 48)), 2, 3, 4, np.float32(1)]
     launch("clip_residual", 12, *args)
     args[position : position + 1] = wrong(stand_in)

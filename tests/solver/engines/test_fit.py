@@ -9,7 +9,8 @@ import pytest
 from scipy.optimize import nnls
 
 from benchmarks.gpu import counted
-from scene_unmix.solver.engines import cuda, cuda_kernels
+from scene_unmix.solver.engines import cuda
+from scene_unmix.solver.engines import cuda as cuda_kernels
 from scene_unmix.solver.engines.cuda import CudaEngine
 from scene_unmix.solver.trial import trial_mixtures
 

@@ -15,7 +15,7 @@ import dask
 import pytest
 from distributed import Nanny
 
-from scene_unmix.pipeline.cluster.dask_cuda import serve_with_dask_cuda
+from scene_unmix.run.cluster.launcher import serve_with_dask_cuda
 from tests.solver.engines.cases import unavailable
 
 SETTINGS = {"count": 2, "gpus": ["3", "1", "0"], "memory": 10**9, "folder": "scratch"}

@@ -12,7 +12,7 @@ from pathlib import Path
 import pytest
 
 import scene_unmix
-from scene_unmix.solver.engines import cuda_kernels
+from scene_unmix.solver.engines import cuda
 from scene_unmix.solver.engines.array import ArrayEngine
 from scene_unmix.solver.engines.cuda import CudaEngine
 from tests.solver.engines.cases import OneTile, scene_case, unavailable
@@ -66,19 +66,19 @@ def compiled(nvrtc, code, architecture):
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-@pytest.mark.parametrize("slots", cuda_kernels.BUILDS)
+@pytest.mark.parametrize("slots", cuda.BUILDS)
 def test_nvrtc_builds_every_kernel_and_keeps_it_in_registers(nvrtc, slots, architecture):
-    log, assembly = compiled(nvrtc, cuda_kernels.source(slots), architecture)
+    log, assembly = compiled(nvrtc, cuda.source(slots), architecture)
     # The assembler may spill a number or two to fit more threads, but never a whole Row.
-    assert max(map(int, re.findall(r"(\d+) bytes stack frame", log))) < 4 * min(cuda_kernels.STRIPS)
+    assert max(map(int, re.findall(r"(\d+) bytes stack frame", log))) < 4 * min(cuda.STRIPS)
     # The host runs these threads one after another. Doubles would be slow.
     assert not re.search(r"\b(atom|red|bar|barrier|shfl|vote)\.|\.shared\b|\.f64\b", assembly)
 
 
 @pytest.mark.parametrize("architecture", ARCHITECTURES)
-@pytest.mark.parametrize("widest", cuda_kernels.TEAMS)
+@pytest.mark.parametrize("widest", cuda.TEAMS)
 def test_the_fit_keeps_within_the_limits_of_a_block(nvrtc, widest, architecture):
-    log, assembly = compiled(nvrtc, cuda_kernels.fit_source(widest), architecture)
+    log, assembly = compiled(nvrtc, cuda.fit_source(widest), architecture)
     registers, shared, stack = (
         int(re.search(rf"(\d+) {what}", log)[1]) for what in ("registers", "bytes smem", "bytes stack frame")
     )

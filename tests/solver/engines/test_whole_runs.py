@@ -11,13 +11,13 @@ import pytest
 import scene_unmix as su
 from scene_unmix.errors import MissingExtraError, ResourceError
 from scene_unmix.evaluate.synthetic import make_scene
-from scene_unmix.pipeline.planning import sharing
-from scene_unmix.pipeline.tiles.memory_and_scratch import Place
+from scene_unmix.run import plan as sharing
+from scene_unmix.run.scratch import Place
 from scene_unmix.solver.engines import get_engine
 from scene_unmix.solver.engines.cuda_device import count_gpus
 from scene_unmix.solver.problem import HALO
-from tests.pipeline.cluster.test_clusters import client  # noqa: F401
-from tests.pipeline.runs import after_rounds
+from tests.run.cluster.test_clusters import client  # noqa: F401
+from tests.run.runs import after_rounds
 from tests.solver.engines.cases import assert_close
 from tests.solver.engines.stand_in import StandIn
 

@@ -1,0 +1,218 @@
+"""The record of a batch, and the leases by which batches that run at once share its folder."""
+
+import math
+import random
+import time
+import uuid
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import ExitStack, contextmanager, suppress
+from pathlib import Path
+from typing import Any
+
+import xarray as xr
+
+from scene_unmix.core.folder import Folder
+from scene_unmix.core.lease import Lease
+from scene_unmix.core.paths import Location
+from scene_unmix.errors import OutputExistsError, ResourceError
+from scene_unmix.readers.scenes.reader import digest
+from scene_unmix.result.old_cover import cover_of, stated_cover
+from scene_unmix.version import __version__
+from scene_unmix.view.checks import checks
+
+LEASES = ".scene-unmix-leases"
+_RETRY_SECONDS = 0.01, 1.0  # at first and at most
+
+
+class Leases:
+    """Each has a name and one holder, and lapses if that holder is killed."""
+
+    def __init__(self, results: Folder) -> None:
+        self._folder = results.child(LEASES)
+
+    def take(self, name: str, watch: bool = True) -> ExitStack | None:
+        """None if another batch holds it. Without `watch`, one on another machine is taken to be alive."""
+        folder = self._folder.child(name)
+        if folder.location.is_local:  # It is never removed, since a lock on it would then guard nothing.
+            with folder.explained("create"):
+                Path(folder.location.url).mkdir(parents=True, exist_ok=True)
+        with ExitStack() as stack, suppress(OutputExistsError):
+            stack.callback((lease := Lease(folder)).release)
+            lease.acquire(watch)
+            return stack.pop_all()
+        return None
+
+    def wait_for(self, name: str) -> ExitStack:
+        delays = pauses()
+        while not (held := self.take(name)):
+            time.sleep(next(delays))
+        return held
+
+    @contextmanager
+    def presence(self, summary: Location) -> Iterator[None]:
+        """Shows the others that this batch is running, and writes to `summary`."""
+        name = f"{_presence(summary)}{uuid.uuid4().hex}"
+        try:
+            with self.wait_for(name):
+                yield
+        finally:
+            self._forget(name)
+
+    def anyone_present(self, summary: Location) -> bool:
+        for name in self._folder.names():
+            if name.startswith(_presence(summary)):
+                if not (lapsed := self.take(name)):
+                    return True
+                lapsed.close()
+                self._forget(name)
+        return False
+
+    def _forget(self, name: str) -> None:
+        with suppress(ResourceError):
+            self._folder.remove(name)
+
+
+def pauses() -> Iterator[float]:
+    """Ever longer, and uneven so that those who wait do not all come back at once."""
+    pause, longest = _RETRY_SECONDS
+    while True:
+        yield random.uniform(pause / 2, pause)
+        pause = min(2 * pause, longest)
+
+
+def _presence(summary: Location) -> str:
+    return f"batch-{digest(str(summary))[:8]}-"
+
+
+HAVE_RESULTS = ("done", "resumed", "skipped")
+_UNFINISHED = ("stopped", "pending")
+STATUSES = (*HAVE_RESULTS, "empty", "changed", "failed", *_UNFINISHED)
+_FIGURES = ("converged", "rounds", "rmse")
+_FINDINGS = ("cover", "area_m2", "pixels", "flagged_pixels", "clear_share", "warnings", "remarks")
+_MOST_NAMES = 50
+
+Entry = dict[str, Any]
+
+
+class Summary:
+    """`entries` are this batch's own. The file also has those of the batches that run along with it."""
+
+    def __init__(self, file: Location, library: Location, leases: Leases) -> None:
+        self.file, self._folder, self._library, self._leases = file, Folder(file.parent), library, leases
+        self.caution = ""  # for each scene that follows another
+        self._own: dict[str, Entry] = {}
+        self._started, self._presence = time.monotonic(), ExitStack()
+        if file.is_dir() or (file.is_file() and not {"scene_unmix_version", "scenes"} <= self._read().keys()):
+            raise OutputExistsError(f"{file} exists and is no batch summary: name another with --summary")
+
+    @property
+    def entries(self) -> list[Entry]:
+        return list(self._own.values())
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return _counts(self.entries)
+
+    @property
+    def exit_code(self) -> int:
+        return _exit_code(self.entries)
+
+    def entry(self, store: Location) -> Entry:
+        return self._own[store.name]
+
+    def is_fresh(self, store: Location) -> bool:
+        """Whether a batch that runs along with this one has made this result from the start."""
+        return _by_name(self._read().get("scenes", [])).get(store.name, {}).get("status") == "done"
+
+    def begin(self, scenes: Mapping[Location, Location]) -> None:
+        """`scenes` are by their stores."""
+        blank = dict.fromkeys(("exit_code", "error", "seconds", "like", *_FINDINGS, *_FIGURES))
+        for store, scene in scenes.items():
+            self._own[store.name] = {"scene": str(scene), "output": str(store), "status": "pending", **blank}
+        with self._leases.wait_for("summary"):
+            stored = self._read()
+            if not self._leases.anyone_present(self.file):
+                stored = {"earlier": [*stored.get("earlier", []), *stored.get("scenes", [])]}
+            self._presence.enter_context(self._leases.presence(self.file))
+            self._write(stored, self.entries)
+
+    def put(self, store: Location, outcome: Entry) -> None:
+        if outcome.get("like") and self.caution:
+            outcome["warnings"].append({"check": "like", "text": self.caution})
+        self.entry(store).update(outcome)
+        with self._leases.wait_for("summary"):
+            self._write(self._read(), [self.entry(store)])
+
+    def end(self, exit_code: int) -> None:
+        with self._presence, self._leases.wait_for("summary"):
+            self._presence.close()
+            stopped = [entry for entry in self.entries if entry["status"] == "stopped"]
+            self._write(self._read(), stopped, None if self._leases.anyone_present(self.file) else exit_code)
+
+    def _read(self) -> dict[str, Any]:
+        return self._folder.get_json(self.file.name)
+
+    def _write(self, stored: dict[str, Any], news: Sequence[Entry], exit_code: int | None = None) -> None:
+        """`exit_code` is None while any batch goes on."""
+        scenes = _by_name(stored.get("scenes", []))
+        for name, entry in _by_name(news).items():
+            known = scenes.get(name, {}).get("status")
+            if (
+                not known
+                or entry["status"] not in ("pending", "skipped", "stopped")
+                or known not in HAVE_RESULTS
+            ):
+                scenes[name] = entry
+        entries = list(scenes.values())
+        if exit_code is not None:
+            exit_code = max(exit_code, _exit_code(entries))
+            if not exit_code and any(entry["status"] in _UNFINISHED for entry in entries):
+                exit_code = None  # One of the others broke off.
+        earlier = _by_name(stored.get("earlier", [])).items()
+        record = {
+            "scene_unmix_version": __version__,
+            "library": str(self._library),
+            "exit_code": exit_code,
+            "seconds": max(round(time.monotonic() - self._started, 2), stored.get("seconds", 0)),
+            "counts": _counts(entries),
+            "scenes": entries,
+            "earlier": [
+                item for name, item in earlier if name not in scenes and item["status"] in HAVE_RESULTS
+            ],
+        }
+        self._folder.put_json(self.file.name, record)
+
+
+def _by_name(entries: Sequence[Entry]) -> dict[str, Entry]:
+    return {Path(entry["output"]).name: entry for entry in entries}
+
+
+def _counts(entries: Sequence[Entry]) -> dict[str, int]:
+    counted = Counter(entry["status"] for entry in entries)
+    return {status: counted[status] for status in STATUSES}
+
+
+def _exit_code(entries: Sequence[Entry]) -> int:
+    """The highest, so that it says "try again" whenever that could help any scene."""
+    return max((entry["exit_code"] or 0 for entry in entries), default=0)
+
+
+def figures(result: xr.Dataset) -> dict[str, Any]:
+    """What an entry takes from a result; maps are read only if its pixels differ in area. JSON has no NaN."""
+    attrs, findings = result.attrs, checks(result)
+    entry = {name: attrs[name] if math.isfinite(attrs.get(name, math.nan)) else None for name in _FIGURES}
+    for key, warning in ("warnings", True), ("remarks", False):
+        entry[key] = [
+            {"check": item.check, "text": item.text} for item in findings if item.warning == warning
+        ]
+    entry["clear_share"] = 1.0
+    if stated_cover(result):
+        cover = cover_of(result)
+        entry["clear_share"] = (cover.with_data - cover.flagged) / cover.pixels
+        areas = [area for area in cover.areas(cover.ranked[:_MOST_NAMES]) if area.cover is not None]
+        entry |= {"pixels": cover.with_data, "flagged_pixels": cover.flagged}
+        entry["cover"] = {area.name: area.cover for area in areas}
+        if cover.pixel_area:
+            entry["area_m2"] = {area.name: area.extent for area in areas}
+    return entry

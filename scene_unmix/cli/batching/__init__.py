@@ -1,1 +1,0 @@
-"""The work of `batch`: its scenes, its cluster and its record."""

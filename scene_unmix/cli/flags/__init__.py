@@ -1,1 +1,0 @@
-"""The flags that several commands share, and the settings file that stands in for them."""

@@ -1,0 +1,1 @@
+"""What every part needs: notes, text, windows, dates and files."""

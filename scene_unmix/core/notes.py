@@ -1,0 +1,66 @@
+"""What the user should hear besides the numbers. Programs tell notes apart by code, never by text."""
+
+import logging
+import warnings
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field
+from enum import IntEnum
+from typing import Any
+
+from scene_unmix.errors import ConvergenceWarning, ResultWarning
+
+log = logging.getLogger(__name__)
+
+
+class Level(IntEnum):
+    INFO = 0  # usual, and only worth knowing
+    GUESS = 1  # something was assumed or left out, which the user should check: a warning in the log
+    DOUBT = 2  # the answer should not be taken at face value: a Python warning
+
+
+@dataclass(frozen=True)
+class Note:
+    code: str
+    text: str  # whole sentences, complete without the title
+    level: Level = Level.INFO
+    title: str = ""
+    fields: Mapping[str, Any] = field(default_factory=dict, compare=False)
+
+    def announce(self, stacklevel: int = 1) -> None:
+        """A Python warning and a log record both carry the note, as their attribute `note`."""
+        if self.level == Level.DOUBT:
+            warning = (ConvergenceWarning if self.code == "convergence" else ResultWarning)(self.text)
+            vars(warning)["note"] = self
+            warnings.warn(warning, stacklevel=stacklevel + 1)
+        else:
+            level = logging.WARNING if self.level == Level.GUESS else logging.INFO
+            log.log(level, "%s", self.text, extra={"note": self})
+
+
+class Notes(list[Note]):
+    """Notes in the order in which they were made. Scenes, results and tables keep their `texts`."""
+
+    @classmethod
+    def of(cls, code: str, texts: Iterable[str], level: Level = Level.INFO) -> "Notes":
+        """From texts that were kept."""
+        return cls(Note(code, text, level) for text in texts)
+
+    def info(self, code: str, text: str, **fields: Any) -> None:
+        self.append(Note(code, text, Level.INFO, fields=fields))
+
+    def guess(self, code: str, text: str, **fields: Any) -> None:
+        self.append(Note(code, text, Level.GUESS, fields=fields))
+
+    def doubt(self, code: str, text: str, **fields: Any) -> None:
+        self.append(Note(code, text, Level.DOUBT, fields=fields))
+
+    @property
+    def texts(self) -> list[str]:
+        """The doubts come first."""
+        return [note.text for note in sorted(self, key=lambda note: note.level != Level.DOUBT)]
+
+    def announce(self, least: Level = Level.INFO, stacklevel: int = 1) -> None:
+        """Each note once, however often it was made."""
+        for note in dict.fromkeys(self):
+            if note.level >= least:
+                note.announce(stacklevel + 1)

@@ -1,1 +1,0 @@
-"""Readers and writers. All scenes, and all libraries, come back as the same labelled arrays."""

@@ -1,1 +1,0 @@
-"""Where a file is, and how it is fetched and safely written."""

@@ -1,1 +1,0 @@
-"""Any spectral library as the same labelled array."""

@@ -1,1 +1,0 @@
-"""What is known of each provider's product: its bands, stored values, quality layers and names."""

@@ -1,1 +1,0 @@
-"""Opens a stored result, and works out what follows from it."""

@@ -1,1 +1,0 @@
-"""How a cube lies in a file's arrays, whatever the format."""

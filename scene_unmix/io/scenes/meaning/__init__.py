@@ -1,1 +1,0 @@
-"""What stored values and their labels mean: bands, units, fill, quality and place."""

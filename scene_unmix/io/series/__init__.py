@@ -1,1 +1,0 @@
-"""Scenes of several dates, and tables of spectra that stand for a scene."""

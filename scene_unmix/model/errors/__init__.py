@@ -1,1 +1,0 @@
-"""How far the answer may be off."""

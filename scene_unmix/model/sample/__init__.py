@@ -1,1 +1,0 @@
-"""Takes the sample, cleans it, and asks whether it and the library can be right."""

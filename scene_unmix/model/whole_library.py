@@ -1,0 +1,170 @@
+"""Step 3: the library as it is fitted, and the few weights that make the fit and its cover.
+
+The constants were chosen on the grounds of docs/accuracy.md. None is critical: halving or doubling one moves
+the mean error by about a hundredth of itself.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from scene_unmix.matching.match import Match
+from scene_unmix.model.candidates import class_codes, whole_library
+from scene_unmix.solver.engines import get_engine
+from scene_unmix.solver.library_fit import LibraryFit
+
+_VARIATION = 8.0  # the weight of the classes' own variation in the expected misfit
+_HIDDEN_BY_EACH, _MOST_HIDING = 0.6, 80  # see `Library.hidden`
+_AMPLE = 30  # spectra of a class; more hardly spread its abundance further
+_DARK_COST = 1.0  # the ridge grows with this power of darkness, or water would stand in for shade
+_COMPONENTS = 10, 46  # beyond one for each class, and in all; more change the cover by under 0.1 points
+# A dark spectrum explains little at any abundance, so it counts for less cover. That holds as far as spectra
+# can stand in for each other: in full, from one spectrum for every so many bands.
+_BRIGHTNESS_POWER, _BANDS_A_SPECTRUM = 0.6, 3
+
+
+@dataclass(frozen=True, kw_only=True)
+class Weights:
+    """Plain JSON data. The defaults serve until a scene's own are known."""
+
+    brightness: float  # the norm of a usual pixel
+    misfit: float = 0.02  # the usual norm of a residual, over its pixel's
+    residuals: tuple[tuple[float, ...], ...] = ()  # (component, band): a root of their second moment
+    ridge: float = 1.0
+    near: float = 0.4
+    sharpness: float = 1.0
+    sum_weight: float = 1.2  # too weak to fill a shadow, but a help where bands are few
+    error_weights: tuple[float, ...] = ()  # see `CoverErrors`
+
+
+@dataclass(frozen=True)
+class Shares:
+    """Turns abundances into cover."""
+
+    codes: np.ndarray  # (spectrum): its class
+    classes: int
+    worth: np.ndarray  # (spectrum): of a unit of its abundance
+    sharpness: float = 1.0
+
+    @cached_property
+    def _members(self) -> sparse.csr_array:
+        places = self.codes, np.arange(len(self.codes))
+        return sparse.csr_array((self.worth.astype(np.float32), places), (self.classes, len(self.codes)))
+
+    def sums(self, abundance: np.ndarray) -> np.ndarray:
+        """(class, pixel), of `abundance` (spectrum, pixel)."""
+        return self._members @ abundance
+
+    def cover(self, abundance: np.ndarray) -> np.ndarray:
+        return sharpened(self.sums(abundance), self.sharpness)
+
+
+def sharpened(sums: np.ndarray, sharpness: float = 1.0) -> np.ndarray:
+    """The shares of a power of `sums` (class, pixel); 0 where there is nothing to share."""
+    shares = sums / np.maximum(sums.sum(axis=0), 1e-30)
+    return shares if sharpness == 1 else sharpened(shares ** float(sharpness))
+
+
+@dataclass(frozen=True)
+class Library:
+    rows: np.ndarray  # of the match, ascending
+    spectra: np.ndarray
+    codes: np.ndarray  # each one's class, from 0 without gaps; without classes, each has its own
+    has_classes: bool
+
+    @classmethod
+    def of(cls, match: Match, also: tuple[int, ...] = ()) -> "Library":
+        return cls.on(match, np.union1d(whole_library(match), also).astype(int))
+
+    @classmethod
+    def on(cls, match: Match, rows: np.ndarray) -> "Library":
+        codes = np.unique(class_codes(match)[rows], return_inverse=True)[1]
+        return cls(rows, match.spectra[rows], codes, bool(match.classes))
+
+    @property
+    def classes(self) -> int:
+        return int(self.codes.max()) + 1
+
+    @property
+    def hidden(self) -> float:
+        """The misfit's variance over the residuals'. Each spectrum takes up some of it, and hides it."""
+        return _HIDDEN_BY_EACH * min(len(self.rows), _MOST_HIDING)
+
+    def only(self, kept: np.ndarray) -> "Library":
+        """`kept` must leave a spectrum of each class."""
+        return Library(self.rows[kept], self.spectra[kept], self.codes[kept], self.has_classes)
+
+    def shares(self, sharpness: float = 1.0, mismatch: float = 1.0) -> Shares:
+        """An exact library's abundances are its cover as they are, and so are those of unclassed spectra."""
+        say, norms = mismatch * self.has_classes, np.linalg.norm(self.spectra, axis=1)
+        crowding = min(_BANDS_A_SPECTRUM * len(self.rows) / self.spectra.shape[1], 1)
+        worth = (norms / norms.max()) ** (_BRIGHTNESS_POWER * crowding * say)
+        return Shares(self.codes, self.classes, worth, sharpness**say)
+
+    def fit(self, weights: Weights, components: np.ndarray | None = None) -> LibraryFit:
+        # A class's abundance is spread over its spectra, which would otherwise make a large class cheap.
+        ridge = weights.ridge * np.sqrt(np.minimum(np.bincount(self.codes) / _AMPLE, 1))[self.codes]
+        ridge *= np.maximum(weights.brightness / np.linalg.norm(self.spectra, axis=1), 1) ** _DARK_COST
+        components = self.components(weights) if components is None else components
+        return LibraryFit(
+            self.spectra, components, ridge, weights.near, weights.sum_weight, weights.brightness
+        )
+
+    def components(self, weights: Weights) -> np.ndarray:
+        """The directions in which the spectra are largest against the expected misfit."""
+        bands = self.spectra.shape[1]
+        shapes = self.spectra / np.linalg.norm(self.spectra, axis=1, keepdims=True)
+        means = Shares(self.codes, self.classes, 1 / np.bincount(self.codes)[self.codes]).sums(shapes)
+        deviations, residuals = shapes - means[self.codes], np.reshape(weights.residuals, (-1, bands))
+        expected = (
+            _VARIATION * deviations.T @ deviations / len(shapes) + self.hidden * residuals.T @ residuals
+        )
+        whitening = np.linalg.inv(np.linalg.cholesky(expected + weights.misfit**2 * np.eye(bands))).T
+        sizes, directions = leading(
+            self.spectra @ whitening, min(_COMPONENTS[0] + self.classes, _COMPONENTS[1])
+        )
+        return whitening @ directions[sizes > 1e-6 * sizes[0]].T
+
+
+def leading(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The largest singular values and their right vectors, by way of the smaller Gram matrix."""
+    wide = len(rows) < rows.shape[1]
+    squares, vectors = np.linalg.eigh(rows @ rows.T if wide else rows.T @ rows)
+    sizes, vectors = np.sqrt(np.maximum(squares[::-1][:count], 1e-300)), vectors.T[::-1][:count]
+    return sizes, vectors @ rows / np.maximum(sizes, 1e-7 * sizes[0])[:, None] if wide else vectors
+
+
+def usual_brightness(pixels: np.ndarray, library: Library) -> float:
+    """Each pixel counts in proportion to its norm, so that a lake in the scene changes little."""
+    norms = np.linalg.norm(pixels, axis=1)
+    return float(
+        norms @ norms / norms.sum() if norms.any() else np.linalg.norm(library.spectra, axis=1).mean()
+    )
+
+
+FOLDS = 3
+
+
+def folds_of(library: Library) -> np.ndarray:
+    """Each spectrum's fold, or -1 if its class has too few to spare one."""
+    codes, order = library.codes, np.argsort(library.codes, kind="stable")
+    folds = np.empty(len(codes), int)
+    folds[order] = np.arange(len(codes)) % FOLDS
+    return np.where(np.bincount(codes)[codes] >= FOLDS, folds, -1)
+
+
+def held_out_sums(
+    library: Library, tried: Sequence[Weights], pixels: np.ndarray, pixel_folds: np.ndarray
+) -> np.ndarray:
+    """The classes' sums (weights tried, class, pixel). The weights must expect the same misfit."""
+    folds, worth = folds_of(library), library.shares().worth
+    sums = np.zeros((len(tried), library.classes, len(pixels)), np.float32)
+    for fold in np.unique(pixel_folds):
+        rest, own = library.only(folds != fold), pixel_folds == fold
+        components, shares = rest.components(tried[0]), Shares(rest.codes, rest.classes, worth[folds != fold])
+        for found, weights in zip(sums, tried, strict=True):
+            found[:, own] = shares.sums(rest.fit(weights, components).solve(get_engine("cpu"), pixels[own]))
+    return sums

@@ -1,1 +1,0 @@
-"""A run: its inputs, its preparation and its round loop."""

@@ -1,1 +1,0 @@
-"""A run's tiles, memory, disk and time, before it starts."""

@@ -1,1 +1,0 @@
-"""The result and its checkpoints as they are written."""

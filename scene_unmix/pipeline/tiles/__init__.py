@@ -1,1 +1,0 @@
-"""The grid, and a worker's tasks on one tile of it."""

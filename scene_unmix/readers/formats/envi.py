@@ -1,0 +1,139 @@
+"""ENVI cubes: a raw binary file and a text header."""
+
+import logging
+import math
+
+import numpy as np
+
+from scene_unmix.core.paths import Location
+from scene_unmix.errors import InputError
+from scene_unmix.geo.grid import map_coords
+from scene_unmix.readers.envi_header import Header, read_map_info
+from scene_unmix.readers.scenes.band_files import spc_beside
+from scene_unmix.readers.scenes.cubes import RawCube, spare_bytes
+from scene_unmix.readers.scenes.product import Cube, Layout, Product, Request
+from scene_unmix.readers.scenes.variables import gzipped_cube
+from scene_unmix.readers.sensors import band_key
+from scene_unmix.readers.wavelengths import from_band_names, to_nanometres
+
+log = logging.getLogger(__name__)
+
+# The stored axes of y, x and band.
+_INTERLEAVES = {"bsq": (1, 2, 0), "bil": (0, 2, 1), "bip": (0, 1, 2)}
+
+
+def header_shape(header: Header) -> tuple[int, int, int]:
+    return header.integer("lines"), header.integer("samples"), header.integer("bands")
+
+
+def open_envi(file: Location, header: Header, request: Request) -> Product:
+    if "library" in header.get("file type", "").lower():
+        raise InputError(
+            f"{file} is a spectral library, not a scene; the scene comes first, then the library"
+        )
+    for key in ("major frame offsets", "minor frame offsets"):
+        if np.any(header.numbers(key)):
+            raise InputError(
+                f"{header.name} has '{key}', which is not supported; rewrite it with gdal_translate"
+            )
+    shape, dtype, offset = header_shape(header), header.dtype(), header.integer("header offset", 0)
+    interleave = header.get("interleave", "bsq" if shape[2] == 1 else "missing").lower()
+    if interleave not in _INTERLEAVES:
+        raise InputError(f"{header.name}: the interleave is {interleave}; set it to bsq, bil or bip")
+    if 0 in shape:
+        raise InputError(f"{header.name} describes an empty scene: lines, samples and bands are {shape}")
+    axes = _INTERLEAVES[interleave]
+    layout = Layout(tuple(shape[axes.index(axis)] for axis in range(3)), axes)
+    cube: Cube
+    if header.integer("file compression", 0) or file.suffix == ".gz":
+        cube, spare = gzipped_cube(file, dtype, offset, layout)
+    else:
+        cube, spare = RawCube(file, dtype, offset, layout), spare_bytes(file, shape, dtype, offset)
+    _check_spare(file, spare, shape, dtype)
+    product = Product(cube, "envi", [file], dtype.name)
+    if "byte order" not in header and dtype.itemsize > 1:
+        product.warn(f"{header.name} has no 'byte order'; little-endian (0) is assumed.")
+    apply_header(product, header, request)
+    if product.wavelength is None and request.band_count is None and not request.plane:
+        spc_beside(product, file)
+    return product
+
+
+def _check_spare(file: Location, spare: int, shape: tuple[int, int, int], dtype: np.dtype) -> None:
+    """Whole lines, columns or bands too many mean a wrong header, which would scramble the cube."""
+    size = math.prod(shape) * dtype.itemsize
+    if spare and (spare >= size or any(spare % (size // length) == 0 for length in shape)):
+        raise InputError(
+            f"{file} has {spare:,} bytes more than the {size:,} that its header describes; "
+            "check samples, lines, bands, data type and header offset"
+        )
+    if spare:
+        log.warning("%s has %d bytes after the cube; if they come first, set 'header offset'", file, spare)
+
+
+def apply_header(product: Product, header: Header, request: Request) -> None:
+    """Add what the header says of the bands, the scale and the map. It may lie beside a TIFF."""
+    shape = product.cube.layout.shape
+    if "spatial_ref" not in product.coords:
+        product.coords |= map_coords(*read_map_info(header), shape)
+    if "spatial_ref" in product.coords:
+        product.geometry = "map"
+    if request.plane:
+        return
+    names = header.strings("band names") or []
+    if len(names) == shape[2] and not any(map(band_key, product.band_names or ())):
+        product.band_names = names
+    product.labels |= {
+        "sensor_type": header.get("sensor type"),
+        "acquisition_time": header.get("acquisition time"),
+    }
+    if request.band_count is None:
+        if (centres := header.numbers("wavelength", shape[2])) is not None:
+            widths = header.numbers("fwhm")
+            widths = widths if widths is None or len(widths) == 1 else header.numbers("fwhm", shape[2])
+            product.wavelength, product.fwhm = to_nanometres(centres, header.get("wavelength units"), widths)
+        elif product.wavelength is None and len(names) == shape[2]:
+            product.wavelength = from_band_names(names)
+    if (good := header.numbers("bbl", shape[2])) is not None:
+        product.good_band = good != 0
+    if header.get("data ignore value", "none").lower() not in ("none", "null", "n/a"):
+        fills = header.numbers("data ignore value", shape[2] if shape[2] > 2 and _is_list(header) else 1)
+        product.fill += tuple(() if fills is None else np.unique(fills).tolist())
+    _apply_scale(product, header)
+
+
+def _is_list(header: Header) -> bool:
+    return header["data ignore value"].count(",") > 1
+
+
+def _apply_scale(product: Product, header: Header) -> None:
+    factor = header.number("reflectance scale factor")
+    if factor is not None and not 0 <= factor < math.inf:
+        raise InputError(f"{header.name}: the reflectance scale factor must be above 0, not {factor:g}")
+    to_reflectance = "data reflectance gain values" in header
+    kind = "data reflectance" if to_reflectance else "data"
+    bands = product.cube.layout.shape[2]
+    gain, offset = (_per_band(header, f"{kind} {term} values", bands) for term in ("gain", "offset"))
+    gain = np.ones(1) if gain is None or not gain.any() else gain
+    offset = np.zeros(1) if offset is None else offset
+    if np.any(gain != 1) or offset.any():
+        product.gain, product.offset = 1.0, 0.0
+        product.set_packing(gain, offset)
+        # Some writers state one scale twice, as a gain of 0.0001 and as a factor of 10000.
+        if factor and not to_reflectance and not np.allclose(gain * factor, 1, rtol=1e-4):
+            product.scale, product.offset_known = (product.scale or 1) * factor, False
+        elif not factor and not to_reflectance and (np.ptp(gain) > 0 or gain[0] > 1e-3):
+            product.doubt_scale()  # Plain gains often lead to radiance.
+    elif factor and not (factor == 1 and product.scale):
+        if np.any(product.offset != 0) or np.any(product.gain != 1):
+            return  # The TIFF's own calibration already leads to reflectance.
+        if 1 < factor < math.inf or (factor == 1 and np.dtype(product.stored_type).kind == "f"):
+            product.scale = factor
+        elif factor < 1:
+            product.scale = float(f"{1 / factor:.7g}")
+            product.warn(f"The reflectance scale factor {factor:g} is taken as a multiplier.")
+
+
+def _per_band(header: Header, key: str, bands: int) -> np.ndarray | None:
+    values = header.numbers(key)
+    return values if values is None or len(values) == 1 else header.numbers(key, bands)

@@ -1,0 +1,187 @@
+"""What every reader hands back: a cube that reads stored values by window, and what the file says of them."""
+
+import logging
+import re
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from scene_unmix.core.paths import Location
+from scene_unmix.errors import InputError
+from scene_unmix.readers.conventions import Convention
+
+log = logging.getLogger(__name__)
+
+
+@dataclass(frozen=True)
+class Layout:
+    """Which stored axis is y, x and band. A plane has no band axis; any other axis has length 1."""
+
+    stored_shape: tuple[int, ...]
+    axes: tuple[int, ...] = (0, 1, 2)
+    stored_chunks: tuple[int, ...] | None = None
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        rows, cols, *bands = (int(self.stored_shape[axis]) for axis in self.axes)
+        return rows, cols, bands[0] if bands else 1
+
+    @property
+    def chunks(self) -> tuple[int, int]:
+        rows, cols, _ = self.shape
+        y, x = self.axes[:2]
+        if self.stored_chunks:
+            return min(rows, self.stored_chunks[y]), min(cols, self.stored_chunks[x])
+        return (1, cols) if y < x else (rows, 1)
+
+    def index(self, rows: slice, cols: slice) -> tuple[slice, ...]:
+        window = {self.axes[0]: rows, self.axes[1]: cols}
+        return tuple(window.get(axis, slice(None)) for axis in range(len(self.stored_shape)))
+
+    def orient(self, block: np.ndarray) -> np.ndarray:
+        """A (y, x, band) view of a block in stored order."""
+        block = np.moveaxis(block, self.axes, range(len(self.axes)))
+        return block.reshape(*block.shape[:2], self.shape[2])
+
+
+class Cube(ABC):
+    """Stored values. A cube keeps no file open, so it pickles and threads can share it."""
+
+    layout: Layout
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        """A (y, x, band) window. The caller may change it unless it is read-only."""
+        return self.layout.orient(self.read_stored(self.layout.index(rows, cols)))
+
+    @abstractmethod
+    def read_stored(self, index: tuple[slice, ...]) -> np.ndarray: ...
+
+    def take(self, bands: list[int]) -> "Cube | None":
+        """A cube that reads only these bands, if the format can."""
+        return None
+
+    def token(self) -> str:
+        """Equal for cubes that read the same place, in every process."""
+        return repr(self)
+
+
+@dataclass(frozen=True)
+class Mask:
+    """Leaves out the pixels where any of `bands` is set (not 0), or with `invert` where none is.
+
+    With `bits` or `classes`, a band is set where it has one of those bits or values.
+    """
+
+    cube: Cube
+    bands: tuple[int, ...] = (0,)
+    invert: bool = False
+    bits: int = 0
+    classes: tuple[int, ...] = ()
+
+    def read(self, rows: slice, cols: slice) -> np.ndarray:
+        flags = self.cube.read(rows, cols)[..., self.bands]
+        if self.bits or self.classes:
+            codes = np.nan_to_num(flags).astype(np.int64)
+            flags = (codes & self.bits != 0) | np.isin(codes, self.classes)
+        return ((flags != 0) & (flags == flags)).any(axis=-1) != self.invert
+
+
+@dataclass(frozen=True)
+class Request:
+    """The options that a reader needs to find the cube in a file."""
+
+    variable: str | None = None
+    dims: tuple[str, ...] | None = None
+    shape: tuple[int, int] | None = None
+    quality: tuple[str, ...] | None = None
+    band_count: int | None = None
+    has_mask: bool = False
+    calibrated: bool = False  # The user gives both scale and offset.
+    plane: bool = False  # A mask is wanted, not a scene.
+
+
+@dataclass
+class Product:
+    """reflectance = (stored * gain + offset) / scale. `scale` is None where the file does not state it."""
+
+    cube: Cube
+    format: str
+    files: list[Location] = field(default_factory=list)
+    stored_type: str = ""
+    wavelength: np.ndarray | None = None
+    fwhm: np.ndarray | None = None
+    response: list[str] | None = None  # as in `io.responses`
+    good_band: np.ndarray | None = None
+    bad_ranges: list[tuple[float, float]] = field(default_factory=list)  # nm
+    band_names: list[str] | None = None
+    fill: tuple[float, ...] = ()
+    gain: np.ndarray | float = 1.0
+    offset: np.ndarray | float = 0.0
+    scale: float | None = None
+    offset_known: bool = False
+    convention: Convention | None = None  # What metadata outside the image says of its values
+    units: str | None = None
+    per_steradian: bool = False  # Remote-sensing reflectance, Rrs
+    sensor: str | None = None
+    labels: dict[str, Any] = field(default_factory=dict)  # The file's tags, with keys in lower case
+    geometry: str = "unknown"
+    coords: dict[str, xr.Variable] = field(default_factory=dict)
+    masks: list[Mask] = field(default_factory=list)
+    layers: list[tuple[str, Cube, Mapping[str, Any]]] = field(
+        default_factory=list
+    )  # Quality, with attributes
+    flags_chosen: bool = False
+    notes: list[str] = field(default_factory=list)
+
+    def frame(self) -> xr.DataArray:
+        """A (y, x) array with the scene's coordinates and none of its values."""
+        return xr.DataArray(np.broadcast_to(False, self.cube.layout.shape[:2]), self.coords, ("y", "x"))
+
+    def identifiers(self) -> str:
+        """The names and tags that may tell which product this is, as "key=value" words."""
+        named = r"(.*[_:])?(source|band_files|id|uri|landsat_level|processing_baseline|boa_offset_applied)"
+        return " ".join(f"{key}={value}" for key, value in self.labels.items() if re.fullmatch(named, key))
+
+    def names(self) -> str:
+        """The identifiers and the bands' names."""
+        return " ".join([self.identifiers(), *(self.band_names or ())])
+
+    def leave_out(self, layers: Sequence[str]) -> None:
+        if layers:
+            more = f" and {len(layers) - 12} more" * (len(layers) > 12)
+            self.warn(f"Not known as bands of reflectance, and left out: {', '.join(layers[:12])}{more}.")
+
+    def warn(self, note: str) -> None:
+        log.warning("%s", note)
+        self.notes.append(note)
+
+    def choose_flags(self, request: Request, present: Sequence[str], default: Sequence[str]) -> list[str]:
+        """The quality flags to leave out: those asked for, else the usual ones that the product has."""
+        self.flags_chosen = True
+        if request.quality is None:
+            chosen = [flag for flag in default if flag in present]
+        else:
+            chosen = [flag for flag in request.quality if flag != "none"]
+        if unknown := [flag for flag in chosen if flag not in present]:
+            has = ", ".join(present) or "none: its mask files must lie beside it"
+            raise InputError(f"--quality names '{unknown[0]}', but the flags of this product are {has}")
+        if chosen:
+            self.notes.append(f"Pixels flagged as {', '.join(chosen)} are left out; --quality changes that.")
+        return chosen
+
+    def doubt_scale(self) -> None:
+        """Keep the file's calibration, but not the claim that it leads to reflectance from 0 to 1."""
+        self.gain, self.scale, self.offset_known = self.gain / (self.scale or 1), None, False
+
+    def set_packing(self, gain: Any, offset: Any) -> None:
+        """Take a gain and an offset that lead to reflectance. A lone common gain is just a scale."""
+        gain, offset = np.asarray(gain, float), np.asarray(offset, float)
+        if np.any(offset != 0) or np.ptp(gain) > 0:
+            self.gain, self.offset, self.scale = gain, offset, 1.0
+            self.offset_known = bool(offset.any())
+        elif gain.flat[0] not in (0, 1):
+            self.scale = float(f"{1 / gain.flat[0]:.7g}")

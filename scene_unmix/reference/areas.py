@@ -1,0 +1,352 @@
+"""The cover and the area of each class, for a scene or for zones, with intervals from a sample of plots."""
+
+import os
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.sparse import csr_array
+from scipy.special import stdtrit
+
+from scene_unmix.core.paths import locate
+from scene_unmix.core.text import count_of, listing
+from scene_unmix.errors import InputError
+from scene_unmix.geo.grid import Grid
+from scene_unmix.geo.shapes import Overlay, as_polygons, geo, in_pixels
+from scene_unmix.geo.vectors import Features, is_vector, read_features
+from scene_unmix.reference.assessment import pair_up
+from scene_unmix.reference.calibration import are_clustered
+from scene_unmix.reference.legend import spelling
+from scene_unmix.reference.observation import USABLE, CoverMaps
+from scene_unmix.reference.source import Remarks
+from scene_unmix.reference.table import Table
+from scene_unmix.result.source import open_result
+
+FEWEST_PLOTS = 10
+_QUANTILE = 0.975
+# A class, or the rest beside it, is rare if it is worth fewer plots than this: the usual bound on n p.
+_RARE_PLOTS = 5
+# A share of 3 / n can hide from n plots. That is t^2 / n times this.
+_HIDDEN = 0.75
+TOO_FEW, RARE, UNMEASURED = (
+    "too few plots to tell: this is the map's own figure",
+    "too few plots hold this class: the interval allows for patches that all of them missed",
+    "not measured: this is the map's own figure",
+)
+
+
+class Design(NamedTuple):
+    """How each plot was drawn."""
+
+    weight: np.ndarray  # in proportion to the ground that it stands for
+    stratum: np.ndarray
+    unit: np.ndarray  # equal for the plots of a cluster, which were drawn as one
+
+    def take(self, plots: np.ndarray) -> "Design":
+        return Design(*(values[plots] for values in self))
+
+
+class Estimate(NamedTuple):
+    cover: float
+    low: float = np.nan
+    high: float = np.nan
+    note: str = ""
+
+
+def design_of(table: Table | None, count: int, sizes: Mapping[Any, float] | None) -> Design:
+    """From the columns weight, stratum and cluster of the plots in use, and the strata's `sizes`."""
+
+    def labels(role: str) -> pd.Series | None:
+        title = table.title(role) if table else None
+        if table is None or title is None:
+            return None
+        if len(blank := table.text.index[table.text[title] == ""]):
+            raise InputError(f"In the reference, row {blank[0]} has no {title}: give every plot one")
+        return table.text[title].map(spelling)
+
+    strata, clusters, weight = labels("stratum"), labels("cluster"), np.ones(count)
+    if table is not None and labels("weight") is not None:
+        weight = table.numbers[table.title("weight")].to_numpy()
+    elif strata is not None and sizes is None and strata.nunique() > 1:
+        raise InputError(
+            "The reference has strata but no weights: give each stratum's area with strata= (--stratum), "
+            "or add a column weight with the area that each plot stands for"
+        )
+    if sizes is not None:
+        weight = _by_sizes(weight, strata, {spelling(name): size for name, size in sizes.items()})
+    if not np.all(np.isfinite(weight) & (weight > 0)):
+        raise InputError("The plots' weights and the strata's areas must be numbers above 0: correct them")
+    stratum = np.zeros(count, int) if strata is None else pd.factorize(strata)[0]
+    unit = np.arange(count) if clusters is None else pd.factorize(clusters)[0]
+    return Design(weight, stratum, stratum * count + unit)
+
+
+def _by_sizes(weight: np.ndarray, strata: pd.Series | None, sizes: dict[str, float]) -> np.ndarray:
+    if strata is None:
+        raise InputError("strata= (--stratum) needs a column stratum in the reference: add one")
+    if strays := sorted(set(strata) ^ set(sizes)):
+        raise InputError(
+            f"Each stratum needs both an area and a usable plot, and {listing(strays)} lacks one: correct "
+            "strata= (--stratum), or merge it with another stratum"
+        )
+    totals = pd.Series(weight).groupby(strata.to_numpy()).transform("sum").to_numpy()
+    return weight * pd.to_numeric(strata.map(sizes), errors="coerce").to_numpy(float) / totals
+
+
+def estimate(mapped: float, errors: np.ndarray, design: Design, inside: np.ndarray) -> Estimate:
+    """The cover of a class in a zone, from the map's and from true less found at the plots.
+
+    `design` is of the whole sample, and `inside` marks the zone's plots.
+    """
+    measured = np.isfinite(errors)
+    if not measured.any():
+        return Estimate(mapped, note=UNMEASURED)
+    errors, design, inside = errors[measured], design.take(measured), inside[measured]
+    if inside.sum() < FEWEST_PLOTS or len(set(design.unit[inside])) < 2:
+        return Estimate(mapped, note=TOO_FEW)
+    shares = design.weight * inside / design.weight[inside].sum()
+    shift = shares @ errors
+    variance, freedom = _variance(shares * (errors - shift), design, inside)
+    cover, t = float(np.clip(mapped + shift, 0, 1)), float(stdtrit(freedom, _QUANTILE))
+    is_rare = min(cover, 1 - cover) < _RARE_PLOTS * shares.max()
+    # As in Wilson's interval: were the truth d away through patches not met, the variance would grow with d.
+    hidden = is_rare * t**2 * _HIDDEN * shares.max() / 2
+    reach = hidden + np.sqrt(hidden**2 + t**2 * variance)
+    return Estimate(cover, max(cover - reach, 0), min(cover + reach, 1), RARE if is_rare else "")
+
+
+def _variance(terms: np.ndarray, design: Design, inside: np.ndarray) -> tuple[float, float]:
+    """Of the sum of `terms` over draws of the sample, with Satterthwaite's degrees of freedom."""
+    _, first, unit = np.unique(design.unit, return_index=True, return_inverse=True)
+    totals, stratum = np.bincount(unit, terms), np.unique(design.stratum[first], return_inverse=True)[1]
+    sizes = np.bincount(stratum)
+    # A stratum of one unit shows no spread of its own, so its distance from the overall mean stands in.
+    means = np.bincount(stratum, totals) / sizes * (sizes > 1)
+    parts = np.bincount(stratum, (totals - means[stratum]) ** 2) * sizes / np.maximum(sizes - 1, 1)
+    freedoms = np.maximum(np.bincount(stratum, np.bincount(unit, inside) > 0) - 1, 1)
+    spread = (parts**2 / freedoms).sum()
+    return float(parts.sum()), float(parts.sum() ** 2 / spread if spread else freedoms.sum())
+
+
+@dataclass(frozen=True)
+class Zones:
+    names: pd.Index
+    polygons: np.ndarray  # one for each name, in columns and rows; None if it is far from the scene
+
+    def holding(self, places: np.ndarray) -> dict[int, np.ndarray]:
+        """For each zone that has any of these places, their positions."""
+        shapely = geo("shapely")
+        zone, place = shapely.STRtree(shapely.points(places)).query(self.polygons, "intersects")
+        return {at: place[entries] for at, entries in pd.Series(zone).groupby(zone).indices.items()}
+
+
+def read_zones(source: Any, column: str | None, layer: str | None, grid: Grid) -> Zones:
+    """Polygons of one name make one zone."""
+    source = locate(source) if isinstance(source, str | os.PathLike) else source
+    if not is_vector(source):
+        raise InputError(
+            "The zones must be polygons: give a GIS file such as .gpkg or .shp, or a GeoDataFrame"
+        )
+    shapely, features = geo("shapely"), read_features(source, layer)
+    if np.isin(shapely.get_dimensions(features.shapes), (0, 1)).any():
+        raise InputError("The zones include points or lines, which have no area: give polygons only")
+    try:
+        polygons = as_polygons(in_pixels(features.shapes, features.crs, grid, "zones"))
+    except InputError as error:
+        raise InputError(str(error).replace("regions", "zones")) from None
+    codes, names = pd.factorize(_names(features, column), use_na_sentinel=False)
+    merged = np.full(len(names), None)
+    merged[codes] = polygons
+    for code, parts in pd.Series(codes).groupby(codes).indices.items():
+        if len(parts) > 1:
+            merged[code] = shapely.union_all(polygons[parts])
+    return Zones(pd.Index(names), merged)
+
+
+def _names(features: Features, column: str | None) -> np.ndarray:
+    titles = {title.casefold(): title for title in features.fields}
+    if column is not None and column.casefold() not in titles:
+        raise InputError(
+            f"The zones have no column '{column}': zone_column= (--zone-column) can be "
+            + (listing(list(features.fields), 20) or "left out only, as they have none")
+        )
+    wanted = [column.casefold()] if column else ["zone", "name", *(titles if len(titles) == 1 else ())]
+    title = next((titles[name] for name in wanted if name in titles), None)
+    return features.fields[title] if title else np.arange(1, len(features.shapes) + 1)
+
+
+@dataclass(frozen=True)
+class Sums:
+    """In square metres, or in pixels if the result is on no map."""
+
+    classes: np.ndarray  # (zone, date, class)
+    usable: np.ndarray  # (zone, date): the unflagged pixels
+    on_scene: np.ndarray  # (zone): all its pixels
+    pixels: np.ndarray  # (zone): their number
+    in_metres: bool
+
+
+def zone_sums(maps: CoverMaps, zones: Zones | None) -> Sums:
+    ground, count = maps.grid.areas, len(zones.names) if zones else 1
+    overlay = Overlay(zones.polygons) if zones else None
+    sums, (on_scene, pixels) = np.zeros((count, maps.dates, len(maps.names) + 1)), np.zeros((2, count))
+    for rows, cols in maps.windows():
+        width, size = cols.stop - cols.start, (rows.stop - rows.start) * (cols.stop - cols.start)
+        area = ground.window(rows, cols).ravel() if ground else np.ones(size)
+        met, weights = np.zeros(1, int), area[None]
+        if overlay:
+            part = overlay.within((rows, cols))
+            met, owner = np.unique(part.owner, return_inverse=True)
+            cell = (part.row - rows.start) * width + part.col - cols.start
+            weights = csr_array((part.share * area[cell], (owner, cell)), shape=(len(met), size))
+        on_scene[met] += weights @ np.ones(size)
+        pixels[met] += weights @ (1 / area)
+        for date in range(maps.dates if len(met) else 0):
+            cover, state = maps.read(date, (rows, cols))
+            for at, plane in enumerate([*cover, np.ones(state.shape)]):
+                sums[met, date, at] += weights @ np.where(state == USABLE, plane, 0).ravel()
+    return Sums(sums[..., :-1], sums[..., -1], on_scene, pixels, ground is not None)
+
+
+_WHOLE = 0.9  # A zone of which less is mapped is warned of.
+
+
+def areas(
+    result: Any,
+    zones: Any = None,
+    zone_column: str | None = None,
+    reference: Any = None,
+    *,
+    zone_layer: str | None = None,
+    strata: Mapping[Any, float] | None = None,
+) -> pd.DataFrame:
+    """The cover and the ground area of each class, over the pixels that have data and no flag.
+
+    Args:
+        result: A result, or anything that `open_result` opens. It is read a window at a time.
+        zones: Polygons, as a GIS file or a GeoDataFrame. A pixel counts by the part of it inside a zone.
+        zone_column: The column of the zones' names. Polygons of one name make one zone.
+        reference: A random sample of plots, which corrects the totals and gives them 95% intervals.
+        zone_layer: The layer of the zones' file.
+        strata: The area of each stratum in any unit, if the plots have a column `stratum` but no `weight`.
+
+    Returns:
+        The columns `zone` and `time` (each if there is one), `class`, `cover` from 0 to 1, and `area_m2`.
+        With a reference also `cover_low`, `cover_high`, `area_low_m2`, `area_high_m2`, the number of `plots`,
+        and a `note` where they are too few. `attrs["notes"]` says what was left out.
+    """
+    if zones is None and (zone_column or zone_layer):
+        raise InputError("zone_column and zone_layer need zones= (--zones): give the polygons too")
+    if strata is not None and reference is None:
+        raise InputError("strata= (--stratum) describes a reference: give reference= (--reference) too")
+    result = open_result(result)
+    maps = CoverMaps(result)
+    outlines = None if zones is None else read_zones(zones, zone_column, zone_layer, maps.grid)
+    plots = None if reference is None else _Sample(result, maps, reference, strata)
+    sums, remarks = zone_sums(maps, outlines), plots.remarks if plots else Remarks()
+    with np.errstate(invalid="ignore"):
+        columns = {"cover": sums.classes / sums.usable[..., None]}
+    columns |= plots.estimates(columns["cover"], outlines) if plots else {}
+
+    table = _labels(maps, outlines)
+    ground = sums.usable[..., None] * (1 if sums.in_metres else np.nan)
+    ends = ["", "_low", "_high"] if plots else [""]
+    covers = {f"cover{end}": columns.pop(f"cover{end}") for end in ends}
+    sizes = {f"area{end}_m2": np.where(ground == 0, 0, covers[f"cover{end}"] * ground) for end in ends}
+    first = {"cover": covers["cover"], "area_m2": sizes["area_m2"]}
+    table = table.assign(**{name: v.ravel() for name, v in (first | covers | sizes | columns).items()})
+    _remark_on_gaps(sums, outlines, remarks)
+    table.attrs["notes"] = remarks.announce()
+    return table
+
+
+def _labels(maps: CoverMaps, zones: Zones | None) -> pd.DataFrame:
+    levels = {
+        "zone": zones and zones.names,
+        "time": maps.times if maps.is_series else None,
+        "class": maps.names,
+    }
+    levels = {name: labels for name, labels in levels.items() if labels is not None}
+    return pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(index=False)
+
+
+class _Sample:
+    def __init__(
+        self, result: xr.Dataset, maps: CoverMaps, reference: Any, strata: Mapping[Any, float] | None
+    ) -> None:
+        plots, observed = pair_up(result, maps, reference, scoring=False)
+        self.remarks, kept = plots.remarks, observed.kept
+        self._errors, self._places = plots.cover[kept] - observed.found, plots.places[kept]
+        self._designs = {}
+        for date in np.unique(plots.dates[kept]).tolist():
+            own = np.flatnonzero(plots.dates[kept] == date)
+            self._designs[date] = (
+                own,
+                design_of(plots.table and plots.table.take(kept[own]), len(own), strata),
+            )
+        self.remarks.notes.append(
+            "The totals and their 95% intervals hold only if the plots are a random sample of the scene. "
+            "Plots that were chosen by eye or for ease of access can be further off, in either direction."
+        )
+        date, (own, design) = max(self._designs.items(), key=lambda item: len(item[1][0]))
+        units = own[np.unique(design.unit, return_index=True)[1]]
+        mapped = maps.mapped_places(date)
+        if (
+            len(units) >= FEWEST_PLOTS
+            and not design.stratum.any()
+            and are_clustered(self._places[units], mapped)
+        ):
+            self.remarks.doubts.append(
+                "The plots lie in clusters or in one part of the scene, unlike a random sample, so the "
+                "intervals are too narrow. Name clusters that were drawn at random in a column cluster."
+            )
+
+    def estimates(self, mapped: np.ndarray, zones: Zones | None) -> dict[str, np.ndarray]:
+        """Columns of the shape of `mapped`, which is (zone, date, class)."""
+        cover, (low, high) = mapped.copy(), np.full((2, *mapped.shape), np.nan)
+        counts, notes = np.zeros(mapped.shape, int), np.full(mapped.shape, TOO_FEW, object)
+        for date, (own, design) in self._designs.items():
+            errors = self._errors[own]
+            members = zones.holding(self._places[own]) if zones else {0: np.arange(len(own))}
+            for zone, plots in members.items():
+                counts[zone, date] = np.isfinite(errors[plots]).sum(axis=0)
+                if len(plots) < FEWEST_PLOTS:
+                    continue
+                inside = np.isin(np.arange(len(own)), plots)
+                for column in range(mapped.shape[2]):
+                    at = zone, date, column
+                    cover[at], low[at], high[at], notes[at] = estimate(
+                        mapped[at], errors[:, column], design, inside
+                    )
+        if few := np.count_nonzero(notes == TOO_FEW):
+            self.remarks.doubts.append(
+                f"Too few plots (under {FEWEST_PLOTS}) for {few:,} of {count_of(notes.size, 'row')}: "
+                "these have the map's own figure and no interval."
+            )
+        if (notes == RARE).any():
+            self.remarks.notes.append(
+                "Some classes are rare for so few plots, and have wide intervals. More plots would help."
+            )
+        return {"cover": cover, "cover_low": low, "cover_high": high, "plots": counts, "note": notes}
+
+
+def _remark_on_gaps(sums: Sums, zones: Zones | None, remarks: Remarks) -> None:
+    if not sums.in_metres:
+        remarks.notes.append("The result lies on no map grid, so there are no areas in square metres.")
+    if zones is None:
+        if (lacking := 1 - sums.usable.mean() / sums.on_scene[0]) > 5e-4:
+            remarks.notes.append(
+                f"{lacking:.1%} of the scene has no data or is flagged, and counts for no class."
+            )
+        return
+    outline = np.nan_to_num(geo("shapely").area(zones.polygons))
+    mapped = sums.usable.min(axis=1) * sums.pixels > _WHOLE * sums.on_scene * outline
+    if partial := np.count_nonzero(~mapped):
+        remarks.doubts.append(
+            f"In {partial:,} of {count_of(len(mapped), 'zone')}, over {1 - _WHOLE:.0%} of the ground is "
+            f"outside the scene, without data or flagged{' on some date' * (sums.usable.shape[1] > 1)}. "
+            "The cover and the areas are those of the rest."
+        )

@@ -1,0 +1,107 @@
+"""A random sample of pixels to visit, as a table that comes back as a reference."""
+
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scene_unmix.errors import InputError
+from scene_unmix.geo.crs import DEGREES
+from scene_unmix.geo.old_grid import pixel_areas
+from scene_unmix.reference.observation import USABLE, CoverMaps
+from scene_unmix.reference.table import check_output, write_table
+from scene_unmix.result.source import open_result
+
+_FEWEST = 2  # plots that show a stratum's spread
+
+
+def sample(
+    result: Any,
+    plots: int = 60,
+    *,
+    stratified: bool = False,
+    seed: int = 0,
+    output: Any = None,
+    overwrite: bool = False,
+) -> pd.DataFrame:
+    """Draw places to visit at random from a result's unflagged pixels.
+
+    Args:
+        result: A result, or anything that `open_result` opens. Of a series, the clearest date is used.
+        plots: How many places to draw.
+        stratified: Draw from the pixels of each dominant class apart, so that rare classes get more plots.
+        seed: The same seed gives the same places.
+        output: A `.gpkg` or `.csv` file to write.
+        overwrite: Replace that file if it exists.
+
+    Returns:
+        A row for each place, with its `row` and `col`, its coordinates, its `stratum` if stratified, the
+        `weight` (the ground that it stands for), and a blank column for each class.
+    """
+    if not (isinstance(plots, Integral) and plots > 0 and isinstance(seed, Integral) and seed >= 0):
+        raise InputError(
+            f"plots must be a whole number from 1 and seed one from 0, not {plots!r} and {seed!r}"
+        )
+    path = None if output is None else check_output(output, (".gpkg", ".csv"), overwrite)
+    result = open_result(result)
+    maps, date = CoverMaps(result), 0
+    if maps.is_series and "pixels" in result:
+        date = int(np.argmax((result["pixels"] - result["flagged_pixels"]).values))
+    drawn, sizes = _first_in_random_order(maps, date, plots, stratified, seed)
+    shares = _allocation(sizes, plots)
+    drawn = drawn[drawn.groupby("stratum").cumcount() < shares[drawn["stratum"]]]
+
+    (rows, cols), strata = (
+        np.divmod(drawn["pixel"].to_numpy(), maps.grid.shape[1]),
+        drawn["stratum"].to_numpy(),
+    )
+    places, ground = np.column_stack([cols, rows]) + 0.5, pixel_areas(result)
+    table = pd.DataFrame({"plot": np.arange(plots) + 1, "row": rows, "col": cols})
+    if maps.grid.transform is not None:
+        table[["x", "y"]] = maps.grid.coordinates(places)
+    if maps.grid.map_crs:
+        table[["longitude", "latitude"]] = maps.grid.coordinates(places, DEGREES)
+    if maps.is_series:
+        table["date"] = None
+    if stratified:
+        table["stratum"] = np.array(maps.names)[strata]
+    area = [ground.window(at[1:], at[:1]).item() for at in places.astype(int)] if ground else 1
+    table["weight"] = sizes[strata] / shares[strata] * area
+    blanks = [f"{name} cover" if name.lower() in table else name for name in maps.names]
+    table = table.reindex(columns=[*table, *blanks])
+    if path:
+        write_table(table, path, overwrite, maps.grid.coordinates(places), maps.grid.map_crs)
+    return table
+
+
+def _first_in_random_order(
+    maps: CoverMaps, date: int, most: int, stratified: bool, seed: int
+) -> tuple[pd.DataFrame, np.ndarray]:
+    """The first pixels of each stratum in an order that no chunking changes, and the strata's pixels."""
+    start, sizes, drawn = np.random.default_rng(seed).integers(2**62), np.zeros(len(maps.names), int), []
+    for window in maps.windows():
+        cover, state = maps.read(date, window)
+        rows, cols = np.nonzero(state == USABLE)
+        pixel = (rows + window[0].start) * maps.grid.shape[1] + cols + window[1].start
+        stratum = cover[:, rows, cols].argmax(axis=0) if stratified else np.zeros(len(pixel), int)
+        sizes += np.bincount(stratum, minlength=len(sizes))
+        drawn.append(
+            pd.DataFrame({"pixel": pixel, "stratum": stratum, "key": pd.util.hash_array(pixel + start)})
+        )
+        drawn = [pd.concat(drawn).sort_values("key").groupby("stratum").head(most)]
+    return drawn[0].reset_index(drop=True), sizes
+
+
+def _allocation(sizes: np.ndarray, plots: int) -> np.ndarray:
+    """By the square root of a stratum's size: between what is best for large and for rare classes."""
+    shares = np.minimum(sizes, _FEWEST if np.count_nonzero(sizes) > 1 else 0)
+    if plots > sizes.sum():
+        raise InputError(f"The result has only {sizes.sum():,} unflagged pixels: ask for fewer plots")
+    if plots < shares.sum():
+        raise InputError(
+            f"Its {np.count_nonzero(sizes)} strata need {shares.sum()} plots or more: ask for those"
+        )
+    for _ in range(plots - shares.sum()):
+        shares[np.argmax((shares < sizes) * np.sqrt(sizes) / (shares + 0.5))] += 1
+    return shares

@@ -1,0 +1,272 @@
+"""Any reference as plots on a grid: their true cover, their dates and the pixels under each."""
+
+import re
+import warnings
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from scene_unmix.core.paths import Location
+from scene_unmix.core.text import listing
+from scene_unmix.core.windows import windows
+from scene_unmix.errors import InputError
+from scene_unmix.geo.crs import DEGREES
+from scene_unmix.geo.grid import Grid
+from scene_unmix.geo.shapes import Overlap, Overlay, as_polygons, geo, in_pixels
+from scene_unmix.geo.vectors import Features, is_vector, read_features
+from scene_unmix.reference.legend import Legend, cover_in
+from scene_unmix.reference.raster import read_raster
+from scene_unmix.reference.source import Reference, Remarks
+from scene_unmix.reference.table import PAIRS, SUFFIXES, Table, from_columns, no_places, read_table
+
+_TRANSECT = 1e-3  # pixels wide, so that each pixel counts by the length of line in it
+_CIRCLE_CORNERS = 64
+_BLOCK = 1024  # pixels a side, over which outlines are laid at once
+_NEARLY_ALL = 0.9
+_SEASON_DAYS = 45  # Green cover may be quite another after this long.
+
+
+def table_places(table: Table, grid: Grid, crs: Any, remarks: Remarks) -> np.ndarray:
+    pairs = {pair: found for pair in PAIRS if all(found := [table.title(role) for role in pair])}
+    if not pairs:
+        raise no_places(list(table.text))
+    usable = [pair for pair, known in zip(PAIRS, (grid.map_crs, grid.on_map, True), strict=True) if known]
+    pair = next((pair for pair in usable if pair in pairs), list(pairs)[-1])
+    titles = list(map(str, pairs[pair]))
+    values = np.column_stack([table.column(title) for title in titles])
+    if len(pairs) > 1:
+        remarks.notes.append(f"The plots are placed by {' and '.join(titles)}.")
+    if pair[0] != "col":
+        return point_places(values, grid, crs if pair[0] == "x" else DEGREES, titles, remarks)
+    places = np.floor(values + 0.5) + 0.5
+    _refuse_misplaced(grid, values, places, places[:, ::-1], titles, "count rows and columns from 0")
+    if np.nanmin(values) >= 1 and (np.nanmax(values, axis=0) == grid.shape[::-1]).any():
+        remarks.doubts.append(
+            "The plots' rows and columns seem to count from 1, but are taken to count from 0."
+        )
+    return places
+
+
+def point_places(xy: np.ndarray, grid: Grid, crs: Any, titles: list[str], remarks: Remarks) -> np.ndarray:
+    if crs and not grid.map_crs:
+        raise InputError(
+            "its plots have a coordinate system but the scene has none: give each plot's row and col, "
+            "or georeference the scene"
+        )
+    places, swapped = grid.places(xy, crs), grid.places(xy[:, ::-1], crs)
+    if not crs and grid.map_crs and np.nanmax(np.abs(xy), initial=0) <= 360 and not grid.holds(places).any():
+        places, swapped = grid.places(xy, DEGREES), grid.places(xy[:, ::-1], DEGREES)
+        remarks.notes.append(f"The plots' {' and '.join(titles)} are taken for longitude and latitude.")
+    fix = "if they are in another coordinate system, name it with Reference(crs=) (--reference-crs)"
+    _refuse_misplaced(grid, xy, places, swapped, titles, fix, crs)
+    return places
+
+
+def _refuse_misplaced(
+    grid: Grid,
+    given: np.ndarray,
+    places: np.ndarray,
+    swapped: np.ndarray,
+    titles: list[str],
+    fix: str,
+    crs: Any = None,
+) -> None:
+    count = np.isfinite(given).all(axis=1).sum()
+    inside, if_swapped = grid.holds(places).sum(), grid.holds(swapped).sum()
+    if if_swapped and (not inside or inside + 1 < _NEARLY_ALL * count <= if_swapped):
+        raise InputError(
+            f"its {' and '.join(titles)} seem to be swapped, since {inside} of {count} plots lie on the "
+            f"scene and {if_swapped} would the other way round: swap them"
+        )
+    if not count:
+        raise InputError(f"none of its rows has both {' and '.join(titles)}: fill them in")
+    if not inside:
+        corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * grid.shape[::-1]
+        scene = corners if "row" in titles[1].lower() else grid.coordinates(corners, crs)
+        raise InputError(
+            f"none of its plots lies on the scene, as they span {_span(given, titles)} and the scene "
+            f"{_span(scene, titles)}: {fix}"
+        )
+
+
+def _span(xy: np.ndarray, titles: list[str]) -> str:
+    ends = zip(titles, np.nanmin(xy, axis=0), np.nanmax(xy, axis=0), strict=True)
+    return ", ".join(f"{title} {low:.7g} to {high:.7g}" for title, low, high in ends)
+
+
+def footprints(places: np.ndarray, outlines: np.ndarray | None, radii: np.ndarray, grid: Grid) -> Overlap:
+    """With `share` as the part of the plot that lies in the pixel. A bare point takes one pixel."""
+    shapes = np.full(len(places), None) if outlines is None else as_polygons(outlines, _TRANSECT)
+    drawn = np.array([shape is not None for shape in shapes])
+    round_ones = ~drawn & (radii > 0) & grid.holds(places)
+    if round_ones.any():
+        turn = np.linspace(0, 2 * np.pi, _CIRCLE_CORNERS, endpoint=False)
+        circles = np.linalg.inv(grid.metres(places[round_ones])) @ [np.cos(turn), np.sin(turn)]
+        corners = places[round_ones, None] + radii[round_ones, None, None] * circles.transpose(0, 2, 1)
+        shapes[round_ones] = geo("shapely").polygons(corners)
+    points = np.flatnonzero(~drawn & ~round_ones & grid.holds(places))
+    cols, rows = places[points].astype(int).T
+    parts = [Overlap(points, rows, cols, np.ones(len(points)))]
+    if (drawn | round_ones).any():
+        overlay, sizes = Overlay(shapes), geo("shapely").area(shapes)
+        for part in map(overlay.within, windows(grid.shape, (_BLOCK, _BLOCK))):
+            parts.append(part._replace(share=part.share / sizes[part.owner]))
+    return Overlap.joined(parts)
+
+
+def nearest_dates(
+    table: Table, times: np.ndarray | None, within_days: float | None, remarks: Remarks
+) -> np.ndarray:
+    """For each row, the position of the nearest of the scene's dates; -1 if it has none near enough."""
+    title = table.title("date") or table.title("time")
+    if title is None or times is None:
+        if times is not None and len(times) > 1:
+            raise InputError(
+                "it has no column date, and the scene is a series: add the date of each plot, or take one "
+                "date of the series with .sel(time=...)"
+            )
+        if within_days is not None:
+            raise InputError("within_days needs a column date, and a scene that has a time: leave it out")
+        return np.zeros(len(table.text), int)
+    if times.dtype.kind != "M":  # the numbers of a series' steps, such as years
+        steps = table.column(title)
+        return np.where(np.isfinite(steps), np.abs(np.nan_to_num(steps)[:, None] - times).argmin(axis=1), -1)
+    days = np.abs(_dates(table.text[title])[:, None] - times) / np.timedelta64(1, "D")
+    dated = np.isfinite(days).all(axis=1)
+    nearest, gap = np.where(dated, np.nan_to_num(days).argmin(axis=1), -1), np.floor(days.min(axis=1))
+    if within_days is not None:
+        return np.where(gap <= within_days, nearest, -1)
+    if (longest := np.nanmax(gap, initial=0)) > _SEASON_DAYS:
+        remarks.doubts.append(
+            f"The plots were measured up to {longest:,.0f} days from the nearest scene. If the cover has "
+            "changed meanwhile, leave such plots out with Reference(within_days=) (--within-days)."
+        )
+    return nearest if len(times) > 1 else np.zeros(len(nearest), int)
+
+
+def _dates(cells: pd.Series) -> np.ndarray:
+    """Days and months may come in either order, as long as only one order fits the whole column."""
+    given = cells[cells != ""].str.replace(r"^(\d{8})\.0$", r"\1", regex=True)
+    ways: list[dict[str, Any]] = [{"format": "ISO8601"}]
+    if len(given) and re.match(r"\d\d?[-/.]\d\d?[-/.]\d{4}", given.iloc[0]):
+        given = given.str.extract(r"^(\S+)")[0].str.replace(r"[-/]", ".", regex=True)
+        ways = [{"format": "%d.%m.%Y"}, {"format": "%m.%d.%Y"}][: 1 if "." in cells.max()[:3] else 2]
+    elif given.str.contains(r"[^\W\d_]{3}").all():
+        ways = [{"format": "mixed"}]
+    with warnings.catch_warnings(action="ignore"):
+        readings = [pd.to_datetime(given, errors="coerce", utc=True, **way) for way in ways]
+    whole = [dates for dates in readings if dates.notna().all()]
+    if not whole or not whole[0].equals(whole[-1]):
+        row = (whole[0] != whole[-1] if whole else readings[0].isna()).idxmax()
+        raise InputError(f"the date '{cells[row][:40]}' in row {row} is unclear: write dates like 2024-03-31")
+    return whole[0].dt.tz_localize(None).reindex(cells.index).to_numpy("datetime64[ns]")
+
+
+@dataclass(frozen=True)
+class Plots:
+    cover: np.ndarray  # (plot, class), NaN where a class was not measured
+    places: np.ndarray  # (plot, 2): the column and row of its centre
+    pixels: Overlap  # each pixel's share of its plot
+    dates: np.ndarray  # the position of its date among the scene's, or -1
+    table: Table | None  # a row for each plot; None for the pixels of a raster
+    remarks: Remarks
+
+    def on_dates(self, before: Any, now: np.ndarray) -> "Plots":
+        """With its dates counted among `now`, and no longer among `before`."""
+        return replace(self, dates=np.append(pd.Index(now).get_indexer(before), -1)[self.dates])
+
+
+def read_plots(reference: Reference, grid: Grid, names: list[str], times: np.ndarray | None) -> Plots:
+    """`names` are the result's classes, and `times` its dates if it states any."""
+    try:
+        return _read(reference, grid, Legend(names, reference), times)
+    except InputError as error:
+        name = f" {reference.name}" * isinstance(reference.source, Location)
+        cause = str(error).replace("regions", "plots")
+        raise InputError(f"Cannot use the reference{name}: {cause[0].lower()}{cause[1:]}") from None
+
+
+def _read(reference: Reference, grid: Grid, legend: Legend, times: np.ndarray | None) -> Plots:
+    source, remarks, outlines = reference.source, Remarks(), None
+    if is_vector(source):
+        features = read_features(source, reference.layer)
+        table = from_columns(features.fields, len(features.shapes), reference.decimal)
+        places, outlines = _feature_places(features, grid, reference.crs, remarks)
+    elif (given := _as_table(reference)) is not None:
+        places = table_places(given, grid, reference.crs, remarks)
+        placed = np.isfinite(places).all(axis=1)  # not a row of totals, for one
+        table, places = given.take(np.flatnonzero(placed)), places[placed]
+        if len(lost := given.text.index[~placed]):
+            remarks.doubts.append(
+                f"Left out the reference's rows without a place: {listing(list(map(str, lost)))}."
+            )
+    else:
+        return _of_raster(reference, grid, legend, times)
+    cover, rows = cover_in(table, places, legend, reference.class_column, remarks)
+    if np.isnan(cover).all():
+        raise InputError("none of its plots has any cover: fill in the columns of the classes measured")
+    table, places, outlines = table.take(rows), places[rows], None if outlines is None else outlines[rows]
+    radii = np.full(len(rows), float(reference.radius or 0))
+    if title := table.title("radius"):
+        radii = np.where(np.isnan(own := table.column(title)), radii, own)
+    if outlines is not None and np.isin(cover, (0, 1)).all() and _are_small(outlines):
+        remarks.doubts.append(
+            "Most polygons have one class and are smaller than a pixel, so each is compared with ground "
+            "around it too. If they make up a land-cover map, rasterise it finely and give that."
+        )
+    dates = nearest_dates(table, times, reference.within_days, remarks)
+    return Plots(cover, places, footprints(places, outlines, radii, grid), dates, table, remarks)
+
+
+def _as_table(reference: Reference) -> Table | None:
+    source = reference.source
+    if isinstance(source, Location):
+        return read_table(source, reference.layer, reference.decimal) if source.suffix in SUFFIXES else None
+    if hasattr(source, "dims") or isinstance(source, np.ndarray):
+        return None
+    if not isinstance(source, pd.DataFrame | Mapping | list):
+        raise InputError(f"it is a {type(source).__name__}: give a path, a DataFrame, polygons or a raster")
+    try:
+        frame = pd.DataFrame(source)
+    except ValueError as error:
+        raise InputError(f"it is no table ({error}): give each column a value for each plot") from None
+    if any(name and name not in frame for name in frame.index.names):
+        frame = frame.reset_index()
+    return from_columns(frame, len(frame), reference.decimal)
+
+
+def _feature_places(features: Features, grid: Grid, crs: Any, remarks: Remarks) -> tuple[np.ndarray, Any]:
+    """Each feature's centre, and the outlines of those that are more than a point."""
+    shapely, crs = geo("shapely"), crs or features.crs
+    points = (shapely.get_type_id(features.shapes) == 0) & ~shapely.is_empty(features.shapes)
+    places = np.full((len(points), 2), np.nan)
+    if np.all(points | shapely.is_missing(features.shapes)) and points.any():
+        xy = shapely.get_coordinates(features.shapes[points])
+        if "4326" in str(crs) and np.abs(xy).max() > 360:
+            crs = None  # GeoJSON that states nothing counts as degrees, whatever it holds.
+        places[points] = point_places(xy, grid, crs, ["x", "y"], remarks)
+        return places, None
+    shapes = in_pixels(features.shapes, crs, grid, "plots")
+    centres, owners = shapely.get_coordinates(shapely.centroid(shapes), return_index=True)
+    places[owners] = centres
+    return places, np.where(points, np.array(None), shapes)
+
+
+def _are_small(outlines: np.ndarray) -> bool:
+    sizes = np.nan_to_num(geo("shapely").area(outlines))
+    return bool((sizes > 0).any() and np.median(sizes[sizes > 0]) < 0.5)
+
+
+def _of_raster(reference: Reference, grid: Grid, legend: Legend, times: np.ndarray | None) -> Plots:
+    if times is not None and len(times) > 1:
+        raise InputError(
+            "a raster has one date, and the scene is a series: take one date with .sel(time=...)"
+        )
+    remarks = Remarks()
+    places, cover = read_raster(reference.source, grid, legend, remarks)
+    order = np.lexsort(places.T)
+    places, cover, none = places[order], cover[order], np.zeros(len(places), int)
+    return Plots(cover, places, footprints(places, None, none, grid), none, None, remarks)

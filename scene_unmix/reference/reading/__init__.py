@@ -1,1 +1,0 @@
-"""One reader for every kind of reference. Start at `plots.py`."""

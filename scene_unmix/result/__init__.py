@@ -1,0 +1,1 @@
+"""What a result holds, how it is opened, and what follows from it."""

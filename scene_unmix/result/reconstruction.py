@@ -1,0 +1,61 @@
+"""The clean cube that a result explains."""
+
+import numpy as np
+import xarray as xr
+
+from scene_unmix.core.hapke import Hapke
+from scene_unmix.core.paths import Source
+from scene_unmix.errors import InputError
+from scene_unmix.result.old_cover import peaks
+from scene_unmix.result.source import open_result
+
+_BLOCK_VALUES = 2**24  # in a chunk of the cube, or of the maps that it is made from
+
+
+def reconstruct(result: Source | xr.Dataset) -> xr.DataArray:
+    """The clean cube (y, x, band) that a result explains: the mixture of its spectra, computed lazily."""
+    result = open_result(result)
+    require_abundance(result, "The reconstruction")
+    if "peak_abundance" in result and "endmember" in result.dims:
+        found = np.flatnonzero(peaks(result) > 0)
+        result = result.isel(endmember=found if len(found) else [0])  # One map is needed to tell the gaps.
+    maps, spectra = result["abundance"], result["spectra"]
+    side = max(1, int((_BLOCK_VALUES / max(spectra.shape)) ** 0.5))
+    small = {dim for dim, sizes in maps.variable.chunksizes.items() if max(sizes) <= 2 * side}
+    maps = maps.chunk(
+        {"endmember": -1} | {dim: side for dim in ("y", "x") if dim in maps.dims and dim not in small}
+    )
+    cube = xr.apply_ufunc(
+        _mix,
+        maps,
+        kwargs={"spectra": spectra.transpose("endmember", "band").to_numpy(), "hapke": _mixing(result)},
+        input_core_dims=[["endmember"]],
+        output_core_dims=[["band"]],
+        dask="parallelized",
+        output_dtypes=[np.float32],
+        dask_gufunc_kwargs={"output_sizes": {"band": spectra.sizes["band"]}},
+        keep_attrs=False,
+    )
+    bands = {name: coord for name, coord in spectra.coords.variables.items() if coord.dims == ("band",)}
+    return cube.assign_coords(bands).rename("reconstruction")
+
+
+def require_abundance(result: xr.Dataset, purpose: str) -> None:
+    if "abundance" not in result:
+        raise InputError(
+            f"{purpose} needs a map for each spectrum, and this result has those of the classes only: "
+            'unmix again with maps="all" (--maps all)'
+        )
+
+
+def _mixing(result: xr.Dataset) -> Hapke | None:
+    if result.attrs.get("mixing") != "intimate":
+        return None
+    light, view, unit = (float(result.attrs[name]) for name in ("incidence", "emergence", "reflectance_unit"))
+    return Hapke(light, view, unit, relative=not result.attrs.get("reflectance_factor"))
+
+
+def _mix(abundance: np.ndarray, spectra: np.ndarray, hapke: Hapke | None) -> np.ndarray:
+    if hapke is None:
+        return abundance @ spectra.astype(np.float32)
+    return hapke.reflectance(abundance @ hapke.albedo(spectra)).astype(np.float32)

@@ -1,0 +1,1 @@
+"""A run: from opened inputs, through the workers, to a result."""

@@ -1,0 +1,134 @@
+"""What is settled before the rounds: the library's match, the recipe and the plan. Nothing is written."""
+
+import logging
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+import numpy as np
+
+from scene_unmix.errors import ResourceError
+from scene_unmix.matching.usable_bands import band_coord, spans
+from scene_unmix.model.diagnosis import FLOOR_PIXELS, suspicions
+from scene_unmix.model.readmission import Evidence
+from scene_unmix.model.recipe import Recipe, make_recipe, readmit, resume_recipe
+from scene_unmix.model.sample import Sample, thinned
+from scene_unmix.run.checkpoint import Checkpoint
+from scene_unmix.run.cluster.execution import Execution
+from scene_unmix.run.cluster.runner import Runner, WorkLostError
+from scene_unmix.run.inputs import Inputs
+from scene_unmix.run.plan import Plan
+from scene_unmix.run.signals import StopSignals
+from scene_unmix.run.tasks import Job, Reading
+from scene_unmix.solver.shared import Shared
+
+log = logging.getLogger(__name__)
+
+Value = TypeVar("Value")
+
+_MOST = 5  # in a row, with no new round gained
+
+
+@dataclass
+class Retries:
+    runner: Runner
+    stop: StopSignals
+    count: int = 0
+    furthest: int = 0  # round, or tile of a clean scene
+    fallback: str = "the start"  # where the next attempt will begin
+
+    def reached(self, number: int) -> None:
+        if number > self.furthest:
+            self.furthest, self.count = number, 0
+
+    def persist(self, attempt: Callable[[], Value]) -> Value:
+        while True:
+            try:
+                return attempt()
+            except BaseException as error:
+                self.runner.release()
+                if not isinstance(error, WorkLostError):
+                    raise
+            self.stop.check()
+            self.count += 1
+            if self.count > _MOST:
+                raise ResourceError(
+                    "Workers keep dying before the run gets any further; they may be out of memory: "
+                    "give them more, or use smaller tiles"
+                )
+            log.warning("A worker was lost, so the run goes back to %s.", self.fallback)
+
+
+class Prepared:
+    """The recipe and the plan may yet change, if the working set or the cluster does."""
+
+    def __init__(
+        self,
+        inputs: Inputs,
+        execution: Execution,
+        runner: Runner,
+        setbacks: Retries,
+        checkpoint: Checkpoint | None = None,
+        announce: Callable[[str], None] = log.debug,
+    ) -> None:
+        self.inputs, self.execution, self.runner = inputs, execution, runner
+        announce("Sampling the scene")
+        self.sample = setbacks.persist(lambda: inputs.sample(runner))
+        self.match = inputs.match(self.sample)
+        announce("Choosing the model")
+        self.recipe, self.suspicions = setbacks.persist(lambda: self._study(checkpoint))
+        self.plan = setbacks.persist(lambda: self._make_plan(execution.tile))
+        if checkpoint and execution.tile is None:  # Other tiles may round differently.
+            rows, cols = checkpoint.grid.tile
+            same = self._make_plan((cols, rows) if self.plan.transposed else (rows, cols))
+            self.plan = same if same.fits else self.plan
+        self.plan.check()
+
+    @property
+    def notes(self) -> list[str]:
+        notes, unfit = list(self.match.notes), self.recipe.choices.unfit_bands if self.recipe.choices else ()
+        if unfit:
+            where = spans(np.array(unfit), band_coord(self.inputs.scene, "wavelength"))
+            notes.append(f"Left out {len(unfit)} band{'s' * (len(unfit) > 1)} that no mixture fits: {where}.")
+        return [*notes, *self.recipe.notes]
+
+    @property
+    def job(self) -> Job:
+        reader, execution = self.inputs.reader, self.execution
+        sent = reader.in_memory and not self.runner.in_process
+        reading = Reading(reader, min(load.chunk_cache for load in self.plan.loads if load.tiles))
+        return Job(self.recipe, self.plan.grid, None if sent else reading, execution.device, execution.engine)
+
+    def replan(self) -> Plan:
+        """The same tiles, for the workers that there are now."""
+        self.plan = self._make_plan(self.plan.tile)
+        return self.plan
+
+    def widen(self, evidence: Evidence, shared: Shared) -> bool:
+        """Let in the spectra that the whole scene turns out to need. Returns whether there were any."""
+        wider = readmit(self.recipe, self.sample, self.match, self.inputs.options, evidence, shared)
+        if wider:
+            log.info("%s", wider.notes[-1])
+            self.recipe = wider
+            self.replan().check()
+        return wider is not None
+
+    def _study(self, checkpoint: Checkpoint | None) -> tuple[Recipe, list[str]]:
+        """On a worker, which has loaded the kernels already."""
+        runner, inputs = self.runner, self.inputs
+        home, other = runner.workers()[0].address, runner.workers()[-1].address
+        # The search for mistakes needs few pixels, so another worker can make it meanwhile.
+        few = Sample(thinned(self.sample.pixels, FLOOR_PIXELS)[None, None]), self.match
+        given = other, *(runner.send(item, other) for item in few), band_coord(inputs.scene, "wavelength")
+        tasks: list[Any] = runner.map(suspicions, [given])
+        known = home, *(runner.send(item, home) for item in (self.sample, self.match))
+        if checkpoint:
+            tasks += runner.map(resume_recipe, [(*known, inputs.options, checkpoint.settled())])
+        else:
+            like = inputs.earlier and inputs.earlier.choices
+            tasks += runner.map(make_recipe, [(*known, inputs.options, like)])
+        doubts, recipe = runner.gather(tasks)
+        return recipe, doubts
+
+    def _make_plan(self, tile: tuple[int, int] | None) -> Plan:
+        return self.inputs.plan(self.match, self.recipe, self.runner.workers(), tile)

@@ -1,0 +1,159 @@
+"""The maps to export, stored or derived: on a map grid, and read strip by strip."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import xarray as xr
+
+from scene_unmix.core.dates import date_labels
+from scene_unmix.core.text import printable
+from scene_unmix.core.windows import spans
+from scene_unmix.errors import InputError
+from scene_unmix.geo import grid
+from scene_unmix.geo.rasters import LOOKUP, Lookup
+from scene_unmix.result.colours import FLAGGED_COLOUR, Colours
+from scene_unmix.result.cover import EMPTY, FLAGGED, UNEXPLAINED
+from scene_unmix.result.old_cover import (
+    NO_DATA,
+    amounts,
+    counted,
+    cover_colours,
+    cover_dim,
+    flag_masks,
+    map_names,
+    peaks,
+)
+from scene_unmix.result.reconstruction import reconstruct
+
+_STRIP_PIXELS = 2**22
+
+
+def found_spectra(result: xr.Dataset) -> np.ndarray:
+    if "peak_abundance" not in result:
+        result = result.assign(peak_abundance=result["abundance"].max(("y", "x")))
+    return np.flatnonzero(peaks(result) > 0)
+
+
+def orthorectify(result: xr.Dataset, lookup: Lookup) -> xr.Dataset:
+    """Each map on the lookup table's grid, lazily. Cells take their pixel's value unchanged, as NASA's do."""
+    shape = lookup.rows.shape
+    rest = result.drop_dims(["y", "x"]).drop_vars([LOOKUP, "spatial_ref"], errors="ignore")
+    for name in map_names(result):
+        array = result[name].variable.transpose(..., "y", "x")
+        outside: float = flag_masks(result).get(NO_DATA, 0) if name == "flags" else 0
+        if array.dtype.kind != "u":
+            array, outside = array.astype("float32"), np.nan
+        planes = array.chunk(dict.fromkeys(array.dims, 1) | {"y": -1, "x": -1}).data
+        warped = planes.map_blocks(
+            partial(_look_up, lookup, outside), chunks=(*planes.chunks[:-2], *shape), meta=planes._meta
+        )
+        rest[name] = (array.dims, warped, array.attrs)
+    return rest.assign_coords(grid.map_coords(lookup.wkt, lookup.transform, shape))
+
+
+def _look_up(lookup: Lookup, outside: float, plane: np.ndarray) -> np.ndarray:
+    return np.where(lookup.rows >= 0, plane[..., lookup.rows, lookup.cols], plane.dtype.type(outside))
+
+
+def bands(maps: xr.Dataset) -> list[tuple[str, xr.Variable]]:
+    """Every (y, x) plane with its name: the material's, after the variable's if several have materials."""
+    planes = []
+    stacks = sum(array.ndim > 2 for array in maps.data_vars.values())
+    for name, array in maps.data_vars.items():
+        variable = array.variable.transpose(..., "y", "x")
+        if variable.ndim == 2:
+            planes.append((str(name), variable))
+        else:
+            prefix = f"{name}: " if stacks > 1 else ""
+            planes += [(f"{prefix}{label}", variable[i]) for i, label in enumerate(plane_labels(array))]
+    return planes
+
+
+def plane_labels(array: xr.DataArray) -> list[str]:
+    """A name for each (y, x) plane of a map, in the order in which they are stored."""
+    axes = [_labels(array, str(dim)) for dim in array.dims if dim not in ("y", "x")]
+    return [" ".join(parts) or str(array.name) for parts in product(*axes)]
+
+
+def _labels(array: xr.DataArray, dim: str) -> list[str]:
+    if dim == "band" and "wavelength" in array.coords:
+        return [f"{nm:g} nm" for nm in array["wavelength"].values]
+    if dim == "time":
+        return date_labels(array["time"].values)
+    return [f"band {label}" if dim == "band" else str(label) for label in array[dim].values]
+
+
+def band_centres(maps: xr.Dataset) -> dict[str, np.ndarray]:
+    """The wavelengths and widths, in nm, of a file that holds a cube."""
+    return {name: maps[name].values for name in ("wavelength", "fwhm") if name in maps.coords}
+
+
+def stored_type(maps: xr.Dataset) -> np.dtype:
+    """Codes stay whole numbers if the file holds nothing else."""
+    kind = np.result_type(*(array.dtype for array in maps.data_vars.values()))
+    return (kind if kind in (np.uint8, np.uint16) else np.dtype("float32")).newbyteorder("<")
+
+
+def categories(maps: xr.Dataset | xr.DataArray) -> list[tuple[str, str]]:
+    """The name and colour of each code, for a class raster."""
+    attrs = (next(iter(maps.values())) if isinstance(maps, xr.Dataset) else maps).attrs
+    return list(zip(attrs.get("category_names", ()), attrs.get("category_colours", ()), strict=True))
+
+
+def strips(plane: xr.Variable, kind: np.dtype) -> Iterator[tuple[slice, np.ndarray]]:
+    """Whole rows, cut where the plane's chunks end."""
+    height, width = plane.shape
+    step = plane.chunks[0][0] if plane.chunks else 1
+    for rows in spans(height, step * max(1, _STRIP_PIXELS // (step * width))):
+        yield rows, plane[rows].compute(scheduler="synchronous").values.astype(kind, copy=False)
+
+
+DOMINANT, CLEANED = "dominant_class", "reconstruction"
+
+
+def dominant_class(result: xr.Dataset, colours: Colours | None = None) -> xr.DataArray:
+    """Each pixel's largest class, from 1 in the library's order, so that neighbouring scenes' codes agree.
+
+    0 is no data. After the classes come "no material" and "flagged". Without classes, spectra stand for them.
+    """
+    dim, positions = cover_dim(result), counted(result)
+    names = [str(name) for name in result[dim].values]
+    categories = [EMPTY, *names, UNEXPLAINED, FLAGGED]
+    if len(categories) > 2**16:
+        raise InputError(f"{len(names):,} classes are more than a class raster holds: group the spectra")
+    maps = amounts(result).variable.isel({dim: positions})
+    maps = maps if maps.chunks else maps.chunk({dim: 1})
+    largest = maps.max(dim, skipna=False)
+    winner = maps.fillna(0).argmax(dim, skipna=False).data.map_blocks((positions + 1).take, dtype=int)
+    codes = largest.copy(data=winner).where(largest > 0, len(names) + 1)
+    if "flags" in result:
+        codes = codes.where(result["flags"].variable == 0, len(names) + 2)
+    codes = codes.where(largest.notnull(), 0).astype(np.min_scalar_type(len(categories) - 1))
+    palette = cover_colours(result, colours)
+    attrs = {
+        "long_name": "the class that covers most of the pixel",
+        "category_names": [printable(name) for name in categories],
+        "category_colours": ["#000000", *(palette[name] for name in names), "#ffffff", FLAGGED_COLOUR],
+    }
+    return xr.DataArray(codes.data, dims=codes.dims, attrs=attrs)
+
+
+def cleaned_cube(result: xr.Dataset, scratch: Path) -> xr.DataArray:
+    """The reconstruction as (band, y, x), after the time if there is one.
+
+    It is computed for all bands at once and written a band at a time, so it passes through `scratch`.
+    """
+    import dask.array as da
+    import zarr
+
+    cube = reconstruct(result).transpose(..., "band", "y", "x")
+    chunks = (*(1 for _ in cube.dims[:-2]), *(max(sizes) for sizes in cube.data.chunks[-2:]))
+    store = zarr.create_array(
+        str(scratch), shape=cube.shape, chunks=chunks, dtype="float32", compressors=None
+    )
+    cube.data.store(store, lock=False, scheduler="synchronous")
+    attrs = {"long_name": "the scene as the library explains it, without noise and stripes"}
+    return cube.copy(data=da.from_zarr(store)).assign_attrs(attrs)

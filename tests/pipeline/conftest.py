@@ -1,8 +1,0 @@
-import pytest
-
-from tests.pipeline.runs import stored
-
-
-@pytest.fixture(scope="session")
-def files(tmp_path_factory):
-    return stored(tmp_path_factory.mktemp("inputs"))
