@@ -39,6 +39,6 @@ jobs:
       - run: scene-unmix demo
       # The deployment files and the stand-in for a GPU need Linux. Without CI, a missing tool skips its test.
       - run: >-
-          env -u CI pytest -n 2 --dist worksteal --nbmake
+          env -u CI pytest -n 2 --dist worksteal --nbmake -m ""
           --ignore=tests/deploy --ignore=tests/solver/engines ${{ matrix.also-ignore }}
       - run: pytest tests/solver/engines/test_common.py -k "not stand-in"

@@ -16,6 +16,7 @@ from tests.deploy.tools import DEPLOY, NINE_ROUNDS
 from tests.run.runs import UNCONVERGED, assert_same, unbroken
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings(UNCONVERGED),
     pytest.mark.skipif(sys.platform != "linux", reason="SLURM is for Linux"),
 ]

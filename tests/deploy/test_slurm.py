@@ -19,6 +19,7 @@ from tests.run.runs import LONG, UNCONVERGED, assert_all_end, assert_same, read_
 from tests.s3 import s3, s3_endpoint  # noqa: F401
 
 pytestmark = [
+    pytest.mark.slow,
     pytest.mark.filterwarnings(UNCONVERGED),
     pytest.mark.skipif(sys.platform != "linux", reason="SLURM scripts are for Linux"),
 ]

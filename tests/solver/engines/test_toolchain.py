@@ -18,7 +18,7 @@ from scene_unmix.solver.engines.cuda import CudaEngine
 from tests.solver.engines.cases import OneTile, scene_case, unavailable
 from tests.solver.engines.host_shim import kernel_names
 
-ARCHITECTURES = 70, 75, 80, 86, 89, 90
+ARCHITECTURES = [80, *(pytest.param(number, marks=pytest.mark.slow) for number in (70, 75, 86, 89, 90))]
 UFUNC_KEYWORDS = {"out", "dtype", "casting"}  # CuPy's ufuncs take no `where` or `order`
 
 
