@@ -175,10 +175,7 @@ def _label_column(table: Table, titles: list[str], legend: Legend, wanted: str |
         known = {title: table.text[title].map(legend.find).count() for title in titles}
         if max(known.values()) > len(table.text) / 2:
             return max(known, key=known.__getitem__)
-    try:
-        named = choose_classes(own, wanted)
-    except InputError as error:
-        raise InputError(str(error).replace("--class-column", "--reference-column")) from None
+    named = choose_classes(own, wanted, "--reference-column")
     if named is None and not titles:
         raise InputError(f"it has no cover: add columns for classes ({listing(legend.names, 12)})")
     if named is None:

@@ -138,10 +138,7 @@ def _table(titles: list[str], cells: np.ndarray, rows: list[int], decimal: str |
         raise InputError(f"it has two columns titled '{twice[0]}': rename one")
     plain = ["" if cell.lower() in MISSING else from_text(cell) for cell in cells.ravel()]
     cells = np.array(plain, object).reshape(cells.shape)
-    try:
-        numbers = to_numbers(cells, decimal)
-    except InputError as error:
-        raise InputError(str(error).replace("--decimal", "--reference-decimal")) from None
+    numbers = to_numbers(cells, decimal, "--reference-decimal")
     return Table(pd.DataFrame(cells, rows, titles, object), pd.DataFrame(numbers, rows, titles, float))
 
 

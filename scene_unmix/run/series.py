@@ -19,10 +19,11 @@ import xarray as xr
 from scene_unmix.core.dates import some_dates
 from scene_unmix.core.paths import REQUESTS_AT_ONCE
 from scene_unmix.errors import InputError, NoDataError, ResultWarning
+from scene_unmix.geo.grid import Grid
 from scene_unmix.model.sample import GOLDEN, Sample
 from scene_unmix.readers.scenes.reader import BLOCK_BYTES, WindowReader, digest, window_reader
 from scene_unmix.readers.sensors import sensor_named
-from scene_unmix.readers.series import Series, corner_in, grid_of
+from scene_unmix.readers.series import Series, corner_in
 from scene_unmix.result.old_series import PER_DATE, pooled_attrs
 from scene_unmix.run.checkpoint import find_checkpoint
 from scene_unmix.run.cluster.execution import Execution
@@ -295,7 +296,7 @@ def common_part(series: Series, prepared: Prepared) -> xr.Dataset:
     inputs, recipe = prepared.inputs, prepared.recipe
     scene, match = inputs.scene, prepared.match.on(recipe.bands)
     coords = {
-        **series.grid.coords.variables,
+        **series.grid.coords,
         "band": np.asarray(match.bands),
         "endmember": np.array(match.names, object),
     }
@@ -318,7 +319,7 @@ def common_part(series: Series, prepared: Prepared) -> xr.Dataset:
         "sensor_noise": float(recipe.sensor_noise),
         "scene_source": series.source,
         "scene_open_options": json.dumps({key: value for key, value in opened.items() if key != "files"}),
-        "notes": [*everywhere, *series.notes, *prepared.notes],
+        "notes": [*everywhere, *series.notes.texts, *prepared.notes],
         "suspicions": prepared.suspicions,
         "series": {
             "shape": list(scene.shape[:2]),
@@ -346,8 +347,8 @@ def new_dates(
     if done and (done[0]["time"].dtype.kind == "M") != (series.times.dtype.kind == "M"):
         raise refusal("only one of it and the scene has dates along its time axis")
     shape = common.attrs["series"]["shape"]
-    grid = xr.DataArray(np.broadcast_to(False, shape), dims=("y", "x"))
-    grid = grid_of(grid.assign_coords(common.drop_dims(["band", "endmember"]).coords))
+    frame = xr.DataArray(np.broadcast_to(False, shape), dims=("y", "x"))
+    grid = Grid.of(frame.assign_coords(common.drop_dims(["band", "endmember"]).coords))
     corner = np.array(corner_in(grid, series.grid, series.labels[0]))
     beyond = np.any(corner < 0) or np.any(corner + series.grid.shape > shape)
     series = replace(series, grid=grid, bands=tuple(common.attrs["series"]["bands"]))

@@ -109,14 +109,16 @@ def orientation_error() -> InputError:
     )
 
 
-def choose_classes(fields: dict[str, list[str]], wanted: str | None) -> list[str] | None:
-    """The classes among a table's descriptive fields: the one asked for, else one so titled."""
+def choose_classes(
+    fields: dict[str, list[str]], wanted: str | None, flag: str = "--class-column"
+) -> list[str] | None:
+    """The classes among a table's descriptive fields: the one asked for with `flag`, else one so titled."""
     if wanted is not None:
         for title, labels in fields.items():
             if title.casefold() == wanted.strip().casefold():
                 return labels
         raise InputError(
-            f"there is no class column '{wanted}'; class_column= (--class-column) can be: "
+            f"there is no class column '{wanted}'; class_column= ({flag}) can be: "
             + (", ".join(filter(None, fields)) or "nothing, as there are no descriptive columns")
         )
     for pattern in (CLASS, OTHER_CLASS):

@@ -170,10 +170,10 @@ def to_cell(value: Any) -> str:
     return "" if value is None else plain(str(value)).strip()
 
 
-def to_numbers(cells: np.ndarray, decimal: str | None) -> np.ndarray:
-    """A grid of text as floats, NaN where a cell is no number. "12%" is 0.12."""
+def to_numbers(cells: np.ndarray, decimal: str | None, flag: str = "--decimal") -> np.ndarray:
+    """A grid of text as floats, NaN where a cell is no number. "12%" is 0.12. `flag` gives `decimal`."""
     flat = cells.ravel().tolist()
-    marks = decimal or _decimal_marks(flat, cells.shape)
+    marks = decimal or _decimal_marks(flat, cells.shape, flag)
 
     def number(cell: str) -> float:
         if "." in marks and "_" not in cell:
@@ -202,7 +202,7 @@ def _spelled_number(cell: str, marks: str) -> float:
         return np.nan
 
 
-def _decimal_marks(cells: list[str], shape: tuple[int, ...]) -> str:
+def _decimal_marks(cells: list[str], shape: tuple[int, ...], flag: str) -> str:
     """Which of point and comma mark decimals. One that only ever precedes three digits may group them."""
 
     def marked(mark: str) -> Iterable[str]:
@@ -226,6 +226,6 @@ def _decimal_marks(cells: list[str], shape: tuple[int, ...]) -> str:
     if doubtful is not None:
         raise InputError(
             f"'{doubtful}' may hold a decimal mark or a thousands separator; "
-            "name the decimal mark with decimal= (--decimal . or --decimal ,)"
+            f"name the decimal mark with decimal= ({flag} . or {flag} ,)"
         )
     return "."
