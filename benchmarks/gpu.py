@@ -21,8 +21,8 @@ from benchmarks.timing import best_seconds
 from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.matching.match import match_library
 from scene_unmix.model.cross_validation import measure_misfit
-from scene_unmix.model.whole_library import Library, Weights, usual_brightness
-from scene_unmix.solver.engines import get_engine
+from scene_unmix.model.library import Library, Weights, usual_brightness
+from scene_unmix.solver.devices import get_engine
 from scene_unmix.solver.engines.cpu import counted_fit
 from scene_unmix.solver.engines.cuda import CudaEngine
 from scene_unmix.solver.library_fit import PATCH_VALUES, LibraryFit

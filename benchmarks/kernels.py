@@ -9,7 +9,7 @@ import numpy as np
 from threadpoolctl import threadpool_limits
 
 from benchmarks.timing import best_seconds
-from scene_unmix.solver.engines import get_engine
+from scene_unmix.solver.devices import get_engine
 from scene_unmix.solver.engines.base import Engine, Fit
 from scene_unmix.solver.planes import Planes, padded_width
 from scene_unmix.solver.problem import ITERATIONS

@@ -9,8 +9,7 @@ import pandas as pd
 import rasterio
 from rasterio.transform import Affine
 
-from scene_unmix.evaluate.spectra import make_library
-from scene_unmix.evaluate.synthetic import make_scene
+from scene_unmix.evaluate.synthetic import make_library, make_scene
 
 SCENE, LIBRARY, MAP = "EnMAP_BerlinUrbanGradient", "library_berlin", "landcover_polygon_1m.tif"
 FILES = [f"{SCENE}.bsq", f"{SCENE}.hdr", f"{LIBRARY}.sli", f"{LIBRARY}.hdr", f"{LIBRARY}.csv"]

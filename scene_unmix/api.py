@@ -26,7 +26,7 @@ from scene_unmix.run.plan import Plan
 from scene_unmix.run.request import request_correction
 from scene_unmix.run.series import warn_if_mostly_cloud
 from scene_unmix.solver.constrained import Constrained
-from scene_unmix.solver.engines import requested_device
+from scene_unmix.solver.devices import requested_device
 
 __all__ = ["plan", "reconstruct", "unmix"]
 

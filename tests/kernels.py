@@ -6,7 +6,7 @@ import numpy as np
 
 from scene_unmix.model.nnls import entry_gains, nnls
 from scene_unmix.model.sample import clean
-from scene_unmix.solver.engines import get_engine
+from scene_unmix.solver.devices import get_engine
 from scene_unmix.solver.trial import trial_solve
 
 

@@ -16,7 +16,7 @@ from scene_unmix.cli import main, run_commands
 from scene_unmix.cli.flags import pop_library_options, take_run_options, take_scene_options
 from scene_unmix.model.options import MIXINGS, STRIPES, Options
 from scene_unmix.run.cluster.execution import Execution
-from scene_unmix.solver.engines import DEVICES, ENGINES
+from scene_unmix.solver.devices import DEVICES, ENGINES
 from scene_unmix.solver.problem import REGULARIZERS
 from tests.cli.flags.test_settings import received
 

@@ -29,7 +29,7 @@ from scene_unmix.readers.libraries import is_builtin
 from scene_unmix.readers.libraries.library import open_library
 from scene_unmix.run.cluster.execution import Execution
 from scene_unmix.run.signals import Terminated
-from scene_unmix.solver.engines import requested_device
+from scene_unmix.solver.devices import requested_device
 
 log = logging.getLogger(__name__)
 

@@ -174,12 +174,12 @@ class Bands:
             return
         self.used[dropped] = False
         count = f"{len(dropped)} band{'s' * (len(dropped) > 1)}"
-        self.notes.append(f"Left out {count} {reason}: {spans(dropped, self.wavelength)}.")
+        self.notes.append(f"Left out {count} {reason}: {band_ranges(dropped, self.wavelength)}.")
         if not self.used.any():
             raise InputError(f"No band of the scene is left to unmix. {' '.join(self.notes)}")
 
 
-def spans(bands: np.ndarray, wavelength: np.ndarray | None) -> str:
+def band_ranges(bands: np.ndarray, wavelength: np.ndarray | None) -> str:
     """Runs of bands in words."""
     labels = np.arange(bands.max() + 1) if wavelength is None else wavelength
     runs = np.split(bands, np.flatnonzero(np.diff(bands) > 1) + 1)

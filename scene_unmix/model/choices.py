@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from scene_unmix.model.whole_library import Weights
+from scene_unmix.model.library import Weights
 from scene_unmix.solver.problem import SumPrior
 
 

@@ -5,8 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from scene_unmix.model.uncertainty import CoverErrors, class_confusion
-from scene_unmix.model.whole_library import (
+from scene_unmix.model.library import (
     FOLDS,
     Library,
     Weights,
@@ -15,7 +14,8 @@ from scene_unmix.model.whole_library import (
     leading,
     sharpened,
 )
-from scene_unmix.solver.engines import get_engine
+from scene_unmix.model.uncertainty import CoverErrors, class_confusion
+from scene_unmix.solver.devices import get_engine
 
 _LEAST_MISFIT = 0.005  # with few bands a large library leaves none, and is no closer for that
 _RESIDUAL_SHAPES = 12

@@ -11,11 +11,11 @@ from scene_unmix.matching.match import Match
 from scene_unmix.model import explanations
 from scene_unmix.model.choices import Choices
 from scene_unmix.model.cross_validation import cross_validate, measure_misfit
+from scene_unmix.model.library import Library, Weights, usual_brightness
 from scene_unmix.model.noise import find_stripes, ground_share, measure_noise, white_noise
 from scene_unmix.model.options import Options
 from scene_unmix.model.sample import Sample, thinned
 from scene_unmix.model.trusted import Cleared, vet, without_long_gaps
-from scene_unmix.model.whole_library import Library, Weights, usual_brightness
 from scene_unmix.model.working_set import as_denoised, plain_mismatch, with_smoothing, working_set
 from scene_unmix.solver.library_fit import filled, library_shapes
 

@@ -3,8 +3,8 @@
 import numpy as np
 
 from scene_unmix.matching.match import Match
-from scene_unmix.model.candidates import candidates, materials, shade_rows, whole_library
 from scene_unmix.model.choices import Choices, Denoising
+from scene_unmix.model.library import candidates, materials, shade_rows, whole_library
 from scene_unmix.model.options import Options
 from scene_unmix.model.working_set import MAX_MEMBERS
 

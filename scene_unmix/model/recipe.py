@@ -10,15 +10,14 @@ from scene_unmix.errors import InputError
 from scene_unmix.matching.match import Match
 from scene_unmix.matching.scale import LIBRARY_OPTION, SCENE_OPTION, usual_unit
 from scene_unmix.model import explanations
-from scene_unmix.model.candidates import candidates, class_codes, class_names, shade_rows
 from scene_unmix.model.choices import Choices
 from scene_unmix.model.default_model import asks_for_rounds, choose, with_given
+from scene_unmix.model.library import Library, Shares, candidates, class_codes, class_names, shade_rows
 from scene_unmix.model.options import Options
 from scene_unmix.model.readmission import Evidence, Screen, make_screen, missing_spectra
 from scene_unmix.model.sample import Sample
-from scene_unmix.model.smoothing import TrialRun, mosaic
+from scene_unmix.model.trial_run import TrialRun, side_by_side
 from scene_unmix.model.uncertainty import CoverErrors, ErrorModel, class_confusion, error_model
-from scene_unmix.model.whole_library import Library, Shares
 from scene_unmix.model.working_set import problem_of
 from scene_unmix.solver.constrained import Constrained
 from scene_unmix.solver.finish import Ending
@@ -180,7 +179,7 @@ def _following(
         return recipe
     problem, members = problem_of(choices, match, options.regularizer), np.array(rounds.members)
     if options.standard_errors and choices.mismatch < 1:
-        scene = mosaic(sample.on(problem.bands), choices.stripes == "rows")
+        scene = side_by_side(sample.on(problem.bands), choices.stripes == "rows")
         recipe = replace(recipe, errors=error_model(problem, TrialRun(problem, scene)))
     checks *= options.screen and choices.influence > 0
     outside = match.spectra[np.setdiff1d(candidates(match), members)]

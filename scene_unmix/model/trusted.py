@@ -8,10 +8,10 @@ import numpy as np
 from scipy import sparse
 
 from scene_unmix.matching.match import Match
+from scene_unmix.model.library import Library, Weights, usual_brightness
 from scene_unmix.model.nnls import fittable_bands, useful_spectra
 from scene_unmix.model.sample import Cleaned, clean, thinned
-from scene_unmix.model.whole_library import Library, Weights, usual_brightness
-from scene_unmix.solver.engines import get_engine
+from scene_unmix.solver.devices import get_engine
 from scene_unmix.solver.flags import Usual, excess_brightness
 from scene_unmix.solver.library_fit import MANY_BANDS
 

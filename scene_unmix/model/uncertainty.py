@@ -4,11 +4,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scene_unmix.model.library import Library, Weights, folds_of, held_out_sums, sharpened
 from scene_unmix.model.nnls import nnls
 from scene_unmix.model.sample import thinned
-from scene_unmix.model.smoothing import TrialRun
-from scene_unmix.model.whole_library import Library, Weights, folds_of, held_out_sums, sharpened
-from scene_unmix.solver.library_fit import Maps
+from scene_unmix.model.trial_run import TrialRun
+from scene_unmix.solver.library_fit import PatchMaps
 from scene_unmix.solver.problem import Problem
 
 MOST_CLASSES = 256  # in a table of confusion
@@ -84,7 +84,7 @@ class ErrorModel:
     smoothed: np.ndarray  # of a usual pixel
     correlation: np.ndarray  # (member, member)
 
-    def of(self, maps: Maps) -> np.ndarray:
+    def of(self, maps: PatchMaps) -> np.ndarray:
         """Standard errors (member, pixel): larger at edges, with bands missing, or where the fit is poor."""
         assert maps.linkage is not None and maps.energy is not None
         variance = self.smoothed[:, None] + (self.alone - self.smoothed)[:, None] * (1 - maps.linkage) ** 2
@@ -123,7 +123,7 @@ class Errors:
     members: np.ndarray | None  # the working set's places among the maps
     codes: np.ndarray  # each map's class
 
-    def of_abundance(self, maps: Maps, fractions: np.ndarray, total: np.ndarray) -> np.ndarray:
+    def of_abundance(self, maps: PatchMaps, fractions: np.ndarray, total: np.ndarray) -> np.ndarray:
         """`fractions` is (class, pixel) and `total` each pixel's abundance."""
         variance = np.zeros_like(maps.abundance)
         if self.whole:
@@ -136,7 +136,7 @@ class Errors:
             variance[self.members] += (1 - self.share) * self.working.of(maps) ** 2
         return np.sqrt(variance, out=variance)
 
-    def of_cover(self, maps: Maps, fractions: np.ndarray, total: np.ndarray) -> np.ndarray:
+    def of_cover(self, maps: PatchMaps, fractions: np.ndarray, total: np.ndarray) -> np.ndarray:
         variance = self._whole(fractions) if self.whole else np.zeros_like(fractions)
         if self.working:
             errors = self.working.of(maps) / np.maximum(total, 1e-6)

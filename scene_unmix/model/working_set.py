@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scene_unmix.matching.match import Match
-from scene_unmix.model.candidates import candidates, class_codes, materials
 from scene_unmix.model.choices import Choices, Denoising
+from scene_unmix.model.library import candidates, class_codes, materials
 from scene_unmix.model.nnls import entry_gains, nnls
 from scene_unmix.model.noise import Noise
 from scene_unmix.model.options import Options
 from scene_unmix.model.sample import thinned
-from scene_unmix.model.smoothing import TrialRun, choose_strength, choose_sum_prior, mosaic, smoothed
+from scene_unmix.model.trial_run import TrialRun, choose_strength, choose_sum_prior, side_by_side, smoothed
 from scene_unmix.model.trusted import Cleared
 from scene_unmix.solver.library_fit import MANY_BANDS
 from scene_unmix.solver.problem import REGULARIZERS, Problem
@@ -266,7 +266,7 @@ def with_smoothing(choices: Choices, sample: Cleared, match: Match, options: Opt
     if not (say or options.sum_weight):
         return rounds if options.edge_scale else replace(rounds, edge_scale=0.0)
     problem = smoothed(problem_of(choices, match, options.regularizer), options, 1.0)
-    rehearsal = TrialRun(problem, mosaic(sample.windows, choices.stripes == "rows"))
+    rehearsal = TrialRun(problem, side_by_side(sample.windows, choices.stripes == "rows"))
     prior = choose_sum_prior(problem, rehearsal)
     prior = replace(prior, weight=say * prior.weight if options.sum_weight is None else options.sum_weight)
     problem = replace(problem, sum_prior=prior)

@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.matching.match import Match
-from scene_unmix.model.candidates import class_codes, class_names
+from scene_unmix.model.library import class_codes, class_names
 from scene_unmix.model.recipe import Recipe
 from scene_unmix.result.source import FORMAT_VERSION
 from scene_unmix.run.preparation import Prepared

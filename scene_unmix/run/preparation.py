@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 import numpy as np
 
 from scene_unmix.errors import ResourceError
-from scene_unmix.matching.usable_bands import band_coord, spans
+from scene_unmix.matching.usable_bands import band_coord, band_ranges
 from scene_unmix.model.diagnosis import FLOOR_PIXELS, suspicions
 from scene_unmix.model.readmission import Evidence
 from scene_unmix.model.recipe import Recipe, make_recipe, readmit, resume_recipe
@@ -88,7 +88,7 @@ class Prepared:
     def notes(self) -> list[str]:
         notes, unfit = list(self.match.notes), self.recipe.choices.unfit_bands if self.recipe.choices else ()
         if unfit:
-            where = spans(np.array(unfit), band_coord(self.inputs.scene, "wavelength"))
+            where = band_ranges(np.array(unfit), band_coord(self.inputs.scene, "wavelength"))
             notes.append(f"Left out {len(unfit)} band{'s' * (len(unfit) > 1)} that no mixture fits: {where}.")
         return [*notes, *self.recipe.notes]
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from scene_unmix.core.folder import Folder
 from scene_unmix.matching.match import Match
-from scene_unmix.model.candidates import class_codes, class_names
+from scene_unmix.model.library import class_codes, class_names
 from scene_unmix.model.options import Options
 from scene_unmix.model.recipe import Recipe
 from scene_unmix.solver.flags import FLAGS

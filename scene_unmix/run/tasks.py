@@ -14,7 +14,7 @@ from scene_unmix.model.readmission import Evidence, Screen, merge_evidence, tile
 from scene_unmix.model.recipe import Recipe
 from scene_unmix.readers.scenes.reader import WindowReader
 from scene_unmix.run.scratch import HeldCube, Kept, Place
-from scene_unmix.solver.engines import get_engine
+from scene_unmix.solver.devices import get_engine
 from scene_unmix.solver.engines.base import Cube, Engine
 from scene_unmix.solver.planes import Array
 from scene_unmix.solver.problem import HALO, Problem
@@ -23,7 +23,7 @@ from scene_unmix.solver.tile import (
     Box,
     Controls,
     Frame,
-    Piece,
+    StatePiece,
     Sums,
     add_down,
     advance_box,
@@ -225,7 +225,7 @@ class Tile:
 class Parcel:
     """What others need of one or more tiles after a round, on the host."""
 
-    rims: dict[int, list[Piece]]  # by the tile whose halo they fill
+    rims: dict[int, list[StatePiece]]  # by the tile whose halo they fill
     sums: list[Sums]  # top tile first
 
     def __sizeof__(self) -> int:
@@ -281,9 +281,9 @@ def advance(job: Job, tile: Tile, controls: Controls, place: Place, state: State
     return keep_state(job, tile.index, planes, sums, place)
 
 
-def pieces_of(job: Job, tile: Tile, state: State, inbox: tuple[Parcel, ...]) -> Iterator[Piece]:
+def pieces_of(job: Job, tile: Tile, state: State, inbox: tuple[Parcel, ...]) -> Iterator[StatePiece]:
     frame = job.grid.frame(tile.index)
-    yield Piece(frame.rows.start, frame.cols.start, state.planes.get())
+    yield StatePiece(frame.rows.start, frame.cols.start, state.planes.get())
     for parcel in inbox:
         yield from parcel.rims[tile.index]
 
@@ -296,13 +296,13 @@ def keep_state(job: Job, index: int, planes: Array, sums: Sums | None, place: Pl
         (rows, cols), (down, across) = within(halo, window), within(window, halo)
         rim = planes[rows, :, cols].copy()
         rim = rim if isinstance(rim, np.ndarray) else job.engine.to_host(rim)
-        rims[other] = [Piece(down.start, across.start, rim)]
+        rims[other] = [StatePiece(down.start, across.start, rim)]
     return State(Kept(planes, job.engine, place), Parcel(rims, [sums] if sums else []))
 
 
 def pack(receivers: np.ndarray, with_sums: bool, *states: State) -> Parcel:
     """The share of some tiles' rims and sums that one worker needs."""
-    rims: dict[int, list[Piece]] = {index: [] for index in receivers.tolist()}
+    rims: dict[int, list[StatePiece]] = {index: [] for index in receivers.tolist()}
     for state in states:
         for index in state.outgoing.rims.keys() & rims.keys():
             rims[index] += state.outgoing.rims[index]

@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 
 from scene_unmix.core.windows import size_of
+from scene_unmix.model.library import Shares, sharpened
 from scene_unmix.model.recipe import Recipe
 from scene_unmix.model.uncertainty import Errors
-from scene_unmix.model.whole_library import Shares, sharpened
 from scene_unmix.run.sink import Layout, blank_plane, layer_files, uncropped
 from scene_unmix.run.tasks import Job, Parcel, State, Tile, pieces_of
 from scene_unmix.solver.finish import Totals, add_totals, finish_tile
 from scene_unmix.solver.flags import FLAGS, excess_brightness, flag_pixels
-from scene_unmix.solver.library_fit import Maps, fit_tile
+from scene_unmix.solver.library_fit import PatchMaps, fit_tile
 from scene_unmix.solver.tile import Box, Controls
 
 
@@ -40,7 +40,7 @@ def add_tallies(parts: Sequence[Tally]) -> Tally:
 
 
 def describe_tile(
-    recipe: Recipe, layout: Layout, shape: tuple[int, int], patches: Iterable[Maps]
+    recipe: Recipe, layout: Layout, shape: tuple[int, int], patches: Iterable[PatchMaps]
 ) -> tuple[Tally, dict[str, np.ndarray]]:
     """The tally, and each layer's planes (plane, y, x). Only what a layer keeps outlives its patch."""
     describer, maps = _Describer(recipe, layout), len(recipe.rows) + (layout.shade_code is not None)
@@ -72,7 +72,7 @@ class _Describer:
         members = None if recipe.members is None else np.searchsorted(recipe.rows, recipe.members)
         self._errors = Errors(recipe.errors, recipe.cover_errors, recipe.mismatch, members, codes)
 
-    def describe(self, maps: Maps) -> tuple[Tally, dict[str, np.ndarray]]:
+    def describe(self, maps: PatchMaps) -> tuple[Tally, dict[str, np.ndarray]]:
         shares, abundance, names = self._recipe.shares, maps.abundance, self._names
         total, bright, lit = self._totals @ abundance
         lit /= np.maximum(total, 1e-30)

@@ -8,11 +8,11 @@ import numpy as np
 
 from scene_unmix.core.hapke import Hapke
 from scene_unmix.solver.engines.base import LARGEST, Cube, Engine, Fit, Step
-from scene_unmix.solver.library_fit import LibraryFit, Maps, faded, filled, library_shapes, patches
+from scene_unmix.solver.library_fit import LibraryFit, PatchMaps, faded, filled, library_shapes, patches
 from scene_unmix.solver.planes import Array, Planes, differences
 from scene_unmix.solver.problem import Problem
 from scene_unmix.solver.shared import Shared, stripe_penalty
-from scene_unmix.solver.tile import Controls, Frame, Piece, assemble, fit_of, sum_allowance
+from scene_unmix.solver.tile import Controls, Frame, StatePiece, assemble, fit_of, sum_allowance
 
 
 @dataclass(frozen=True)
@@ -92,11 +92,11 @@ def finish_tile(
     problem: Problem,
     cube: Cube,
     frame: Frame,
-    pieces: Iterable[Piece],
+    pieces: Iterable[StatePiece],
     controls: Controls,
     columns: tuple[int, int],
     ending: Ending,
-) -> tuple[Maps, Totals]:
+) -> tuple[PatchMaps, Totals]:
     """`columns` is how many of the scene's columns lie left and right of the tile."""
     xp, host, fit = engine.xp, engine.to_host, fit_of(problem, cube, controls)
     framed = assemble(engine, problem.planes, frame, pieces)
@@ -130,7 +130,7 @@ def finish_tile(
     rmse, outliers = np.sqrt(listed(squares) / known), listed(host(seen.outliers)) / known
     energy = listed(host(seen.energy)) / known
     clipped = np.sqrt(energy * float(np.mean(problem.band_weight**-2.0)))
-    maps = Maps(
+    maps = PatchMaps(
         patch=(slice(0, counts.shape[0]), slice(0, counts.shape[1])),
         present=present,
         abundance=listed(own.transpose(1, 0, 2)),

@@ -23,7 +23,7 @@ Patch = tuple[slice, slice]
 
 
 @dataclass(frozen=True)
-class Maps:
+class PatchMaps:
     """The answer for the pixels with data in one patch of a tile, in reading order and on the host."""
 
     patch: Patch
@@ -151,7 +151,7 @@ def patches(shape: tuple[int, ...], fit: LibraryFit, device: str) -> Iterator[Pa
 
 def fit_tile(
     engine: Engine, fit: LibraryFit, block: np.ndarray, bands: np.ndarray, misfit: float, hapke: Hapke | None
-) -> Iterator[Maps]:
+) -> Iterator[PatchMaps]:
     """`block` is (y, x, band) as it was read, and `misfit` a usual residual in one band."""
     spectra, shapes = fit.spectra.astype(np.float32), library_shapes(fit.spectra / misfit)
     level, every_band = fit.brightness / len(bands) ** 0.5, len(bands) == block.shape[2]
@@ -192,7 +192,7 @@ def fit_tile(
         if hapke:
             squares = _squares(hapke.reflectance(pixels) - hapke.reflectance(fitted), True)
         rmse, tame_rmse = np.sqrt(squares / counts), np.sqrt(tame / counts)
-        yield Maps(patch, present, abundance, counts / len(bands), rmse, outliers / counts, tame_rmse)
+        yield PatchMaps(patch, present, abundance, counts / len(bands), rmse, outliers / counts, tame_rmse)
 
 
 def _squares(residual: np.ndarray, gappy: bool) -> np.ndarray:

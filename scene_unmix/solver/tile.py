@@ -115,7 +115,7 @@ class Controls:
         return self.offset.nbytes + (0 if self.stripe is None else self.stripe.nbytes)
 
 
-class Piece(NamedTuple):
+class StatePiece(NamedTuple):
     """Part of a state, and where its first pixel goes in a tile's haloed frame."""
 
     top: int
@@ -147,7 +147,12 @@ def open_tile(engine: Engine, problem: Problem, cube: Cube, controls: Controls) 
 
 
 def advance_tile(
-    engine: Engine, problem: Problem, cube: Cube, frame: Frame, pieces: Iterable[Piece], controls: Controls
+    engine: Engine,
+    problem: Problem,
+    cube: Cube,
+    frame: Frame,
+    pieces: Iterable[StatePiece],
+    controls: Controls,
 ) -> tuple[Array, Sums]:
     """One round: iterate on the tile and its halo, then compare the tile with its cube."""
     at = problem.planes
@@ -158,7 +163,7 @@ def advance_tile(
     return state, _measure(engine, problem, cube, state, before, controls)
 
 
-def assemble(engine: Engine, at: Planes, frame: Frame, pieces: Iterable[Piece]) -> Array:
+def assemble(engine: Engine, at: Planes, frame: Frame, pieces: Iterable[StatePiece]) -> Array:
     """A padded state for the frame, from the tile's own state and its neighbours' rims."""
     rows, cols = frame.shape
     framed = engine.xp.empty((rows, at.count, padded_width(cols)), dtype=np.float32)
@@ -287,8 +292,8 @@ class Box(NamedTuple):
         return (self.rows, self.cols) == (slice(0, self.shape[0]), slice(0, self.shape[1]))
 
     def narrowed(
-        self, frame: Frame, pieces: Iterable[Piece], controls: Controls
-    ) -> tuple[Frame, list[Piece], Controls]:
+        self, frame: Frame, pieces: Iterable[StatePiece], controls: Controls
+    ) -> tuple[Frame, list[StatePiece], Controls]:
         """The box with its own halo, in place of the tile with its."""
         (top, bottom, rows), (left, right, cols) = map(
             _haloed, (self.rows, self.cols), frame[1:], frame.shape
@@ -296,7 +301,7 @@ class Box(NamedTuple):
         cut = []
         for y, x, state in pieces:
             part = state[max(top - y, 0) : max(bottom - y, 0), :, max(left - x, 0) : max(right - x, 0)]
-            cut += [Piece(max(y - top, 0), max(x - left, 0), part)] if part.size else []
+            cut += [StatePiece(max(y - top, 0), max(x - left, 0), part)] if part.size else []
         controls = replace(self.own(controls), offset=controls.offset[:, left:right])
         return Frame((bottom - top, right - left), rows, cols), cut, controls
 
@@ -332,7 +337,7 @@ def advance_box(
     cube: Cube,
     box: Box,
     frame: Frame,
-    pieces: Iterable[Piece],
+    pieces: Iterable[StatePiece],
     controls: Controls,
 ) -> tuple[Array, Sums]:
     return box.widened(engine, *advance_tile(engine, problem, cube, *box.narrowed(frame, pieces, controls)))

@@ -33,7 +33,7 @@ from scene_unmix.run.cluster.runner import (
     describe_process,
     run_task,
 )
-from scene_unmix.solver.engines import get_engine
+from scene_unmix.solver.devices import get_engine
 from scene_unmix.solver.trial import trial_fit
 from scene_unmix.version import __version__
 

@@ -43,7 +43,7 @@ def local_gpus(execution: Execution) -> list[str]:
     """The GPUs that a run may use. The launcher cannot ask, since CUDA does not survive a fork."""
     if execution.device == "cpu" or execution.engine == "numba" or not importlib.util.find_spec("cupy"):
         return []
-    from scene_unmix.solver.engines.cuda_device import count_gpus
+    from scene_unmix.solver.devices import count_gpus
 
     count, listed = count_gpus(), os.environ.get("CUDA_VISIBLE_DEVICES")
     return (listed.split(",") if listed else [str(number) for number in range(count)])[:count]

@@ -23,7 +23,7 @@ import psutil
 
 from scene_unmix.run.scratch import scratch_allowance, scratch_folder
 from scene_unmix.run.signals import TASK_THREAD
-from scene_unmix.solver.engines import cuda_device, device_memory, get_engine
+from scene_unmix.solver.devices import device_memory, get_engine, gpu_identity, memory_failure
 
 _POLL_SECONDS = 0.25  # On Windows a signal does not end a wait.
 
@@ -139,7 +139,7 @@ def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
     try:
         return function(*arguments)
     except MemoryError as error:
-        if not (failure := cuda_device.memory_failure(error)):
+        if not (failure := memory_failure(error)):
             raise
     raise failure  # Outside the handler, since Dask would send CuPy's error along as its context.
 
@@ -157,7 +157,7 @@ def describe_process(address: str, threads: int, memory: int | None, device: str
     """This process as a worker."""
     chosen, free = get_engine(device, engine), device_memory(device, engine) or 0
     memory = memory or available_memory()
-    gpu = cuda_device.identity(chosen.xp) if chosen.device == "cuda" else ""
+    gpu = gpu_identity(chosen.xp) if chosen.device == "cuda" else ""
     return Worker(address, threads, memory, free_scratch(), socket.gethostname(), free, chosen.name, gpu)
 
 

@@ -3,7 +3,7 @@ import pytest
 
 from scene_unmix.evaluate.metrics import sre
 from scene_unmix.matching.match import Match
-from scene_unmix.model.candidates import MOST_SPECTRA, candidates, whole_library
+from scene_unmix.model.library import MOST_SPECTRA, candidates, whole_library
 from tests.scenes import degraded, found, solved, truth, with_noise
 
 

@@ -11,7 +11,7 @@ from scene_unmix.solver.library_fit import LibraryFit
 from scene_unmix.solver.planes import Planes, padded_width
 from scene_unmix.solver.problem import REGULARIZERS, Problem, SumPrior
 from scene_unmix.solver.shared import Broadcast, first_shared, next_shared
-from scene_unmix.solver.tile import Frame, Piece, add_down, advance_tile, open_tile
+from scene_unmix.solver.tile import Frame, StatePiece, add_down, advance_tile, open_tile
 
 
 def unavailable(reason):
@@ -129,7 +129,14 @@ class OneTile:
         return Broadcast(self.problem, self.shared).controls(self.frame.cols, self.frame.cols)
 
     def _arguments(self):
-        return self.engine, self.problem, self.cube, self.frame, [Piece(0, 0, self.state)], self._controls()
+        return (
+            self.engine,
+            self.problem,
+            self.cube,
+            self.frame,
+            [StatePiece(0, 0, self.state)],
+            self._controls(),
+        )
 
     def _take(self, state, sums):
         self.state, self.shared = state, next_shared(self.problem, self.shared, add_down([sums]))

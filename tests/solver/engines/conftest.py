@@ -3,8 +3,7 @@ import sys
 
 import pytest
 
-from scene_unmix.solver import engines
-from scene_unmix.solver.engines import cuda_check
+from scene_unmix.solver import devices, trial
 from scene_unmix.solver.engines.array import ArrayEngine
 from scene_unmix.solver.engines.cuda import CudaEngine
 from tests.solver.engines.cases import unavailable
@@ -24,7 +23,7 @@ def stand_in():
 def fit_seconds(monkeypatch):
     """What the start-up check is told that the fit took on each device. The stand-in would always lose."""
     seconds = {"cuda": 0.01, "cpu": 0.04}
-    monkeypatch.setattr(cuda_check, "fit_seconds", lambda engine, *trial: seconds[engine.device])
+    monkeypatch.setattr(trial, "fit_seconds", lambda engine, *problem: seconds[engine.device])
     return seconds
 
 
@@ -34,11 +33,11 @@ def install_cupy(monkeypatch, fit_seconds):
 
     def install(module):
         monkeypatch.setitem(sys.modules, "cupy", module)
-        engines._open.cache_clear()
+        devices._open.cache_clear()
         return module
 
     yield install
-    engines._open.cache_clear()
+    devices._open.cache_clear()
 
 
 @pytest.fixture(params=["array", "numba", "array on the stand-in", "cuda on the stand-in", *ON_GPU])
@@ -47,6 +46,6 @@ def engine(request):
     name, _, place = request.param.partition(" on ")
     if place == "the stand-in":
         return {"array": ArrayEngine, "cuda": CudaEngine}[name](request.getfixturevalue("stand_in"))
-    if place and not engines.cuda_device.count_gpus():
+    if place and not devices.count_gpus():
         pytest.skip("needs CuPy and a CUDA device")
-    return engines.get_engine("cuda" if place else "cpu", name)
+    return devices.get_engine("cuda" if place else "cpu", name)

@@ -10,9 +10,10 @@ import pytest
 
 from scene_unmix.errors import InputError, MissingExtraError, ResourceError
 from scene_unmix.run.cluster.runner import describe_process
-from scene_unmix.solver.engines import cuda, cuda_check, device_memory, get_engine
-from scene_unmix.solver.engines import cuda_check as cuda_timing
-from scene_unmix.solver.engines.cuda_check import fit_seconds as really_timed
+from scene_unmix.solver import trial
+from scene_unmix.solver.devices import device_memory, get_engine
+from scene_unmix.solver.engines import cuda
+from scene_unmix.solver.trial import fit_seconds as really_timed
 from tests.solver.engines.cases import OneTile, scene_case
 from tests.solver.engines.host_shim import kernel_names
 from tests.solver.engines.stand_in import StandIn
@@ -83,8 +84,8 @@ def test_a_gpu_too_full_for_the_trial_leaves_the_fit_to_the_cpu(install_cupy, st
     install_cupy(stand_in)
     get_engine("cuda")
     stand_in.limit = 1
-    monkeypatch.setattr(cuda_timing, "fit_seconds", really_timed)
-    monkeypatch.setattr(cuda_timing, "PIXELS", 9)
+    monkeypatch.setattr(trial, "fit_seconds", really_timed)
+    monkeypatch.setattr(trial, "PIXELS", 9)
     with caplog.at_level(logging.INFO, "scene_unmix"):
         assert get_engine().fit_device == "cpu"
     assert "too little memory" in caplog.text
@@ -96,7 +97,7 @@ def test_the_trial_is_timed_from_host_to_host(install_cupy, stand_in, monkeypatc
     get_engine("cuda")
     clock = SimpleNamespace(perf_counter=lambda: sum(kind == "wait" for kind, _, _ in stand_in.log))
     for name, value in {"fit_seconds": really_timed, "PIXELS": 9, "time": clock}.items():
-        monkeypatch.setattr(cuda_timing, name, value)
+        monkeypatch.setattr(trial, name, value)
     assert get_engine().fit_device == "cpu"
 
 
@@ -137,8 +138,9 @@ def test_without_a_gpu_auto_is_quiet_and_cuda_is_an_error(install_cupy, caplog, 
 def test_a_cupy_that_does_not_load_is_named_and_only_imported_when_it_could_help(tmp_path):
     (tmp_path / "cupy.py").write_text("print('imported')\nraise ImportError('====\\nlibcudart is missing')")
     script = """
-from scene_unmix.solver.engines import cuda_device, get_engine
-cuda_device._DRIVER = "no-such-driver"
+from scene_unmix.solver import devices
+from scene_unmix.solver.devices import get_engine
+devices._DRIVER = "no-such-driver"
 print(get_engine("auto", "array").device)
 try:
     get_engine("cuda")
@@ -193,7 +195,7 @@ def test_gpus_that_are_each_device_0_to_their_job_are_told_apart(install_cupy, s
 
 
 def test_the_check_has_room_for_rounding(install_cupy, stand_in, monkeypatch):
-    monkeypatch.setattr(cuda_check, "TOLERANCE", cuda_check.TOLERANCE / 100)
+    monkeypatch.setattr(trial, "TOLERANCE", trial.TOLERANCE / 100)
     install_cupy(stand_in)
     assert chosen("cuda") == ("cuda", "cuda")
 

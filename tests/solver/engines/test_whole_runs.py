@@ -13,8 +13,7 @@ from scene_unmix.errors import MissingExtraError, ResourceError
 from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.run import plan as sharing
 from scene_unmix.run.scratch import Place
-from scene_unmix.solver.engines import get_engine
-from scene_unmix.solver.engines.cuda_device import count_gpus
+from scene_unmix.solver.devices import count_gpus, get_engine
 from scene_unmix.solver.problem import HALO
 from tests.run.cluster.test_clusters import client  # noqa: F401
 from tests.run.runs import after_rounds

@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 
 from scene_unmix.model.options import Options
-from scene_unmix.solver.engines import get_engine
+from scene_unmix.solver.devices import get_engine
 from scene_unmix.solver.planes import Planes
 from scene_unmix.solver.problem import Problem, SumPrior
 from scene_unmix.solver.shared import (
@@ -17,14 +17,14 @@ from scene_unmix.solver.shared import (
     first_shared,
     next_shared,
 )
-from scene_unmix.solver.tile import Frame, Piece, advance_tile, assemble, iterate, open_tile, own_totals
+from scene_unmix.solver.tile import Frame, StatePiece, advance_tile, assemble, iterate, open_tile, own_totals
 
 _PROBE = 0.3  # size of the added noise, in noise levels
 _ROUNDS = 2  # for each trial, which starts from the one before
 _HOPELESS = 0.3  # errors beyond this share of a pixel's total count no further
 
 
-def mosaic(windows: np.ndarray, transposed: bool) -> np.ndarray:
+def side_by_side(windows: np.ndarray, transposed: bool) -> np.ndarray:
     """The windows side by side as one scene, kept apart by columns without data."""
     if transposed:
         windows = windows.swapaxes(1, 2)
@@ -55,7 +55,7 @@ class TrialRun:
         for _ in range(EDGE_ROUNDS[-1] + 2 * problem.striped):
             shared = next_shared(problem, shared, sums)
             controls = Broadcast(problem, shared).controls(cols, cols)
-            state, sums = advance_tile(engine, problem, cube, frame, [Piece(0, 0, state)], controls)
+            state, sums = advance_tile(engine, problem, cube, frame, [StatePiece(0, 0, state)], controls)
 
         at, self.gram = problem.planes, problem.gram.astype(np.float32)
         inliers = max(1 - sums.outliers / sums.voxels, 0.1)
@@ -71,7 +71,7 @@ class TrialRun:
         draws = np.random.default_rng(0).standard_normal((rows, root.shape[1], self.width), dtype=np.float32)
         self.probe = root @ draws * self.present[:, None]
         twice = Frame((2 * rows, self.width), slice(None), cols)
-        self.state = assemble(engine, at, twice, [Piece(0, 0, state), Piece(rows, 0, state)])
+        self.state = assemble(engine, at, twice, [StatePiece(0, 0, state), StatePiece(rows, 0, state)])
 
     def solve(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
         """The abundances (y, member, x) under `problem`, and their response to a unit of the probe."""
