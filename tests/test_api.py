@@ -15,7 +15,7 @@ from scene_unmix.geo.crs import to_wkt
 from scene_unmix.geo.grid import map_coords
 from scene_unmix.model.options import Options
 from scene_unmix.model.sample import sample_scene
-from scene_unmix.result.source import FORMAT_VERSION
+from scene_unmix.result.schema import FORMAT_VERSION
 from scene_unmix.run import description
 from scene_unmix.run.cluster.execution import Execution
 from tests.run.runs import SHAPE, after_rounds, assert_same, inputs, made, start

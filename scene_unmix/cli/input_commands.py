@@ -66,7 +66,7 @@ def _show(lines: dict[str, str], as_json: bool) -> None:
 def _kinds(place: "Location") -> list[str]:
     """What the file may be, likeliest first."""
     from scene_unmix.readers.envi_header import find_header, read_header
-    from scene_unmix.result.old_joining import stores_in
+    from scene_unmix.result.folder import stores_in
 
     if place.name.endswith("_MTL.txt"):  # Landsat's metadata stand for the scene.
         return ["scene"]

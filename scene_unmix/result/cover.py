@@ -4,8 +4,15 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scene_unmix.core.windows import Window
+from scene_unmix.result.colours import COLOURS, Colours, colours_for
+from scene_unmix.result.schema import FLAGS
+from scene_unmix.result.tally import Tally, added
+from scene_unmix.result.view import Result
+
 FLAGGED, EMPTY, UNEXPLAINED = "Flagged", "No data", "No material"
 _ROUNDING = 1e-4
+_EVEN = 0.002  # Pixels whose areas are this near their mean, as in a UTM scene, may all count alike.
 
 
 @dataclass(frozen=True)
@@ -66,3 +73,50 @@ class Cover:
             size, unit = 1e6, "km²"
         decimals = max(0, 3 - int(np.floor(np.log10(max(self.extent / size, 1e-9)))))
         return f"{extent / size:,.{decimals}f} {unit}"
+
+
+def covers_of(result: Result) -> tuple[Cover, list[Cover]]:
+    """The cover by ground area: of all the dates' pixels together, and of each date.
+
+    It reads the maps only if the result does not state it, or if its pixels differ much in area.
+    """
+    ground = result.grid.areas
+    unit = ground.mean if ground else None
+    if not ground or ground.spread <= _EVEN:
+        return _cover(result, added(result.tallies), unit), [_cover(result, t, unit) for t in result.tallies]
+
+    def weights(window: Window) -> np.ndarray:
+        areas = ground.window(*window).ravel()
+        return np.array([np.ones(len(areas)), areas / unit])
+
+    tallies = result.measure(weights)
+    return _cover(result, added(tallies), unit), [_cover(result, tally, unit) for tally in tallies]
+
+
+def cover_of(result: Result) -> Cover:
+    return covers_of(result)[0]
+
+
+def stated_cover(result: Result) -> Cover | None:
+    """With all pixels counted alike, if that reads no map."""
+    ground = result.grid.areas
+    return _cover(result, result.stated, ground.mean if ground else None) if result.states_cover else None
+
+
+def _cover(result: Result, tally: Tally, unit: float | None) -> Cover:
+    """A tally with weights has the counts of pixels first, and their areas in `unit`s last."""
+    size, pixels, flagged = (int(np.ravel(count)[0]) for count in (tally.size, tally.pixels, tally.flagged))
+    shares = np.nan_to_num(tally.mean(result.cover_figure)).reshape(len(result.names), -1)[:, -1]
+    counts = zip(FLAGS, tally.reasons.reshape(len(FLAGS), -1)[:, 0], strict=True)
+    reasons = {name: int(count) for name, count in counts if count}
+    extents = (float(np.ravel(count)[-1]) * (unit or 1) for count in (tally.clear, tally.flagged))
+    return Cover(result.dim, result.names, shares, size, pixels, flagged, reasons, unit, *extents)
+
+
+def cover_colours(result: Result, chosen: Colours | None = None, dim: str | None = None) -> dict[str, str]:
+    """The colour of each class or spectrum. But for a large library, they are the same for every scene."""
+    dim = dim or result.dim
+    names = result.dataset[dim].values
+    if dim == "endmember" and len(names) > len(COLOURS):
+        names = names[np.argsort(-result.spectrum_shares, kind="stable")]
+    return colours_for([str(name) for name in names], chosen)

@@ -49,7 +49,7 @@ def cover_of(result: xr.Dataset) -> Cover:
     ground = pixel_areas(result)
     if (not ground or ground.spread <= _EVEN) and (cover := stated_cover(result)):
         return cover
-    sums = tally(result, ground.like(amounts(result)) if ground else None).compute()
+    sums = tally(result, xr.Variable(("y", "x"), ground.window()) if ground else None).compute()
     sums = sums.sum("time") if is_series(sums) else sums
     clear, counts = float(sums["clear_area"]), (int(sums["pixels"]), int(sums["flagged_pixels"]))
     shares = sums["covered"].values / (clear or 1)

@@ -23,21 +23,6 @@ _SHARED = {
 _SAME_COVER = 1e-4
 
 
-def remember(result: xr.Dataset) -> xr.Dataset:
-    """Let a lazy result carry its small variables through `where`, in the one place that it leaves alone.
-
-    `where` spreads each over every pixel, and a single tile of that may not fit in memory.
-    """
-    for name in list(result):
-        if result[name].dtype.kind == "T":  # Text of that type cannot be masked at all.
-            result[name] = result[name].variable.astype(object)
-    if "endmember" in result.coords:
-        small = result.drop_vars(map_names(result)).copy()
-        small["endmember"].encoding = {}
-        result["endmember"].encoding[_OPENED] = small
-    return result
-
-
 def repaired(result: xr.Dataset) -> xr.Dataset:
     """Undo what xarray does to the small variables and the flags, without reading a map where it can."""
     if "pixels" in result and not is_series(result):

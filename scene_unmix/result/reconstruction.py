@@ -4,20 +4,21 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.core.hapke import Hapke
-from scene_unmix.core.paths import Source
 from scene_unmix.errors import InputError
-from scene_unmix.result.old_cover import peaks
-from scene_unmix.result.source import open_result
+from scene_unmix.result.schema import Attributes
+from scene_unmix.result.source import AnyResult, view_of
+from scene_unmix.result.view import Result
 
 _BLOCK_VALUES = 2**24  # in a chunk of the cube, or of the maps that it is made from
 
 
-def reconstruct(result: Source | xr.Dataset) -> xr.DataArray:
+def reconstruct(result: AnyResult) -> xr.DataArray:
     """The clean cube (y, x, band) that a result explains: the mixture of its spectra, computed lazily."""
-    result = open_result(result)
-    require_abundance(result, "The reconstruction")
-    if "peak_abundance" in result and "endmember" in result.dims:
-        found = np.flatnonzero(peaks(result) > 0)
+    view = view_of(result)
+    require_abundance(view, "The reconstruction")
+    result = view.dataset
+    if "endmember" in result.dims:
+        found = np.flatnonzero(view.found)
         result = result.isel(endmember=found if len(found) else [0])  # One map is needed to tell the gaps.
     maps, spectra = result["abundance"], result["spectra"]
     side = max(1, int((_BLOCK_VALUES / max(spectra.shape)) ** 0.5))
@@ -28,7 +29,10 @@ def reconstruct(result: Source | xr.Dataset) -> xr.DataArray:
     cube = xr.apply_ufunc(
         _mix,
         maps,
-        kwargs={"spectra": spectra.transpose("endmember", "band").to_numpy(), "hapke": _mixing(result)},
+        kwargs={
+            "spectra": spectra.transpose("endmember", "band").to_numpy(),
+            "hapke": _mixing(view.attributes),
+        },
         input_core_dims=[["endmember"]],
         output_core_dims=[["band"]],
         dask="parallelized",
@@ -40,19 +44,19 @@ def reconstruct(result: Source | xr.Dataset) -> xr.DataArray:
     return cube.assign_coords(bands).rename("reconstruction")
 
 
-def require_abundance(result: xr.Dataset, purpose: str) -> None:
-    if "abundance" not in result:
+def require_abundance(result: Result | xr.Dataset, purpose: str) -> None:
+    if "abundance" not in (result.dataset if isinstance(result, Result) else result):
         raise InputError(
             f"{purpose} needs a map for each spectrum, and this result has those of the classes only: "
             'unmix again with maps="all" (--maps all)'
         )
 
 
-def _mixing(result: xr.Dataset) -> Hapke | None:
-    if result.attrs.get("mixing") != "intimate":
+def _mixing(made: Attributes) -> Hapke | None:
+    if made.mixing != "intimate":
         return None
-    light, view, unit = (float(result.attrs[name]) for name in ("incidence", "emergence", "reflectance_unit"))
-    return Hapke(light, view, unit, relative=not result.attrs.get("reflectance_factor"))
+    light, view, unit = map(float, (made.incidence, made.emergence, made.reflectance_unit))
+    return Hapke(light, view, unit, relative=not made.reflectance_factor)
 
 
 def _mix(abundance: np.ndarray, spectra: np.ndarray, hapke: Hapke | None) -> np.ndarray:

@@ -12,7 +12,7 @@ import xarray as xr
 from scene_unmix.matching.match import Match
 from scene_unmix.model.library import class_codes, class_names
 from scene_unmix.model.recipe import Recipe
-from scene_unmix.result.source import FORMAT_VERSION
+from scene_unmix.result.schema import FORMAT_VERSION
 from scene_unmix.run.preparation import Prepared
 from scene_unmix.run.sink import COMPRESSORS, LAYERS, Layer, Layout, blank_plane
 from scene_unmix.run.tasks import Job

@@ -29,7 +29,7 @@ from scene_unmix.errors import InputError, OutputExistsError, ResourceError
 from scene_unmix.model.options import Options
 from scene_unmix.readers.scenes.variables import plain
 from scene_unmix.result import store
-from scene_unmix.result.source import FORMAT_VERSION, READABLE_VERSIONS
+from scene_unmix.result.schema import FORMAT_VERSION, READABLE_VERSIONS
 from scene_unmix.run import checkpoint
 from scene_unmix.run.checkpoint import dump_record, load_record
 from scene_unmix.run.sink import STORED, Layer

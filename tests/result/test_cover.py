@@ -5,7 +5,7 @@ import pytest
 
 from scene_unmix.errors import InputError
 from scene_unmix.result.colours import colours_for, rgb
-from scene_unmix.result.old_cover import cover_of
+from tests.result.views import cover_of
 from tests.view.results import make_result, quarters, with_cover, without_classes
 
 pytestmark = pytest.mark.filterwarnings("error")

@@ -15,7 +15,7 @@ import xarray as xr
 
 import scene_unmix as su
 from scene_unmix.evaluate.synthetic import make_scene
-from scene_unmix.result.source import FORMAT_VERSION
+from scene_unmix.result.schema import FORMAT_VERSION
 from tests.run.runs import CrashError, after_rounds, crash
 from tests.scenes import rough
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 import scene_unmix as su
-from scene_unmix.result.source import FORMAT_VERSION
+from scene_unmix.result.schema import FORMAT_VERSION
 from tests.run.runs import after_rounds
 from tests.stored.make import RUNS, inputs_in, unpack
 

@@ -6,8 +6,9 @@ import xarray as xr
 from scene_unmix.evaluate.synthetic import make_scene
 from scene_unmix.geo.crs import to_wkt
 from scene_unmix.geo.grid import map_coords
-from scene_unmix.result.old_series import PER_DATE, pooled_attrs
+from scene_unmix.result.view import with_figures
 
+DATED = "pixels", "flagged_pixels", "rmse", "outlier_share", "converged", "rounds", "scene_source"
 UTM = (500_000.0, 30.0, 0.0, 4_200_000.0, 0.0, -30.0)
 
 
@@ -109,8 +110,8 @@ def make_series():
         date = classes_only(with_cover(date, too_bright=np.s_[:flagged, :8]))
         own = date.attrs | {"rmse": 0.01, "rounds": 0, "scene_source": f"{green}.tif"}
         clear = (own["pixels"] - own["flagged_pixels"]) / 100
-        dates.append(date.assign({name: own[name] for name in PER_DATE} | {"clear_share": clear}))
+        dates.append(date.assign({name: own[name] for name in DATED} | {"clear_share": clear}))
     dated = [name for name in dates[0] if name not in ("spectra", "noise_sigma")]
     series = xr.concat(dates, "time", data_vars=dated, coords="minimal", compat="override")
     times = np.array(["2021-03-01", "2021-06-01", "2021-07-01", "2021-09-01"], "M8[ns]")
-    return series.assign_coords(time=times).assign_attrs(pooled_attrs(series))
+    return with_figures(series.assign_coords(time=times), [{}] * len(times))

@@ -10,8 +10,8 @@ from scene_unmix.core.paths import locate
 from scene_unmix.errors import InputError
 from scene_unmix.readers.libraries.library import open_library
 from scene_unmix.result.colours import COLOURS, GREY, Colours, colours_for
+from scene_unmix.result.folder import stores_in
 from scene_unmix.result.old_cover import counted, cover_colours, cover_dim, fractions, has_data
-from scene_unmix.result.old_joining import stores_in
 from scene_unmix.result.reconstruction import require_abundance
 from scene_unmix.result.source import open_result
 from scene_unmix.view.materials import fitted, found, likeness, readable_side, stripe_field

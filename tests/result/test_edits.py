@@ -13,9 +13,8 @@ import scene_unmix as su
 from scene_unmix.errors import InputError
 from scene_unmix.geo.crs import to_wkt
 from scene_unmix.geo.grid import map_coords
-from scene_unmix.result.old_cover import cover_of
-from scene_unmix.result.old_editing import restated
 from scene_unmix.view.report import pictures
+from tests.result.views import cover_of, restated
 from tests.view.results import UTM, make_result, make_series, quarters, with_cover
 
 pytestmark = pytest.mark.filterwarnings(

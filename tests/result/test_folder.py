@@ -9,12 +9,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 import scene_unmix as su
 from scene_unmix.cli import main
 from scene_unmix.errors import InputError, ResultWarning
-from scene_unmix.geo import mosaic
 from scene_unmix.geo.crs import to_wkt
-from scene_unmix.geo.grid import map_coords
-from scene_unmix.geo.old_grid import georeferencing
-from scene_unmix.result.old_cover import cover_of
+from scene_unmix.geo.grid import Grid, map_coords
+from scene_unmix.result import folder as mosaic
 from scene_unmix.view.report import pictures
+from tests.result.views import cover_of
 from tests.scenes import rough
 from tests.view.results import UTM, classes_only, make_result, quarters, with_cover
 
@@ -42,7 +41,10 @@ def test_twenty_tiles_of_a_batch_are_the_whole_scene(tmp_path):
     su.write_library(library.assign_coords(endmember=whole["endmember"].values), tmp_path / "library.csv")
     for row, col in np.ndindex(4, 5):
         tile = scene[6 * row : 6 * row + 6, 6 * col : 6 * col + 6].transpose("band", ...)
-        profile = {"transform": rasterio.Affine.from_gdal(*georeferencing(tile)[1]), "crs": "EPSG:32611"}
+        profile = {
+            "transform": rasterio.Affine.from_gdal(*Grid.of(tile).transform.to_gdal()),
+            "crs": "EPSG:32611",
+        }
         path = tmp_path / f"tile{col}{row}.tif"
         with rasterio.open(path, "w", "GTiff", 6, 6, 12, dtype="float32", **profile) as raster:
             raster.write(tile.values)
@@ -53,7 +55,9 @@ def test_twenty_tiles_of_a_batch_are_the_whole_scene(tmp_path):
     assert run.exit_code == 0, run.output
     with never_computed():
         joined = su.open_result(tmp_path / "out")
-    assert georeferencing(joined)[1] == UTM and joined.attrs["pixels"] == whole.attrs["pixels"] == 695
+    assert (
+        Grid.of(joined).transform.to_gdal() == UTM and joined.attrs["pixels"] == whole.attrs["pixels"] == 695
+    )
     for name in (
         "class_fraction",
         "abundance",
@@ -77,7 +81,7 @@ def test_an_overlap_goes_to_the_first_that_is_not_flagged(tmp_path, monkeypatch,
     green[:8, :10], flags[:8, :10], flags[2, :10] = 0.6, 0, 16
     green[2:, 6:], flags[2:, 6:], flags[2:4, 6:] = 0.25, 0, 4
     green[3, 6:10], flags[3, 6:10] = 0.6, 0
-    assert georeferencing(joined)[1] == pytest.approx(grid)
+    assert Grid.of(joined).transform.to_gdal() == pytest.approx(grid)
     found = joined["class_fraction"].sel({"class": "vegetation"})
     for part in np.s_[:], np.s_[3], np.s_[1::3, 7], np.s_[4, 8], np.s_[::-1, 2:13:2]:
         assert_allclose(found[part], green[part], rtol=1e-6)
