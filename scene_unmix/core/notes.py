@@ -64,3 +64,8 @@ class Notes(list[Note]):
         for note in dict.fromkeys(self):
             if note.level >= least:
                 note.announce(stacklevel + 1)
+
+
+def warn(code: str, text: str) -> None:
+    """Announce a guess at once, where nothing keeps notes."""
+    Note(code, text, Level.GUESS).announce()

@@ -18,11 +18,6 @@ def is_web(url: str) -> bool:
     return bool(re.search(r"(^|::)https?://", url))
 
 
-def is_refusal(error: BaseException) -> bool:
-    """Whether a bucket or a web server answered 403."""
-    return isinstance(error, PermissionError) or getattr(error, "status", None) == HTTPStatus.FORBIDDEN
-
-
 def with_netrc(url: str, options: dict[str, Any]) -> dict[str, Any]:
     """Storage options under which each host that a request is sent on to gets its own netrc login.
 

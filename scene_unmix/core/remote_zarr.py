@@ -2,15 +2,19 @@
 
 import contextlib
 from collections.abc import AsyncIterator
+from http import HTTPStatus
 from typing import Any
 
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore
 
-from scene_unmix.core.paths import is_refusal
-
 _ROOTS = "zarr.json", ".zgroup", ".zarray"
 _METADATA = (*_ROOTS, ".zattrs", ".zmetadata")
+
+
+def is_refusal(error: BaseException) -> bool:
+    """Whether a bucket or a web server answered 403."""
+    return isinstance(error, PermissionError) or getattr(error, "status", None) == HTTPStatus.FORBIDDEN
 
 
 class RemoteStore(FsspecStore):

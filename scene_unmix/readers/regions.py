@@ -24,10 +24,10 @@ from scene_unmix.geo.rasters import open_raster
 from scene_unmix.geo.shapes import geo
 from scene_unmix.geo.vectors import FOLDER, Features, cover, is_vector, read_features
 from scene_unmix.readers.envi_header import find_header, read_header
-from scene_unmix.readers.formats.arrays import open_array
-from scene_unmix.readers.formats.detect import open_file
 from scene_unmix.readers.libraries.envi_files import is_roi_text, is_roi_xml, read_roi_pixels
 from scene_unmix.readers.libraries.spectra import choose_classes, one_spelling
+from scene_unmix.readers.scenes.formats.arrays import open_array
+from scene_unmix.readers.scenes.formats.detect import open_file
 from scene_unmix.readers.scenes.product import Product, Request
 from scene_unmix.readers.tables.cells import read_text, to_cell
 from scene_unmix.readers.tables.sheet import IDENTIFIER

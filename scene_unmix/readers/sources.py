@@ -20,8 +20,8 @@ import xarray as xr
 from scene_unmix.core.dates import date_in, date_labels, some_dates
 from scene_unmix.core.paths import REQUESTS_AT_ONCE, Location, locate
 from scene_unmix.errors import InputError, MissingFileError
-from scene_unmix.readers.formats.band_folder import matching_files
 from scene_unmix.readers.scenes import scene as single
+from scene_unmix.readers.scenes.formats.band_folder import matching_files
 from scene_unmix.readers.scenes.reader import source_files
 from scene_unmix.readers.scenes.scene import PATH, words
 from scene_unmix.readers.scenes.variables import dim_role, is_time

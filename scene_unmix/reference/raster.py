@@ -11,9 +11,9 @@ from scene_unmix.core.paths import Location
 from scene_unmix.core.windows import windows
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
-from scene_unmix.readers.formats.arrays import open_array
-from scene_unmix.readers.formats.detect import open_file
 from scene_unmix.readers.regions import class_names
+from scene_unmix.readers.scenes.formats.arrays import open_array
+from scene_unmix.readers.scenes.formats.detect import open_file
 from scene_unmix.readers.scenes.product import Product, Request
 from scene_unmix.reference.legend import IGNORED, Legend, checked, whole_of
 from scene_unmix.reference.source import Remarks

@@ -22,7 +22,8 @@ import numpy as np
 import xarray as xr
 from zarr.storage import WrapperStore
 
-from scene_unmix.core.paths import REQUESTS_AT_ONCE, Location, is_refusal, is_web, refusals_explained
+from scene_unmix.core.paths import REQUESTS_AT_ONCE, Location, is_web, refusals_explained
+from scene_unmix.core.remote_zarr import is_refusal
 from scene_unmix.errors import InputError, MissingFileError, UnmixError
 
 GROUP = "chunk_inventory"

@@ -23,7 +23,7 @@ from scene_unmix.model.explanations import MODEL_CHANGED
 from scene_unmix.model.options import Options
 from scene_unmix.model.recipe import Recipe
 from scene_unmix.model.sample import WINDOW_SIDE, Sample, sample_scene
-from scene_unmix.readers.formats.zarr_store import stored_regions
+from scene_unmix.readers.scenes.formats.zarr_store import stored_regions
 from scene_unmix.readers.scenes.reader import WindowReader, block_shape, digest, scene_identity, window_reader
 from scene_unmix.run.cluster.runner import Runner, Worker
 from scene_unmix.run.costs import Costs

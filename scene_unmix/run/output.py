@@ -27,7 +27,7 @@ from scene_unmix.core.paths import REQUESTS_AT_ONCE, Location
 from scene_unmix.core.text import format_size
 from scene_unmix.errors import InputError, OutputExistsError, ResourceError
 from scene_unmix.model.options import Options
-from scene_unmix.readers.scenes.variables import plain
+from scene_unmix.readers.scenes.variables import as_json
 from scene_unmix.result import store
 from scene_unmix.result.schema import FORMAT_VERSION, READABLE_VERSIONS
 from scene_unmix.run import checkpoint
@@ -281,7 +281,7 @@ class SeriesOutput(Output):
             str(key): {
                 "dims": item.dims,
                 "values": item.values.astype(str) if item.dtype.kind in "OT" else np.asarray(item.values),
-                "attrs": json.dumps(plain(item.attrs)),
+                "attrs": json.dumps(as_json(item.attrs)),
             }
             for key, item in record.variables.items()
         }

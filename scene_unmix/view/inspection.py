@@ -11,7 +11,7 @@ import xarray as xr
 from scene_unmix.core.dates import date_labels
 from scene_unmix.geo.old_grid import georeferencing
 from scene_unmix.geo.rasters import LOOKUP
-from scene_unmix.readers.formats.zarr_store import search_for_data
+from scene_unmix.readers.scenes.formats.zarr_store import search_for_data
 from scene_unmix.readers.scenes.reader import window_reader
 from scene_unmix.result.old_cover import stated_cover
 from scene_unmix.result.old_series import as_one, is_series

@@ -23,9 +23,9 @@ from scene_unmix.readers.libraries.spectra import (
     orientation_error,
     split_band_records,
 )
+from scene_unmix.readers.libraries.spectral_table import read_table
 from scene_unmix.readers.tables.cells import to_cell
 from scene_unmix.readers.tables.sheet import CLASS, FWHM, OTHER_CLASS, WAVELENGTH
-from scene_unmix.readers.tables.spectral_table import read_table
 from scene_unmix.readers.wavelengths import to_nanometres
 
 Variables = dict[str, np.ndarray | list[str]]

@@ -41,6 +41,7 @@ from scene_unmix.readers.libraries.spectra import (
     join,
     not_reflectance,
 )
+from scene_unmix.readers.libraries.spectral_table import read_table
 from scene_unmix.readers.libraries.spectrometers import (
     BandRecordError,
     BandRecords,
@@ -52,7 +53,6 @@ from scene_unmix.readers.libraries.spectrometers import (
     read_splib,
 )
 from scene_unmix.readers.tables.cells import read_text, start_of_text, stream_cells, to_cell, unknown_format
-from scene_unmix.readers.tables.spectral_table import read_table
 
 MAX_CELLS = 20_000_000
 

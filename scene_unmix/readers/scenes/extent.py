@@ -15,9 +15,9 @@ from scene_unmix.geo import grid
 from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.old_grid import georeferencing, swath_degrees
 from scene_unmix.geo.vectors import burn, is_vector, read_features
-from scene_unmix.readers.formats.arrays import open_array
-from scene_unmix.readers.formats.detect import open_file
 from scene_unmix.readers.scenes.cubes import RegriddedCube
+from scene_unmix.readers.scenes.formats.arrays import open_array
+from scene_unmix.readers.scenes.formats.detect import open_file
 from scene_unmix.readers.scenes.product import Cube, Layout, Mask, Product, Request
 from scene_unmix.readers.scenes.reader import ArrayCube, array_cube
 

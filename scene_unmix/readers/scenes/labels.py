@@ -21,16 +21,16 @@ from scene_unmix.readers.scenes.values import is_quality_layer
 from scene_unmix.readers.scenes.variables import (
     Entries,
     Entry,
+    as_json,
     choose_variable,
     decoded,
     dim_role,
     find_axes,
     is_time,
     leaf,
-    listing,
+    list_arrays,
     named,
     numbers,
-    plain,
 )
 from scene_unmix.readers.sensors import band_key, sensor_of_bands
 from scene_unmix.readers.wavelengths import (
@@ -91,7 +91,7 @@ def choose_planes(entries: Entries, request: Request, ordered: bool) -> list[str
     if wanted and "," in wanted:
         names = [name.strip() for name in wanted.split(",")]
         if unknown := [name for name in names if name not in planes]:
-            raise InputError(f"There is no band '{unknown[0]}'; the variables are {listing(entries)}")
+            raise InputError(f"There is no band '{unknown[0]}'; the variables are {list_arrays(entries)}")
         return names
     families: dict[str, list[str]] = {}
     for name in planes:
@@ -349,7 +349,7 @@ def _find_scene(entries: Entries, request: Request, ordered: bool, where: object
     if name is None and len(entries) == 1:
         name = next(iter(entries))
     if name is None:
-        raise InputError(f"{where} holds no array with the axes y, x and band; it has {listing(entries)}")
+        raise InputError(f"{where} holds no array with the axes y, x and band; it has {list_arrays(entries)}")
     return entries[name], []
 
 
@@ -364,7 +364,7 @@ def _report_planes(product: Product, entries: Entries, planes: list[str], reques
 def _single_values(entries: Entries) -> dict[str, Any]:
     """The coordinates of one value, in which stackstac keeps an item's properties."""
     single = {name: e for name, e in entries.items() if e.is_coord and np.prod(e.shape) == 1 and not e.attrs}
-    return {name.lower(): plain(entry.load().item()) for name, entry in single.items()}
+    return {name.lower(): as_json(entry.load().item()) for name, entry in single.items()}
 
 
 def _band_names(entries: Entries, dim: str | None, tags: Mapping[str, Any], bands: int) -> list[str] | None:
@@ -372,7 +372,7 @@ def _band_names(entries: Entries, dim: str | None, tags: Mapping[str, Any], band
     texts = [entries.get(name) for name in ("band_name", "band_names", dim or "band", "common_name")]
     lists = [e.load().tolist() for e in texts if e and e.shape == (bands,) and e.dtype.kind in "OSUT"]
     lists += [tags.get(key) for key in ("long_name", "band_names", "descriptions")]
-    found = [[str(plain(name)) for name in names] for names in lists if np.shape(names) == (bands,)]
+    found = [[str(as_json(name)) for name in names] for names in lists if np.shape(names) == (bands,)]
     return next((names for names in found if any(map(band_key, names))), next(iter(found), None))
 
 

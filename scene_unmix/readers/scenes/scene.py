@@ -12,17 +12,17 @@ import xarray as xr
 
 from scene_unmix.core.paths import Location, locate
 from scene_unmix.errors import InputError
-from scene_unmix.readers.formats.arrays import open_array
-from scene_unmix.readers.formats.band_folder import add_quality_file, matching_files
-from scene_unmix.readers.formats.detect import open_file, open_files
 from scene_unmix.readers.scenes.band_files import read_band_file, read_responses
 from scene_unmix.readers.scenes.bands import BandOptions, items, settle_bands
 from scene_unmix.readers.scenes.extent import add_mask, crop, parse_bounds, parse_window
+from scene_unmix.readers.scenes.formats.arrays import open_array
+from scene_unmix.readers.scenes.formats.band_folder import add_quality_file, matching_files
+from scene_unmix.readers.scenes.formats.detect import open_file, open_files
 from scene_unmix.readers.scenes.labels import acquired
 from scene_unmix.readers.scenes.product import Product, Request
 from scene_unmix.readers.scenes.reader import HUGE, Decoding, WindowReader, digest, lazy_array
 from scene_unmix.readers.scenes.values import apply_flags, calibrate
-from scene_unmix.readers.scenes.variables import plain
+from scene_unmix.readers.scenes.variables import as_json
 from scene_unmix.readers.sensors import find_sensor
 from scene_unmix.readers.wavelengths import to_nanometres
 
@@ -78,7 +78,7 @@ def public_storage(options: Mapping[str, Any]) -> dict[str, Any]:
 
 
 def checked_scale(scale: Any) -> float | None:
-    if scale is not None and not (isinstance(plain(scale), int | float) and 0 < scale < math.inf):
+    if scale is not None and not (isinstance(as_json(scale), int | float) and 0 < scale < math.inf):
         raise InputError(
             f"The scene's scale is the stored value of reflectance 1, such as 10000; not {scale!r}"
         )
@@ -86,7 +86,7 @@ def checked_scale(scale: Any) -> float | None:
 
 
 def checked_offset(offset: Any) -> float | None:
-    if offset is not None and not (isinstance(plain(offset), int | float) and abs(offset) <= 1):
+    if offset is not None and not (isinstance(as_json(offset), int | float) and abs(offset) <= 1):
         raise InputError(
             f"The scene's offset is in reflectance, such as -0.1 where 1,000 was added to 10,000 times the "
             f"reflectance; not {offset!r}"
@@ -271,7 +271,7 @@ def open_scene(
         "sensor": product.sensor,
         "acquired": acquired(product.labels),
         "geometry": product.geometry,
-        "open_options": json.dumps(plain(given | as_lists(given)), sort_keys=True),
+        "open_options": json.dumps(as_json(given | as_lists(given)), sort_keys=True),
         "stored_type": product.stored_type,
         "stored_scale": product.scale,
         "stored_offset": float(np.mean(product.offset)) / (product.scale or 1) or None,

@@ -79,7 +79,7 @@ def named(entries: Entries, pattern: str, size: int | None = None) -> list[Entry
     ]
 
 
-def plain(value: Any) -> Any:
+def as_json(value: Any) -> Any:
     """An attribute as JSON would hold it."""
     if isinstance(value, np.ndarray | np.generic):
         value = value.item() if value.size == 1 else value.tolist()
@@ -88,9 +88,9 @@ def plain(value: Any) -> Any:
     if isinstance(value, bytes):
         return value.decode(errors="replace")
     if isinstance(value, list | tuple):
-        return [plain(item) for item in value]
+        return [as_json(item) for item in value]
     if isinstance(value, Mapping):
-        return {str(key): plain(item) for key, item in value.items()}
+        return {str(key): as_json(item) for key, item in value.items()}
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
@@ -117,7 +117,7 @@ def decoded(entry: Entry, dims: Sequence[str] | None = None) -> xr.Variable:
     return xr.Variable(dims or [f"dim_{axis}" for axis in range(values.ndim)], values, attrs)
 
 
-def listing(entries: Entries) -> str:
+def list_arrays(entries: Entries) -> str:
     arrays = [f"{name} {entry.shape}" for name, entry in entries.items() if entry.rank > 1]
     return ", ".join(arrays[:12]) + ", ..." * (len(arrays) > 12) or "no image"
 
@@ -129,7 +129,7 @@ def choose_variable(entries: Entries, request: Request, where: object) -> str | 
         found = found or [name for name in entries if leaf(name) == request.variable]
         if len(found) != 1:
             raise InputError(
-                f"{where} has no single variable '{request.variable}'; it has {listing(entries)}"
+                f"{where} has no single variable '{request.variable}'; it has {list_arrays(entries)}"
             )
         return found[0]
     rank = 2 if request.plane else 3
@@ -149,7 +149,9 @@ def choose_variable(entries: Entries, request: Request, where: object) -> str | 
             break
     if len(found) > 1:
         fix = "save the mask by itself" if request.plane else "choose one with --variable"
-        raise InputError(f"{where} holds several arrays, {listing({n: entries[n] for n in found})}; {fix}")
+        raise InputError(
+            f"{where} holds several arrays, {list_arrays({n: entries[n] for n in found})}; {fix}"
+        )
     return found[0] if found else None
 
 
@@ -232,7 +234,7 @@ def unflatten(
     candidates = [entry for name, entry in found.items() if request.variable in (None, name)]
     if not request.plane and candidates and all(len(entry.shape) < 3 for entry in candidates):
         raise InputError(
-            f"{where} holds no cube: it has {listing(entries)}; if one of those is a flattened scene, "
+            f"{where} holds no cube: it has {list_arrays(entries)}; if one of those is a flattened scene, "
             "give its rows and columns with --shape"
         )
     return found

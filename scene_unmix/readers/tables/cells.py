@@ -75,10 +75,10 @@ def _encoding(raw: bytes, stated: str | None) -> str | None:
 
 
 def _tidy(text: str) -> str:
-    return re.sub(r"\r+\n|\r", "\n", plain(text.lstrip("\ufeff").rstrip("\0\x1a")))
+    return re.sub(r"\r+\n|\r", "\n", _normalized(text.lstrip("\ufeff").rstrip("\0\x1a")))
 
 
-def plain(text: str) -> str:
+def _normalized(text: str) -> str:
     """Accents in one form, and ordinary blanks for no-break ones."""
     return text if text.isascii() else re.sub("[\xa0\u2009\u202f]", " ", unicodedata.normalize("NFC", text))
 
@@ -167,7 +167,7 @@ def to_cell(value: Any) -> str:
         return f"{text}0" if text[-4:-3] == "." and "e" not in text else text  # 1.234 might be 1234
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
-    return "" if value is None else plain(str(value)).strip()
+    return "" if value is None else _normalized(str(value)).strip()
 
 
 def to_numbers(cells: np.ndarray, decimal: str | None, flag: str = "--decimal") -> np.ndarray:

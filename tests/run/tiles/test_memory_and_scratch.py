@@ -8,7 +8,7 @@ import pytest
 
 import scene_unmix as su
 from scene_unmix.errors import InputError, ResourceError
-from scene_unmix.readers.formats.zarr_store import ZarrCube
+from scene_unmix.readers.scenes.formats.zarr_store import ZarrCube
 from scene_unmix.run import plan
 from scene_unmix.run import tasks as reading
 from scene_unmix.run.cluster import runner

@@ -13,8 +13,8 @@ import numpy as np
 from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError
 from scene_unmix.readers.envi_header import decode_text, find_header, read_header
-from scene_unmix.readers.formats.envi import open_envi
-from scene_unmix.readers.formats.geotiff import open_geotiff
+from scene_unmix.readers.scenes.formats.envi import open_envi
+from scene_unmix.readers.scenes.formats.geotiff import open_geotiff
 from scene_unmix.readers.scenes.product import Mask, Product, Request
 from scene_unmix.readers.wavelengths import to_nanometres
 

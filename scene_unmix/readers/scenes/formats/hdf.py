@@ -18,11 +18,11 @@ from scene_unmix.geo.crs import to_wkt
 from scene_unmix.geo.old_grid import wgs84_wkt
 from scene_unmix.geo.rasters import LOOKUP, lookup_coord
 from scene_unmix.readers.envi_header import Header, read_map_info
-from scene_unmix.readers.formats.arrays import variable_entry
 from scene_unmix.readers.scenes.cubes import StackedCube
+from scene_unmix.readers.scenes.formats.arrays import variable_entry
 from scene_unmix.readers.scenes.labels import describe
 from scene_unmix.readers.scenes.product import Cube, Layout, Mask, Product, Request
-from scene_unmix.readers.scenes.variables import Entries, Entry, leaf, listing, plain
+from scene_unmix.readers.scenes.variables import Entries, Entry, as_json, leaf, list_arrays
 from scene_unmix.readers.wavelengths import to_nanometres
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "DIMENSION_LABELS", "_NCProperties")
@@ -49,7 +49,7 @@ class HdfCube(Cube):
 
 def hdf_attrs(node: Any) -> dict[str, Any]:
     keys = [key for key in node.attrs if key not in _BOOKKEEPING and not key.startswith("_Netcdf4")]
-    return {key: plain(node.attrs[key]) for key in keys}
+    return {key: as_json(node.attrs[key]) for key in keys}
 
 
 def hdf_entries(file: Location, root: Any) -> dict[str, Entry]:
@@ -144,7 +144,7 @@ def open_emit(file: Location, entries: Entries, attrs: Mapping[str, Any], reques
     )
     if variable is None:
         raise InputError(
-            f"{file} is an EMIT file without reflectance: it has {listing(entries)}; "
+            f"{file} is an EMIT file without reflectance: it has {list_arrays(entries)}; "
             "name the granule's EMIT_L2A_RFL file instead"
         )
     # The file's own transform and CRS describe the lookup table's grid, not the cube's.
@@ -333,6 +333,6 @@ def open_netcdf3(file: Location, request: Request) -> Product:
             str(name): replace(variable_entry(item, False), cube=partial(cube, str(name), item.shape))
             for name, item in dataset.variables.items()
         }
-        product = describe(entries, plain(dataset.attrs), request, "netcdf", file)
+        product = describe(entries, as_json(dataset.attrs), request, "netcdf", file)
     product.files = [file]
     return product

@@ -11,7 +11,7 @@ from scene_unmix.core.paths import Location, locate
 from scene_unmix.errors import InputError
 from scene_unmix.geo.rasters import open_raster
 from scene_unmix.readers.envi_header import Header
-from scene_unmix.readers.formats.envi import apply_header, header_shape
+from scene_unmix.readers.scenes.formats.envi import apply_header, header_shape
 from scene_unmix.readers.scenes.labels import describe
 from scene_unmix.readers.scenes.product import Cube, Layout, Mask, Product, Request
 from scene_unmix.readers.scenes.variables import Entry

@@ -8,8 +8,8 @@ import numpy as np
 from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError
 from scene_unmix.readers.envi_header import read_header
-from scene_unmix.readers.formats.envi import header_shape
-from scene_unmix.readers.formats.hdf import hdf_entries, open_hdf
+from scene_unmix.readers.scenes.formats.envi import header_shape
+from scene_unmix.readers.scenes.formats.hdf import hdf_entries, open_hdf
 from scene_unmix.readers.scenes.labels import describe
 from scene_unmix.readers.scenes.product import Product, Request
 from scene_unmix.readers.scenes.variables import Entries, Entry, named, packed_entry, reversed_axes, unflatten

@@ -15,9 +15,9 @@ from scene_unmix.geo.crs import same_crs
 from scene_unmix.geo.old_grid import georeferencing
 from scene_unmix.readers.conventions import BEFORE_BAND, COLLECTION_2, COMMON, PRODUCTS, Convention
 from scene_unmix.readers.envi_header import decode_text
-from scene_unmix.readers.formats.enmap import read_xml
 from scene_unmix.readers.scenes import values
 from scene_unmix.readers.scenes.cubes import RegriddedCube, StackedCube
+from scene_unmix.readers.scenes.formats.enmap import read_xml
 from scene_unmix.readers.scenes.labels import band_order
 from scene_unmix.readers.scenes.product import Cube, Product, Request
 from scene_unmix.readers.scenes.values import layer_in

@@ -203,7 +203,7 @@ _LONG = 8  # Fewer values after a column of band numbers can look like wavelengt
 
 
 @dataclass
-class Layout:
+class Orientation:
     """A sheet turned so that its spectra run down the columns."""
 
     sheet: Sheet
@@ -215,20 +215,20 @@ class Layout:
     band_names: list[str] | None = None
 
 
-def find_layout(sheet: Sheet, spectra_in: str | None) -> Layout:
-    layout = _choose(sheet, spectra_in)
-    if layout.kind == Axis.DOUBTFUL:
-        assert layout.centres is not None
-        line = "row" if layout.sheet.turned else "column"
-        first, last = layout.centres[[0, -1]]
+def find_orientation(sheet: Sheet, spectra_in: str | None) -> Orientation:
+    way = _choose(sheet, spectra_in)
+    if way.kind == Axis.DOUBTFUL:
+        assert way.centres is not None
+        line = "row" if way.sheet.turned else "column"
+        first, last = way.centres[[0, -1]]
         raise InputError(
             f"the {line} that runs from {first:g} to {last:g} could be wavelengths or a spectrum; "
             f"title it 'wavelength', or put a {line} of band numbers titled 'band' before it"
         )
-    return layout
+    return way
 
 
-def _choose(sheet: Sheet, spectra_in: str | None) -> Layout:
+def _choose(sheet: Sheet, spectra_in: str | None) -> Orientation:
     down, across = _best_axis(sheet), _best_axis(sheet.turn())
     ways = [down, across] if spectra_in is None else [down if spectra_in == "columns" else across]
     if named := _with_named_bands(ways):
@@ -238,7 +238,7 @@ def _choose(sheet: Sheet, spectra_in: str | None) -> Layout:
     corner = sheet.text[0, 0]
     if _BANDS.fullmatch(corner) and down.kind > Axis.NONE and across.axis != 0:
         return down
-    better = max(down, across, key=lambda layout: layout.kind)
+    better = max(down, across, key=lambda way: way.kind)
     if down.kind != across.kind and better.kind > Axis.COUNTS:
         return better
     height, width = sheet.text.shape
@@ -261,8 +261,8 @@ def _choose(sheet: Sheet, spectra_in: str | None) -> Layout:
     raise orientation_error()
 
 
-def _with_named_bands(ways: list[Layout]) -> Layout | None:
-    """The layout by the titles of the bands, unless the table has wavelengths too."""
+def _with_named_bands(ways: list[Orientation]) -> Orientation | None:
+    """The orientation by the titles of the bands, unless the table has wavelengths too."""
     for way in ways[::-1]:
         if (bands := find_named_bands(way.sheet)) is None:
             continue
@@ -287,7 +287,7 @@ def _with_named_bands(ways: list[Layout]) -> Layout | None:
                 is_id = IDENTIFIER.fullmatch(title) or _titles_spectra(title) or {"x", "y"} <= titles
                 if WAVELENGTH.fullmatch(title) or not (is_id or bands.sure):
                     return None
-        return Layout(way.sheet, Axis.COUNTS, bands.rows, first, bands.centres, band_names=bands.names)
+        return Orientation(way.sheet, Axis.COUNTS, bands.rows, first, bands.centres, band_names=bands.names)
     return None
 
 
@@ -295,7 +295,7 @@ def _titles_spectra(title: str) -> bool:
     return any(pattern.fullmatch(title) for pattern in (NAME, OTHER_NAME, CLASS))
 
 
-def _best_axis(sheet: Sheet) -> Layout:
+def _best_axis(sheet: Sheet) -> Orientation:
     numeric = np.isfinite(sheet.numbers)
     best, used = None, sheet.used_columns()
     titled = [
@@ -305,12 +305,12 @@ def _best_axis(sheet: Sheet) -> Layout:
         if WAVELENGTH.fullmatch(sheet.text[row, column])
     ]
     for column in dict.fromkeys(titled + used[:3]):
-        layout = _with_axis(sheet, column, is_first=column == used[0])
-        if best and layout and column not in titled and len(layout.rows) < _LONG:
+        way = _with_axis(sheet, column, is_first=column == used[0])
+        if best and way and column not in titled and len(way.rows) < _LONG:
             break
-        if layout and layout.kind > (best.kind if best else Axis.NONE):
-            best = layout
-        if layout and layout.kind != Axis.COUNTS:
+        if way and way.kind > (best.kind if best else Axis.NONE):
+            best = way
+        if way and way.kind != Axis.COUNTS:
             break  # Either the wavelengths, or the first spectrum.
     if best is None and not sheet.turned and len(used) > 1:
         # Wavelengths may stand last without a title, but then only their size gives them away.
@@ -319,7 +319,7 @@ def _best_axis(sheet: Sheet) -> Layout:
             others = sheet.numbers[last.rows, : used[-1]]
             if not np.any(others > BRIGHTEST):
                 best = replace(last, kind=judge_unmarked(last.centres, others, True))
-    return best or Layout(sheet, Axis.NONE, _rows_of_numbers(sheet))
+    return best or Orientation(sheet, Axis.NONE, _rows_of_numbers(sheet))
 
 
 def _rows_of_numbers(sheet: Sheet) -> np.ndarray:
@@ -349,8 +349,8 @@ def _band_labels(cells: np.ndarray, numbers: np.ndarray) -> dict[int, re.Match[s
     return {row: label for row, label in labels.items() if first <= row <= last}
 
 
-def _with_axis(sheet: Sheet, column: int, is_first: bool) -> Layout | None:
-    """The layout if this column is the band axis; None if it holds no numbers."""
+def _with_axis(sheet: Sheet, column: int, is_first: bool) -> Orientation | None:
+    """The orientation if this column is the band axis; None if it holds no numbers."""
     centres, unit = sheet.numbers[:, column].copy(), ""
     labels = _band_labels(sheet.text[:, column], centres)
     for row, label in labels.items():
@@ -368,14 +368,14 @@ def _with_axis(sheet: Sheet, column: int, is_first: bool) -> Layout | None:
     calls_bands = labelled or any(map(_BANDS.fullmatch, titles))
     if counts_bands(values):
         is_axis = not titles or named or sheet.turned or any(map(COUNTER.fullmatch, titles))
-        return Layout(sheet, Axis.COUNTS if is_axis else Axis.NONE, rows, column, values, title)
+        return Orientation(sheet, Axis.COUNTS if is_axis else Axis.NONE, rows, column, values, title)
     # Below an empty corner, or beside one that says "name", there is no room for a spectrum.
     heads_names = sheet.turned and any(map(_titles_spectra, titles))
     in_corner = is_first and rows[0] > 0 and (not titles or heads_names)
     if named or ((in_corner or calls_bands) and in_range(values)):
         kind = judge_marked(values)
     elif calls_bands and np.all(values % 1 == 0) and np.all(np.diff(values) > 0):
-        return Layout(sheet, Axis.COUNTS, rows, column)  # Band numbers, with some left out.
+        return Orientation(sheet, Axis.COUNTS, rows, column)  # Band numbers, with some left out.
     else:
         kind = judge_unmarked(values, sheet.numbers[rows, column + 1 :], bool(titles))
-    return Layout(sheet, kind, rows, column, values, title)
+    return Orientation(sheet, kind, rows, column, values, title)

@@ -23,7 +23,7 @@ from scene_unmix.errors import InputError
 from scene_unmix.readers.scenes.labels import describe
 from scene_unmix.readers.scenes.product import Cube, Layout, Product, Request
 from scene_unmix.readers.scenes.reader import WindowReader
-from scene_unmix.readers.scenes.variables import Entry, plain
+from scene_unmix.readers.scenes.variables import Entry, as_json
 
 
 def _store(root: Location) -> Any:
@@ -98,7 +98,7 @@ def open_zarr(root: Location, request: Request) -> Product:
             return open_zarr(root.parent, replace(request, variable=root.name))
         members = {"array": node} if isinstance(node, zarr.Array) else _members(node, root, request.variable)
         entries = {name: _entry(root, item) for name, item in members.items() if isinstance(item, zarr.Array)}
-        attrs = {} if isinstance(node, zarr.Array) else plain(node.attrs.asdict())
+        attrs = {} if isinstance(node, zarr.Array) else as_json(node.attrs.asdict())
         product = describe(entries, attrs, request, "zarr", root)
     cube = product.cube
     product.files = [root.child(cube.path) if isinstance(cube, ZarrCube) and not root.is_file() else root]
@@ -119,7 +119,7 @@ def _is_group(folder: Location) -> bool:
 
 
 def _entry(root: Location, array: zarr.Array) -> Entry:
-    attrs = plain(array.attrs.asdict())
+    attrs = as_json(array.attrs.asdict())
     dims = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None) or ()
     if isinstance(attrs.get("_FillValue"), str) and len(attrs["_FillValue"]) == 12:  # xarray's packed double
         attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(attrs["_FillValue"]))[0]
@@ -128,7 +128,7 @@ def _entry(root: Location, array: zarr.Array) -> Entry:
     if array.dtype.kind in "iuf" and fill is not None:
         packed = array.metadata.zarr_format == 2 and dims and "scale_factor" in attrs
         if packed or not 0 <= fill <= 1:
-            attrs.setdefault("_FillValue", plain(fill))
+            attrs.setdefault("_FillValue", as_json(fill))
     return Entry(
         array.shape,
         array.dtype,

@@ -8,9 +8,9 @@ import pandas as pd
 
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
+from scene_unmix.readers.libraries.orientation import Orientation, find_orientation
 from scene_unmix.readers.libraries.spectra import Hints, Spectra, choose_classes, not_reflectance
 from scene_unmix.readers.tables.cells import MISSING
-from scene_unmix.readers.tables.orientation import Layout, find_layout
 from scene_unmix.readers.tables.sheet import (
     CLASS,
     COUNTER,
@@ -168,13 +168,13 @@ _NEAR = 2.5  # steps between bands
 def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra:
     sheet = widen(find_sheet(cells, hints.decimal))
     sheet.class_title = hints.class_column and hints.class_column.strip().casefold()
-    layout = find_layout(sheet, hints.spectra_in)
-    sheet, rows = layout.sheet, layout.rows
-    columns = [column for column in sheet.used_columns() if column != layout.axis]
-    fields = _fields(layout, columns)
+    way = find_orientation(sheet, hints.spectra_in)
+    sheet, rows = way.sheet, way.rows
+    columns = [column for column in sheet.used_columns() if column != way.axis]
+    fields = _fields(way, columns)
     heads = sheet.text[min(fields, default=0)]
     numeric = [c for c in columns if np.isfinite(sheet.numbers[rows, c]).any() and not is_total(heads[c])]
-    name_row = find_name_row(sheet, fields, numeric or columns, ids_name=layout.centres is not None)
+    name_row = find_name_row(sheet, fields, numeric or columns, ids_name=way.centres is not None)
     titles = {column: "" if name_row is None else sheet.text[name_row, column] for column in columns}
     fwhm, bad, spectra = None, np.zeros(len(rows), bool), []
     left_out, quantities = [], {}
@@ -198,7 +198,7 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
         elif GOOD_BAND.fullmatch(title):
             bad = (values == 0) | [cell.lower() == "false" for cell in sheet.text[rows, column]]
         elif WAVELENGTH.fullmatch(title):
-            _check_same_axis(values, layout.centres, title)
+            _check_same_axis(values, way.centres, title)
         elif COUNTER.fullmatch(title) and _is_counter(values, bool(title)):
             continue
         elif quantity := next(filter(NOT_REFLECTANCE.fullmatch, stated), None):
@@ -222,7 +222,7 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
     others = {fields[row]: labels[row] for row in fields if row not in units}
     result.classes = choose_classes({fields[row]: labels[row] for row in fields}, hints.class_column)
     result.classes, advice = classes_at_need(others, result.names, result.classes)
-    result.band_names, result.fields = layout.band_names, others
+    result.band_names, result.fields = way.band_names, others
     unused = [
         title
         for row, title in fields.items()
@@ -237,9 +237,9 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
         + [f"Left out as {why}: {listing(cut)}." for why, cut in omissions.items() if cut]
         + advice
     )
-    if layout.centres is not None:
-        unit = UNIT.search(layout.title)
-        result.wavelength, result.fwhm = to_nanometres(layout.centres, unit[1] if unit else None, fwhm)
+    if way.centres is not None:
+        unit = UNIT.search(way.title)
+        result.wavelength, result.fwhm = to_nanometres(way.centres, unit[1] if unit else None, fwhm)
     if any(cell.endswith("%") for cell in sheet.text[rows, spectra[0]]):
         result.scale = 1.0
     elif any(all(map(PERCENT.fullmatch, sheet.text[row, spectra])) for row in units):
@@ -248,16 +248,16 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
     return result
 
 
-def _fields(layout: Layout, columns: list[int]) -> dict[int, str]:
+def _fields(way: Orientation, columns: list[int]) -> dict[int, str]:
     """The title of each row that describes the spectra rather than holding a band."""
-    sheet, rows, axis = layout.sheet, layout.rows, layout.axis
+    sheet, rows, axis = way.sheet, way.rows, way.axis
     if not len(rows):
         raise no_table_error()
     fields = {}
     for row in np.setdiff1d(np.arange(len(sheet.text)), rows).tolist():
         title = "" if axis is None else sheet.text[row, axis]
         # A row of means or of latitudes is harmless, but not a band that lost its wavelength.
-        if np.isfinite(sheet.numbers[row, columns]).any() and _is_lost_band(layout, row, title):
+        if np.isfinite(sheet.numbers[row, columns]).any() and _is_lost_band(way, row, title):
             raise InputError(
                 f"{sheet.place(row, axis or 0)} holds '{title}' where a wavelength is expected; correct it"
             )
@@ -266,24 +266,20 @@ def _fields(layout: Layout, columns: list[int]) -> dict[int, str]:
     return fields
 
 
-def _is_lost_band(layout: Layout, row: int, title: str) -> bool:
+def _is_lost_band(way: Orientation, row: int, title: str) -> bool:
     if title.lower() in MISSING or _FAILED.fullmatch(title):
         return row > 0 or bool(title)
-    if (
-        layout.axis is not None
-        and layout.centres is None
-        and layout.sheet.is_label(layout.rows[0], layout.axis)
-    ):
+    if way.axis is not None and way.centres is None and way.sheet.is_label(way.rows[0], way.axis):
         return False  # The titles themselves have told which are bands.
-    if layout.axis is not None and statistic_of(title, layout.sheet.text[:, layout.axis]):
+    if way.axis is not None and statistic_of(title, way.sheet.text[:, way.axis]):
         return False
-    if layout.rows[0] < row < layout.rows[-1]:
+    if way.rows[0] < row < way.rows[-1]:
         return True
     # A mistyped wavelength lies next to the others, and carries on from them.
     number = re.search(r"\d[\dO]*([.,]\d+)?", title)
-    if number is None or layout.centres is None or row not in (layout.rows[0] - 1, layout.rows[-1] + 1):
+    if number is None or way.centres is None or row not in (way.rows[0] - 1, way.rows[-1] + 1):
         return False
-    ends = layout.centres[:2] if row < layout.rows[0] else layout.centres[:-3:-1]
+    ends = way.centres[:2] if row < way.rows[0] else way.centres[:-3:-1]
     value = float(number[0].replace("O", "0").replace(",", "."))
     return len(re.findall("[a-zA-Z]", title)) < 3 and bool(abs(value - ends[0]) <= _NEAR * np.ptp(ends))
 

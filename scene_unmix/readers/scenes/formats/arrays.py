@@ -13,7 +13,7 @@ from scene_unmix.readers.scenes.cubes import RawCube, spare_bytes
 from scene_unmix.readers.scenes.labels import describe
 from scene_unmix.readers.scenes.product import Cube, Layout, Product, Request
 from scene_unmix.readers.scenes.reader import array_cube, source_files
-from scene_unmix.readers.scenes.variables import Entry, packed_entry, plain, reversed_axes, unflatten
+from scene_unmix.readers.scenes.variables import Entry, as_json, packed_entry, reversed_axes, unflatten
 
 _NAME = "array"
 
@@ -24,7 +24,7 @@ def open_array(source: Any, request: Request) -> Product:
         entries = {
             str(name): variable_entry(item, name in source.coords) for name, item in source.variables.items()
         }
-        return describe(entries, plain(source.attrs), request, "memory", where)
+        return describe(entries, as_json(source.attrs), request, "memory", where)
     if isinstance(source, xr.DataArray):
         entries = {str(name): variable_entry(item, True) for name, item in source.coords.variables.items()}
         entries[_NAME] = variable_entry(source.variable, False)
@@ -49,7 +49,7 @@ def _adopt(source: Any, where: str) -> Any:
 
 
 def variable_entry(variable: xr.Variable, is_coord: bool) -> Entry:
-    attrs, encoding = plain(variable.attrs), variable.encoding
+    attrs, encoding = as_json(variable.attrs), variable.encoding
     if "grid_mapping" in encoding:
         attrs.setdefault("grid_mapping", encoding["grid_mapping"])
     if encoding.get("scale_factor", 1) < 1:  # xarray has unpacked it already.
