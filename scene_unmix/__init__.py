@@ -14,7 +14,6 @@ if TYPE_CHECKING:
     from scene_unmix.extraction.regions import library_from_regions
     from scene_unmix.readers.libraries.library import open_library
     from scene_unmix.readers.sources import open_scene
-    from scene_unmix.readers.table_scene import fraction_table
     from scene_unmix.reference.areas import areas
     from scene_unmix.reference.assessment import assess
     from scene_unmix.reference.field_sample import sample
@@ -24,7 +23,7 @@ if TYPE_CHECKING:
     from scene_unmix.view import plots as plot
     from scene_unmix.view.report import write_report as report
     from scene_unmix.writers.files import export_result as export
-    from scene_unmix.writers.tables import write_library
+    from scene_unmix.writers.tables import fraction_table, write_library
 
 sys.meta_path.insert(0, MovedModules())
 
@@ -61,7 +60,7 @@ _MODULES = {
     "assess": "reference.assessment",
     "export": "writers.files",
     "extract_endmembers": "extraction.endmembers",
-    "fraction_table": "readers.table_scene",
+    "fraction_table": "writers.tables",
     "library_from_regions": "extraction.regions",
     "open_library": "readers.libraries.library",
     "open_result": "result.source",

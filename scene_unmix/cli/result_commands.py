@@ -30,7 +30,7 @@ def deliver(
 ) -> None:
     """`formats` are for the printed columns, by the start of their titles. A file has the numbers in full."""
     from scene_unmix.core.files import refuse_inputs
-    from scene_unmix.reference.table import check_output, write_table
+    from scene_unmix.writers.tables import check_output, write_table
 
     path = None if output is None else check_output(output, (".csv",), overwrite)
     if path and reference:
@@ -169,11 +169,11 @@ def assess_command(
     """
     from scene_unmix.core.files import staged
     from scene_unmix.reference.assessment import compare, scores
-    from scene_unmix.reference.table import check_output
     from scene_unmix.result.old_cover import cover_colours
     from scene_unmix.result.source import open_result
     from scene_unmix.view.plots.cover import draw_agreement
     from scene_unmix.view.plots.style import offscreen
+    from scene_unmix.writers.tables import check_output
 
     if reference and flags["reference_source"]:
         raise click.UsageError("give the reference once, as REFERENCE or with --reference.")

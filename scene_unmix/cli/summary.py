@@ -4,10 +4,10 @@ import xarray as xr
 
 from scene_unmix.core.dates import date_labels
 from scene_unmix.core.text import printable
-from scene_unmix.readers.table_scene import has_ids
 from scene_unmix.result.cover import Cover
 from scene_unmix.result.old_cover import cover_of, date_covers
 from scene_unmix.result.old_series import as_one, is_series
+from scene_unmix.result.view import Result
 from scene_unmix.view.checks import Finding, hazy, misfit, reasons_text
 
 _LISTED, _DATED_CLASSES, _DATES = 10, 5, 24
@@ -17,9 +17,9 @@ _LONGEST_NAME, _INDENT = 48, 12
 def rows(result: xr.Dataset, findings: list[Finding]) -> list[tuple[str, str]]:
     """Label and text."""
     cover = cover_of(result)
-    said = [("Cover", _dates(result, cover) if is_series(result) else _table(cover, has_ids(result)))]
+    said = [("Cover", _dates(result, cover) if is_series(result) else _table(cover, Result(result).is_table))]
     if cover.flagged:
-        unit = "rows" if has_ids(result) else "pixels"
+        unit = "rows" if Result(result).is_table else "pixels"
         said.append(("Flagged", f"{cover.flagged:,} of {cover.with_data:,} {unit}: {reasons_text(cover)}"))
     said.append(("Fit", _fit(as_one(result) if is_series(result) else result)))
     said += [("Note", item.text) for item in findings if not item.warning and item.check != "flagged"]

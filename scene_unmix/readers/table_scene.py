@@ -3,7 +3,6 @@
 import logging
 import re
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,6 @@ from scene_unmix.readers.libraries.paths import read_path
 from scene_unmix.readers.libraries.spectra import Hints, Spectra
 from scene_unmix.readers.scenes.scene import open_scene
 from scene_unmix.readers.sensors import band_key
-from scene_unmix.readers.tables.sheet import as_text
 
 log = logging.getLogger(__name__)
 
@@ -78,44 +76,3 @@ def _ids(table: Spectra) -> tuple[str, Sequence[str]]:
         ("", [str(row + 1) for row in range(len(table.values))]),
     ]
     return next((item for item in found[:-1] if len(set(item[1])) == len(item[1])), found[0])
-
-
-def has_ids(result: xr.Dataset) -> bool:
-    return "id" in result.coords and result["id"].dims == ("y",) and result.sizes["x"] == 1
-
-
-def fraction_table(result: xr.Dataset) -> pd.DataFrame:
-    """The result for a table of spectra: a row for each id, and a column for each class or spectrum.
-
-    The fractions of a row add up to 1. After them come any standard errors, `shade`, `residual_rmse`, and
-    `flags`, which names the reasons to doubt the row.
-    """
-    if not isinstance(result, xr.Dataset) or not has_ids(result):
-        raise InputError("This is not the result for a table of spectra: for a scene, use areas or export")
-    rows = result.isel(x=0).compute()
-    if "class_fraction" in rows:
-        shares = rows["class_fraction"]
-    else:
-        lit = rows["abundance"].sel(endmember=~rows["is_shade"]) if "is_shade" in rows else rows["abundance"]
-        shares = lit / lit.sum("endmember").where(lambda total: total > 0)
-    columns = list(zip(map(str, shares[shares.dims[0]].values), shares.values, strict=True))
-    if "class_fraction_error" in rows:
-        errors = rows["class_fraction_error"].values
-        columns += [(f"{name}_error", error) for (name, _), error in zip(columns, errors, strict=True)]
-    flags = rows["flags"]
-    meanings = list(zip(flags.attrs["flag_meanings"].split(), flags.attrs["flag_masks"], strict=True))
-    reasons = [" ".join(name for name, mask in meanings if code & mask) for code in flags.values.tolist()]
-    extras = {"shade": rows["shade"].values, "residual_rmse": rows["residual_rmse"].values}
-    taken = {name for name, _ in columns}  # A class may be called shade.
-    for name, values in (extras | {"flags": np.array(reasons, object)}).items():
-        columns.append((f"{name}_of_fit" if name in taken else name, values))
-    return pd.DataFrame(dict(columns), pd.Index(rows["id"].values, name="id"))
-
-
-def write_fractions(result: xr.Dataset, path: Path) -> None:
-    # An id is quoted only if it could be a formula, so that the table still joins with the user's own.
-    table = fraction_table(result).rename(columns=as_text)
-    table = table.rename(index=lambda name: name if name[:1].isalnum() else as_text(name))
-    text = table.to_csv(float_format="%.6g")
-    # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
-    path.write_text(text, "utf-8" if text.isascii() else "utf-8-sig", newline="")

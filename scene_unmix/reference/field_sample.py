@@ -10,8 +10,8 @@ from scene_unmix.errors import InputError
 from scene_unmix.geo.crs import DEGREES
 from scene_unmix.geo.old_grid import pixel_areas
 from scene_unmix.reference.observation import USABLE, CoverMaps
-from scene_unmix.reference.table import check_output, write_table
 from scene_unmix.result.source import open_result
+from scene_unmix.writers.tables import check_output, write_table
 
 _FEWEST = 2  # plots that show a stratum's spread
 

@@ -1,23 +1,19 @@
-"""Tables of plots, read and written."""
+"""A table of plots: its cells as text and as numbers, and the columns that are no class."""
 
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from scene_unmix.core.files import local_output, refuse_existing, staged
 from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
-from scene_unmix.geo.shapes import geo
 from scene_unmix.readers.libraries.paths import read_sheets
 from scene_unmix.readers.tables.cells import MISSING, read_text, split_cells, to_cell, to_numbers
-from scene_unmix.readers.tables.sheet import as_text, from_text
+from scene_unmix.readers.tables.sheet import from_text
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm")
 _UNIT = r"([\W_]+(m|deg|degrees?|dd|°|wgs ?84))?\W*"
@@ -140,32 +136,3 @@ def _table(titles: list[str], cells: np.ndarray, rows: list[int], decimal: str |
     cells = np.array(plain, object).reshape(cells.shape)
     numbers = to_numbers(cells, decimal, "--reference-decimal")
     return Table(pd.DataFrame(cells, rows, titles, object), pd.DataFrame(numbers, rows, titles, float))
-
-
-def check_output(output: Any, suffixes: tuple[str, ...], overwrite: bool) -> Path:
-    path = local_output(output)
-    if path.suffix.lower() not in suffixes or path.is_dir():
-        raise InputError(f"Cannot write {path.name}: name a file that ends in {' or '.join(suffixes)}")
-    refuse_existing([path], overwrite)
-    return path
-
-
-def write_table(
-    table: pd.DataFrame, path: Path, overwrite: bool, points: np.ndarray | None = None, crs: str | None = None
-) -> None:
-    with staged([path], overwrite) as scratch:
-        if path.suffix.lower() == ".csv":
-            text = table.map(_inert, na_action="ignore").rename(columns=_inert).to_csv(index=False)
-            # Excel takes a file for UTF-8 only if it starts with a byte-order mark.
-            (scratch / path.name).write_text(text, "utf-8" if text.isascii() else "utf-8-sig", newline="")
-            return
-        shapes = geo("shapely").to_wkb(geo("shapely").points(points))
-        columns = [table[title].to_numpy() for title in table]
-        with warnings.catch_warnings(action="ignore"):  # that there is no CRS
-            options = {"driver": "GPKG", "geometry_type": "Point", "crs": crs, "layer": "plots"}
-            geo("pyogrio.raw").write(str(scratch / path.name), shapes, columns, list(table), **options)
-
-
-def _inert(cell: Any) -> Any:
-    """A name that a spreadsheet would run is written as text."""
-    return as_text(cell) if isinstance(cell, str) and cell.lstrip().startswith(tuple("=+-@")) else cell

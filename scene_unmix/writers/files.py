@@ -15,13 +15,13 @@ from scene_unmix.errors import InputError, OutputExistsError
 from scene_unmix.geo.old_grid import georeferencing, pixel_areas
 from scene_unmix.geo.rasters import read_lookup
 from scene_unmix.readers.envi_header import find_data, find_header
-from scene_unmix.readers.table_scene import has_ids
 from scene_unmix.result.colours import Colours
 from scene_unmix.result.old_cover import flags_of, holds_cover, map_names
 from scene_unmix.result.old_editing import repaired, restated
 from scene_unmix.result.old_series import is_series
 from scene_unmix.result.reconstruction import require_abundance
 from scene_unmix.result.source import open_result
+from scene_unmix.result.view import Result
 from scene_unmix.writers.gis import write_envi, write_geotiff
 from scene_unmix.writers.maps import (
     CLEANED,
@@ -32,7 +32,7 @@ from scene_unmix.writers.maps import (
     orthorectify,
 )
 from scene_unmix.writers.netcdf import write_netcdf
-from scene_unmix.writers.tables import write_areas
+from scene_unmix.writers.tables import write_areas, write_fractions
 
 
 def dated_paths(path: Path, series: xr.Dataset) -> list[Path]:
@@ -74,7 +74,12 @@ def source_files(scene: str, library: str) -> list[str]:
 
 
 LARGE_LIBRARY = 50
-_WRITERS = {"geotiff": write_geotiff, "envi": write_envi, "netcdf": write_netcdf, "csv": write_areas}
+_WRITERS = {
+    "geotiff": write_geotiff,
+    "envi": write_envi,
+    "netcdf": write_netcdf,
+    "csv": lambda maps, path: (write_fractions if Result(maps).is_table else write_areas)(Result(maps), path),
+}
 _RASTERS = "geotiff", "envi"
 _NEEDS = {"geotiff": [("rasterio", "geo")], "netcdf": [("h5netcdf", "hdf"), ("h5py", "hdf")]}
 
@@ -129,7 +134,7 @@ def export_result(
             result = restated(result)
         if file_format == "csv":
             maps = result
-            if pixel_areas(result) is None and not has_ids(result):
+            if pixel_areas(result) is None and not Result(result).is_table:
                 notes.append("The result lies on no map grid, so areas are in pixels only.")
         else:
             maps = _chosen_maps(result, names, colours, scratch)
