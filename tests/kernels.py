@@ -5,7 +5,7 @@ import sys
 import numpy as np
 
 from scene_unmix.model.nnls import entry_gains, nnls
-from scene_unmix.model.sample import clean
+from scene_unmix.model.sample import despike
 from scene_unmix.solver.devices import get_engine
 from scene_unmix.solver.trial import trial_solve
 
@@ -17,7 +17,7 @@ def solver():
 def model():
     same = np.eye(2)
     entry_gains(same, same, np.ones(2), nnls(same, same), same)
-    clean(np.random.default_rng(0).random((50, 9), np.float32))
+    despike(np.random.default_rng(0).random((50, 9), np.float32))
 
 
 if __name__ == "__main__":

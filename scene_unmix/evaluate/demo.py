@@ -18,13 +18,6 @@ from scene_unmix.result.reconstruction import reconstruct
 from scene_unmix.view.plots.style import offscreen
 
 
-def per_pixel_nnls(cube: np.ndarray, library: np.ndarray) -> np.ndarray:
-    """Abundances (y, x, endmember) from a plain loop over the pixels."""
-    matrix = np.ascontiguousarray(library.T, float)
-    rows = [nnls(matrix, pixel, maxiter=20 * len(library))[0] for pixel in cube.reshape(-1, cube.shape[-1])]
-    return np.reshape(rows, (*cube.shape[:2], -1))
-
-
 class DemoFiles:
     """Names for the demo's files. A ledger lists those it wrote, and only those, unchanged, are replaced."""
 
@@ -55,17 +48,9 @@ class DemoFiles:
         return not path.is_symlink() and (not path.exists() or self._written.get(path.name) == _stamp(path))
 
     def record(self) -> None:
-        paths = [
-            path
-            for path in (self.result, self.scene, self.library, self.picture, self.report)
-            if path.exists()
-        ]
-        if paths:
-            self._ledger.write_text(json.dumps({path.name: _stamp(path) for path in paths}))
-
-
-def _stamp(path: Path) -> str:
-    return digest(locate(path).versions())
+        paths = self.result, self.scene, self.library, self.picture, self.report
+        if stamps := {path.name: _stamp(path) for path in paths if path.exists()}:
+            self._ledger.write_text(json.dumps(stamps))
 
 
 def pixelwise_nnls(made: SyntheticScene) -> xr.DataArray:
@@ -74,21 +59,23 @@ def pixelwise_nnls(made: SyntheticScene) -> xr.DataArray:
     return made.abundance.copy(data=np.moveaxis(maps, -1, 0))
 
 
+def per_pixel_nnls(cube: np.ndarray, library: np.ndarray) -> np.ndarray:
+    """Abundances (y, x, endmember) from a plain loop over the pixels."""
+    matrix = np.ascontiguousarray(library.T, float)
+    rows = [nnls(matrix, pixel, maxiter=20 * len(library))[0] for pixel in cube.reshape(-1, cube.shape[-1])]
+    return np.reshape(rows, (*cube.shape[:2], -1))
+
+
 def draw_comparison(made: SyntheticScene, result: xr.Dataset, rival: xr.DataArray, path: Path) -> None:
     """One band and the maps of the materials present: as NNLS has them, as the result does, and in truth."""
     figure = offscreen("Drawing")(figsize=(12, 6.2), layout="constrained")
     truth = made.abundance.compute()
     names = truth["endmember"].values[truth.any(("y", "x")).values]
     band = int(result["band"].values[result.sizes["band"] // 4])
-    cleaned = reconstruct(result).sel(band=band)
+    cleaned, found = reconstruct(result).sel(band=band), result["abundance"]
     rows = [
         (f"Per-pixel NNLS\nSRE {sre(truth, rival):.1f} dB", "observed", made.scene[..., band], rival),
-        (
-            f"scene-unmix\nSRE {sre(truth, result['abundance']):.1f} dB",
-            "reconstructed",
-            cleaned,
-            result["abundance"],
-        ),
+        (f"scene-unmix\nSRE {sre(truth, found):.1f} dB", "reconstructed", cleaned, found),
         ("Truth", "without noise", made.clean[..., band], truth),
     ]
     grid = figure.subplots(len(rows), 1 + len(names), subplot_kw={"xticks": [], "yticks": []})
@@ -102,3 +89,7 @@ def draw_comparison(made: SyntheticScene, result: xr.Dataset, rival: xr.DataArra
             axes.set_title(name, fontsize="medium")
     figure.colorbar(drawn, ax=grid, label="Abundance", shrink=0.6, pad=0.015)
     figure.savefig(path, dpi=110)
+
+
+def _stamp(path: Path) -> str:
+    return digest(locate(path).versions())

@@ -1,12 +1,14 @@
 """The paper's eight noise cases, drawn so that a value depends on its place and not on its chunk."""
 
 from dataclasses import dataclass
+from itertools import product
 
 import dask.array as da
 import numpy as np
 import xarray as xr
 from numpy.typing import ArrayLike
 
+from scene_unmix.core.windows import window_at, within
 from scene_unmix.errors import InputError
 
 CELL = 32  # each CELL x CELL square of the scene has a random stream of its own
@@ -87,22 +89,14 @@ def _degrade(
     clean: np.ndarray, stripe: np.ndarray, sigma: np.ndarray, rate: float, seed: int, block_info: dict
 ) -> np.ndarray:
     rows, columns, _ = block_info[0]["array-location"]
-    noisy = clean + stripe
-    for i, block_rows, cell_rows in _cells(*rows):
-        for j, block_columns, cell_columns in _cells(*columns):
-            rng = np.random.Generator(np.random.SFC64([seed, 3, i, j]))
-            shape, part = (CELL, CELL, len(sigma)), noisy[block_rows, block_columns]
-            part += sigma * rng.standard_normal(shape, np.float32)[cell_rows, cell_columns]
-            if rate:
-                draw = rng.random(shape, np.float32)[cell_rows, cell_columns]
-                hit = (draw < rate) & ~np.isnan(part)
-                part[hit] = draw[hit] < rate / 2
+    block, noisy = (slice(*rows), slice(*columns)), clean + stripe
+    for i, j in product(*(range(start // CELL, -(-stop // CELL)) for start, stop in (rows, columns))):
+        cell, shape = window_at((i * CELL, j * CELL), (CELL, CELL)), (CELL, CELL, len(sigma))
+        rng = np.random.Generator(np.random.SFC64([seed, 3, i, j]))
+        part, drawn = noisy[within(cell, block)], within(block, cell)
+        part += sigma * rng.standard_normal(shape, np.float32)[drawn]
+        if rate:
+            draw = rng.random(shape, np.float32)[drawn]
+            hit = (draw < rate) & ~np.isnan(part)
+            part[hit] = draw[hit] < rate / 2
     return noisy
-
-
-def _cells(start: int, stop: int) -> list[tuple[int, slice, slice]]:
-    """Each cell that a block touches along one axis: its index, and the overlap as each of them sees it."""
-    spans = [
-        (i, max(start, i * CELL), min(stop, (i + 1) * CELL)) for i in range(start // CELL, -(-stop // CELL))
-    ]
-    return [(i, slice(a - start, b - start), slice(a - i * CELL, b - i * CELL)) for i, a, b in spans]

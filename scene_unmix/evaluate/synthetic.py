@@ -16,26 +16,30 @@ from scene_unmix.evaluate.noise import NoisyScene, add_noise
 
 __all__ = ["SyntheticScene", "add_noise", "make_library", "make_scene"]
 
-WAVES = 32
-PACKING = {"dtype": "int16", "scale_factor": np.float32(1e-4), "_FillValue": -32768}
+_WAVES = 32
+_PACKING = {"dtype": "int16", "scale_factor": np.float32(1e-4), "_FillValue": -32768}
 
-SPAN_NM = (400.0, 2500.0)
-KNOTS_NM = (400, 550, 670, 780, 1100, 1650, 2200, 2500)
+_SPAN_NM = (400.0, 2500.0)
+_KNOTS_NM = (400, 550, 670, 780, 1100, 1650, 2200, 2500)
 
 
 @dataclass(frozen=True)
-class Family:
-    continuum: tuple[float, ...]  # reflectance at KNOTS_NM
+class _Family:
+    """A class of made-up spectra: a continuum with absorption features."""
+
+    continuum: tuple[float, ...]  # reflectance at _KNOTS_NM
     features: tuple[tuple[float, float, float], ...] = ()  # centre in nm, width in nm, optical depth
 
 
-FAMILIES = {
-    "vegetation": Family((0.04, 0.13, 0.05, 0.62, 0.62, 0.38, 0.2, 0.07), ((1450, 60, 0.9), (1930, 70, 1.5))),
-    "soil": Family((0.07, 0.17, 0.28, 0.35, 0.48, 0.62, 0.6, 0.5), ((1410, 35, 0.2), (2200, 35, 0.2))),
-    "mineral": Family((0.5, 0.66, 0.72, 0.74, 0.55, 0.72, 0.5, 0.3), ((1000, 130, 0.6), (2330, 45, 0.6))),
-    "paint": Family((0.5, 0.45, 0.12, 0.14, 0.3, 0.2, 0.45, 0.4), ((1720, 40, 0.4),)),
-    "snow": Family((0.85, 0.85, 0.82, 0.76, 0.55, 0.16, 0.12, 0.04), ((1500, 70, 1.2), (2000, 70, 1.5))),
-    "plastic": Family((0.1, 0.12, 0.6, 0.66, 0.68, 0.5, 0.25, 0.2), ((1200, 45, 0.6), (1720, 50, 0.9))),
+_FAMILIES = {
+    "vegetation": _Family(
+        (0.04, 0.13, 0.05, 0.62, 0.62, 0.38, 0.2, 0.07), ((1450, 60, 0.9), (1930, 70, 1.5))
+    ),
+    "soil": _Family((0.07, 0.17, 0.28, 0.35, 0.48, 0.62, 0.6, 0.5), ((1410, 35, 0.2), (2200, 35, 0.2))),
+    "mineral": _Family((0.5, 0.66, 0.72, 0.74, 0.55, 0.72, 0.5, 0.3), ((1000, 130, 0.6), (2330, 45, 0.6))),
+    "paint": _Family((0.5, 0.45, 0.12, 0.14, 0.3, 0.2, 0.45, 0.4), ((1720, 40, 0.4),)),
+    "snow": _Family((0.85, 0.85, 0.82, 0.76, 0.55, 0.16, 0.12, 0.04), ((1500, 70, 1.2), (2000, 70, 1.5))),
+    "plastic": _Family((0.1, 0.12, 0.6, 0.66, 0.68, 0.5, 0.25, 0.2), ((1200, 45, 0.6), (1720, 50, 0.9))),
 }
 
 
@@ -54,7 +58,7 @@ class SyntheticScene(NoisyScene):
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
             dataset = self.scene.to_dataset(name="reflectance")
-            dataset.to_zarr(Path(path), encoding={"reflectance": PACKING if packed else {}})
+            dataset.to_zarr(Path(path), encoding={"reflectance": _PACKING if packed else {}})
 
 
 def make_scene(
@@ -108,15 +112,15 @@ def make_scene(
 
 
 def make_library(size: int = 10, bands: int = 100, seed: int = 0) -> xr.DataArray:
-    """A library (endmember, band) of named spectra that takes its classes in turn.
+    """A library (endmember, band) that looks like reflectance, and takes its classes in turn.
 
     Spectrum i depends only on i and the seed, so a larger library starts with the smaller one.
     """
-    wavelength = np.linspace(*SPAN_NM, bands)
-    classes = [list(FAMILIES)[i % len(FAMILIES)] for i in range(size)]
-    names = [f"{name} {i // len(FAMILIES) + 1}" for i, name in enumerate(classes)]
+    wavelength = np.linspace(*_SPAN_NM, bands)
+    classes = [list(_FAMILIES)[i % len(_FAMILIES)] for i in range(size)]
+    names = [f"{name} {i // len(_FAMILIES) + 1}" for i, name in enumerate(classes)]
     spectra = [
-        _spectrum(FAMILIES[name], wavelength, np.random.default_rng([seed, 0, i]))
+        _spectrum(_FAMILIES[name], wavelength, np.random.default_rng([seed, 0, i]))
         for i, name in enumerate(classes)
     ]
     return xr.DataArray(
@@ -169,8 +173,8 @@ def _smooth_maps(
 ) -> da.Array:
     rng = np.random.default_rng([seed, 1])
     # These frequencies give the correlation of white noise blurred by a Gaussian of width `smoothness`.
-    frequency = rng.normal(0, 1 / (smoothness * np.sqrt(2)), (WAVES, 2, materials, 1, 1))
-    phase = rng.uniform(0, 2 * np.pi, (WAVES, materials, 1, 1))
+    frequency = rng.normal(0, 1 / (smoothness * np.sqrt(2)), (_WAVES, 2, materials, 1, 1))
+    phase = rng.uniform(0, 2 * np.pi, (_WAVES, materials, 1, 1))
     y, x = (da.arange(size, chunks=side) for size, side in zip(shape, sides, strict=True))
     return da.blockwise(
         _softmax_of_waves,
@@ -192,7 +196,7 @@ def _softmax_of_waves(
     for (down, across), shift in zip(frequency, phase, strict=True):
         a, b = down * y[:, None] + shift, across * x
         field += np.cos(a) * np.cos(b) - np.sin(a) * np.sin(b)
-    weights = np.exp(contrast * np.sqrt(2 / WAVES) * (field - field.max(0)))
+    weights = np.exp(contrast * np.sqrt(2 / _WAVES) * (field - field.max(0)))
     return (weights / sum(weights)).astype(np.float32)
 
 
@@ -205,9 +209,9 @@ def _mix(maps: np.ndarray, spectra: np.ndarray) -> np.ndarray:
     return cube
 
 
-def _spectrum(family: Family, wavelength: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    knots = np.array(family.continuum) * rng.lognormal(0, 0.15, len(KNOTS_NM))
-    continuum = PchipInterpolator(KNOTS_NM, knots / max(1, knots.max() / 0.95))(wavelength)
+def _spectrum(family: _Family, wavelength: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    knots = np.array(family.continuum) * rng.lognormal(0, 0.15, len(_KNOTS_NM))
+    continuum = PchipInterpolator(_KNOTS_NM, knots / max(1, knots.max() / 0.95))(wavelength)
     shared = np.array(family.features) * rng.lognormal(0, (0.005, 0.2, 0.3), (len(family.features), 3))
     own = rng.uniform((450, 25, 0.1), (2450, 120, 0.5), (4, 3))
     centre, width, depth = np.vstack([shared, own]).T

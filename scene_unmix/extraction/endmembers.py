@@ -1,13 +1,14 @@
 """A library taken from the scene itself, for users who have none: the corners of a clean sample.
 
-All three are found as departures from the few spectral directions that the pixels share. Unlike the
-quick fit of `cleaning`, which has a fixed rank, this one must keep rare materials and add no direction.
+Spikes, stripes and lone pixels are found as departures from the few spectral directions that the pixels
+share. Unlike the model's `despike`, this cleaning must keep rare materials and add no direction.
 """
 
 import logging
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from itertools import product
 from numbers import Integral
 from typing import Any
@@ -17,23 +18,33 @@ import xarray as xr
 from scipy.ndimage import median_filter
 from scipy.optimize import nnls
 
+from scene_unmix.core.notes import Level, Note
 from scene_unmix.core.windows import Window
-from scene_unmix.errors import InputError
-from scene_unmix.model.sample import MAD_TO_SIGMA, SAMPLE_PIXELS, sample_scene, thinned
+from scene_unmix.errors import InputError, NoDataError
+from scene_unmix.model.sample import MAD_TO_SIGMA, SAMPLE_PIXELS, bridged, sample_scene, thinned
 from scene_unmix.readers.scenes.reader import WindowReader, window_reader
 from scene_unmix.readers.scenes.scene import open_scene
 
 log = logging.getLogger(__name__)
 
-MOST_DIRECTIONS = 20
-FEWEST_BANDS = 12  # with fewer, a spike cannot be told from a material
-SHORTEST_STRIPE = 12
-PASSES = 6
-PRECISION = 1e-3  # what is smaller than this share of the signal counts as noise, even in a noise-free scene
+_MOST_DIRECTIONS = 20
+_FEWEST_BANDS = 12  # with fewer, a spike cannot be told from a material
+_SHORTEST_STRIPE = 12
+_PASSES = 6
+_PRECISION = 1e-3  # what is smaller than this share of the signal counts as noise, even in a noise-free scene
+
+# The corners
+_MOST_ESTIMATED = 12
+_UNEXPLAINED = 0.025  # the share of the signal that may lie outside the span of the endmembers
+_MISSED = 0.04  # and the share that their non-negative mixtures may miss
+_RESTARTS = 4
+_WIDEST_CORNER = 0.3  # in abundance
+
+_PARTS = 4  # a material is only found if it is sampled, so take several samples' worth
 
 
 @dataclass(frozen=True)
-class Directions:
+class _Directions:
     """The principal directions of some spectra, strongest first."""
 
     energy: np.ndarray  # the mean square along each
@@ -41,28 +52,127 @@ class Directions:
     above_noise: int  # how many stand clear of the noise
 
 
-def directions(pixels: np.ndarray) -> Directions:
+@dataclass(frozen=True)
+class _Candidate:
+    corners: np.ndarray  # (endmember, direction), the most abundant first
+    misses: np.ndarray  # how far non-negative mixtures of them stay from each probe
+    cost: float
+
+
+def extract_endmembers(scene: Any, n: int | None = None, seed: int = 0) -> xr.DataArray:
+    """The `n` purest spectra of a scene (opened, or a path or array), as a library in the scene's units.
+
+    Without `n`, their number is estimated. Bands that are bad or hold no data are NaN.
+    """
+    if n is not None and (not isinstance(n, Integral) or isinstance(n, bool) or n < 1):
+        raise InputError(f"the number of endmembers must be a whole number above 0, not {n!r}")
+    if not isinstance(seed, Integral) or seed < 0:
+        raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
+    scene = open_scene(scene)
+    windows = _sample(window_reader(scene))
+    usable = usable_bands(windows, scene)
+    windows = windows[..., usable]
+    level = _blank_faults(windows)
+    pixels, scale = _clean_pixels(np.divide(windows, level, out=windows))
+    if n and n > min(pixels.shape):
+        raise InputError(
+            f"{n} endmembers cannot be told apart with {pixels.shape[1]} usable bands and {len(pixels)} "
+            f"sampled pixels: ask for at most {min(pixels.shape)}"
+        )
+    if n and n > (distinct := _directions(pixels).above_noise) and pixels.shape[1] > 2 * n:
+        text = f"Only {distinct} spectra stand out from the noise, so some of the {n} will be alike"
+        Note("alike_endmembers", text, Level.GUESS).announce()
+    corners = _find_corners(pixels, n, np.random.default_rng(seed))
+    if n is None:
+        n = len(corners)
+        log.info("Extracted %d endmembers: further ones would explain little more of the scene", n)
+    spectra = np.full((n, len(usable)), np.nan, np.float32)
+    spectra[:, usable] = corners * scale * level
+    return as_library(spectra, [f"endmember {number + 1}" for number in range(n)], scene)
+
+
+def as_library(spectra: np.ndarray, names: Sequence[str], scene: xr.DataArray) -> xr.DataArray:
+    """Spectra of a scene, with its bands and in its units."""
+    labels = ("wavelength", "fwhm", "band_name")
+    coords = {name: scene[name].variable for name in labels if name in scene.coords}
+    coords["endmember"] = xr.Variable("endmember", np.array(names, object))
+    attrs = {"source": f"extracted from {scene.attrs.get('source', 'memory')}", "format": "extracted"}
+    attrs["scale_known"] = scene.attrs.get("scale_known", 0)
+    return xr.DataArray(spectra, coords, ("endmember", "band"), attrs=attrs)
+
+
+def usable_bands(windows: np.ndarray, scene: xr.DataArray) -> np.ndarray:
+    """The bands that are not marked bad, have data in most pixels and are not stuck at one value."""
+    values = windows.reshape(-1, windows.shape[-1])
+    count = np.isfinite(values).sum(0)
+    usable = count > count.max() / 2
+    if "good_band" in scene.coords:
+        usable &= scene["good_band"].values.astype(bool)
+    varying = usable & (np.fmax.reduce(values) > np.fmin.reduce(values))
+    if not usable.any():
+        raise InputError("every band of the scene is marked bad or has no data: check the file")
+    return varying if varying.sum() > usable.sum() / 4 else usable
+
+
+def _sample(reader: WindowReader) -> np.ndarray:
+    """A sample of each of a few equal parts of the scene, as (window, y, x, band)."""
+    rows, columns, bands = reader.shape
+    parts = 1 if rows * columns <= SAMPLE_PIXELS else _PARTS
+    down = int(np.clip(2 ** round(math.log2(parts * rows / columns) / 2), 1, parts))
+    height, width = -(-rows // down), -(-columns // (parts // down))
+    tops = np.linspace(0, rows - height, down, dtype=int).tolist()
+    lefts = np.linspace(0, columns - width, parts // down, dtype=int).tolist()
+    found, empty = [], []
+    for corner in product(tops, lefts):
+        read = partial(_read_part, reader, corner)
+        try:
+            found.append(sample_scene((height, width, bands), read, scatter=False).windows)
+        except NoDataError as error:
+            empty.append(error)
+    if not found:
+        raise empty[0]
+    return np.concatenate(found)
+
+
+def _read_part(reader: WindowReader, corner: Sequence[int], windows: Sequence[Window]) -> list[np.ndarray]:
+    """`windows` are counted from `corner`."""
+    moved = ([slice(s.start + at, s.stop + at) for s, at in zip(w, corner, strict=True)] for w in windows)
+    return [np.array(reader.read(*window)) for window in moved]
+
+
+def _blank_faults(windows: np.ndarray) -> float:
+    """Blank dead and saturated pixels, with one value in nearly all bands; return the usual brightness."""
+    known = np.isfinite(windows).sum(-1)
+    middle = np.take_along_axis(np.sort(windows, -1), known[..., None] // 2, -1)
+    faulty = ((windows == middle).sum(-1) > 0.9 * known) | (2 * known <= windows.shape[-1])
+    if faulty.all():
+        raise InputError("no pixel of the scene has a spectrum that varies over its bands: check the file")
+    windows[faulty] = np.nan
+    return float(np.median(np.nanmean(np.abs(windows[~faulty]), -1)))
+
+
+def _directions(pixels: np.ndarray) -> _Directions:
     energy, axes = np.linalg.eigh(_second_moment(pixels))
     energy, axes = np.maximum(energy[::-1], 0), axes[:, ::-1]
     small, large = sorted(pixels.shape)
     # The largest eigenvalue of pure noise (Marchenko and Pastur), doubled for safety.
     edge = 2 * np.median(energy[:small]) * (1 + np.sqrt(small / large)) ** 2
-    count = int((energy > max(edge, PRECISION**2 * energy.sum())).sum())
-    return Directions(energy, axes.astype(np.float32), count)
+    count = int((energy > max(edge, _PRECISION**2 * energy.sum())).sum())
+    return _Directions(energy, axes.astype(np.float32), count)
 
 
-def clean_pixels(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _clean_pixels(windows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pixels of (window, y, x, band) that have data, cleaned and divided by a scale for each band.
 
     The scale comes second. It is NaN for a band that holds little but noise.
     """
     present = np.isfinite(windows).mean(-1) > 0.5
     pixels = windows[present]
-    if pixels.shape[1] < FEWEST_BANDS or len(pixels) < 3 * MOST_DIRECTIONS:
-        pixels, scale = _filled(pixels), np.ones(pixels.shape[1], np.float32)
-        if pixels.shape[1] >= FEWEST_BANDS:
+    if pixels.shape[1] < _FEWEST_BANDS or len(pixels) < 3 * _MOST_DIRECTIONS:
+        pixels, scale = bridged(pixels), np.ones(pixels.shape[1], np.float32)
+        if pixels.shape[1] >= _FEWEST_BANDS:
             level = _level(pixels)
-            wild = _is_useless(_band_noise(pixels, PRECISION * level), level)
+            wild = _is_useless(_band_noise(pixels, _PRECISION * level), level)
             pixels[:, wild], scale[wild] = 0, np.nan
         return pixels[~_loners(pixels)], scale
     pixels, scale = _without_impulses(pixels)
@@ -84,32 +194,23 @@ def _some(pixels: np.ndarray) -> np.ndarray:
     return thinned(pixels, 4000)
 
 
-def _filled(pixels: np.ndarray) -> np.ndarray:
-    """Bridge each spectrum's gaps from the bands on either side."""
-    filled, bands = pixels.copy(), np.arange(pixels.shape[1])
-    for row in np.flatnonzero(np.isnan(pixels).any(1)):
-        known = ~np.isnan(pixels[row])
-        filled[row] = np.interp(bands, bands[known], pixels[row, known])
-    return filled
-
-
 def _without_impulses(pixels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Replace spikes and gaps by a low-rank fit, which improves as they go."""
-    clean = _filled(pixels)
+    clean = bridged(pixels)
     level = _level(clean)
     low, high = np.percentile(_some(clean), (10, 90), axis=0).astype(np.float32)
     np.clip(clean, low - (high - low) - level, high + (high - low) + level, out=clean)
-    for _ in range(PASSES):
-        noise = _band_noise(clean, PRECISION * level)
+    for _ in range(_PASSES):
+        noise = _band_noise(clean, _PRECISION * level)
         # Noisy bands count less, but quiet ones no more: they may only be copies of their neighbours.
         scale = np.maximum(noise / np.median(noise), 1)
         weighted = clean / scale
-        shared = directions(weighted)
-        axes = shared.axes[:, : min(max(shared.above_noise, 1), MOST_DIRECTIONS, pixels.shape[1] // 3)]
+        shared = _directions(weighted)
+        axes = shared.axes[:, : min(max(shared.above_noise, 1), _MOST_DIRECTIONS, pixels.shape[1] // 3)]
         fit = weighted @ axes @ (axes.T * scale)
         misfit = np.abs(np.subtract(pixels, fit, out=weighted), out=weighted)
         misfit[np.isnan(misfit)] = np.inf
-        misfit /= np.clip(MAD_TO_SIGMA * np.median(_some(misfit), axis=0), PRECISION * level, 1e6 * level)
+        misfit /= np.clip(MAD_TO_SIGMA * np.median(_some(misfit), axis=0), _PRECISION * level, 1e6 * level)
         # A rare material misses the fit in most of its bands, and must not be bent towards the common ones.
         usual = MAD_TO_SIGMA * np.median(misfit[:, :: -(-pixels.shape[1] // 40)], axis=1, keepdims=True)
         np.copyto(fit, pixels, where=misfit < 3.5 * np.maximum(usual, 1))
@@ -140,26 +241,25 @@ def _band_noise(pixels: np.ndarray, floor: float) -> np.ndarray:
 def _remove_stripes(cube: np.ndarray, present: np.ndarray) -> None:
     """Subtract, in place, the offsets of single columns and single rows. `cube` is 0 where not `present`."""
     views = [(cube, present), (cube.swapaxes(1, 2), present.swapaxes(1, 2))]
-    views = [(values, known) for values, known in views if known.sum(1).max() >= SHORTEST_STRIPE]
+    views = [(values, known) for values, known in views if known.sum(1).max() >= _SHORTEST_STRIPE]
     if not views or min(present.shape[1:]) < 5:
         return
     # With the mean of each line taken away, no stripe is left to pass for a material.
     centred = cube.copy()
     for axis in (1, 2):
         centred -= _line_means(centred, present, axis) * present[..., None]
-    shared = directions(centred[present])
+    shared = _directions(centred[present])
     del centred
-    common = shared.axes[:, : min(shared.above_noise, MOST_DIRECTIONS, cube.shape[-1] // 3)]
+    common = shared.axes[:, : min(shared.above_noise, _MOST_DIRECTIONS, cube.shape[-1] // 3)]
     axes = np.linalg.qr(np.column_stack([common, cube.sum((0, 1, 2))]))[0]
     for values, known in views:
-        long = known.sum(1) >= SHORTEST_STRIPE
+        long = known.sum(1) >= _SHORTEST_STRIPE
         if not long.any():
             continue
         means = _line_means(values, known, 1)[:, 0]
         offsets = _jumps(values @ axes, known) @ axes.T
-        faulty = long & (
-            np.linalg.norm(offsets, axis=-1) > 0.15 * np.median(np.linalg.norm(means[long], axis=-1))
-        )
+        usual = np.median(np.linalg.norm(means[long], axis=-1))
+        faulty = long & (np.linalg.norm(offsets, axis=-1) > 0.15 * usual)
         offsets[long] += _unshared((means - means @ axes @ axes.T)[long])
         values -= (offsets * long[..., None])[:, None] * known[..., None]
         if faulty.sum() < 0.2 * long.sum():  # so large a stripe may be a wrong gain, which no offset mends
@@ -192,8 +292,8 @@ def _loners(pixels: np.ndarray) -> np.ndarray:
     """Which pixels lie far from all but at most one other: glints and faults, not materials."""
     if len(pixels) < 200:
         return np.zeros(len(pixels), bool)
-    shared = directions(pixels)
-    rank = int(np.clip(shared.above_noise, 1, MOST_DIRECTIONS))
+    shared = _directions(pixels)
+    rank = int(np.clip(shared.above_noise, 1, _MOST_DIRECTIONS))
     scores = (pixels @ shared.axes[:, :rank]).astype(float)
     scores -= np.median(scores, axis=0)
     suspects = np.argsort(-(scores**2 / np.maximum(scores.var(0), 1e-30)).sum(1))[:100]
@@ -203,31 +303,17 @@ def _loners(pixels: np.ndarray) -> np.ndarray:
     return np.isin(np.arange(len(pixels)), suspects[lone])
 
 
-MOST_ESTIMATED = 12
-UNEXPLAINED = 0.025  # the share of the signal that may lie outside the span of the endmembers
-MISSED = 0.04  # and the share that their non-negative mixtures may miss
-RESTARTS = 4
-WIDEST_CORNER = 0.3  # in abundance
-
-
-@dataclass(frozen=True)
-class _Candidate:
-    corners: np.ndarray  # (endmember, direction), the most abundant first
-    misses: np.ndarray  # how far non-negative mixtures of them stay from each probe
-    cost: float
-
-
-def find_corners(pixels: np.ndarray, count: int | None, rng: np.random.Generator) -> np.ndarray:
+def _find_corners(pixels: np.ndarray, count: int | None, rng: np.random.Generator) -> np.ndarray:
     """`count` spectra (endmember, band), or as many as the pixels call for, the most abundant first."""
-    shared = directions(pixels)
+    shared = _directions(pixels)
     fewest, certain = _dimension(shared)
-    most = count or (fewest if certain else min(MOST_ESTIMATED, *pixels.shape))
-    axes = shared.axes[:, : max(most + 1, min(shared.above_noise, MOST_DIRECTIONS))]
+    most = count or (fewest if certain else min(_MOST_ESTIMATED, *pixels.shape))
+    axes = shared.axes[:, : max(most + 1, min(shared.above_noise, _MOST_DIRECTIONS))]
     scores = (pixels @ axes).astype(float)
     probes = scores[rng.permutation(len(scores))[:1000]]
     best = _best(_simplices(scores, min(fewest, most), rng), probes)
     while len(best.corners) < most:
-        if not count and np.linalg.norm(best.misses) < MISSED * np.linalg.norm(probes):
+        if not count and np.linalg.norm(best.misses) < _MISSED * np.linalg.norm(probes):
             break
         # A larger simplex can trade a main material for two oddities, so it competes with plain growth.
         grown = np.vstack([best.corners, _worst_fitted(probes, best.misses)])
@@ -238,16 +324,16 @@ def find_corners(pixels: np.ndarray, count: int | None, rng: np.random.Generator
     return best.corners @ axes.T
 
 
-def _dimension(shared: Directions) -> tuple[int, bool]:
+def _dimension(shared: _Directions) -> tuple[int, bool]:
     """How many directions matter, and whether they end sharply at the noise, as real scenes seldom do."""
     energy, rank = shared.energy, max(shared.above_noise, 1)
     # With few bands, too few directions are left over to show the level of the noise.
-    if rank <= min(MOST_ESTIMATED, len(energy) // 2 - 2) and energy[rank - 1] > 3 * energy[rank]:
+    if rank <= min(_MOST_ESTIMATED, len(energy) // 2 - 2) and energy[rank - 1] > 3 * energy[rank]:
         return rank, True
     # Each material varies, which adds a long tail of weak directions.
-    signal = energy[: rank if len(energy) >= 2 * MOST_ESTIMATED else None]
+    signal = energy[: rank if len(energy) >= 2 * _MOST_ESTIMATED else None]
     left = signal.sum() - np.cumsum(signal)
-    needed = min(int(np.argmax(left <= UNEXPLAINED**2 * signal.sum())) + 1, MOST_ESTIMATED)
+    needed = min(int(np.argmax(left <= _UNEXPLAINED**2 * signal.sum())) + 1, _MOST_ESTIMATED)
     return needed, needed >= rank
 
 
@@ -256,7 +342,7 @@ def _simplices(scores: np.ndarray, count: int, rng: np.random.Generator) -> list
         return [scores.mean(0, keepdims=True)]
     found = []
     for points, blur in _views(scores, count):
-        simplex, _ = max((_largest_simplex(points, rng) for _ in range(RESTARTS)), key=lambda pair: pair[1])
+        simplex, _ = max((_largest_simplex(points, rng) for _ in range(_RESTARTS)), key=lambda pair: pair[1])
         found.append(np.array([scores[members].mean(0) for members in _purest(points, simplex, blur)]))
     return found
 
@@ -267,7 +353,7 @@ def _views(scores: np.ndarray, count: int) -> list[tuple[np.ndarray, np.ndarray]
     The first view suits abundances that sum to one, and finds dark materials. The second suits uneven light.
     """
     centred = scores - scores.mean(0)
-    spread = directions(centred)
+    spread = _directions(centred)
     flat = np.column_stack([centred @ spread.axes[:, : count - 1], np.ones(len(scores))])
     flat_blur = np.append(np.full(count - 1, np.sqrt(spread.energy[count - 1])), 0)
     beyond = scores[:, count].std() if scores.shape[1] > count else 0
@@ -297,7 +383,7 @@ def _purest(points: np.ndarray, simplex: np.ndarray, blur: np.ndarray) -> list[n
     for _ in range(3):
         unmixing = np.linalg.pinv(corners)
         purity = points @ unmixing
-        slack = np.minimum(3 * np.linalg.norm(blur[:, None] * unmixing, axis=0), WIDEST_CORNER)
+        slack = np.minimum(3 * np.linalg.norm(blur[:, None] * unmixing, axis=0), _WIDEST_CORNER)
         members = list((purity >= purity.max(0) - slack).T)
         corners = np.array([points[member].mean(0) for member in members])
     return members
@@ -319,108 +405,3 @@ def _best(simplices: list[np.ndarray], probes: np.ndarray) -> _Candidate:
         cost = np.mean(misses**2 / (brightness + 0.1 * brightness.mean()))  # dark materials count too
         candidates.append(_Candidate(corners[np.argsort(-shares.sum(0), kind="stable")], misses, cost))
     return min(candidates, key=lambda candidate: candidate.cost)
-
-
-PARTS = 4  # a material is only found if it is sampled, so take several samples' worth
-
-
-def extract_endmembers(scene: Any, n: int | None = None, seed: int = 0) -> xr.DataArray:
-    """The `n` purest spectra of a scene (opened, or a path or array), as a library in the scene's units.
-
-    Without `n`, their number is estimated. Bands that are bad or hold no data are NaN.
-    """
-    if n is not None and (not isinstance(n, Integral) or isinstance(n, bool) or n < 1):
-        raise InputError(f"the number of endmembers must be a whole number above 0, not {n!r}")
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
-    scene = open_scene(scene)
-    windows = _sample(window_reader(scene))
-    usable = usable_bands(windows, scene)
-    windows = windows[..., usable]
-    level = _blank_faults(windows)
-    pixels, scale = clean_pixels(np.divide(windows, level, out=windows))
-    if n and n > min(pixels.shape):
-        raise InputError(
-            f"{n} endmembers cannot be told apart with {pixels.shape[1]} usable bands and {len(pixels)} "
-            f"sampled pixels: ask for at most {min(pixels.shape)}"
-        )
-    if n and n > (distinct := directions(pixels).above_noise) and pixels.shape[1] > 2 * n:
-        log.warning("Only %d spectra stand out from the noise, so some of the %d will be alike", distinct, n)
-    corners = find_corners(pixels, n, np.random.default_rng(seed))
-    if n is None:
-        n = len(corners)
-        log.info("Extracted %d endmembers: further ones would explain little more of the scene", n)
-    spectra = np.full((n, len(usable)), np.nan, np.float32)
-    spectra[:, usable] = corners * scale * level
-    return as_library(spectra, [f"endmember {number + 1}" for number in range(n)], scene)
-
-
-def as_library(spectra: np.ndarray, names: Sequence[str], scene: xr.DataArray) -> xr.DataArray:
-    """Spectra of a scene, with its bands and in its units."""
-    labels = ("wavelength", "fwhm", "band_name")
-    coords = {name: scene[name].variable for name in labels if name in scene.coords}
-    coords["endmember"] = xr.Variable("endmember", np.array(names, object))
-    attrs = {"source": f"extracted from {scene.attrs.get('source', 'memory')}", "format": "extracted"}
-    attrs["scale_known"] = scene.attrs.get("scale_known", 0)
-    return xr.DataArray(spectra, coords, ("endmember", "band"), attrs=attrs)
-
-
-def _sample(reader: WindowReader) -> np.ndarray:
-    """A sample of each of a few equal parts of the scene, as (window, y, x, band)."""
-    rows, columns, bands = reader.shape
-    parts = 1 if rows * columns <= SAMPLE_PIXELS else PARTS
-    down = int(np.clip(2 ** round(math.log2(parts * rows / columns) / 2), 1, parts))
-    height, width = -(-rows // down), -(-columns // (parts // down))
-    tops = np.linspace(0, rows - height, down, dtype=int).tolist()
-    lefts = np.linspace(0, columns - width, parts // down, dtype=int).tolist()
-    samples = [_sample_part(reader, corner, (height, width, bands)) for corner in product(tops, lefts)]
-    found = [sample for sample in samples if isinstance(sample, np.ndarray)]
-    if not found:
-        raise next(sample for sample in samples if isinstance(sample, InputError))
-    return np.concatenate(found)
-
-
-def _sample_part(
-    reader: WindowReader, corner: Sequence[int], shape: Sequence[int]
-) -> np.ndarray | InputError:
-    """A part without data is not an error unless all are so, but a failed read is."""
-    reading = False
-
-    def read(windows: Sequence[Window]) -> list[np.ndarray]:
-        nonlocal reading
-        reading = True
-        moved = ([slice(s.start + at, s.stop + at) for s, at in zip(w, corner, strict=True)] for w in windows)
-        blocks = [np.array(reader.read(*window)) for window in moved]
-        reading = False
-        return blocks
-
-    try:
-        return sample_scene(shape, read, scatter=False).windows
-    except InputError as error:
-        if reading:
-            raise
-        return error
-
-
-def usable_bands(windows: np.ndarray, scene: xr.DataArray) -> np.ndarray:
-    """The bands that are not marked bad, have data in most pixels and are not stuck at one value."""
-    values = windows.reshape(-1, windows.shape[-1])
-    count = np.isfinite(values).sum(0)
-    usable = count > count.max() / 2
-    if "good_band" in scene.coords:
-        usable &= scene["good_band"].values.astype(bool)
-    varying = usable & (np.fmax.reduce(values) > np.fmin.reduce(values))
-    if not usable.any():
-        raise InputError("every band of the scene is marked bad or has no data: check the file")
-    return varying if varying.sum() > usable.sum() / 4 else usable
-
-
-def _blank_faults(windows: np.ndarray) -> float:
-    """Blank dead and saturated pixels, with one value in nearly all bands; return the usual brightness."""
-    known = np.isfinite(windows).sum(-1)
-    middle = np.take_along_axis(np.sort(windows, -1), known[..., None] // 2, -1)
-    faulty = ((windows == middle).sum(-1) > 0.9 * known) | (2 * known <= windows.shape[-1])
-    if faulty.all():
-        raise InputError("no pixel of the scene has a spectrum that varies over its bands: check the file")
-    windows[faulty] = np.nan
-    return float(np.median(np.nanmean(np.abs(windows[~faulty]), -1)))

@@ -1,6 +1,5 @@
 """A library with classes, from the parts of a scene that the user has marked."""
 
-import logging
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
@@ -12,14 +11,13 @@ import pandas as pd
 import xarray as xr
 from scipy.cluster.vq import kmeans2
 
+from scene_unmix.core.notes import Level, Notes
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
 from scene_unmix.extraction.endmembers import as_library, usable_bands
 from scene_unmix.readers.regions import Region, read_regions
 from scene_unmix.readers.scenes.reader import WindowReader, block_shape, window_reader
 from scene_unmix.readers.scenes.scene import open_scene
-
-log = logging.getLogger(__name__)
 
 PER_CLASS = 20
 _PIXELS_PER_SPECTRUM = 100  # enough to average the noise away
@@ -67,9 +65,9 @@ def library_from_regions(
     if not groups:
         raise InputError("No pixel under the regions has data in all the usable bands; mark other places")
     if lost := [label for label in labels if label not in groups]:
-        notes.append(f"These classes have no pixel with data, and so no spectra: {listing(lost)}.")
-    for note in notes:
-        log.warning("%s", note)
+        text = f"These classes have no pixel with data, and so no spectra: {listing(lost)}."
+        notes.guess("empty_classes", text)
+    notes.announce()
 
     classes = [label for label, group in groups.items() for _ in group]
     names = [
@@ -82,12 +80,12 @@ def library_from_regions(
     library = as_library(spectra, names, scene).assign_coords(
         {"class": ("endmember", np.array(classes, object))}
     )
-    return library.assign_attrs({"notes": notes} if notes else {})
+    return library.assign_attrs({"notes": notes.texts} if notes else {})
 
 
 def _choose_pixels(
     regions: Iterable[Region], most: int, random: np.random.Generator
-) -> tuple[pd.DataFrame, list[str], list[str]]:
+) -> tuple[pd.DataFrame, list[str], Notes]:
     """Up to `most` pixels a class, all the classes, and notes. Regions take turns, so small ones count."""
     parts: defaultdict[str, list[np.ndarray]] = defaultdict(list)
     unlabelled = outside = 0
@@ -120,13 +118,12 @@ def _choose_pixels(
     counts = {
         "regions that have no class": unlabelled,
         "regions that lie outside the scene": outside,
-        "pixels that lie in regions of different classes": len(
-            table[contested].drop_duplicates(["row", "col"])
-        ),
+        "pixels that lie in regions of different classes": table[contested].groupby(["row", "col"]).ngroups,
     }
-    notes = [f"Left out the {what} ({count:,})." for what, count in counts.items() if count]
+    texts = [f"Left out the {what} ({count:,})." for what, count in counts.items() if count]
+    notes = Notes.of("left_out_regions", texts, Level.GUESS)
     if contested.all():
-        raise InputError(f"The regions leave no pixel for a library. {' '.join(notes)}")
+        raise InputError(f"The regions leave no pixel for a library. {' '.join(texts)}")
     return table[~contested].groupby("label").head(min(most, _MOST_PIXELS // len(parts))), list(parts), notes
 
 

@@ -1,27 +1,25 @@
 """Bring a library onto a scene's bands and into its units, and report what that took."""
 
-import logging
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 import xarray as xr
 
+from scene_unmix.core.notes import Level, Note, Notes
 from scene_unmix.errors import InputError
 from scene_unmix.matching.resample import resample, resample_to_curves, same_bands, same_wide_bands
 from scene_unmix.matching.scale import library_factor
 from scene_unmix.matching.usable_bands import (
-    Bands,
+    UsableBands,
     band_coord,
     drop_dead_bands,
     filled_bands,
-    ignored,
+    ignored_bands,
     pair_bands,
     settle_gaps,
 )
 from scene_unmix.readers import sensors
-
-log = logging.getLogger(__name__)
 
 _TOUCHES = 0.12  # the share of a band's response that lies beyond half its width, on one side
 
@@ -36,7 +34,7 @@ class Match:
     classes: tuple[str, ...] | None
     usable: np.ndarray
     library_scale: float
-    notes: tuple[str, ...]
+    notes: Notes
     offset_known: bool = False  # The scene came with an offset, or with word that it has none.
 
     def on(self, bands: Sequence[int] | np.ndarray) -> "Match":
@@ -77,26 +75,24 @@ def match_library(
     if rescale and len(pixels):
         stated = bool(scene.attrs.get("scale_known")), bool(library.attrs.get("scale_known"))
         wavelength = None if bands.wavelength is None else bands.wavelength[used]
-        factor, notes = library_factor(pixels, spectra[usable], wavelength, stated, offset_known)
-        bands.notes += notes
+        factor = library_factor(pixels, spectra[usable], wavelength, stated, offset_known, bands.notes)
     classes = tuple(map(str, library["class"].to_numpy())) if "class" in library.coords else None
-    return Match(used, spectra * factor, names, classes, usable, factor, tuple(bands.notes), offset_known)
+    return Match(used, spectra * factor, names, classes, usable, factor, bands.notes, offset_known)
 
 
 def _line_up(
     scene: xr.DataArray, library: xr.DataArray, ignore: Iterable[Sequence[float]]
-) -> tuple[Bands, np.ndarray]:
+) -> tuple[UsableBands, np.ndarray]:
     """The library at every band of the scene, NaN where it has nothing to say."""
-    bands = Bands(scene)
-    bands.notes += library.attrs.get("notes", ())
+    bands = UsableBands(scene)
+    bands.notes += Notes.of("library", library.attrs.get("notes", ()))
     target, source = bands.wavelength, band_coord(library, "wavelength")
     values = np.asarray(library.to_numpy(), float)
     filled = filled_bands(values)
     # The last row finds the scene's bands that touch a filled one.
     values = np.vstack([np.where(filled, np.nan, values), filled])
     if target is None or source is None:
-        place, notes = pair_bands(scene, library)
-        bands.notes += notes
+        place = pair_bands(scene, library, bands.notes)
         spectra, outside = np.where(place < 0, np.nan, values[:, place]), place < 0
         if source is not None and not outside.any():
             bands.wavelength = source[place]
@@ -106,7 +102,7 @@ def _line_up(
     spectra, touching = spectra[:-1], spectra[-1] > _TOUCHES
     if (good := band_coord(scene, "good_band")) is not None:
         bands.drop(good == 0, "that the scene marks as bad")
-    bands.drop(ignored(bands, ignore), "in the ranges to ignore")
+    bands.drop(ignored_bands(bands, ignore), "in the ranges to ignore")
     bands.drop(outside, "that the library lacks" if source is None else "outside the library's range")
     bands.drop(touching, "where every spectrum of the library is zero or fill")
     bands.drop(np.isfinite(spectra).sum(0) == 0, "in gaps of the whole library")
@@ -114,7 +110,7 @@ def _line_up(
 
 
 def _by_wavelength(
-    bands: Bands, values: np.ndarray, source: np.ndarray, widths: np.ndarray | None, scene: xr.DataArray
+    bands: UsableBands, values: np.ndarray, source: np.ndarray, widths: np.ndarray | None, scene: xr.DataArray
 ) -> np.ndarray:
     target, fwhm = scene["wavelength"].to_numpy().astype(float), band_coord(scene, "fwhm")
     position = same_bands(source, target)
@@ -122,7 +118,8 @@ def _by_wavelength(
     # A named sensor's nominal centres can lie far from its measured ones.
     wide = None if fwhm is None else same_wide_bands(source, target, fwhm / (2 if is_sensor else 4))
     if np.any(position < 0) and wide is not None:
-        bands.notes.append("The library's bands lie within the scene's, and are taken to be the same bands.")
+        note = "The library's bands lie within the scene's, and are taken to be the same bands."
+        bands.notes.info("paired_bands", note)
         return np.where(wide < 0, np.nan, values[:, wide])
     spectra = values[:, position]
     if np.any(position < 0):
@@ -134,9 +131,8 @@ def _by_wavelength(
             resampled = resample(values, source, widths, target, fwhm)
         spectra = np.where(position < 0, resampled, spectra)
         if np.all(position < 0):
-            bands.notes.append(
-                f"The library's {len(source):,} bands were resampled to the scene's, with {how}."
-            )
+            note = f"The library's {len(source):,} bands were resampled to the scene's, with {how}."
+            bands.notes.info("resampled", note)
     if np.isfinite(spectra[:-1]).any(0).sum() < min(2, len(target)):
         raise InputError(
             f"The library ({source.min():.0f}-{source.max():.0f} nm) has no values at the scene's "
@@ -153,12 +149,9 @@ def _curves(scene: xr.DataArray, centres: np.ndarray, fwhm: np.ndarray) -> tuple
     flat = [
         np.array([[nm - width / 2, nm + width / 2], [1, 1]]) for nm, width in zip(centres, fwhm, strict=True)
     ]
-    how = (
-        "flat responses over their widths"
-        if all(curve is None for curve in known)
-        else "their measured responses"
-    )
+    measured = any(curve is not None for curve in known)
+    how = "their measured responses" if measured else "flat responses over their widths"
     if not sensors.has_measured() and any(map(sensors.sensors_band, texts, centres)):
         how += ": the measured ones, which can differ by several percent, need the extra scene-unmix[sensors]"
-        log.warning("The library is resampled with %s.", how)
+        Note("nominal_responses", f"The library is resampled with {how}.", Level.GUESS).announce()
     return [even if curve is None else curve for curve, even in zip(known, flat, strict=True)], how

@@ -42,7 +42,7 @@ def same_wide_bands(source: np.ndarray, target: np.ndarray, reach: np.ndarray) -
     """As `same_bands`, for a multispectral sensor, whose centres every source states a little differently."""
     if max(len(source), len(target)) > _MOST_WIDE_BANDS:
         return None
-    place = _nearest_within(target, source, reach[:, None])
+    place = nearest_within(target, source, reach[:, None])
     return place if np.sum(place >= 0) >= 0.8 * min(len(source), len(target)) else None
 
 
@@ -56,10 +56,11 @@ def like_bands(
     """
     if max(len(ours), len(theirs)) > _MOST_WIDE_BANDS:
         return np.full(len(ours), -1)
-    return _nearest_within(ours, theirs, np.maximum(our_fwhm[:, None], their_fwhm) / 2)
+    return nearest_within(ours, theirs, np.maximum(our_fwhm[:, None], their_fwhm) / 2)
 
 
-def _nearest_within(ours: np.ndarray, theirs: np.ndarray, reach: np.ndarray) -> np.ndarray:
+def nearest_within(ours: np.ndarray, theirs: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """For each of our centres, the place of theirs if each is the other's nearest and in `reach`, or -1."""
     distance = np.abs(ours[:, None] - theirs)
     nearest, own = distance.argmin(1), np.arange(len(ours))
     return np.where((distance.argmin(0)[nearest] == own) & (distance <= reach)[own, nearest], nearest, -1)
@@ -108,9 +109,8 @@ def _slices(curve: np.ndarray) -> np.ndarray:
     grid = np.linspace(curve[0, 0], curve[0, -1], 100 * _SLICES + 1)
     middles = (grid[1:] + grid[:-1]) / 2
     light = np.append(0, np.cumsum(np.interp(middles, *curve) + 1e-12))
-    fine = np.interp((np.arange(10 * _SLICES) + 0.5) / (10 * _SLICES), light / light[-1], grid).reshape(
-        _SLICES, -1
-    )
+    shares = (np.arange(10 * _SLICES) + 0.5) / (10 * _SLICES)
+    fine = np.interp(shares, light / light[-1], grid).reshape(_SLICES, -1)
     return np.array([fine.mean(1), fine.std(1) / _SIGMAS_PER_FWHM])
 
 

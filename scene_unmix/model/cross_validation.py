@@ -5,17 +5,8 @@ from itertools import product
 
 import numpy as np
 
-from scene_unmix.model.library import (
-    FOLDS,
-    Library,
-    Weights,
-    folds_of,
-    held_out_sums,
-    leading,
-    sharpened,
-)
+from scene_unmix.model.library import FOLDS, Library, Weights, folds_of, held_out_sums, leading, sharpened
 from scene_unmix.model.uncertainty import CoverErrors, class_confusion
-from scene_unmix.solver.devices import get_engine
 
 _LEAST_MISFIT = 0.005  # with few bands a large library leaves none, and is no closer for that
 _RESIDUAL_SHAPES = 12
@@ -37,7 +28,7 @@ def measure_misfit(library: Library, pixels: np.ndarray, weights: Weights) -> We
     """`weights` with how the library misses these pixels."""
     norms = np.maximum(np.linalg.norm(pixels, axis=1, keepdims=True), 1e-300)
     for _ in range(2):  # The first fit knows nothing of the scene.
-        abundance = library.fit(weights).solve(get_engine("cpu"), pixels).T
+        abundance = library.solve(weights, pixels).T
         residuals = (pixels - abundance @ library.spectra) / norms
         sizes = np.linalg.norm(residuals, axis=1, keepdims=True)
         misfit = max(float(np.median(sizes)), _LEAST_MISFIT)
@@ -51,7 +42,7 @@ def measure_misfit(library: Library, pixels: np.ndarray, weights: Weights) -> We
 def cross_validate(library: Library, pixels: np.ndarray, weights: Weights, noise: np.ndarray) -> Weights:
     """`noise` (band) is what is left of it in the pixels that the fit will be given."""
     shares, rng = library.shares(), np.random.default_rng(0)
-    abundance = library.fit(weights).solve(get_engine("cpu"), pixels)
+    abundance = library.solve(weights, pixels)
     usage = sharpened(abundance * shares.worth[:, None]).mean(axis=1)
     like_scene, like_scene_truth = _mixtures(library, usage, _CONCENTRATIONS, _MIXTURES, rng)
     # By the symmetric root of the residuals' moment, so that the draws change only as much as it does.
@@ -62,9 +53,8 @@ def cross_validate(library: Library, pixels: np.ndarray, weights: Weights, noise
     like_scene += misfits * np.linalg.norm(like_scene, axis=1, keepdims=True) + noise * noises
     like_scene *= np.exp(_LIGHT * rng.normal(size=(_MIXTURES, 1)))
     # A scene's commonest pixels must not decide alone, or a rare class inside them would be lost.
-    plain, plain_truth = _mixtures(
-        library, 1 / np.bincount(library.codes)[library.codes], (1.0,), _PLAIN, rng
-    )
+    evenly = 1 / np.bincount(library.codes)[library.codes]
+    plain, plain_truth = _mixtures(library, evenly, (1.0,), _PLAIN, rng)
     mixtures, truth = np.r_[like_scene, plain], np.c_[like_scene_truth, plain_truth]
 
     tried = [weights, *(replace(weights, near=n, ridge=r) for n, r in _GRID)]
@@ -92,9 +82,8 @@ def _varied(
     """For the errors only. Ground varies more than a library shows, above all if it has none to hold out."""
     lone, bands = truth[np.bincount(library.codes) < FOLDS].sum(axis=0), mixtures.shape[1]
     orders = np.arange(1, 7)[:, None]
-    smooth = rng.normal(size=(len(mixtures), len(orders))) @ (
-        np.cos(orders * np.linspace(0, np.pi, bands)) / orders
-    )
+    waves = np.cos(orders * np.linspace(0, np.pi, bands)) / orders
+    smooth = rng.normal(size=(len(mixtures), len(orders))) @ waves
     return mixtures * np.exp(np.interp(lone, (0, 1), _UNSEEN)[:, None] * smooth)
 
 

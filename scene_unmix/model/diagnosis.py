@@ -10,8 +10,8 @@ import numpy as np
 
 from scene_unmix.matching.match import Match
 from scene_unmix.matching.scale import MOST_BANDS, suspected_offset
-from scene_unmix.model.nnls import Trial, fit, fittable_bands, useful_spectra
-from scene_unmix.model.sample import Sample
+from scene_unmix.model.nnls import QuickFit, fit, fittable_bands, useful_spectra
+from scene_unmix.model.sample import GOLDEN, Sample, bridged, has_data
 
 _PIXELS, FLOOR_PIXELS = 64, 2000
 _FEWEST_BANDS, _FEWEST_TO_SHIFT = 4, 20
@@ -30,17 +30,19 @@ _SCALES = "--scene-scale and --library-scale (scale= in Python)"
 
 @dataclass(frozen=True)
 class _Case:
+    """A few pixels and spectra, and how they fit as they are."""
+
     pixels: np.ndarray
     spectra: np.ndarray
     bands: np.ndarray  # positions in the scene
     wavelength: np.ndarray | None
     fittable: np.ndarray
-    trial: Trial  # on the fittable bands
+    trial: QuickFit  # on the fittable bands
     floors: np.ndarray  # each band's darkest values
     offset_known: bool
     unit: float  # the value of reflectance 1
 
-    def refit(self, pixels: np.ndarray) -> Trial:
+    def refit(self, pixels: np.ndarray) -> QuickFit:
         return fit(pixels[:, self.fittable], self.spectra[:, self.fittable])
 
 
@@ -50,9 +52,8 @@ def suspicions(sample: Sample, match: Match, wavelength: np.ndarray | None = Non
     if case is None:
         return []
     # Over a few bands an offset has much the shape of sunlight, and is by far the commoner mistake.
-    first = (
-        (_offset, _radiance, _reversal) if len(case.bands) <= MOST_BANDS else (_radiance, _reversal, _offset)
-    )
+    few = len(case.bands) <= MOST_BANDS
+    first = (_offset, _radiance, _reversal) if few else (_radiance, _reversal, _offset)
     shapes = (*first, _atmosphere, _shift, _no_likeness)
     tests = (*shapes, _units) if len(case.bands) >= _FEWEST_BANDS else (_units,)
     # One mistake sets off the vaguer tests too, so only the first speaks.
@@ -62,8 +63,8 @@ def suspicions(sample: Sample, match: Match, wavelength: np.ndarray | None = Non
 
 def _case(sample: Sample, match: Match, wavelength: np.ndarray | None) -> _Case | None:
     flat = sample.pixels
-    flat = flat[np.isfinite(flat[:, match.bands[:: 1 + len(match.bands) // 8]]).any(1)]
-    spread = (np.arange(min(len(flat), FLOOR_PIXELS)) * (5**0.5 - 1) / 2 % 1 * len(flat)).astype(int)
+    flat = flat[has_data(flat[:, match.bands[:: 1 + len(match.bands) // 8]])]
+    spread = (np.arange(min(len(flat), FLOOR_PIXELS)) * GOLDEN % 1 * len(flat)).astype(int)
     pixels = flat[spread][:, match.bands].astype(float)
     pixels = pixels[(np.abs(pixels) > 0).any(1)]
     spectra = match.spectra[match.usable & match.spectra.any(1)].astype(float)
@@ -74,7 +75,8 @@ def _case(sample: Sample, match: Match, wavelength: np.ndarray | None) -> _Case 
         return None
     pixels, spectra, bands = pixels[:, known], spectra[:, known], match.bands[known]
     floors = np.sort(pixels, axis=0)[len(pixels) // 100]
-    pixels = _filled(pixels[np.argsort(np.isnan(pixels).sum(1), kind="stable")[:_PIXELS]])
+    pixels = pixels[np.argsort(np.isnan(pixels).sum(1), kind="stable")[:_PIXELS]]
+    pixels = bridged(pixels[has_data(pixels)])
     if not len(pixels) or not spectra.any():
         return None
     unit = next((unit for unit in (1.0, 100.0) if _peak(spectra) <= 2 * unit), 1e4)
@@ -83,13 +85,6 @@ def _case(sample: Sample, match: Match, wavelength: np.ndarray | None) -> _Case 
     trial = fit(pixels[:, fittable], spectra[:, fittable])
     wavelength = None if wavelength is None else np.asarray(wavelength, float)[bands]
     return _Case(pixels, spectra, bands, wavelength, fittable, trial, floors, match.offset_known, unit)
-
-
-def _filled(pixels: np.ndarray) -> np.ndarray:
-    """Each pixel's gaps bridged from its neighbouring bands."""
-    places = np.arange(pixels.shape[1])
-    rows = ((row, np.isfinite(row)) for row in pixels)
-    return np.array([np.interp(places, places[known], row[known]) for row, known in rows if known.any()])
 
 
 def _peak(spectra: np.ndarray) -> float:

@@ -32,60 +32,9 @@ _BRIGHTNESS_POWER, _BANDS_A_SPECTRUM = 0.6, 3
 FOLDS = 3
 
 
-def shade_rows(match: Match) -> np.ndarray:
-    """The spectra that are zero, or flat and dark. They stand for missing light, which no fit can find."""
-    level, spread = match.spectra.mean(axis=1), np.ptp(match.spectra, axis=1)
-    flat = (spread <= _SHADE_RANGE * level) & (match.spectra.shape[1] > 2)
-    return np.flatnonzero(
-        match.usable & (flat | ~match.spectra.any(axis=1)) & (level < _SHADE_LEVEL * level.max())
-    )
-
-
-def materials(match: Match) -> np.ndarray:
-    """The spectra that can be solved for."""
-    return np.setdiff1d(np.flatnonzero(match.spectra.any(axis=1)), shade_rows(match))
-
-
-def candidates(match: Match) -> np.ndarray:
-    """The materials that are no multiple of an earlier one."""
-    rows = materials(match)
-    unit = match.spectra[rows] / np.linalg.norm(match.spectra[rows], axis=1, keepdims=True)
-    # Copies are neighbours when sorted by any fixed projection.
-    order = np.argsort(unit @ np.random.default_rng(0).normal(size=unit.shape[1]), kind="stable")
-    starts = np.flatnonzero(np.r_[True, np.linalg.norm(np.diff(unit[order], axis=0), axis=1) > 1e-6])
-    return np.sort(rows[np.minimum.reduceat(order, starts)])
-
-
-def whole_library(match: Match) -> np.ndarray:
-    """The candidates. Beyond `MOST_SPECTRA`, the largest classes are thinned to one size."""
-    rows = candidates(match)
-    if len(rows) <= MOST_SPECTRA:
-        return rows
-    codes = class_codes(match)[rows]
-    sizes = np.bincount(codes)
-    most = np.count_nonzero(
-        np.cumsum((sizes[:, None] >= np.arange(1, sizes.max() + 1)).sum(axis=0)) <= MOST_SPECTRA
-    )
-    if not most:
-        return thinned(rows, MOST_SPECTRA)
-    return np.sort(np.concatenate([thinned(rows[codes == code], int(most)) for code in np.unique(codes)]))
-
-
-def class_names(match: Match) -> list[str]:
-    return list(dict.fromkeys(match.classes or ()))
-
-
-def class_codes(match: Match) -> np.ndarray:
-    """Each spectrum's position in `class_names`. Without classes, each spectrum is one of its own."""
-    if not match.classes:
-        return np.arange(len(match.names))
-    places = {name: place for place, name in enumerate(class_names(match))}
-    return np.array([places[name] for name in match.classes])
-
-
 @dataclass(frozen=True, kw_only=True)
 class Weights:
-    """Plain JSON data. The defaults serve until a scene's own are known."""
+    """Of the fit, as plain JSON data. The defaults serve until a scene's own are known."""
 
     brightness: float  # the norm of a usual pixel
     misfit: float = 0.02  # the usual norm of a residual, over its pixel's
@@ -119,14 +68,10 @@ class Shares:
         return sharpened(self.sums(abundance), self.sharpness)
 
 
-def sharpened(sums: np.ndarray, sharpness: float = 1.0) -> np.ndarray:
-    """The shares of a power of `sums` (class, pixel); 0 where there is nothing to share."""
-    shares = sums / np.maximum(sums.sum(axis=0), 1e-30)
-    return shares if sharpness == 1 else sharpened(shares ** float(sharpness))
-
-
 @dataclass(frozen=True)
 class Library:
+    """The spectra of a match that take part in a fit, with their classes."""
+
     rows: np.ndarray  # of the match, ascending
     spectra: np.ndarray
     codes: np.ndarray  # each one's class, from 0 without gaps; without classes, each has its own
@@ -170,20 +115,77 @@ class Library:
             self.spectra, components, ridge, weights.near, weights.sum_weight, weights.brightness
         )
 
+    def solve(self, weights: Weights, pixels: np.ndarray, components: np.ndarray | None = None) -> np.ndarray:
+        """Abundances (spectrum, pixel). Always on the CPU, so that no choice depends on the device."""
+        return self.fit(weights, components).solve(get_engine("cpu"), pixels)
+
     def components(self, weights: Weights) -> np.ndarray:
         """The directions in which the spectra are largest against the expected misfit."""
         bands = self.spectra.shape[1]
         shapes = self.spectra / np.linalg.norm(self.spectra, axis=1, keepdims=True)
         means = Shares(self.codes, self.classes, 1 / np.bincount(self.codes)[self.codes]).sums(shapes)
         deviations, residuals = shapes - means[self.codes], np.reshape(weights.residuals, (-1, bands))
-        expected = (
-            _VARIATION * deviations.T @ deviations / len(shapes) + self.hidden * residuals.T @ residuals
-        )
+        variation = _VARIATION * deviations.T @ deviations / len(shapes)
+        expected = variation + self.hidden * residuals.T @ residuals
         whitening = np.linalg.inv(np.linalg.cholesky(expected + weights.misfit**2 * np.eye(bands))).T
-        sizes, directions = leading(
-            self.spectra @ whitening, min(_COMPONENTS[0] + self.classes, _COMPONENTS[1])
-        )
+        count = min(_COMPONENTS[0] + self.classes, _COMPONENTS[1])
+        sizes, directions = leading(self.spectra @ whitening, count)
         return whitening @ directions[sizes > 1e-6 * sizes[0]].T
+
+
+def shade_rows(match: Match) -> np.ndarray:
+    """The spectra that are zero, or flat and dark. They stand for missing light, which no fit can find."""
+    level, spread = match.spectra.mean(axis=1), np.ptp(match.spectra, axis=1)
+    flat = (spread <= _SHADE_RANGE * level) & (match.spectra.shape[1] > 2)
+    dark = level < _SHADE_LEVEL * level.max()
+    return np.flatnonzero(match.usable & (flat | ~match.spectra.any(axis=1)) & dark)
+
+
+def materials(match: Match) -> np.ndarray:
+    """The spectra that can be solved for."""
+    return np.setdiff1d(np.flatnonzero(match.spectra.any(axis=1)), shade_rows(match))
+
+
+def candidates(match: Match) -> np.ndarray:
+    """The materials that are no multiple of an earlier one."""
+    rows = materials(match)
+    unit = match.spectra[rows] / np.linalg.norm(match.spectra[rows], axis=1, keepdims=True)
+    # Copies are neighbours when sorted by any fixed projection.
+    order = np.argsort(unit @ np.random.default_rng(0).normal(size=unit.shape[1]), kind="stable")
+    starts = np.flatnonzero(np.r_[True, np.linalg.norm(np.diff(unit[order], axis=0), axis=1) > 1e-6])
+    return np.sort(rows[np.minimum.reduceat(order, starts)])
+
+
+def whole_library(match: Match) -> np.ndarray:
+    """The candidates. Beyond `MOST_SPECTRA`, the largest classes are thinned to one size."""
+    rows = candidates(match)
+    if len(rows) <= MOST_SPECTRA:
+        return rows
+    codes = class_codes(match)[rows]
+    sizes = np.bincount(codes)
+    kept_by_size = np.cumsum((sizes[:, None] >= np.arange(1, sizes.max() + 1)).sum(axis=0))
+    most = np.count_nonzero(kept_by_size <= MOST_SPECTRA)
+    if not most:
+        return thinned(rows, MOST_SPECTRA)
+    return np.sort(np.concatenate([thinned(rows[codes == code], int(most)) for code in np.unique(codes)]))
+
+
+def class_names(match: Match) -> list[str]:
+    return list(dict.fromkeys(match.classes or ()))
+
+
+def class_codes(match: Match) -> np.ndarray:
+    """Each spectrum's position in `class_names`. Without classes, each spectrum is one of its own."""
+    if not match.classes:
+        return np.arange(len(match.names))
+    places = {name: place for place, name in enumerate(class_names(match))}
+    return np.array([places[name] for name in match.classes])
+
+
+def sharpened(sums: np.ndarray, sharpness: float = 1.0) -> np.ndarray:
+    """The shares of a power of `sums` (class, pixel); 0 where there is nothing to share."""
+    shares = sums / np.maximum(sums.sum(axis=0), 1e-30)
+    return shares if sharpness == 1 else sharpened(shares ** float(sharpness))
 
 
 def leading(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
@@ -220,5 +222,5 @@ def held_out_sums(
         rest, own = library.only(folds != fold), pixel_folds == fold
         components, shares = rest.components(tried[0]), Shares(rest.codes, rest.classes, worth[folds != fold])
         for found, weights in zip(sums, tried, strict=True):
-            found[:, own] = shares.sums(rest.fit(weights, components).solve(get_engine("cpu"), pixels[own]))
+            found[:, own] = shares.sums(rest.solve(weights, pixels[own], components))
     return sums

@@ -8,33 +8,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from scene_unmix.solver.engines import cpu_active_set
-from scene_unmix.solver.engines.simd import kernel
+from scene_unmix.solver.engines.jit import kernel
 
 _JITTER = 1e-11  # relative; keeps the factorisation of dependent spectra finite
 # A ridge under the slopes' tolerance, so that no more spectra enter than the bands can tell:
 _TIE_BREAK = 1e-14
 
-
-@kernel
-def _factor(gram: np.ndarray, free: np.ndarray, count: int, lower: np.ndarray) -> None:
-    """The Cholesky factor of the Gram matrix of the first `count` spectra listed in `free`."""
-    for i in range(count):
-        for j in range(i + 1):
-            value = gram[free[i], free[j]]
-            for k in range(j):
-                value -= lower[i, k] * lower[j, k]
-            least = _JITTER * gram[free[i], free[i]] + 1e-300
-            lower[i, j] = np.sqrt(max(value, least)) if i == j else value / lower[j, j]
-
-
-@kernel
-def _list_positive(values: np.ndarray, free: np.ndarray) -> int:
-    count = 0
-    for k in range(len(values)):
-        if values[k] > 0:
-            free[count] = k
-            count += 1
-    return count
+# The quick fits
+_MOST_SPECTRA = 100
+_PURSUIT_STEPS = 4
+# Without a ridge, a dark spectrum taken ten times over could stand for a bright one, and totals mean nothing.
+_RIDGE = 1e-5
+_WORST_BANDS = 4.0  # times the usual band's residual: water vapour, or a gap filled with zeros
 
 
 def nnls(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
@@ -46,31 +31,6 @@ def nnls(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
     solutions = np.zeros(cross.shape)
     cpu_active_set.solve(unit, np.ascontiguousarray(cross / norms), solutions)
     return solutions / norms
-
-
-@kernel
-def _gains(
-    gram: np.ndarray, overlap: np.ndarray, norms: np.ndarray, solutions: np.ndarray, out: np.ndarray
-) -> None:
-    size, candidates = overlap.shape
-    free, lower = np.empty(size, np.int64), np.empty((size, size))
-    along, left = np.empty((size, candidates)), np.empty(candidates)
-    for row in range(len(solutions)):
-        count = _list_positive(solutions[row], free)
-        _factor(gram, free, count, lower)
-        for j in range(candidates):
-            left[j] = norms[j]
-        for i in range(count):
-            for j in range(candidates):
-                along[i, j] = overlap[free[i], j] / lower[i, i]
-            for k in range(i):
-                ratio = lower[i, k] / lower[i, i]
-                for j in range(candidates):
-                    along[i, j] -= ratio * along[k, j]
-            for j in range(candidates):
-                left[j] -= along[i, j] ** 2
-        for j in range(candidates):
-            out[row, j] = max(out[row, j], 0.0) ** 2 / max(left[j], 1e-9 * norms[j] + 1e-300)
 
 
 def entry_gains(
@@ -86,15 +46,8 @@ def entry_gains(
     return arrays[-1]
 
 
-_MOST_SPECTRA = 100
-_PURSUIT_STEPS = 4
-# Without a ridge, a dark spectrum taken ten times over could stand for a bright one, and totals mean nothing.
-_RIDGE = 1e-5
-_WORST_BANDS = 4.0  # times the usual band's residual: water vapour, or a gap filled with zeros
-
-
 @dataclass(frozen=True)
-class Trial:
+class QuickFit:
     """A fit. Its figures are medians over the pixels, so cloud over less than half of them changes little."""
 
     pixels: np.ndarray  # (pixel, band)
@@ -126,15 +79,9 @@ class Trial:
         return self.misfit > 1.5 * self.shared_misfit
 
 
-def fit(pixels: np.ndarray, spectra: np.ndarray) -> Trial:
+def fit(pixels: np.ndarray, spectra: np.ndarray) -> QuickFit:
     abundance = _abundance(pixels, spectra)
-    return Trial(pixels, abundance @ spectra, abundance.sum(1))
-
-
-def _abundance(pixels: np.ndarray, spectra: np.ndarray) -> np.ndarray:
-    gram = spectra @ spectra.T
-    power = np.maximum(gram.diagonal(), 1e-12 * gram.max() + 1e-300)
-    return nnls(gram + np.diag(_RIDGE * power.mean() ** 2 / power), pixels @ spectra.T)
+    return QuickFit(pixels, abundance @ spectra, abundance.sum(1))
 
 
 def useful_spectra(pixels: np.ndarray, spectra: np.ndarray) -> np.ndarray:
@@ -158,3 +105,56 @@ def fittable_bands(pixels: np.ndarray, spectra: np.ndarray, leniency: float = 1.
         left = np.median(np.abs(pixels - _abundance(pixels[:, kept], spectra[:, kept]) @ spectra), axis=0)
         kept = left <= leniency * max(_WORST_BANDS * np.median(left), 0.1 * np.median(np.abs(pixels)))
     return kept
+
+
+def _abundance(pixels: np.ndarray, spectra: np.ndarray) -> np.ndarray:
+    gram = spectra @ spectra.T
+    power = np.maximum(gram.diagonal(), 1e-12 * gram.max() + 1e-300)
+    return nnls(gram + np.diag(_RIDGE * power.mean() ** 2 / power), pixels @ spectra.T)
+
+
+@kernel
+def _factor(gram: np.ndarray, free: np.ndarray, count: int, lower: np.ndarray) -> None:
+    """The Cholesky factor of the Gram matrix of the first `count` spectra listed in `free`."""
+    for i in range(count):
+        for j in range(i + 1):
+            value = gram[free[i], free[j]]
+            for k in range(j):
+                value -= lower[i, k] * lower[j, k]
+            least = _JITTER * gram[free[i], free[i]] + 1e-300
+            lower[i, j] = np.sqrt(max(value, least)) if i == j else value / lower[j, j]
+
+
+@kernel
+def _list_positive(values: np.ndarray, free: np.ndarray) -> int:
+    count = 0
+    for k in range(len(values)):
+        if values[k] > 0:
+            free[count] = k
+            count += 1
+    return count
+
+
+@kernel
+def _gains(
+    gram: np.ndarray, overlap: np.ndarray, norms: np.ndarray, solutions: np.ndarray, out: np.ndarray
+) -> None:
+    size, candidates = overlap.shape
+    free, lower = np.empty(size, np.int64), np.empty((size, size))
+    along, left = np.empty((size, candidates)), np.empty(candidates)
+    for row in range(len(solutions)):
+        count = _list_positive(solutions[row], free)
+        _factor(gram, free, count, lower)
+        for j in range(candidates):
+            left[j] = norms[j]
+        for i in range(count):
+            for j in range(candidates):
+                along[i, j] = overlap[free[i], j] / lower[i, i]
+            for k in range(i):
+                ratio = lower[i, k] / lower[i, i]
+                for j in range(candidates):
+                    along[i, j] -= ratio * along[k, j]
+            for j in range(candidates):
+                left[j] -= along[i, j] ** 2
+        for j in range(candidates):
+            out[row, j] = max(out[row, j], 0.0) ** 2 / max(left[j], 1e-9 * norms[j] + 1e-300)

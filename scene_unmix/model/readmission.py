@@ -22,7 +22,7 @@ _KEPT = 48  # blocks, and as many columns
 _SIGNIFICANT = 50.0  # squared standard errors; noise does not reach it in a billion tries
 _DISTORTION = 0.02
 _WILD = 1e12  # noise levels; the square of more would overflow
-_NEW_MEMBERS = 8  # a check
+_NEW_MEMBERS = 8  # at each check
 
 
 @dataclass(frozen=True)
@@ -92,9 +92,8 @@ def tile_evidence(
     rows, cols = np.arange(down) + origin[0] // BLOCK, np.arange(across) + origin[1] // BLOCK
     index = (rows[:, None] * block_shape(shape, (0, 0))[1] + cols).ravel()
     columns = np.zeros((shape[1], maps.shape[1] - 1))
-    columns[origin[1] : origin[1] + maps.shape[2]] = np.roll(
-        maps[:, 1:].sum(axis=0, dtype=float).T, -1, axis=1
-    )
+    own_columns = maps[:, 1:].sum(axis=0, dtype=float).T
+    columns[origin[1] : origin[1] + maps.shape[2]] = np.roll(own_columns, -1, axis=1)
     return _sifted(problem, screen, Evidence(shape, index, sums, columns))
 
 
@@ -104,39 +103,6 @@ def merge_evidence(problem: Problem, screen: Screen, parts: Sequence[Evidence]) 
     np.add.at(sums, places, np.concatenate([part.sums for part in parts]))
     columns = np.sum([part.columns for part in parts], axis=0)
     return _sifted(problem, screen, Evidence(parts[0].shape, index, sums, columns))
-
-
-def _sifted(problem: Problem, screen: Screen, evidence: Evidence) -> Evidence:
-    """Keep the partial blocks, and of the whole ones only the most telling."""
-    rows, cols = np.divmod(evidence.index, block_shape(evidence.shape, (0, 0))[1])
-    area = np.minimum(BLOCK, evidence.shape[0] - rows * BLOCK) * np.minimum(
-        BLOCK, evidence.shape[1] - cols * BLOCK
-    )
-    whole = evidence.sums[:, 0] == area
-    counts = np.maximum(evidence.sums[:, 1], 1) * whole
-    residual = evidence.sums[:, -len(problem.bands) :] / np.maximum(counts, 1)[:, None]
-    keep = ~whole
-    keep[_most_telling(problem, screen, residual, counts)[0]] = True
-    return replace(evidence, index=evidence.index[keep], sums=evidence.sums[keep])
-
-
-def _most_telling(
-    problem: Problem, screen: Screen, residual: np.ndarray, counts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which mean residuals some candidate explains, best first, and the variance of what it leaves."""
-    span = problem.span.astype(np.float32)
-    spare = residual.shape[1] - len(span)
-    energy = np.einsum("nb,nb->n", residual, residual)
-    rows = np.flatnonzero((energy > screen.least_gain) & (counts > 0))
-    gain = np.zeros(len(rows))
-    for start in range(0, len(rows), 1024):
-        matches = residual[rows[start : start + 1024]] @ screen.directions.T
-        gain[start : start + 1024] = np.maximum(matches.max(axis=1), 0) ** 2
-    left = energy[rows] - np.sum((residual[rows] @ span.T) ** 2, axis=1) - gain
-    variance = np.maximum(left / max(spare - 1, 1), 1 / counts[rows])
-    telling = np.flatnonzero((gain > screen.least_gain) & (gain > _SIGNIFICANT * variance))
-    best = telling[np.argsort(-gain[telling] * counts[rows[telling]], kind="stable")[:_KEPT]]
-    return rows[best], variance[best]
 
 
 def missing_spectra(
@@ -168,3 +134,35 @@ def missing_spectra(
     price += _DISTORTION * search.fit(members).cost
     chosen = search.select([], price, share=0.1, fixed=members).members
     return list(chosen[len(members) : len(members) + _NEW_MEMBERS])
+
+
+def _sifted(problem: Problem, screen: Screen, evidence: Evidence) -> Evidence:
+    """Keep the partial blocks, and of the whole ones only the most telling."""
+    rows, cols = np.divmod(evidence.index, block_shape(evidence.shape, (0, 0))[1])
+    height, width = evidence.shape
+    area = np.minimum(BLOCK, height - rows * BLOCK) * np.minimum(BLOCK, width - cols * BLOCK)
+    whole = evidence.sums[:, 0] == area
+    counts = np.maximum(evidence.sums[:, 1], 1) * whole
+    residual = evidence.sums[:, -len(problem.bands) :] / np.maximum(counts, 1)[:, None]
+    keep = ~whole
+    keep[_most_telling(problem, screen, residual, counts)[0]] = True
+    return replace(evidence, index=evidence.index[keep], sums=evidence.sums[keep])
+
+
+def _most_telling(
+    problem: Problem, screen: Screen, residual: np.ndarray, counts: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which mean residuals some candidate explains, best first, and the variance of what it leaves."""
+    span = problem.span.astype(np.float32)
+    spare = residual.shape[1] - len(span)
+    energy = np.einsum("nb,nb->n", residual, residual)
+    rows = np.flatnonzero((energy > screen.least_gain) & (counts > 0))
+    gain = np.zeros(len(rows))
+    for start in range(0, len(rows), 1024):
+        matches = residual[rows[start : start + 1024]] @ screen.directions.T
+        gain[start : start + 1024] = np.maximum(matches.max(axis=1), 0) ** 2
+    left = energy[rows] - np.sum((residual[rows] @ span.T) ** 2, axis=1) - gain
+    variance = np.maximum(left / max(spare - 1, 1), 1 / counts[rows])
+    telling = np.flatnonzero((gain > screen.least_gain) & (gain > _SIGNIFICANT * variance))
+    best = telling[np.argsort(-gain[telling] * counts[rows[telling]], kind="stable")[:_KEPT]]
+    return rows[best], variance[best]

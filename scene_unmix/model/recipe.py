@@ -11,13 +11,13 @@ from scene_unmix.matching.match import Match
 from scene_unmix.matching.scale import LIBRARY_OPTION, SCENE_OPTION, usual_unit
 from scene_unmix.model import explanations
 from scene_unmix.model.choices import Choices
-from scene_unmix.model.default_model import asks_for_rounds, choose, with_given
+from scene_unmix.model.default_model import SETTINGS, asks_for_rounds, choose, with_given
 from scene_unmix.model.library import Library, Shares, candidates, class_codes, class_names, shade_rows
 from scene_unmix.model.options import Options
 from scene_unmix.model.readmission import Evidence, Screen, make_screen, missing_spectra
 from scene_unmix.model.sample import Sample
 from scene_unmix.model.trial_run import TrialRun, side_by_side
-from scene_unmix.model.uncertainty import CoverErrors, ErrorModel, class_confusion, error_model
+from scene_unmix.model.uncertainty import AbundanceErrors, CoverErrors, abundance_errors, class_confusion
 from scene_unmix.model.working_set import problem_of
 from scene_unmix.solver.constrained import Constrained
 from scene_unmix.solver.finish import Ending
@@ -26,35 +26,13 @@ from scene_unmix.solver.library_fit import LibraryFit
 from scene_unmix.solver.problem import REGULARIZERS, Problem
 from scene_unmix.solver.shared import Shared
 
-
-def hapke_for(match: Match, options: Options) -> Hapke | None:
-    """Unlike a linear mixture, an intimate one depends on the value that stands for reflectance 1."""
-    if options.mixing == "linear":
-        return None
-    peak = float(np.quantile(match.spectra, 0.99))
-    unit = usual_unit(peak)
-    if unit is None:
-        raise InputError(
-            f"mixing='intimate' needs reflectance, and the library reaches {peak:.3g} in the scene's units: "
-            f"give the stored value of reflectance 1 with {SCENE_OPTION} and {LIBRARY_OPTION}"
-        )
-    return Hapke(options.incidence, options.emergence, unit)
-
-
-def as_albedo(hapke: Hapke | None, sample: Sample, match: Match) -> tuple[Sample, Match]:
-    if hapke is None:
-        return sample, match
-    scattered = None if sample.scattered is None else hapke.albedo(sample.scattered)
-    sample = replace(sample, windows=hapke.albedo(sample.windows), scattered=scattered)
-    return sample, replace(match, spectra=hapke.albedo(match.spectra))
-
-
 _CHECKS = 3  # times that spectra may be let back in
-_SETTINGS = "lambda1", "lambda2", "lambda3", "outlier_threshold", "sum_weight", "edge_scale"
 
 
 @dataclass(frozen=True, kw_only=True)
 class Recipe:
+    """All that a tile needs to be solved and described, as the sample and the options decided it."""
+
     bands: np.ndarray  # positions in the scene
     rows: np.ndarray  # of the library, that are solved for
     spectra: np.ndarray  # (row, band)
@@ -72,12 +50,12 @@ class Recipe:
     hapke: Hapke | None = None  # if mixing is intimate
     shade_rows: tuple[int, ...] = ()  # the library's own shade spectra
     confusion: np.ndarray | None = None  # (class, class found)
-    errors: ErrorModel | None = None  # of the working set's fit
+    errors: AbundanceErrors | None = None  # of the working set's fit
     cover_errors: CoverErrors | None = None  # of the whole library's
 
     @property
     def sensor_noise(self) -> float:
-        return float(np.sqrt(np.mean(self.noise_sigma**2)))
+        return _rms(self.noise_sigma)
 
     @property
     def mismatch(self) -> float:
@@ -95,25 +73,6 @@ class Recipe:
         )
 
 
-def make_recipe(sample: Sample, match: Match, options: Options, like: Choices | None = None) -> Recipe:
-    if options.model:
-        return _constrained(sample, match, options, options.model)
-    hapke = hapke_for(match, options)
-    sample, match = as_albedo(hapke, sample, match)
-    if like is None or like.outdated:
-        choices, notes = choose(sample, match.on(like.bands) if like else match, options, hapke)
-    else:
-        choices = like.within(match.bands)
-        if asks_for_rounds(options) and not choices.denoising:  # The earlier run had none to copy.
-            own = choose(sample, match.on(choices.bands), replace(options, stripes="none"), hapke)[0]
-            choices = replace(
-                choices.within(np.array(own.bands)), denoising=own.denoising, noise_sigma=own.noise_sigma
-            )
-        choices = with_given(choices, options)
-        notes = explanations.of_reuse(choices)
-    return _following(choices, sample, match, options, hapke, notes, _CHECKS)
-
-
 class Settled(NamedTuple):
     """What a checkpoint keeps of a recipe. The rest follows from it and the inputs."""
 
@@ -127,16 +86,51 @@ class Settled(NamedTuple):
         return cls(recipe.choices.to_json() if recipe.choices else None, recipe.notes, checks)
 
 
+def make_recipe(sample: Sample, match: Match, options: Options, like: Choices | None = None) -> Recipe:
+    if options.model:
+        return _constrained(sample, match, options, options.model)
+    hapke = _hapke_for(match, options)
+    sample, match = _as_albedo(hapke, sample, match)
+    if like is None or like.outdated:
+        choices, notes = choose(sample, match.on(like.bands) if like else match, options, hapke)
+    else:
+        choices = like.within(match.bands)
+        if asks_for_rounds(options) and not choices.denoising:  # The earlier run had none to copy.
+            own = choose(sample, match.on(choices.bands), replace(options, stripes="none"), hapke)[0]
+            choices = choices.within(np.array(own.bands))
+            choices = replace(choices, denoising=own.denoising, noise_sigma=own.noise_sigma)
+        choices = with_given(choices, options)
+        notes = explanations.of_reuse(choices)
+    return _from_choices(choices, sample, match, options, hapke, notes, _CHECKS)
+
+
 def resume_recipe(sample: Sample, match: Match, options: Options, settled: Settled) -> Recipe:
     if settled.choices is None:
         return make_recipe(sample, match, options)
-    hapke, choices = hapke_for(match, options), Choices.from_json(settled.choices)
-    return _following(
-        choices, *as_albedo(hapke, sample, match), options, hapke, settled.notes, settled.checks
-    )
+    hapke, choices = _hapke_for(match, options), Choices.from_json(settled.choices)
+    sample, match = _as_albedo(hapke, sample, match)
+    return _from_choices(choices, sample, match, options, hapke, settled.notes, settled.checks)
 
 
-def _following(
+def readmit(
+    recipe: Recipe, sample: Sample, match: Match, options: Options, evidence: Evidence, shared: Shared
+) -> Recipe | None:
+    """The recipe with the spectra that the whole scene turns out to need, or None if it needs none."""
+    screen, choices, members = recipe.screen, recipe.choices, recipe.members
+    assert screen and recipe.problem and choices and choices.denoising and members is not None
+    sample, match = _as_albedo(recipe.hapke, sample, match.on(recipe.bands))
+    rows = np.union1d(candidates(match), members)
+    inside = np.searchsorted(rows, members).tolist()
+    added = rows[missing_spectra(recipe.problem, screen, match.spectra[rows], inside, evidence, shared)]
+    if not len(added):
+        return None
+    rounds = replace(choices.denoising, members=tuple(np.union1d(members, added).tolist()))
+    notes = *recipe.notes, explanations.of_readmission(match, added)
+    choices = replace(choices, denoising=rounds)
+    return _from_choices(choices, sample, match, options, recipe.hapke, notes, screen.checks_left - 1)
+
+
+def _from_choices(
     choices: Choices,
     sample: Sample,
     match: Match,
@@ -151,7 +145,7 @@ def _following(
     solved = library if choices.mismatch or not rounds else Library.on(match, np.array(rounds.members))
     sigma, slope = np.multiply(choices.noise_sigma, choices.band_slope), _rms(np.array(choices.band_slope))
     level = weights.brightness / len(choices.bands) ** 0.5
-    settings = {name: getattr(rounds, name, getattr(options, name) or 0.0) for name in _SETTINGS}
+    settings = {name: getattr(rounds, name, getattr(options, name) or 0.0) for name in SETTINGS}
     if choices.mismatch:
         settings |= {"nearness": weights.near, "ridge": weights.ridge, "sharpness": weights.sharpness}
     recipe = Recipe(
@@ -172,48 +166,18 @@ def _following(
         confusion=None if confusion is None else _among(confusion, classes, len(class_names(match))),
     )
     if options.standard_errors and choices.mismatch:
-        recipe = replace(
-            recipe, cover_errors=CoverErrors.of(confusion, library, np.array(weights.error_weights))
-        )
+        errors = CoverErrors.of(confusion, library, np.array(weights.error_weights))
+        recipe = replace(recipe, cover_errors=errors)
     if not rounds:
         return recipe
     problem, members = problem_of(choices, match, options.regularizer), np.array(rounds.members)
     if options.standard_errors and choices.mismatch < 1:
         scene = side_by_side(sample.on(problem.bands), choices.stripes == "rows")
-        recipe = replace(recipe, errors=error_model(problem, TrialRun(problem, scene)))
+        recipe = replace(recipe, errors=abundance_errors(problem, TrialRun(problem, scene)))
     checks *= options.screen and choices.influence > 0
     outside = match.spectra[np.setdiff1d(candidates(match), members)]
     screen = make_screen(problem, outside, rounds.least_gain, checks)
     return replace(recipe, problem=problem, members=members, screen=screen)
-
-
-def _rms(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(values**2)))
-
-
-def _among(confusion: np.ndarray, classes: np.ndarray, count: int) -> np.ndarray:
-    """With room for the classes that take no part, such as shade."""
-    table = np.zeros((count, count))
-    table[np.ix_(classes, classes)] = confusion
-    return np.where(table.sum(axis=1, keepdims=True) > 0, table, np.nan)
-
-
-def readmit(
-    recipe: Recipe, sample: Sample, match: Match, options: Options, evidence: Evidence, shared: Shared
-) -> Recipe | None:
-    """The recipe with the spectra that the whole scene turns out to need, or None if it needs none."""
-    screen, choices, members = recipe.screen, recipe.choices, recipe.members
-    assert screen and recipe.problem and choices and choices.denoising and members is not None
-    sample, match = as_albedo(recipe.hapke, sample, match.on(recipe.bands))
-    rows = np.union1d(candidates(match), members)
-    inside = np.searchsorted(rows, members).tolist()
-    added = rows[missing_spectra(recipe.problem, screen, match.spectra[rows], inside, evidence, shared)]
-    if not len(added):
-        return None
-    rounds = replace(choices.denoising, members=tuple(np.union1d(members, added).tolist()))
-    notes = *recipe.notes, explanations.of_readmission(match, added)
-    choices = replace(choices, denoising=rounds)
-    return _following(choices, sample, match, options, recipe.hapke, notes, screen.checks_left - 1)
 
 
 def _constrained(sample: Sample, match: Match, options: Options, model: Constrained) -> Recipe:
@@ -250,3 +214,36 @@ def _constrained(sample: Sample, match: Match, options: Options, model: Constrai
         problem=problem,
         members=members,
     )
+
+
+def _hapke_for(match: Match, options: Options) -> Hapke | None:
+    """Unlike a linear mixture, an intimate one depends on the value that stands for reflectance 1."""
+    if options.mixing == "linear":
+        return None
+    peak = float(np.quantile(match.spectra, 0.99))
+    unit = usual_unit(peak)
+    if unit is None:
+        raise InputError(
+            f"mixing='intimate' needs reflectance, and the library reaches {peak:.3g} in the scene's units: "
+            f"give the stored value of reflectance 1 with {SCENE_OPTION} and {LIBRARY_OPTION}"
+        )
+    return Hapke(options.incidence, options.emergence, unit)
+
+
+def _as_albedo(hapke: Hapke | None, sample: Sample, match: Match) -> tuple[Sample, Match]:
+    if hapke is None:
+        return sample, match
+    scattered = None if sample.scattered is None else hapke.albedo(sample.scattered)
+    sample = replace(sample, windows=hapke.albedo(sample.windows), scattered=scattered)
+    return sample, replace(match, spectra=hapke.albedo(match.spectra))
+
+
+def _rms(values: np.ndarray) -> float:
+    return float(np.sqrt(np.mean(values**2)))
+
+
+def _among(confusion: np.ndarray, classes: np.ndarray, count: int) -> np.ndarray:
+    """With room for the classes that take no part, such as shade."""
+    table = np.zeros((count, count))
+    table[np.ix_(classes, classes)] = confusion
+    return np.where(table.sum(axis=1, keepdims=True) > 0, table, np.nan)

@@ -1,4 +1,4 @@
-"""Chooses the weights of the rounds, by trying them on the sample."""
+"""Chooses the weights of the rounds, by a trial run on the sample."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -23,17 +23,12 @@ _PROBE = 0.3  # size of the added noise, in noise levels
 _ROUNDS = 2  # for each trial, which starts from the one before
 _HOPELESS = 0.3  # errors beyond this share of a pixel's total count no further
 
-
-def side_by_side(windows: np.ndarray, transposed: bool) -> np.ndarray:
-    """The windows side by side as one scene, kept apart by columns without data."""
-    if transposed:
-        windows = windows.swapaxes(1, 2)
-    count, rows, cols, bands = windows.shape
-    if count == 1:
-        return windows[0]
-    scene = np.full((rows, count, cols + 1, bands), np.nan, np.float32)
-    scene[:, :, :cols] = windows.swapaxes(0, 1)
-    return scene.reshape(rows, -1, bands)
+_MAP_WEIGHT = 0.15  # lambda1 at strength 1, over the noise in an abundance
+_IMAGE_WEIGHT = 0.4  # lambda2 of HTV at strength 1
+_OCTAVES = -4, 3  # the range of strengths searched
+_STIFFEST_SUM = 10.0  # times what the data know of a pixel's total
+_LEAST_SUM_SPREAD = 0.015  # relative
+_SUM_REACH = 4.0  # the prior moves no total by more than this many of its standard errors
 
 
 class TrialRun:
@@ -77,9 +72,8 @@ class TrialRun:
         """The abundances (y, member, x) under `problem`, and their response to a unit of the probe."""
         cols, at = slice(0, self.width), problem.planes
         plain = replace(problem, striped=False)
-        controls = Broadcast(plain, replace(first_shared(plain, self.width), balance=self.balance)).controls(
-            cols, cols
-        )
+        shared = replace(first_shared(plain, self.width), balance=self.balance)
+        controls = Broadcast(plain, shared).controls(cols, cols)
         both = self.state.reshape(2, -1, *self.state.shape[1:])[..., cols]
         for _ in range(_ROUNDS):
             both[:, :, at.pull] = self.pull - self.gram @ (both[:, :, at.abundance] - self.start)
@@ -97,17 +91,16 @@ class TrialRun:
         return float(np.sum(damped * (fit + 2 * _products(response, self.probe))))
 
 
-def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """The sum over pixels of the outer products of two (y, member, x) fields."""
-    return (left @ right.swapaxes(1, 2)).sum(axis=0, dtype=np.float64)
-
-
-_MAP_WEIGHT = 0.15  # lambda1 at strength 1, over the noise in an abundance
-_IMAGE_WEIGHT = 0.4  # lambda2 of HTV at strength 1
-_OCTAVES = -4, 3  # the range of strengths searched
-_STIFFEST_SUM = 10.0  # times what the data know of a pixel's total
-_LEAST_SUM_SPREAD = 0.015  # relative
-_SUM_REACH = 4.0  # the prior moves no total by more than this many of its standard errors
+def side_by_side(windows: np.ndarray, transposed: bool) -> np.ndarray:
+    """The windows side by side as one scene, kept apart by columns without data."""
+    if transposed:
+        windows = windows.swapaxes(1, 2)
+    count, rows, cols, bands = windows.shape
+    if count == 1:
+        return windows[0]
+    scene = np.full((rows, count, cols + 1, bands), np.nan, np.float32)
+    scene[:, :, :cols] = windows.swapaxes(0, 1)
+    return scene.reshape(rows, -1, bands)
 
 
 def smoothed(problem: Problem, options: Options, strength: float) -> Problem:
@@ -125,22 +118,21 @@ def smoothed(problem: Problem, options: Options, strength: float) -> Problem:
     return replace(problem, lambda1=float(lambda1), lambda2=float(lambda2))
 
 
-def choose_sum_prior(problem: Problem, rehearsal: TrialRun) -> SumPrior:
+def choose_sum_prior(problem: Problem, trial: TrialRun) -> SumPrior:
     """A pull towards the scene's usual total abundance, as strong as the totals are alike.
 
     The totals' spread counts only beyond what noise accounts for.
     Where illumination makes them vary by more, the pull comes out negligible.
     """
     unit = float(problem.total_response.sum())  # a total's variance under unit noise
-    totals, noise = rehearsal.totals, unit * rehearsal.variance
+    totals, noise = trial.totals, unit * trial.variance
     deviation = totals - np.nanmean(totals)
     diagonal = deviation[1:, 1:] * deviation[:-1, :-1]
     shared = float(np.nanmean(diagonal)) if np.isfinite(diagonal).any() else 0.0
     count = np.count_nonzero(np.isfinite(totals))
-    if problem.striped:  # stripes that the rehearsal has not quite removed are no variation of the ground
-        deviation = deviation - np.nansum(deviation, axis=0) / np.maximum(
-            np.isfinite(deviation).sum(axis=0), 1
-        )
+    if problem.striped:  # stripes that the trial run has not quite removed are no variation of the ground
+        heights = np.maximum(np.isfinite(deviation).sum(axis=0), 1)
+        deviation = deviation - np.nansum(deviation, axis=0) / heights
     spread = max(shared, float(np.nanmean(deviation**2)) - 1.05 * noise, 0.0)
 
     usual = problem.sum_prior.usual
@@ -150,13 +142,18 @@ def choose_sum_prior(problem: Problem, rehearsal: TrialRun) -> SumPrior:
     return SumPrior(usual, float(min(1 / spread, _STIFFEST_SUM / unit)), float(_SUM_REACH * np.sqrt(unit)))
 
 
-def choose_strength(problem: Problem, options: Options, rehearsal: TrialRun) -> float:
+def choose_strength(problem: Problem, options: Options, trial: TrialRun) -> float:
     """The smoothing strength with the least estimated error."""
 
     def risk(octave: int) -> float:
-        return rehearsal.risk(smoothed(problem, options, 2.0**octave), problem.sum_prior.usual)
+        return trial.risk(smoothed(problem, options, 2.0**octave), problem.sum_prior.usual)
 
     return float(2.0 ** _lowest(risk))
+
+
+def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The sum over pixels of the outer products of two (y, member, x) fields."""
+    return (left @ right.swapaxes(1, 2)).sum(axis=0, dtype=np.float64)
 
 
 def _lowest(function: Callable[[int], float]) -> float:

@@ -11,13 +11,16 @@ from scene_unmix.model.trial_run import TrialRun
 from scene_unmix.solver.library_fit import PatchMaps
 from scene_unmix.solver.problem import Problem
 
-MOST_CLASSES = 256  # in a table of confusion
+_MOST_CLASSES = 256  # in a table of confusion
 _TRIED = 40  # spectra of a class
+
+_USUAL_MISFIT = 0.85  # mean square of a unit Gaussian clipped at the default threshold
+_ENOUGH = 100  # pixels
 
 
 def class_confusion(library: Library, weights: Weights) -> np.ndarray | None:
     """The mean cover (class, class found); NaN for a class with too few spectra to tell."""
-    if not (library.has_classes and 1 < library.classes <= MOST_CLASSES):
+    if not (library.has_classes and 1 < library.classes <= _MOST_CLASSES):
         return None
     folds, codes, table = folds_of(library), library.codes, np.full((library.classes,) * 2, np.nan)
     if varied := np.unique(codes[folds >= 0]).tolist():
@@ -72,12 +75,8 @@ class CoverErrors:
         return np.sum([weight * term for weight, term in parts], axis=0)
 
 
-_USUAL_MISFIT = 0.85  # mean square of a unit Gaussian clipped at the default threshold
-_ENOUGH = 100  # pixels
-
-
 @dataclass(frozen=True)
-class ErrorModel:
+class AbundanceErrors:
     """Variances of each member's abundance."""
 
     alone: np.ndarray  # of a pixel that has no like neighbours
@@ -91,33 +90,31 @@ class ErrorModel:
         return np.sqrt(variance * np.maximum(maps.energy / _USUAL_MISFIT, 1)).astype(np.float32)
 
 
-def error_model(problem: Problem, rehearsal: TrialRun) -> ErrorModel:
+def abundance_errors(problem: Problem, trial: TrialRun) -> AbundanceErrors:
     """The posterior variance, which covers smoothing's bias as well as the noise that it leaves.
 
     For a Gaussian posterior that is the covariance of the answer with the noise, which the probe measures.
     """
-    rehearsal.solve(problem)
-    abundance, response = rehearsal.solve(problem)
+    trial.solve(problem)
+    abundance, response = trial.solve(problem)
     covariance = np.linalg.inv(problem.gram + problem.ridge)
-    noise = covariance.astype(np.float32) @ rehearsal.probe
-    positive = (abundance > 0) & rehearsal.present[:, None]
-    passed, offered = (
-        np.sum(field * noise * positive, axis=(0, 2), dtype=float) for field in (response, noise)
-    )
+    noise = covariance.astype(np.float32) @ trial.probe
+    positive = (abundance > 0) & trial.present[:, None]
+    passed = np.sum(response * noise * positive, axis=(0, 2), dtype=float)
+    offered = np.sum(noise * noise * positive, axis=(0, 2), dtype=float)
     share = passed / np.maximum(offered, 1e-300)
     measured = positive.sum(axis=(0, 2)) >= _ENOUGH
     share = np.where(measured, share, share[measured].max() if measured.any() else 1.0)
-    alone = np.diag(covariance) * rehearsal.variance
-    return ErrorModel(
-        alone, alone * np.clip(share, 0.002, 1), covariance / np.outer(*[np.sqrt(np.diag(covariance))] * 2)
-    )
+    alone = np.diag(covariance) * trial.variance
+    spread = np.sqrt(np.diag(covariance))
+    return AbundanceErrors(alone, alone * np.clip(share, 0.002, 1), covariance / np.outer(spread, spread))
 
 
 @dataclass(frozen=True)
 class Errors:
     """The two fits' variances, each in its share of the answer."""
 
-    working: ErrorModel | None
+    working: AbundanceErrors | None
     whole: CoverErrors | None
     share: float  # the whole library's
     members: np.ndarray | None  # the working set's places among the maps

@@ -86,7 +86,7 @@ class Prepared:
 
     @property
     def notes(self) -> list[str]:
-        notes, unfit = list(self.match.notes), self.recipe.choices.unfit_bands if self.recipe.choices else ()
+        notes, unfit = self.match.notes.texts, self.recipe.choices.unfit_bands if self.recipe.choices else ()
         if unfit:
             where = band_ranges(np.array(unfit), band_coord(self.inputs.scene, "wavelength"))
             notes.append(f"Left out {len(unfit)} band{'s' * (len(unfit) > 1)} that no mixture fits: {where}.")

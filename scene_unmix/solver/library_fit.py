@@ -11,32 +11,13 @@ abundance a function of the residual, so the engines search among residuals, whi
 from collections.abc import Iterator
 from dataclasses import dataclass, fields
 from functools import cached_property
-from itertools import product
 from typing import Any
 
 import numpy as np
 
 from scene_unmix.core.hapke import Hapke
+from scene_unmix.core.windows import Window, windows
 from scene_unmix.solver.engines.base import FIT_BLOCK, LARGEST, Engine
-
-Patch = tuple[slice, slice]
-
-
-@dataclass(frozen=True)
-class PatchMaps:
-    """The answer for the pixels with data in one patch of a tile, in reading order and on the host."""
-
-    patch: Patch
-    present: np.ndarray | None  # (pixel of the patch); None if all have data
-    abundance: np.ndarray  # (spectrum, pixel)
-    band_share: np.ndarray  # of the bands in use, that have data
-    residual_rmse: np.ndarray  # of V - EA - L
-    outlier_fraction: np.ndarray
-    misfit: np.ndarray  # the residual's root mean square without spikes
-    # After rounds only:
-    energy: np.ndarray | None = None  # the clipped residual's mean square in noise levels, usually 0.85
-    linkage: np.ndarray | None = None  # mean squared weight of the four links: 1 in flat areas, 0 when alone
-
 
 MANY_BANDS = 20  # with fewer, each band is needed, and nothing can tell which of them is at fault
 _MOST_SHAPES = 32
@@ -44,51 +25,11 @@ _AT_ONCE = 256  # pixels, each of which has a matrix of its own
 _SPIKE = 0.7  # of the level of the bands around it, or of a usual pixel; no absorption that deep is so narrow
 _STANDS_OUT = 6.0  # times the mean size of a pixel's residual, which is 4.8 standard deviations
 
-
-def library_shapes(spectra: np.ndarray) -> np.ndarray:
-    """Rows whose sum with unit random weights varies as the spectra do. All are in noise levels."""
-    variances, directions = np.linalg.eigh(spectra.T @ spectra / len(spectra))
-    count = int(np.clip(np.count_nonzero(variances > 1), 1, _MOST_SHAPES))
-    return np.ascontiguousarray((directions * np.sqrt(np.abs(variances))).T[-count:])
-
-
-def filled(values: np.ndarray, shapes: np.ndarray) -> np.ndarray:
-    """`values` (pixel, band) with each NaN as the other bands predict it, for a pixel like the library."""
-    gaps = np.isnan(values)
-    values, gappy = np.where(gaps, 0.0, values), np.flatnonzero(gaps.any(axis=1))
-    for start in range(0, len(gappy), _AT_ONCE):
-        rows = gappy[start : start + _AT_ONCE]
-        seen = shapes * ~gaps[rows][:, None]
-        weights = np.linalg.solve(seen @ shapes.T + np.eye(len(shapes)), seen @ values[rows][..., None])
-        values[rows] = np.where(gaps[rows], weights[..., 0] @ shapes, values[rows])
-    return values
-
-
-def least_spike(level: float, bands: int) -> float:
-    """`level` is the root mean square of a usual pixel."""
-    return _SPIKE * level if bands >= MANY_BANDS else np.inf
-
-
-def spikes(pixels: np.ndarray, level: float) -> np.ndarray:
-    """The values (pixel, band) that lie far from the median of five bands. The library plays no part."""
-    padded = np.pad(pixels, ((0, 0), (2, 2)), mode="reflect")
-    around = np.sort(np.lib.stride_tricks.sliding_window_view(padded, 5, axis=1))[..., 2]
-    return np.abs(pixels - around) > np.maximum(_SPIKE * np.abs(around), least_spike(level, pixels.shape[1]))
-
-
-def faded(residual: np.ndarray, threshold: float) -> np.ndarray:
-    """The rounds' `residual` (pixel, band), with what stands out within a pixel faded away.
-
-    A pixel that the working set fits badly in many bands keeps its residual, for the library to explain.
-    """
-    size = np.abs(np.nan_to_num(residual))
-    limit = np.full((len(size), 1), threshold, size.dtype)
-    for _ in range(3):  # from below, so that no value is wild enough to carry the limit away
-        limit = np.maximum(_STANDS_OUT * np.minimum(size, limit).mean(axis=1, keepdims=True), threshold)
-    return residual * (limit / np.maximum(size, limit)) ** 2
-
-
 _DARKEST = 0.05  # of the usual brightness; a darker pixel's misfit is taken to be no smaller
+
+# Values in each array of a patch. On the CPU they stay in the cache; a GPU needs more to be busy.
+PATCH_VALUES = {"cpu": 2**19, "cuda": 2**24}
+_ROWS = 8  # so that each lane of the CPU's kernel walks along a row
 
 
 @dataclass(frozen=True)
@@ -132,30 +73,29 @@ class LibraryFit:
         return found
 
 
-def _whole_blocks(count: int) -> int:
-    return -(-count // FIT_BLOCK) * FIT_BLOCK
+@dataclass(frozen=True)
+class PatchMaps:
+    """The answer for the pixels with data in one patch of a tile, in reading order and on the host."""
 
-
-# Values in each array of a patch. On the CPU they stay in the cache; a GPU needs more to be busy.
-PATCH_VALUES = {"cpu": 2**19, "cuda": 2**24}
-_ROWS = 8  # so that each lane of the CPU's kernel walks along a row
-
-
-def patches(shape: tuple[int, ...], fit: LibraryFit, device: str) -> Iterator[Patch]:
-    pixels = max(PATCH_VALUES[device] // max(fit.spectra.shape), _ROWS)
-    width = -(-shape[1] // -(-shape[1] * _ROWS // pixels))
-    height = pixels // width // _ROWS * _ROWS
-    for top, left in product(range(0, shape[0], height), range(0, shape[1], width)):
-        yield slice(top, min(top + height, shape[0])), slice(left, min(left + width, shape[1]))
+    patch: Window
+    present: np.ndarray | None  # (pixel of the patch); None if all have data
+    abundance: np.ndarray  # (spectrum, pixel)
+    band_share: np.ndarray  # of the bands in use, that have data
+    residual_rmse: np.ndarray  # of V - EA - L
+    outlier_fraction: np.ndarray
+    misfit: np.ndarray  # the residual's root mean square without spikes
+    # After rounds only:
+    energy: np.ndarray | None = None  # the clipped residual's mean square in noise levels, usually 0.85
+    linkage: np.ndarray | None = None  # mean squared weight of the four links: 1 in flat areas, 0 when alone
 
 
 def fit_tile(
     engine: Engine, fit: LibraryFit, block: np.ndarray, bands: np.ndarray, misfit: float, hapke: Hapke | None
 ) -> Iterator[PatchMaps]:
-    """`block` is (y, x, band) as it was read, and `misfit` a usual residual in one band."""
+    """Solve a clean tile in one pass. `block` is (y, x, band) as read, `misfit` a band's usual residual."""
     spectra, shapes = fit.spectra.astype(np.float32), library_shapes(fit.spectra / misfit)
     level, every_band = fit.brightness / len(bands) ** 0.5, len(bands) == block.shape[2]
-    spike = least_spike(level, len(bands))
+    spike = _least_spike(level, len(bands))
 
     def solved(pixels: np.ndarray, gappy: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         pixels = filled(pixels, shapes) if gappy else pixels
@@ -181,18 +121,70 @@ def fit_tile(
 
         suspects = np.flatnonzero(squares > spike**2)  # Two cheap tests come before the dear one.
         suspects = suspects[np.fmax.reduce(np.abs(residual[suspects]), axis=1) > spike]
-        if len(suspects) and (wild := spikes(whole[suspects], level) & ~np.isnan(pixels[suspects])).any():
+        if len(suspects) and (wild := _spikes(whole[suspects], level) & ~np.isnan(pixels[suspects])).any():
             rows, wild = suspects[wild.any(axis=1)], wild[wild.any(axis=1)]
             tamed = np.where(wild, np.float32(np.nan), pixels[rows])
             _, abundance[:, rows], fitted[rows] = solved(tamed, True)
-            squares[rows], tame[rows] = (
-                _squares(seen - fitted[rows], True) for seen in (pixels[rows], tamed)
-            )
+            squares[rows] = _squares(pixels[rows] - fitted[rows], True)
+            tame[rows] = _squares(tamed - fitted[rows], True)
             outliers[rows] = wild.sum(axis=1)
         if hapke:
             squares = _squares(hapke.reflectance(pixels) - hapke.reflectance(fitted), True)
         rmse, tame_rmse = np.sqrt(squares / counts), np.sqrt(tame / counts)
         yield PatchMaps(patch, present, abundance, counts / len(bands), rmse, outliers / counts, tame_rmse)
+
+
+def patches(shape: tuple[int, ...], fit: LibraryFit, device: str) -> Iterator[Window]:
+    pixels = max(PATCH_VALUES[device] // max(fit.spectra.shape), _ROWS)
+    width = -(-shape[1] // -(-shape[1] * _ROWS // pixels))
+    return windows(shape, (pixels // width // _ROWS * _ROWS, width))
+
+
+def library_shapes(spectra: np.ndarray) -> np.ndarray:
+    """Rows whose sum with unit random weights varies as the spectra do. All are in noise levels."""
+    variances, directions = np.linalg.eigh(spectra.T @ spectra / len(spectra))
+    count = int(np.clip(np.count_nonzero(variances > 1), 1, _MOST_SHAPES))
+    return np.ascontiguousarray((directions * np.sqrt(np.abs(variances))).T[-count:])
+
+
+def filled(values: np.ndarray, shapes: np.ndarray) -> np.ndarray:
+    """`values` (pixel, band) with each NaN as the other bands predict it, for a pixel like the library."""
+    gaps = np.isnan(values)
+    values, gappy = np.where(gaps, 0.0, values), np.flatnonzero(gaps.any(axis=1))
+    for start in range(0, len(gappy), _AT_ONCE):
+        rows = gappy[start : start + _AT_ONCE]
+        seen = shapes * ~gaps[rows][:, None]
+        weights = np.linalg.solve(seen @ shapes.T + np.eye(len(shapes)), seen @ values[rows][..., None])
+        values[rows] = np.where(gaps[rows], weights[..., 0] @ shapes, values[rows])
+    return values
+
+
+def faded(residual: np.ndarray, threshold: float) -> np.ndarray:
+    """The rounds' `residual` (pixel, band), with what stands out within a pixel faded away.
+
+    A pixel that the working set fits badly in many bands keeps its residual, for the library to explain.
+    """
+    size = np.abs(np.nan_to_num(residual))
+    limit = np.full((len(size), 1), threshold, size.dtype)
+    for _ in range(3):  # from below, so that no value is wild enough to carry the limit away
+        limit = np.maximum(_STANDS_OUT * np.minimum(size, limit).mean(axis=1, keepdims=True), threshold)
+    return residual * (limit / np.maximum(size, limit)) ** 2
+
+
+def _least_spike(level: float, bands: int) -> float:
+    """`level` is the root mean square of a usual pixel."""
+    return _SPIKE * level if bands >= MANY_BANDS else np.inf
+
+
+def _spikes(pixels: np.ndarray, level: float) -> np.ndarray:
+    """The values (pixel, band) that lie far from the median of five bands. The library plays no part."""
+    padded = np.pad(pixels, ((0, 0), (2, 2)), mode="reflect")
+    around = np.sort(np.lib.stride_tricks.sliding_window_view(padded, 5, axis=1))[..., 2]
+    return np.abs(pixels - around) > np.maximum(_SPIKE * np.abs(around), _least_spike(level, pixels.shape[1]))
+
+
+def _whole_blocks(count: int) -> int:
+    return -(-count // FIT_BLOCK) * FIT_BLOCK
 
 
 def _squares(residual: np.ndarray, gappy: bool) -> np.ndarray:

@@ -1,8 +1,4 @@
-"""Everything about a solve that stays fixed from its first round to its last, and its regularizers.
-
-Each is a norm of the spatial differences of K A, so it needs to state only the matrix K and
-whether the norm groups a pixel's channels. The engines do the rest.
-"""
+"""Everything about a solve that stays fixed from its first round to its last."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -13,9 +9,14 @@ import numpy as np
 from scene_unmix.solver.constrained import Constrained
 from scene_unmix.solver.planes import Planes
 
+ITERATIONS = 10  # P-PDS iterations a round
+HALO = ITERATIONS + 1  # an iteration reaches one pixel, and a dual lies between two
+
 
 @dataclass(frozen=True)
 class Regularizer:
+    """A norm of the spatial differences of K A. It states K, and the engines do the rest."""
+
     omega: float = 0.05
     grouped: ClassVar[bool] = False  # one 2-norm a pixel, rather than the 1-norm
 
@@ -50,10 +51,6 @@ class HSSTV(SSTV):
 REGULARIZERS: dict[str, type[Regularizer]] = {"htv": HTV, "sstv": SSTV, "hsstv": HSSTV, "none": NoRegularizer}
 
 
-ITERATIONS = 10  # P-PDS iterations a round
-HALO = ITERATIONS + 1  # an iteration reaches one pixel, and a dual lies between two
-
-
 @dataclass(frozen=True)
 class SumPrior:
     """A quadratic pull on each pixel's total abundance, towards the usual total.
@@ -70,7 +67,7 @@ class SumPrior:
 class Problem:
     """The objective, in weighted units: each band of the cube is multiplied by `band_weight`.
 
-    Stripes always run down columns here; the pipeline transposes a scene whose stripes do not.
+    Stripes always run down columns here; a run transposes a scene whose stripes do not.
     """
 
     spectra: np.ndarray  # (member, band): the working set, in the scene's units
@@ -87,15 +84,11 @@ class Problem:
     constraint: Constrained | None = None
     # The terms below belong to the default model, and are off in the constrained one.
     sum_prior: SumPrior = SumPrior()
-    shrinkage: float = (
-        0.0  # a ridge on each abundance, which settles spectra that can stand in for each other
-    )
+    shrinkage: float = 0.0  # a ridge on each abundance, to settle spectra that can stand in for each other
     edge_scale: float = 0.0  # contrast at which a link between pixels is halved
     softness: float = 0.0  # differences below this many noise levels are penalised quadratically
-    stripe_level: float = (
-        0.0  # rms of the stripes, which bounds their part that looks like a mixture of spectra
-    )
-    glare_level: float | None = None  # in the scene's units; see glare.py
+    stripe_level: float = 0.0  # rms of the stripes, which bounds their part that looks like a mixture
+    glare_level: float | None = None  # in the scene's units; see `tile.with_glare`
     influence: float = 1.0  # how much of a change in the abundances reaches the answer
 
     @cached_property

@@ -1,7 +1,4 @@
-"""One tile's share of a round, on the box that holds its data. The functions never change their arguments.
-
-They are solved like the rest, but have no say in the stripes, nor in when the rounds stop.
-"""
+"""One tile's share of a round, on the box that holds its data. Only `iterate` changes its arguments."""
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
@@ -9,9 +6,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from scene_unmix.core.windows import shared_pixels, size_of, window_at, within
 from scene_unmix.solver.engines.base import LARGEST, Cube, Engine, Fit, Step
 from scene_unmix.solver.planes import Array, Planes, differences, padded_width
 from scene_unmix.solver.problem import HALO, Problem
+
+_PROBED_BANDS = 8
+_AT_ONCE = 4096  # pixels
+
+_OPENING_DAMPING = 0.01
+_ROUNDING = 1e-4  # keeps float32 rounding out of the directions that the spectra do not settle
+
+_WORTH_CROPPING = 0.8  # of the tile's pixels; a larger box saves less than copying its state costs
 
 
 @dataclass(frozen=True)
@@ -34,69 +40,6 @@ class Sums:
     @property
     def nbytes(self) -> int:
         return self.columns.nbytes + self.column_pixels.nbytes
-
-
-def add_down(parts: Sequence[Sums]) -> Sums:
-    """Combine regions that lie one above another, top first."""
-    columns = sum((part.columns for part in parts[1:]), parts[0].columns.astype(np.float64))
-    return _combine(parts, np.sum([part.column_pixels for part in parts], axis=0), columns)
-
-
-def join_across(parts: Sequence[Sums]) -> Sums:
-    """Combine regions that lie side by side, left first."""
-    pixels = np.concatenate([part.column_pixels for part in parts])
-    return _combine(parts, pixels, np.concatenate([part.columns for part in parts], dtype=np.float64))
-
-
-def _combine(parts: Sequence[Sums], column_pixels: np.ndarray, columns: np.ndarray) -> Sums:
-    names = "changes", "squares", "excess", "voxels", "row_squares", "band_inliers"
-    totals: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in names}
-    return Sums(**totals, column_pixels=column_pixels, columns=columns)
-
-
-_PROBED_BANDS = 8
-_AT_ONCE = 4096  # pixels
-
-
-def probed(bands: np.ndarray) -> np.ndarray:
-    """The few of `bands` by whose mean a pixel's brightness is judged."""
-    return bands[:: -(-len(bands) // _PROBED_BANDS)]
-
-
-def with_glare(problem: Problem, cube: Cube, block: np.ndarray) -> Cube:
-    """`block` (y, x, band) is what `cube` was loaded from."""
-    if problem.glare_level is None:
-        return cube
-    bands, limit = probed(problem.bands), (LARGEST / probed(problem.band_weight)).astype(np.float32)
-    glaring = np.empty(block.shape[:2], bool)
-    for y, row in enumerate(block):  # A row's temporaries stay in the cache.
-        values = row.T[bands]
-        glaring[y] = (
-            np.where(np.abs(values) < limit[:, None], values, 0).sum(axis=0)
-            > len(bands) * problem.glare_level
-        )
-    return replace(cube, glaring=glaring) if glaring.any() else cube
-
-
-def glare_columns(engine: Engine, cube: Cube, abundance: Array, fit: Fit) -> np.ndarray:
-    """The glaring pixels' share (x, band) of the sums of the clipped residual down each column."""
-    assert cube.glaring is not None
-    sums, (rows, cols) = np.zeros(fit.stripe.shape), np.nonzero(cube.glaring)
-    pixels = engine.pixels(cube)[..., : fit.stripe.shape[1]]
-    for start in range(0, len(rows), _AT_ONCE):
-        across = cols[start : start + _AT_ONCE]
-        y, x = engine.to_device(rows[start : start + _AT_ONCE]), engine.to_device(across)
-        residual = (
-            engine.to_host(pixels[y, x])
-            - fit.stripe[across]
-            - engine.to_host(abundance[y, :, x]) @ fit.spectra
-        )
-        np.add.at(sums, across, np.nan_to_num(np.clip(residual, -fit.threshold, fit.threshold)))
-    return sums
-
-
-_OPENING_DAMPING = 0.01
-_ROUNDING = 1e-4  # keeps float32 rounding out of the directions that the spectra do not settle
 
 
 @dataclass(frozen=True)
@@ -129,6 +72,77 @@ class Frame(NamedTuple):
     shape: tuple[int, int]
     rows: slice
     cols: slice
+
+
+class Box(NamedTuple):
+    """The window of a tile that holds its data. An empty tile keeps one pixel, to need no other code."""
+
+    shape: tuple[int, int]  # of the tile
+    rows: slice
+    cols: slice
+
+    @classmethod
+    def of(cls, block: np.ndarray) -> "Box":
+        """`block` is (y, x, band), with NaN for no data."""
+        height, width, bands = block.shape
+        present = ~np.isnan(block[..., bands // 2])
+        for y in np.flatnonzero(~present.all(axis=1)):
+            present[y] = ~np.isnan(block[y]).all(axis=1)
+        present[0, 0] |= not present.any()
+        down, across = np.flatnonzero(present.any(1)), np.flatnonzero(present.any(0))
+        rows, cols = (slice(int(at[0]), int(at[-1]) + 1) for at in (down, across))
+        if present[rows, cols].size > _WORTH_CROPPING * present.size:
+            rows, cols = window_at((0, 0), (height, width))
+        return cls((height, width), rows, cols)
+
+    @property
+    def is_whole(self) -> bool:
+        return (self.rows, self.cols) == window_at((0, 0), self.shape)
+
+    def narrowed(
+        self, frame: Frame, pieces: Iterable[StatePiece], controls: Controls
+    ) -> tuple[Frame, list[StatePiece], Controls]:
+        """The box with its own halo, in place of the tile with its."""
+        corner = frame.rows.start + self.rows.start, frame.cols.start + self.cols.start
+        own = window_at(corner, size_of((self.rows, self.cols)))
+        haloed = _haloed(own[0], frame.shape[0]), _haloed(own[1], frame.shape[1])
+        cut = []
+        for top, left, state in pieces:
+            if shared_pixels(place := window_at((top, left), state.shape[::2]), haloed):
+                (rows, cols), (down, across) = within(haloed, place), within(place, haloed)
+                cut.append(StatePiece(down.start, across.start, state[rows, :, cols]))
+        controls = replace(self.own(controls), offset=controls.offset[:, haloed[1]])
+        return Frame(size_of(haloed), *within(own, haloed)), cut, controls
+
+    def own(self, controls: Controls) -> Controls:
+        return controls if controls.stripe is None else replace(controls, stripe=controls.stripe[self.cols])
+
+    def widened(self, engine: Engine, state: Array, sums: Sums) -> tuple[Array, Sums]:
+        if self.is_whole:
+            return state, sums
+        whole = engine.xp.zeros((self.shape[0], state.shape[1], self.shape[1]), dtype=np.float32)
+        whole[self.rows, :, self.cols] = state
+        beside = self.cols.start, self.shape[1] - self.cols.stop
+        columns = np.pad(sums.columns, (beside, (0, 0)))
+        return whole, replace(sums, column_pixels=np.pad(sums.column_pixels, beside), columns=columns)
+
+
+def open_box(
+    engine: Engine, problem: Problem, cube: Cube, box: Box, controls: Controls
+) -> tuple[Array, Sums]:
+    return box.widened(engine, *open_tile(engine, problem, cube, box.own(controls)))
+
+
+def advance_box(
+    engine: Engine,
+    problem: Problem,
+    cube: Cube,
+    box: Box,
+    frame: Frame,
+    pieces: Iterable[StatePiece],
+    controls: Controls,
+) -> tuple[Array, Sums]:
+    return box.widened(engine, *advance_tile(engine, problem, cube, *box.narrowed(frame, pieces, controls)))
 
 
 def open_tile(engine: Engine, problem: Problem, cube: Cube, controls: Controls) -> tuple[Array, Sums]:
@@ -188,6 +202,39 @@ def iterate(engine: Engine, problem: Problem, framed: Array, controls: Controls)
     engine.iterate(framed, controls.step, offset)
 
 
+def add_down(parts: Sequence[Sums]) -> Sums:
+    """Combine regions that lie one above another, top first."""
+    columns = sum((part.columns for part in parts[1:]), parts[0].columns.astype(np.float64))
+    return _combine(parts, np.sum([part.column_pixels for part in parts], axis=0), columns)
+
+
+def join_across(parts: Sequence[Sums]) -> Sums:
+    """Combine regions that lie side by side, left first."""
+    pixels = np.concatenate([part.column_pixels for part in parts])
+    return _combine(parts, pixels, np.concatenate([part.columns for part in parts], dtype=np.float64))
+
+
+def probed(bands: np.ndarray) -> np.ndarray:
+    """The few of `bands` by whose mean a pixel's brightness is judged."""
+    return bands[:: -(-len(bands) // _PROBED_BANDS)]
+
+
+def with_glare(problem: Problem, cube: Cube, block: np.ndarray) -> Cube:
+    """`cube`, which was loaded from `block` (y, x, band), with a mark on pixels as bright as cloud.
+
+    They are solved like the rest, but have no say in the stripes, nor in when the rounds stop.
+    """
+    if problem.glare_level is None:
+        return cube
+    bands, limit = probed(problem.bands), (LARGEST / probed(problem.band_weight)).astype(np.float32)
+    glaring = np.empty(block.shape[:2], bool)
+    for y, row in enumerate(block):  # A row's temporaries stay in the cache.
+        values = row.T[bands]
+        brightness = np.where(np.abs(values) < limit[:, None], values, 0).sum(axis=0)
+        glaring[y] = brightness > len(bands) * problem.glare_level
+    return replace(cube, glaring=glaring) if glaring.any() else cube
+
+
 def own_totals(engine: Engine, problem: Problem, state: Array) -> Array:
     """Each pixel's total abundance (y, 1, x) if only its own bands had a say."""
     at, response = problem.planes, problem.total_response
@@ -202,6 +249,33 @@ def sum_allowance(engine: Engine, problem: Problem, state: Array) -> Array:
     return gap - engine.xp.clip(gap, -prior.reach, prior.reach)
 
 
+def fit_of(problem: Problem, cube: Cube, controls: Controls) -> Fit:
+    stripe = controls.stripe
+    if stripe is None:
+        stripe = np.zeros((cube.counts.shape[1], len(problem.bands)), np.float32)
+    return Fit(problem.weighted, stripe, controls.threshold)
+
+
+def _combine(parts: Sequence[Sums], column_pixels: np.ndarray, columns: np.ndarray) -> Sums:
+    names = "changes", "squares", "excess", "voxels", "row_squares", "band_inliers"
+    totals: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in names}
+    return Sums(**totals, column_pixels=column_pixels, columns=columns)
+
+
+def _glare_columns(engine: Engine, cube: Cube, abundance: Array, fit: Fit) -> np.ndarray:
+    """The glaring pixels' share (x, band) of the sums of the clipped residual down each column."""
+    assert cube.glaring is not None
+    sums, (rows, cols) = np.zeros(fit.stripe.shape), np.nonzero(cube.glaring)
+    pixels = engine.pixels(cube)[..., : fit.stripe.shape[1]]
+    for start in range(0, len(rows), _AT_ONCE):
+        across = cols[start : start + _AT_ONCE]
+        y, x = engine.to_device(rows[start : start + _AT_ONCE]), engine.to_device(across)
+        fitted = engine.to_host(abundance[y, :, x]) @ fit.spectra
+        residual = engine.to_host(pixels[y, x]) - fit.stripe[across] - fitted
+        np.add.at(sums, across, np.nan_to_num(np.clip(residual, -fit.threshold, fit.threshold)))
+    return sums
+
+
 def _relink(engine: Engine, problem: Problem, framed: Array, weigh: bool) -> None:
     """Link neighbours that both have data, and loosen the links across edges."""
     xp, valid = engine.xp, framed[:, Planes.VALID]
@@ -212,13 +286,6 @@ def _relink(engine: Engine, problem: Problem, framed: Array, weigh: bool) -> Non
         steps = differences(xp, framed, engine.mix(metric, framed[:, problem.planes.abundance]))
         for plane, step in zip((Planes.LINK_DOWN, Planes.LINK_ACROSS), steps, strict=True):
             framed[:, plane] /= 1 + (step * step).sum(axis=1) ** 2
-
-
-def fit_of(problem: Problem, cube: Cube, controls: Controls) -> Fit:
-    stripe = controls.stripe
-    if stripe is None:
-        stripe = np.zeros((cube.counts.shape[1], len(problem.bands)), np.float32)
-    return Fit(problem.weighted, stripe, controls.threshold)
 
 
 def _measure(
@@ -244,7 +311,7 @@ def _measure(
     rows = rows.reshape(3, at.members)
     columns = engine.to_host(columns)
     if cube.glaring is not None and problem.striped:
-        columns = columns - glare_columns(engine, cube, abundance, fit)
+        columns = columns - _glare_columns(engine, cube, abundance, fit)
     return Sums(
         changes=rows[:2],
         squares=float(squares),
@@ -262,82 +329,5 @@ def _watched(state: Array, at: Planes) -> Array:
     return state[:, at.abundance.start : at.sign_dual.stop].reshape(len(state), 3, at.members, -1)[:, ::2]
 
 
-_WORTH_CROPPING = 0.8  # of the tile's pixels; a larger box saves less than copying its state costs
-
-
-class Box(NamedTuple):
-    """Where a cube lies in its tile. A tile without data keeps one pixel, so that it needs no other code."""
-
-    shape: tuple[int, int]  # of the tile
-    rows: slice
-    cols: slice
-
-    @classmethod
-    def of(cls, block: np.ndarray) -> "Box":
-        """`block` is (y, x, band), with NaN for no data."""
-        height, width, bands = block.shape
-        present = ~np.isnan(block[..., bands // 2])
-        for y in np.flatnonzero(~present.all(axis=1)):
-            present[y] = ~np.isnan(block[y]).all(axis=1)
-        present[0, 0] |= not present.any()
-        rows, cols = (
-            slice(int(at[0]), int(at[-1]) + 1) for at in map(np.flatnonzero, (present.any(1), present.any(0)))
-        )
-        if present[rows, cols].size > _WORTH_CROPPING * present.size:
-            rows, cols = slice(0, height), slice(0, width)
-        return cls((height, width), rows, cols)
-
-    @property
-    def is_whole(self) -> bool:
-        return (self.rows, self.cols) == (slice(0, self.shape[0]), slice(0, self.shape[1]))
-
-    def narrowed(
-        self, frame: Frame, pieces: Iterable[StatePiece], controls: Controls
-    ) -> tuple[Frame, list[StatePiece], Controls]:
-        """The box with its own halo, in place of the tile with its."""
-        (top, bottom, rows), (left, right, cols) = map(
-            _haloed, (self.rows, self.cols), frame[1:], frame.shape
-        )
-        cut = []
-        for y, x, state in pieces:
-            part = state[max(top - y, 0) : max(bottom - y, 0), :, max(left - x, 0) : max(right - x, 0)]
-            cut += [StatePiece(max(y - top, 0), max(x - left, 0), part)] if part.size else []
-        controls = replace(self.own(controls), offset=controls.offset[:, left:right])
-        return Frame((bottom - top, right - left), rows, cols), cut, controls
-
-    def own(self, controls: Controls) -> Controls:
-        return controls if controls.stripe is None else replace(controls, stripe=controls.stripe[self.cols])
-
-    def widened(self, engine: Engine, state: Array, sums: Sums) -> tuple[Array, Sums]:
-        if self.is_whole:
-            return state, sums
-        whole = engine.xp.zeros((self.shape[0], state.shape[1], self.shape[1]), dtype=np.float32)
-        whole[self.rows, :, self.cols] = state
-        beside = self.cols.start, self.shape[1] - self.cols.stop
-        columns = np.pad(sums.columns, (beside, (0, 0)))
-        return whole, replace(sums, column_pixels=np.pad(sums.column_pixels, beside), columns=columns)
-
-
-def _haloed(span: slice, tile: slice, size: int) -> tuple[int, int, slice]:
-    """Where a span of the tile begins and ends in the frame with its halo, and where it lies within that."""
-    first, last = tile.start + span.start, tile.start + span.stop
-    start = max(first - HALO, 0)
-    return start, min(last + HALO, size), slice(first - start, last - start)
-
-
-def open_box(
-    engine: Engine, problem: Problem, cube: Cube, box: Box, controls: Controls
-) -> tuple[Array, Sums]:
-    return box.widened(engine, *open_tile(engine, problem, cube, box.own(controls)))
-
-
-def advance_box(
-    engine: Engine,
-    problem: Problem,
-    cube: Cube,
-    box: Box,
-    frame: Frame,
-    pieces: Iterable[StatePiece],
-    controls: Controls,
-) -> tuple[Array, Sums]:
-    return box.widened(engine, *advance_tile(engine, problem, cube, *box.narrowed(frame, pieces, controls)))
+def _haloed(span: slice, size: int) -> slice:
+    return slice(max(span.start - HALO, 0), min(span.stop + HALO, size))

@@ -31,7 +31,7 @@ _SPECTRA, _PIXELS = 75, 37  # of the fit, likewise
 _CASES = [(members, grouped) for members in (*(n - 1 for n in STRIPS), max(STRIPS) + 1) for grouped in (1, 0)]
 
 # A middling library, and enough pixels to fill a large card.
-SPECTRA, WIDTH, PIXELS = 256, 16, 8192
+TIMED_SPECTRA, TIMED_WIDTH, TIMED_PIXELS = 256, 16, 8192
 _REPEATS = 3  # The first may compile, or find the card's clock slowed down.
 
 _SIDE = 4
@@ -48,7 +48,7 @@ def first_mismatch(engine: Engine) -> str | None:
 
 def with_faster_fit(gpu: Engine, cpu: Engine) -> Engine:
     """`gpu`, or a copy of it that leaves the library's fit to `cpu`."""
-    trial = trial_mixtures(SPECTRA, WIDTH, PIXELS)
+    trial = trial_mixtures(TIMED_SPECTRA, TIMED_WIDTH, TIMED_PIXELS)
     on_cpu = fit_seconds(cpu, *trial)
     try:
         on_gpu = fit_seconds(gpu, *trial)
@@ -106,9 +106,8 @@ def trial_solve(engine: Engine) -> Iterator[tuple[str, np.ndarray]]:
     for part in sums.changes, sums.row_squares, sums.columns, sums.band_inliers, [sums.squares, sums.excess]:
         yield "a round's sum", np.asarray(part)
     ending = Ending(trial_fit(), np.arange(2), share=0.5)
-    maps, totals = finish_tile(
-        engine, problem, cube, frame, [StatePiece(0, 0, state)], controls, (0, 0), ending
-    )
+    pieces = [StatePiece(0, 0, state)]
+    maps, totals = finish_tile(engine, problem, cube, frame, pieces, controls, (0, 0), ending)
     for part in maps.abundance, maps.residual_rmse, [totals.penalty]:
         yield "the result", np.asarray(part)
 

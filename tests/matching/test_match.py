@@ -4,6 +4,7 @@ import pytest
 import xarray as xr
 from scipy.optimize import nnls
 
+import scene_unmix as su
 from scene_unmix.errors import InputError
 from scene_unmix.matching.match import check_matchable, match_library
 from scene_unmix.readers.libraries.library import open_library
@@ -35,7 +36,7 @@ def test_identical_bands_are_left_alone_in_any_order():
     library = open_library(SPECTRA[:, order], wavelengths=(NM[order] / 1000).astype("f4"))
     found = match_library(scene_with(wavelength=NM, fwhm=np.full(100, 30)), library, mixtures())
     np.testing.assert_array_equal(found.spectra, SPECTRA)
-    assert (found.notes, found.library_scale, found.classes) == ((), 1, None)
+    assert (found.notes, found.library_scale, found.classes) == ([], 1, None)
 
 
 def test_by_position():
@@ -59,7 +60,6 @@ def test_by_position():
             "2400-3390 nm.*400-1390 nm",
         ),
         (scene_with(wavelength=NM), open_library(SPECTRA), [(0, 3000)], "No band"),
-        (scene_with(wavelength=NM), open_library(SPECTRA), [(1, 2, 3)], "pairs"),
         (scene_with(), open_library(SPECTRA), [(400, 500)], "neither scene nor library"),
     ],
 )
@@ -73,11 +73,12 @@ def test_every_band_left_out_is_reported():
     sample[:, 20], sample[:, 30:32], sample[:50], sample[50:90] = np.nan, -0.01, np.nan, 0
     library = open_library(SPECTRA[:, :90], wavelengths=NM[:90])
     scene = scene_with(wavelength=NM, good_band=NM != 400)
-    found = match_library(scene, library, sample, ignore=[(520, 500), (1.0, 1.01)])
+    found = match_library(scene, library, sample, ignore=[(500, 520), (1.0, 1.01)])
     assert sorted(set(range(100)) - set(found.bands)) == [0, 10, 11, 12, 20, 30, 31, 60, 61, *range(90, 100)]
     np.testing.assert_array_equal(found.spectra, SPECTRA[:, found.bands])
     spans = ["400 nm", "500-520, 1000-1010 nm", "1300-1390 nm", "600 nm", "700-710 nm"]
-    assert [note.rpartition(": ")[2][:-1] for note in found.notes] == spans
+    assert [note.fields["bands"][0] for note in found.notes] == [0, 10, 90, 20, 30]
+    assert all(span in note.text for span, note in zip(spans, found.notes, strict=True))
 
 
 def test_bands_with_little_data_and_uniform_scenes_are_kept():
@@ -103,7 +104,7 @@ def test_unusable_spectra_cost_no_bands():
     found = match(spectra)
     assert list(found.usable) == [True] * 5 + [False] * 3
     np.testing.assert_array_equal(found.spectra, np.vstack([SPECTRA, np.zeros((3, 100))]))
-    assert all(f"spectrum {number}" in " ".join(found.notes) for number in (6, 7, 8))
+    assert all(f"spectrum {number}" in " ".join(found.notes.texts) for number in (6, 7, 8))
     with pytest.raises(InputError, match="No spectrum"):
         match(np.zeros((2, 100)))
 
@@ -157,7 +158,7 @@ def test_a_value_that_every_spectrum_holds_is_a_gap(fill):
     filled = np.vstack([np.where((fine >= 803) & (fine <= 850), fill, spectra), np.full(1000, 0.01)])
     scene = scene_with(wavelength=NM, fwhm=np.full(100, 10))
     found = match_library(scene, open_library(filled, wavelengths=fine), mixtures())
-    assert "zero or fill: 800-850 nm" in " ".join(found.notes)
+    assert "zero or fill: 800-850 nm" in " ".join(found.notes.texts)
     np.testing.assert_allclose(found.spectra[:5], spectra[:, ::10][:, found.bands], atol=1e-3)
 
 
@@ -200,3 +201,9 @@ def test_a_multispectral_library_with_nominal_centres_is_not_resampled():
     found = match_library(scene, library, mixtures()[:, :5])
     assert list(found.bands) == [0, 1, 2, 4]
     np.testing.assert_array_equal(found.spectra, SPECTRA[:, :4])
+
+
+@pytest.mark.parametrize("ranges", [[(1, 2, 3)], [(400, np.nan)], ["B1"]])
+def test_ranges_to_ignore_must_be_pairs_of_numbers(ranges):
+    with pytest.raises(InputError, match=r"\(from, to\) ranges in nm"):
+        su.plan(scene_with(wavelength=NM), open_library(SPECTRA), ignore=ranges)

@@ -3,6 +3,7 @@ import pytest
 import xarray as xr
 from scipy.io import savemat
 
+from scene_unmix.core.notes import Notes
 from scene_unmix.errors import InputError
 from scene_unmix.matching.usable_bands import pair_bands
 from scene_unmix.readers.libraries.library import open_library
@@ -40,7 +41,7 @@ def bands(labels):
     ],
 )
 def test_pairs(scene, library, places):
-    assert list(pair_bands(bands(scene), bands(library))[0]) == list(places)
+    assert list(pair_bands(bands(scene), bands(library), Notes())) == list(places)
 
 
 @pytest.mark.parametrize(
@@ -55,12 +56,12 @@ def test_pairs(scene, library, places):
 )
 def test_refusals(scene, library, message):
     with pytest.raises(InputError, match=message):
-        pair_bands(bands(scene), bands(library))
+        pair_bands(bands(scene), bands(library), Notes())
 
 
 @pytest.mark.parametrize("listed", [{"slctBnds": [2, 3, 5]}, {"good_bands": [0, 1, 1, 0, 1]}])
 def test_a_library_that_lists_the_scenes_bands(tmp_path, listed):
     savemat(tmp_path / "a.mat", {"M": np.ones((5, 2)), "waveLength": [0.4, 0.5, 0.6, 0.7, 0.8]} | listed)
     library = open_library(open_library(tmp_path / "a.mat"))
-    assert list(pair_bands(bands(3), library)[0]) == [1, 2, 4]
-    assert list(pair_bands(bands(5), library)[0]) == [0, 1, 2, 3, 4]
+    assert list(pair_bands(bands(3), library, Notes())) == [1, 2, 4]
+    assert list(pair_bands(bands(5), library, Notes())) == [0, 1, 2, 3, 4]

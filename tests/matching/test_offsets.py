@@ -19,7 +19,7 @@ def said(pixels, spectra=SPECTRA, **attrs):
     scene = xr.DataArray(pixels.reshape(16, 16, -1), dims=("y", "x", "band"), attrs=attrs)
     library = open_library(xr.DataArray(spectra, dims=("endmember", "band")))
     match = match_library(scene, library, pixels)
-    texts = [*match.notes, *suspicions(Sample(scene.values[None].astype("f4")), match)]
+    texts = [*match.notes.texts, *suspicions(Sample(scene.values[None].astype("f4")), match)]
     return [text for text in texts if "reflectance looks too" in text]
 
 

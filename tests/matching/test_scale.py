@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+from scene_unmix.core.notes import Notes
 from scene_unmix.errors import InputError
 from scene_unmix.matching.scale import library_factor
 
@@ -24,7 +25,8 @@ SCENES = {"mixed": MIXED, "noisy": NOISY, "lake": LAKE, "shadow": 0.25 * MIXED}
 
 
 def factor(pixels, spectra=LIBRARY, stated=(False, False)):
-    return library_factor(pixels, spectra, NM, stated)
+    notes = Notes()
+    return library_factor(pixels, spectra, NM, stated, False, notes), notes
 
 
 @pytest.mark.parametrize("scene", SCENES)
@@ -33,7 +35,7 @@ def test_every_pair_of_usual_units(scene):
         for library_unit in (1, 100, 1e4):
             found, notes = factor(SCENES[scene] * scene_unit, LIBRARY * library_unit)
             assert found == pytest.approx(scene_unit / library_unit)
-            assert any("multiplied" in note for note in notes) == (found != 1)
+            assert any(note.code == "rescaled" for note in notes) == (found != 1)
 
 
 @pytest.mark.parametrize("scene", SCENES)
@@ -50,7 +52,7 @@ def test_a_dark_scene_is_not_brightened(pixels):
 def test_a_dark_scene_is_reported():
     found, notes = factor(LAKE * 1e4, LAND)
     assert found == 1e4
-    assert "--scene-scale" in notes[-1]
+    assert notes[-1].code == "brightness" and "--scene-scale" in notes[-1].text
 
 
 @pytest.mark.parametrize(("scene_unit", "library_unit"), [(1000, 1), (1, 1000), (65535, 1), (10, 1)])

@@ -25,7 +25,7 @@ class Cube:
     counts: Array  # float32 (y, x): how many bands have data
     column_pixels: np.ndarray  # on the host (x): how many pixels have data
     voxels: int  # how many values have data
-    glaring: np.ndarray | None = None  # on the host (y, x): see glare.py
+    glaring: np.ndarray | None = None  # on the host (y, x): see `tile.with_glare`
 
     @classmethod
     def of(cls, values: Array, counts: Array, host_counts: np.ndarray) -> "Cube":

@@ -1,10 +1,10 @@
 """Many non-negative least-squares problems that share one Gram matrix, for the study of the sample.
 
-It is held as a square root W, with W'W the inverse: updates of the inverse itself lose twice the digits.
-The rows of W are `stride` apart and are worked on in whole vectors, so all beyond `count` is kept at zero.
+It is Lawson and Hanson's method. Each problem starts from the answer to the one before, as neighbouring
+pixels have much the same spectra, and the inverse of the active block is updated as spectra come and go.
 
-It is Lawson and Hanson's method. The inverse of the active block is updated as spectra come and go.
-Each problem starts from the answer to the one before, as neighbouring pixels have much the same spectra.
+That inverse is held as a square root W, with W'W the inverse: updating it directly loses twice the digits.
+The rows of W are `stride` apart and are worked on in whole vectors, so all beyond `count` is kept at zero.
 """
 
 import math
@@ -12,13 +12,11 @@ import math
 import numpy as np
 from numba import types
 
+from scene_unmix.solver.engines.jit import inlined, kernel, kernel_for
 from scene_unmix.solver.engines.simd import (
     DOUBLE_LANES,
     Pointer,
     fma,
-    inlined,
-    kernel,
-    kernel_for,
     largest,
     load,
     most,
@@ -30,6 +28,83 @@ from scene_unmix.solver.engines.simd import (
 )
 
 _ROUNDING = 1e-15  # of a row's own diagonal
+
+_TABLE = types.Array(types.float64, 2, "C")
+_GIVEN = _TABLE.copy(readonly=True)
+_SLOPE_TOLERANCE = 1e-13  # of the largest slope at zero: a little above the rounding of float64
+_SHELF = 64  # each pass over the slopes offers the best spectrum of every so many
+_POLISHED = 1e-9  # a correction so small needs no second look
+_WILD = 1e40  # times the least slope; no step that the rounding allows comes near it
+_FIRST_STRIDE = 40  # few pixels have more spectra; the inverse grows for those that do
+
+
+@kernel_for(_GIVEN, _GIVEN, _TABLE)
+def solve(gram: np.ndarray, cross: np.ndarray, solutions: np.ndarray) -> None:
+    """Fill the zeroed `solutions` with each x >= 0 that minimises x gram x' / 2 - cross x'."""
+    size, stride, count = len(gram), _FIRST_STRIDE, 0
+    places, scratch = np.zeros(size + 1, np.int64), np.zeros((6, size + _SHELF))
+    room = np.zeros((stride, stride))
+    active, inverse, table = pointer(places), pointer(room), pointer(gram)
+    x, target, along = pointer(scratch[0]), pointer(scratch[1]), pointer(scratch[2])
+    work, slopes, half = pointer(scratch[3]), pointer(scratch[4]), pointer(scratch[5])
+    for row in range(len(cross)):
+        given, floor = shift(pointer(cross), row * size), 0.0
+        for k in range(size):
+            floor = max(floor, _SLOPE_TOLERANCE * given[k])
+        if not floor > 0:
+            continue
+        _clear(inverse, stride, count)
+        for i in range(count):
+            _column(shift(table, active[i] * size), active, i, work)
+            _append(inverse, stride, i, work, along, half)
+        for i in range(count):
+            work[i] = given[active[i]]
+        _multiply(inverse, stride, count, work, target, half)
+        count = _descend(inverse, stride, active, count, x, target, half, work)
+        polished = False
+        for _ in range(3 * size + 10):
+            for k in range(size):
+                slopes[k] = given[k]
+            _subtract_rows(table, size, active, count, x, slopes)
+            # A Newton step corrects the inverse's rounding.
+            for i in range(count):
+                work[i], slopes[active[i]] = slopes[active[i]], 0.0
+            _multiply(inverse, stride, count, work, along, half)
+            correction = amount = 0.0
+            for i in range(count):
+                target[i] = x[i] + along[i]
+                correction, amount = correction + abs(along[i]), amount + x[i]
+            polished = polished or correction <= _POLISHED * amount
+            before, entered = count, False
+            count = _descend(inverse, stride, active, count, x, target, half, work)
+            for start in range(0, size, _SHELF):
+                best = _steepest(slopes, start, floor)
+                if best < 0:
+                    continue
+                active[count], slope = best, given[best]
+                _column(shift(table, best * size), active, count, work)
+                for i in range(count):
+                    slope -= work[i] * x[i]
+                if slope <= floor:
+                    continue
+                if count == stride:
+                    smaller, room = room, np.zeros((2 * stride, 2 * stride))
+                    for i in range(count):
+                        for j in range(count):
+                            room[i, j] = smaller[i, j]
+                    inverse, stride = pointer(room), 2 * stride
+                amount = slope * _append(inverse, stride, count, work, along, half)
+                if not amount < _WILD * floor:
+                    raise FloatingPointError("the active set has lost its precision")
+                for i in range(count):
+                    target[i] -= amount * along[i]
+                x[count], target[count] = 0.0, amount
+                count, entered = _descend(inverse, stride, active, count + 1, x, target, half, work), True
+            if polished and not entered and count == before:
+                break
+            polished = not entered
+        for i in range(count):  # By way of the arrays, which pointers alone would not keep alive.
+            solutions[row, places[i]] = scratch[0, i]
 
 
 @inlined
@@ -46,7 +121,7 @@ def _combine(root: Pointer, stride: int, count: int, weights: Pointer, product: 
 
 
 @kernel
-def multiply(
+def _multiply(
     root: Pointer, stride: int, count: int, vector: Pointer, product: Pointer, half: Pointer
 ) -> float:
     """The inverse times `vector`, by way of `half`. Returns the product of the two."""
@@ -62,14 +137,13 @@ def multiply(
 
 
 @kernel
-def append(root: Pointer, stride: int, count: int, column: Pointer, along: Pointer, half: Pointer) -> float:
+def _append(root: Pointer, stride: int, count: int, column: Pointer, along: Pointer, half: Pointer) -> float:
     """Border the matrix with `column`, whose last entry is the diagonal, and return the inverse's there.
 
     `along` is left as how the other rows stand in for the new one.
     """
-    gain = 1 / max(
-        column[count] - multiply(root, stride, count, column, along, half), _ROUNDING * column[count]
-    )
+    explained = _multiply(root, stride, count, column, along, half)
+    gain = 1 / max(column[count] - explained, _ROUNDING * column[count])
     size = math.sqrt(gain)
     for at in range(0, count, DOUBLE_LANES):
         store(root, count * stride + at, splat_double(-size) * load(along, at))
@@ -78,7 +152,7 @@ def append(root: Pointer, stride: int, count: int, column: Pointer, along: Point
 
 
 @kernel
-def remove(
+def _remove(
     root: Pointer, stride: int, last: int, row: int, solution: Pointer, mirror: Pointer, work: Pointer
 ) -> None:
     """Take `row` out of the matrix, and out of a `solution` of it. The last row moves into its place."""
@@ -104,19 +178,10 @@ def remove(
 
 
 @inlined
-def clear(root: Pointer, stride: int, count: int) -> None:
+def _clear(root: Pointer, stride: int, count: int) -> None:
     for i in range(count):
         for at in range(0, count, DOUBLE_LANES):
             store(root, i * stride + at, splat_double(0))
-
-
-_TABLE = types.Array(types.float64, 2, "C")
-_GIVEN = _TABLE.copy(readonly=True)
-_SLOPE_TOLERANCE = 1e-13  # of the largest slope at zero: a little above the rounding of float64
-_SHELF = 64  # each pass over the slopes offers the best spectrum of every so many
-_POLISHED = 1e-9  # a correction so small needs no second look
-_WILD = 1e40  # times the least slope; no step that the rounding allows comes near it
-_FIRST_STRIDE = 40  # few pixels have more spectra; the inverse grows for those that do
 
 
 @kernel
@@ -142,7 +207,7 @@ def _descend(
         if blocking < 0:
             return count
         count -= 1
-        remove(inverse, stride, count, blocking, target, half, work)
+        _remove(inverse, stride, count, blocking, target, half, work)
         active[blocking], x[blocking] = active[count], x[count]
 
 
@@ -185,72 +250,3 @@ def _steepest(slopes: Pointer, start: int, floor: float) -> int:
         while slopes[best] != peak:
             best += 1
     return best
-
-
-@kernel_for(_GIVEN, _GIVEN, _TABLE)
-def solve(gram: np.ndarray, cross: np.ndarray, solutions: np.ndarray) -> None:
-    """Fill the zeroed `solutions` with each x >= 0 that minimises x gram x' / 2 - cross x'."""
-    size, stride, count = len(gram), _FIRST_STRIDE, 0
-    places, scratch = np.zeros(size + 1, np.int64), np.zeros((6, size + _SHELF))
-    room = np.zeros((stride, stride))
-    active, inverse, table = pointer(places), pointer(room), pointer(gram)
-    x, target, along = pointer(scratch[0]), pointer(scratch[1]), pointer(scratch[2])
-    work, slopes, half = pointer(scratch[3]), pointer(scratch[4]), pointer(scratch[5])
-    for row in range(len(cross)):
-        given, floor = shift(pointer(cross), row * size), 0.0
-        for k in range(size):
-            floor = max(floor, _SLOPE_TOLERANCE * given[k])
-        if not floor > 0:
-            continue
-        clear(inverse, stride, count)
-        for i in range(count):
-            _column(shift(table, active[i] * size), active, i, work)
-            append(inverse, stride, i, work, along, half)
-        for i in range(count):
-            work[i] = given[active[i]]
-        multiply(inverse, stride, count, work, target, half)
-        count = _descend(inverse, stride, active, count, x, target, half, work)
-        polished = False
-        for _ in range(3 * size + 10):
-            for k in range(size):
-                slopes[k] = given[k]
-            _subtract_rows(table, size, active, count, x, slopes)
-            # A Newton step corrects the inverse's rounding.
-            for i in range(count):
-                work[i], slopes[active[i]] = slopes[active[i]], 0.0
-            multiply(inverse, stride, count, work, along, half)
-            correction = amount = 0.0
-            for i in range(count):
-                target[i] = x[i] + along[i]
-                correction, amount = correction + abs(along[i]), amount + x[i]
-            polished = polished or correction <= _POLISHED * amount
-            before, entered = count, False
-            count = _descend(inverse, stride, active, count, x, target, half, work)
-            for start in range(0, size, _SHELF):
-                best = _steepest(slopes, start, floor)
-                if best < 0:
-                    continue
-                active[count], slope = best, given[best]
-                _column(shift(table, best * size), active, count, work)
-                for i in range(count):
-                    slope -= work[i] * x[i]
-                if slope <= floor:
-                    continue
-                if count == stride:
-                    smaller, room = room, np.zeros((2 * stride, 2 * stride))
-                    for i in range(count):
-                        for j in range(count):
-                            room[i, j] = smaller[i, j]
-                    inverse, stride = pointer(room), 2 * stride
-                amount = slope * append(inverse, stride, count, work, along, half)
-                if not amount < _WILD * floor:
-                    raise FloatingPointError("the active set has lost its precision")
-                for i in range(count):
-                    target[i] -= amount * along[i]
-                x[count], target[count] = 0.0, amount
-                count, entered = _descend(inverse, stride, active, count + 1, x, target, half, work), True
-            if polished and not entered and count == before:
-                break
-            polished = not entered
-        for i in range(count):  # By way of the arrays, which pointers alone would not keep alive.
-            solutions[row, places[i]] = scratch[0, i]

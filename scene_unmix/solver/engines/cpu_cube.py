@@ -8,13 +8,12 @@ import numpy as np
 from numba import types
 
 from scene_unmix.solver.engines.base import BLOCK, LARGEST, SURVEY_CLIP
+from scene_unmix.solver.engines.jit import kernel, kernel_for
 from scene_unmix.solver.engines.simd import (
     LANES,
     Pointer,
     absolute,
     fma,
-    kernel,
-    kernel_for,
     least,
     load,
     most,
@@ -138,9 +137,8 @@ def cube_pass(
         sums, inliers = column_sums[x], shift(pointer(column_inliers), x * depth)
         for y in range(0, rows, GROUP):
             values = shift(pointer(cube), (x * cube.shape[1] + y) * depth)
-            _group_residual(
-                values, offsets, library, shift(pointer(negated), y * members), members, residual, depth
-            )
+            weights = shift(pointer(negated), y * members)
+            _group_residual(values, offsets, library, weights, members, residual, depth)
             squares = excess = splat(0)
             for b in range(0, depth, LANES):
                 counted = load(inliers, b)

@@ -1,4 +1,4 @@
-"""The CPU kernel of the library's fit: the steps of `array_fit.py`, with a pixel in each lane of a vector.
+"""The CPU kernel of the library's fit: the steps of `array.py`, with a pixel in each lane of a vector.
 
 Each lane walks along its own eighth of the pixels, and starts each from the answer to the one before.
 All scratch arrays hold one vector for each of their entries.

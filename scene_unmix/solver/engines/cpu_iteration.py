@@ -6,11 +6,11 @@ fetched from memory once a round.
 
 import numpy as np
 
+from scene_unmix.solver.engines.jit import kernel
 from scene_unmix.solver.engines.simd import (
     LANES,
     Pointer,
     fma,
-    kernel,
     least,
     load,
     most,

@@ -10,21 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from scene_unmix.solver.engines import base
 from scene_unmix.solver.engines.array import ArrayEngine
-from scene_unmix.solver.engines.base import (
-    BLOCK,
-    FIT_STEPS,
-    FIT_TOLERANCE,
-    LARGEST,
-    SHORTEST_STEP,
-    SURVEY_CLIP,
-    Cube,
-    Fit,
-    PassSums,
-    Step,
-    Survey,
-    block_shape,
-)
+from scene_unmix.solver.engines.base import Cube, Fit, PassSums, Step, Survey, block_shape
 from scene_unmix.solver.planes import Array, Planes
 
 THREADS = 128  # a block; leaves each thread all 255 registers on every architecture
@@ -34,68 +22,6 @@ GENERAL = 0  # the build for any number of spectra, which leaves the products to
 BUILDS = (GENERAL, *STRIPS)
 # Columns of the table that a build of the fit has room for: threads on a pixel, about one for each.
 TEAMS = {12: 8, 24: 16, 48: 32}
-
-
-def slots_for(members: int) -> int:
-    """The build that serves a working set."""
-    return next((slots for slots in STRIPS if members <= slots), GENERAL)
-
-
-def source(slots: int) -> str:
-    names = {
-        "SLOTS": slots,
-        "STRIP": STRIPS.get(slots, 0),
-        "BLOCK": BLOCK,
-        "LARGEST": f"{float(LARGEST)!r}f",
-        "SURVEY_CLIP": f"{float(SURVEY_CLIP)!r}f",
-        **{name: getattr(Planes, name) for name in ("VALID", "LINK_DOWN", "LINK_ACROSS", "FIRST")},
-    }
-    return _joined(names, "cube", "iteration")
-
-
-def fit_source(widest: int) -> str:
-    names = {
-        "SLOTS": 0,
-        "WIDEST": widest,
-        "TEAM": TEAMS[widest],
-        "EPSILON": f"{float(np.finfo(np.float32).eps)!r}f",
-        "FIT_STEPS": FIT_STEPS,
-        "FIT_TOLERANCE": FIT_TOLERANCE,
-        "SHORTEST_STEP": SHORTEST_STEP,
-    }
-    return _joined(names, "fit")
-
-
-def _joined(names: dict[str, Any], *parts: str) -> str:
-    folder = files("scene_unmix.solver.engines")
-    defined = [f"#define {name} {value}" for name, value in {"THREADS": THREADS, **names}.items()]
-    texts = [(folder / f"cuda_{part}.cu").read_text("utf-8") for part in ("common", *parts)]
-    return "\n".join(defined + texts)
-
-
-class Kernels:
-    """One build. CuPy compiles it at the first launch and keeps the binary on disk."""
-
-    def __init__(self, cupy: ModuleType, code: str) -> None:
-        self._module = cupy.RawModule(code=code)
-        self._functions: dict[str, Any] = {}
-
-    def launch(self, name: str, threads: int, *args: Any) -> None:
-        """Queue a kernel. CuPy checks no types: pass an int for an `Index` and `singles` for floats."""
-        if name not in self._functions:
-            self._functions[name] = self._module.get_function(name)
-        typed = tuple(np.int64(arg) if isinstance(arg, int | np.integer) else arg for arg in args)
-        self._functions[name]((-(-threads // THREADS),), (THREADS,), typed)
-
-
-def singles(*values: float) -> tuple[np.float32, ...]:
-    return tuple(np.float32(value) for value in values)
-
-
-def strided(array: Array) -> tuple[Any, ...]:
-    """A view as kernels take it: its start, then its strides in elements."""
-    return array, *(stride // array.itemsize for stride in array.strides)
-
 
 # About as many threads as a large card runs at once. Beyond them the fit's teams take longer runs of pixels.
 FIT_THREADS = 2**16
@@ -124,7 +50,7 @@ class CudaEngine(ArrayEngine):
         chosen, weight = self.xp.asarray(np.arange(depth, dtype=np.int64)[bands]), self._constant(band_weight)
         values, counts = self._empty(rows, len(chosen), cols), self._empty(rows, cols)
         for part, slab in self._slabs(np.asarray(block, np.float32)):
-            inputs, outputs = (*strided(slab), chosen, weight), (values[part], counts[part])
+            inputs, outputs = (*_strided(slab), chosen, weight), (values[part], counts[part])
             self._launch[GENERAL]("pack", counts[part].size, *inputs, *outputs, *values[part].shape)
         return Cube.of(values, counts, self.to_host(counts))
 
@@ -160,8 +86,8 @@ class CudaEngine(ArrayEngine):
         clipped, totals = self._empty(strips, bands, cols), self._empty(strips, 2, cols)
         inliers = self.xp.empty(clipped.shape, dtype=np.uint8)
         inputs = cube.values, self._constant(fit.stripe.T), self._rows(fit.spectra.T, slots)
-        views, outputs = (*strided(abundance), *strided(pull)), (clipped, inliers, totals)
-        scalars = rows, bands, cols, members, *singles(fit.threshold)
+        views, outputs = (*_strided(abundance), *_strided(pull)), (clipped, inliers, totals)
+        scalars = rows, bands, cols, members, *_singles(fit.threshold)
         self._launch[slots]("cube_pass", strips * cols, *inputs, *views, *outputs, *scalars)
         totals = totals.sum(axis=0, dtype=np.float64)
         return PassSums(clipped.sum(axis=0).T, inliers.sum(axis=0, dtype=np.float32).T, totals[0], totals[1])
@@ -171,7 +97,7 @@ class CudaEngine(ArrayEngine):
         model, sums = self._model(abundance, fit), self._empty(4, bands, cols)
         arrays = cube.values, self._constant(fit.stripe.T), model, sums
         self._launch[GENERAL](
-            "clip_residual", bands * cols, *arrays, rows, bands, cols, *singles(fit.threshold)
+            "clip_residual", bands * cols, *arrays, rows, bands, cols, *_singles(fit.threshold)
         )
         pull[...] = self.xp.matmul(self._constant(fit.spectra), model)
         totals = sums[2:].sum(axis=1, dtype=np.float64)
@@ -195,9 +121,9 @@ class CudaEngine(ArrayEngine):
             self._launch[slots](name, rows * cols, state, rows, cols, members, channels, *args)
 
         ahead = self._empty(rows, members, cols)
-        start = upload(offset), *singles(step.data_weight)
-        primal = upload(step.sign_step), *singles(step.relaxation)
-        scalars = singles(step.map_bound, step.image_step, step.image_bound, step.keep, step.relaxation)
+        start = upload(offset), *_singles(step.data_weight)
+        primal = upload(step.sign_step), *_singles(step.relaxation)
+        scalars = _singles(step.map_bound, step.image_step, step.image_bound, step.keep, step.relaxation)
         dual = upload(step.map_step), *scalars, int(step.grouped)
         if slots != GENERAL:
             matrices = step.ridge, step.operator, step.inverse, step.curvature.T
@@ -233,14 +159,69 @@ class CudaEngine(ArrayEngine):
         down, across = block_shape(cube.counts.shape, corner)
         model = self._model(abundance, fit)
         maps, blocks = self._empty(3, *cube.counts.shape), self._empty(down, shape[1], across)
-        arrays = (
-            cube.values,
-            self._constant(fit.stripe.T),
-            model,
-            cube.counts,
-            self._constant(band_scale),
-            maps,
-        )
-        launch("survey_pixels", cube.counts.size, *arrays, *shape, *singles(fit.threshold, outlier_level))
+        stripe, scale = self._constant(fit.stripe.T), self._constant(band_scale)
+        arrays = cube.values, stripe, model, cube.counts, scale, maps
+        launch("survey_pixels", cube.counts.size, *arrays, *shape, *_singles(fit.threshold, outlier_level))
         launch("survey_blocks", blocks.size, model, blocks, *shape, down, across, *corner)
         return Survey(maps[0], maps[1], maps[2], blocks.transpose(0, 2, 1))
+
+
+def slots_for(members: int) -> int:
+    """The build that serves a working set."""
+    return next((slots for slots in STRIPS if members <= slots), GENERAL)
+
+
+def source(slots: int) -> str:
+    names = {
+        "SLOTS": slots,
+        "STRIP": STRIPS.get(slots, 0),
+        "BLOCK": base.BLOCK,
+        "LARGEST": f"{float(base.LARGEST)!r}f",
+        "SURVEY_CLIP": f"{float(base.SURVEY_CLIP)!r}f",
+        **{name: getattr(Planes, name) for name in ("VALID", "LINK_DOWN", "LINK_ACROSS", "FIRST")},
+    }
+    return _joined(names, "cube", "iteration")
+
+
+def fit_source(widest: int) -> str:
+    names = {
+        "SLOTS": 0,
+        "WIDEST": widest,
+        "TEAM": TEAMS[widest],
+        "EPSILON": f"{float(np.finfo(np.float32).eps)!r}f",
+        "FIT_STEPS": base.FIT_STEPS,
+        "FIT_TOLERANCE": base.FIT_TOLERANCE,
+        "SHORTEST_STEP": base.SHORTEST_STEP,
+    }
+    return _joined(names, "fit")
+
+
+class Kernels:
+    """One build. CuPy compiles it at the first launch and keeps the binary on disk."""
+
+    def __init__(self, cupy: ModuleType, code: str) -> None:
+        self._module = cupy.RawModule(code=code)
+        self._functions: dict[str, Any] = {}
+
+    def launch(self, name: str, threads: int, *args: Any) -> None:
+        """Queue a kernel. CuPy checks no types: pass an int for an `Index` and `_singles` for floats."""
+        if name not in self._functions:
+            self._functions[name] = self._module.get_function(name)
+        typed = tuple(np.int64(arg) if isinstance(arg, int | np.integer) else arg for arg in args)
+        self._functions[name]((-(-threads // THREADS),), (THREADS,), typed)
+
+
+def _joined(names: dict[str, Any], *parts: str) -> str:
+    folder = files("scene_unmix.solver.engines")
+    defined = [f"#define {name} {value}" for name, value in {"THREADS": THREADS, **names}.items()]
+    texts = [(folder / f"cuda_{part}.cu").read_text("utf-8") for part in ("common", *parts)]
+    return "\n".join(defined + texts)
+
+
+def _singles(*values: float) -> tuple[np.float32, ...]:
+    return tuple(np.float32(value) for value in values)
+
+
+def _strided(array: Array) -> tuple[Any, ...]:
+    """A view as kernels take it: its start, then its strides in elements."""
+    return array, *(stride // array.itemsize for stride in array.strides)

@@ -1,4 +1,4 @@
-// What all kernels share. cuda_kernels.py defines the names in capitals and joins the files.
+// What all kernels share. cuda.py defines the names in capitals and joins the files.
 //
 // No kernel uses an atomic, so every sum has a fixed order and a run repeats to the bit. Only the
 // fit's threads cooperate. Elsewhere a thread writes only what no other thread of its launch touches,

@@ -1,4 +1,4 @@
-// The library's fit: the steps of array_fit.py, with a team of TEAM neighbouring threads on each pixel.
+// The library's fit: the steps of array.py, with a team of TEAM neighbouring threads on each pixel.
 // A team walks along a run of pixels, and starts each from the answer to the one before.
 //
 // Float64 is slow on most cards, so the whole library is only screened, in float32, and float64 is

@@ -17,10 +17,6 @@ from numba.core import cgutils
 from numba.extending import intrinsic as typed_intrinsic
 from numba.extending import models, overload, register_model
 
-from scene_unmix.solver.engines.jit import inlined as inlined
-from scene_unmix.solver.engines.jit import kernel as kernel
-from scene_unmix.solver.engines.jit import kernel_for as kernel_for
-
 LANES, DOUBLE_LANES = 16, 8
 Pointer = Any
 intrinsic: Any = typed_intrinsic  # its stubs do not know that callers leave out the first argument

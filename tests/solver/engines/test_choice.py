@@ -85,7 +85,7 @@ def test_a_gpu_too_full_for_the_trial_leaves_the_fit_to_the_cpu(install_cupy, st
     get_engine("cuda")
     stand_in.limit = 1
     monkeypatch.setattr(trial, "fit_seconds", really_timed)
-    monkeypatch.setattr(trial, "PIXELS", 9)
+    monkeypatch.setattr(trial, "TIMED_PIXELS", 9)
     with caplog.at_level(logging.INFO, "scene_unmix"):
         assert get_engine().fit_device == "cpu"
     assert "too little memory" in caplog.text
@@ -96,7 +96,7 @@ def test_the_trial_is_timed_from_host_to_host(install_cupy, stand_in, monkeypatc
     install_cupy(stand_in)
     get_engine("cuda")
     clock = SimpleNamespace(perf_counter=lambda: sum(kind == "wait" for kind, _, _ in stand_in.log))
-    for name, value in {"fit_seconds": really_timed, "PIXELS": 9, "time": clock}.items():
+    for name, value in {"fit_seconds": really_timed, "TIMED_PIXELS": 9, "time": clock}.items():
         monkeypatch.setattr(trial, name, value)
     assert get_engine().fit_device == "cpu"
 
