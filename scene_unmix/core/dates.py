@@ -2,24 +2,38 @@
 
 import contextlib
 import re
-from collections.abc import Sequence
-from datetime import datetime
+from collections.abc import Iterator, Sequence
+from datetime import datetime, timedelta
+from itertools import chain
 from numbers import Real
 from typing import Any
 
 import numpy as np
 
 from scene_unmix.core.text import listing
+from scene_unmix.errors import InputError
 
-_CLOCK = r"(?:[Tt_-]?(?P<H>[0-2]\d):?(?P<M>[0-5]\d):?(?P<S>[0-5]\d))?"
-_DATE = re.compile(
-    rf"(?<!\d)(?P<Y>(?:19[7-9]|20\d)\d)(?:(?P<dash>[-_.]?)(?P<m>[01]\d)(?P=dash)(?P<d>[0-3]\d)|(?P<j>[0-3]\d\d))"
-    rf"{_CLOCK}(?!\d)"
+_YEAR = r"(?P<Y>(?:19[7-9]|20\d)\d)"
+_CLOCK = (
+    r"(?:[Tt_-]?| (?=\d\d:))(?P<H>[0-2]\d):?(?P<M>[0-5]\d):?(?P<S>[0-5]\d)(?:\.\d+)?(?P<z>[+-]\d\d:\d\d)?"
 )
-_PERIOD = re.compile(
-    r"(?<![^\W_])(?P<Y>(?:19[7-9]|20\d)\d)(?:[-_]?(?P<m>[01]\d))?(?![^\W_])"
-)  # of a composite
-_OLD_LANDSAT = re.compile(r"^(L[COTE]\d{7})(?=\d{7}[A-Z]{3})")  # path and row run straight into the date
+_DAY = re.compile(
+    rf"(?<!\d){_YEAR}(?:(?P<dash>[-_.]?)(?P<m>[01]\d)(?P=dash)(?P<d>[0-3]\d)|(?P<j>[0-3]\d\d))"
+    rf"(?:{_CLOCK})?(?!\d)"
+)
+_PERIOD = re.compile(rf"(?<![^\W_]){_YEAR}(?:[-_]?(?P<m>[01]\d))?(?![^\W_])")  # of a composite
+_OLD_LANDSAT = re.compile(r"(L[COTE]\d{7})(?=\d{7}[A-Z]{3})")  # Path and row run straight into the date.
+# Elsewhere seven digits may as well be a serial number.
+_BEFORE_DAY_OF_YEAR = re.compile(r"(HLS\.\w+\.\w+\.|\.A|doy|L[COTE]\d{7}_)$")
+
+
+def scene_date(name: str, acquired: str = "") -> np.datetime64 | None:
+    """A day in the scene's name, else the day in its metadata, else a month or a year in its name.
+
+    The name comes first, since the tiles of one pass share its time and differ by seconds in their metadata.
+    """
+    found = chain(_dates(name, _DAY), _dates(acquired, _DAY), _dates(name, _PERIOD))
+    return next((time for time, _ in found), None)
 
 
 def date_in(name: str) -> tuple[np.datetime64 | None, str]:
@@ -27,15 +41,49 @@ def date_in(name: str) -> tuple[np.datetime64 | None, str]:
 
     A date is 20230601, 2023-06-01 or 2023152, with or without a time; failing that, 2023-06 or 2023.
     """
-    name = _OLD_LANDSAT.sub(r"\1_", name)
-    for found in *_DATE.finditer(name), *_PERIOD.finditer(name):
-        fields = [key for key in "YmdjHMS" if found.groupdict().get(key)]
-        with contextlib.suppress(ValueError):
-            time = datetime.strptime(
-                " ".join(found[key] for key in fields), " ".join(f"%{k}" for k in fields)
-            )
-            return np.datetime64(time, "ns"), name[: found.start()]
+    for time, found in chain(_dates(name, _DAY), _dates(name, _PERIOD)):
+        return time, found.string[: found.start()]
     return None, name
+
+
+def stated_day(text: str) -> str | None:
+    """The first day that is surely one, as 2023-06-01T10:15:59, or 2023-06-01 if it has no time."""
+    for time, found in _dates(text, _DAY):
+        if not found["j"] or _BEFORE_DAY_OF_YEAR.search(found.string[: found.start()]):
+            return str(np.datetime_as_string(time, "s" if found["H"] else "D"))
+    return None
+
+
+def _dates(text: str, form: re.Pattern[str]) -> Iterator[tuple[np.datetime64, re.Match[str]]]:
+    """The valid dates of this form, in UTC."""
+    for found in form.finditer(_OLD_LANDSAT.sub(r"\1_", text)):
+        fields = {f"%{key}": found[key] for key in "YmdjHMSz" if found.groupdict().get(key)}
+        with contextlib.suppress(ValueError):
+            time = datetime.strptime(" ".join(fields.values()), " ".join(fields))
+            yield np.datetime64(time.replace(tzinfo=None) - (time.utcoffset() or timedelta()), "ns"), found
+
+
+def axis_times(values: np.ndarray, dim: str) -> np.ndarray:
+    """A time axis as datetime64[ns] in UTC. Numbered steps, such as months or years, keep their numbers."""
+    import pandas as pd
+
+    if not len(values):
+        raise InputError(f"The scene has no steps along '{dim}': check the search or the selection of dates")
+    if values.dtype.kind not in "iuf":
+        try:
+            given = values if values.dtype.kind == "M" else [str(value) for value in values.tolist()]
+            stamps = pd.to_datetime(given, utc=True, format="ISO8601")
+            values = stamps.tz_localize(None).to_numpy("datetime64[ns]")
+        except ValueError:
+            raise InputError(
+                f"The steps along '{dim}' are neither numbers nor dates such as 2023-06-01 (the first is "
+                f"{str(values[0])[:40]!r}): give them dates with assign_coords"
+            ) from None
+    if np.isnan(values).any():
+        raise InputError(
+            f"Step {np.isnan(values).argmax()} along '{dim}' has no date: give it one, or drop it"
+        )
+    return values
 
 
 def date_labels(times: Any) -> list[str]:

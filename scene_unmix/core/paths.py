@@ -13,60 +13,6 @@ from typing import IO, Any
 from scene_unmix.core.extras import require
 from scene_unmix.errors import InputError
 
-
-def is_web(url: str) -> bool:
-    return bool(re.search(r"(^|::)https?://", url))
-
-
-def with_netrc(url: str, options: dict[str, Any]) -> dict[str, Any]:
-    """Storage options under which each host that a request is sent on to gets its own netrc login.
-
-    That is how NASA's Earthdata works: the data's host redirects to the login's, and then sets a cookie.
-    """
-    if not is_web(url):
-        return options
-    if not url.startswith("http"):  # In a chain, such as `simplecache::https://`, options go by protocol.
-        protocol = "https" if "::https://" in url else "http"
-        return options | {protocol: with_netrc(f"{protocol}://", options.get(protocol, {}))}
-    client = options.get("client_kwargs", {})
-    headers = [*(options.get("headers") or ()), *(client.get("headers") or ())]
-    if "authorization" in (str(name).lower() for name in headers):  # aiohttp refuses to have both.
-        return options
-    return options | {"client_kwargs": {"trust_env": True, **client}}
-
-
-@contextmanager
-def refusals_explained(place: object) -> Iterator[None]:
-    """fsspec lets aiohttp's errors through, or passes them off as a missing file."""
-    try:
-        yield
-    except Exception as error:
-        answer: Any = error.__cause__ or error
-        if not hasattr(answer, "request_info") or answer.status == HTTPStatus.NOT_FOUND:
-            raise
-        if answer.status == HTTPStatus.UNAUTHORIZED:
-            raise _login_refused(place, answer.request_info) from None
-        raise InputError(
-            f"Cannot read {place} ({answer.request_info.url.host} answers {answer.status} {answer.message}); "
-            "check the address, your right to the data and the storage options"
-        ) from None
-
-
-def _login_refused(place: object, request: Any) -> InputError:
-    """`request` is the one that the redirects ended at."""
-    host = request.url.host
-    netrc = os.environ.get("NETRC") or ("~/_netrc" if sys.platform == "win32" else "~/.netrc")
-    if "Authorization" in request.headers:
-        return InputError(
-            f"Cannot read {place}, since {host} refused the login (401): "
-            f"check it in {netrc}, or in the storage options"
-        )
-    return InputError(
-        f"Cannot read {place}, since {host} asks for a login (401): "
-        f"add the line 'machine {host} login NAME password PASSWORD' to {netrc}"
-    )
-
-
 REQUESTS_AT_ONCE = 16  # Small requests to a server spend their time waiting.
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(://|::)")
 _NEEDS = {"s3": ("s3fs", "s3"), "http": ("aiohttp", "http"), "https": ("aiohttp", "http")}
@@ -221,20 +167,10 @@ class Location:
         ]
 
 
-def _split_query(url: str) -> tuple[str, str]:
-    """Off the web, `?` is a letter like any other, unless a setting follows it as in `?versionId=`."""
-    query = re.search(r"\?.*" if is_web(url) else r"\?[\w-]+=.*", url)
-    return (url[: query.start()], query[0]) if query else (url, "")
-
-
-def _cut_short(url: str) -> bool:
-    """Whether fsspec would end the name at a `::`, and so read or write another file."""
-    first, joint, rest = url.partition("::")
-    wraps = "://" not in first or first.startswith(("zip://", "tar://")) or "://" in rest
-    return bool(joint) and not wraps
-
-
 Source = str | os.PathLike[str] | Location
+
+
+PATH = str | os.PathLike | Location  # the same, for isinstance
 
 
 def locate(source: Source, storage_options: Mapping[str, Any] | None = None) -> Location:
@@ -244,9 +180,80 @@ def locate(source: Source, storage_options: Mapping[str, Any] | None = None) -> 
     text = re.sub(r"^(file|local)://", "", os.fspath(source))
     if _URL.match(text):
         address, query = _split_query(text) if is_web(text) else (text, "")
-        place = Location(address.rstrip("/") + query, with_netrc(text, dict(storage_options or {})))
+        place = Location(address.rstrip("/") + query, _with_netrc(text, dict(storage_options or {})))
         if _cut_short(text):
             raise InputError(f"{place} cannot be used, since '::' in a URL joins two addresses: rename it")
         return place
     # Not resolve(): a header lies beside the link that was named, not beside its target.
     return Location(os.path.abspath(Path(text).expanduser()))  # noqa: PTH100
+
+
+def locate_if_path(source: Any, storage_options: Mapping[str, Any] | None) -> Any:
+    """For an argument that may also be an array or a table, which stays as it is."""
+    return locate(source, storage_options) if isinstance(source, PATH) else source
+
+
+def is_web(url: str) -> bool:
+    return bool(re.search(r"(^|::)https?://", url))
+
+
+@contextmanager
+def refusals_explained(place: object) -> Iterator[None]:
+    """fsspec lets aiohttp's errors through, or passes them off as a missing file."""
+    try:
+        yield
+    except Exception as error:
+        answer: Any = error.__cause__ or error
+        if not hasattr(answer, "request_info") or answer.status == HTTPStatus.NOT_FOUND:
+            raise
+        if answer.status == HTTPStatus.UNAUTHORIZED:
+            raise _login_refused(place, answer.request_info) from None
+        raise InputError(
+            f"Cannot read {place} ({answer.request_info.url.host} answers {answer.status} {answer.message}); "
+            "check the address, your right to the data and the storage options"
+        ) from None
+
+
+def _split_query(url: str) -> tuple[str, str]:
+    """Off the web, `?` is a letter like any other, unless a setting follows it as in `?versionId=`."""
+    query = re.search(r"\?.*" if is_web(url) else r"\?[\w-]+=.*", url)
+    return (url[: query.start()], query[0]) if query else (url, "")
+
+
+def _with_netrc(url: str, options: dict[str, Any]) -> dict[str, Any]:
+    """Storage options under which each host that a request is sent on to gets its own netrc login.
+
+    That is how NASA's Earthdata works: the data's host redirects to the login's, and then sets a cookie.
+    """
+    if not is_web(url):
+        return options
+    if not url.startswith("http"):  # In a chain, such as `simplecache::https://`, options go by protocol.
+        protocol = "https" if "::https://" in url else "http"
+        return options | {protocol: _with_netrc(f"{protocol}://", options.get(protocol, {}))}
+    client = options.get("client_kwargs", {})
+    headers = [*(options.get("headers") or ()), *(client.get("headers") or ())]
+    if "authorization" in (str(name).lower() for name in headers):  # aiohttp refuses to have both.
+        return options
+    return options | {"client_kwargs": {"trust_env": True, **client}}
+
+
+def _cut_short(url: str) -> bool:
+    """Whether fsspec would end the name at a `::`, and so read or write another file."""
+    first, joint, rest = url.partition("::")
+    wraps = "://" not in first or first.startswith(("zip://", "tar://")) or "://" in rest
+    return bool(joint) and not wraps
+
+
+def _login_refused(place: object, request: Any) -> InputError:
+    """`request` is the one that the redirects ended at."""
+    host = request.url.host
+    netrc = os.environ.get("NETRC") or ("~/_netrc" if sys.platform == "win32" else "~/.netrc")
+    if "Authorization" in request.headers:
+        return InputError(
+            f"Cannot read {place}, since {host} refused the login (401): "
+            f"check it in {netrc}, or in the storage options"
+        )
+    return InputError(
+        f"Cannot read {place}, since {host} asks for a login (401): "
+        f"add the line 'machine {host} login NAME password PASSWORD' to {netrc}"
+    )

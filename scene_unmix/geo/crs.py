@@ -39,6 +39,11 @@ def to_wkt(crs: Any) -> str | None:
         return known.to_wkt()
 
 
+def utm_wkt(zone: int, south: bool) -> str | None:
+    """Of a UTM zone on WGS 84."""
+    return to_wkt(32600 + 100 * south + zone)
+
+
 def same_crs(first: str | None, second: str | None) -> bool:
     """The order of the axes does not count, since x is always the easting or the longitude here."""
     if first == second or not (first and second):

@@ -17,22 +17,10 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.core.extras import require
-from scene_unmix.geo import grid
+from scene_unmix.geo.grid import Transform, grid_attrs, positions, stated_transform
 
 _CACHE_BYTES = 64 * 2**20
 _WARNING_FILTERS = threading.Lock()  # They belong to the whole process.
-
-
-@contextmanager
-def open_raster(path: Any, mode: str = "r", **options: Any) -> Iterator[Any]:
-    rasterio = require("rasterio", "geo", "GeoTIFF and map projection support")
-    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
-        with _WARNING_FILTERS, warnings.catch_warnings():
-            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
-            raster = rasterio.open(path, mode, **options)
-        with raster:
-            yield raster
-
 
 LOOKUP = "geometry_lookup"
 _ENCODING = (
@@ -47,16 +35,25 @@ class Lookup:
     rows: np.ndarray
     cols: np.ndarray
     wkt: str | None
-    transform: grid.Transform | None
+    transform: Transform | None
 
 
-def lookup_coord(
-    rows: np.ndarray, cols: np.ndarray, wkt: str | None, transform: grid.Transform
-) -> xr.Variable:
+@contextmanager
+def open_raster(path: Any, mode: str = "r", **options: Any) -> Iterator[Any]:
+    rasterio = require("rasterio", "geo", "GeoTIFF and map projection support")
+    with rasterio.Env(GDAL_CACHEMAX=_CACHE_BYTES):
+        with _WARNING_FILTERS, warnings.catch_warnings():
+            warnings.simplefilter("ignore", rasterio.errors.NotGeoreferencedWarning)
+            raster = rasterio.open(path, mode, **options)
+        with raster:
+            yield raster
+
+
+def lookup_coord(rows: np.ndarray, cols: np.ndarray, wkt: str | None, transform: Transform) -> xr.Variable:
     """`rows` and `cols` count from 1, with 0 for no data, as in the product."""
     steps = np.diff(np.array([rows, cols], "<i4"), prepend=np.int32(0))
     text = base64.b64encode(zlib.compress(steps.tobytes(), 3)).decode()
-    attrs = {"map_shape": list(rows.shape), "packing": _ENCODING, **grid.grid_attrs(wkt, transform)}
+    attrs = {"map_shape": list(rows.shape), "packing": _ENCODING, **grid_attrs(wkt, transform)}
     attrs.pop("spatial_ref", None)
     return xr.Variable((), np.array(text, object), attrs)
 
@@ -67,9 +64,9 @@ def read_lookup(data: xr.DataArray | xr.Dataset) -> Lookup | None:
     attrs = data[LOOKUP].attrs
     packed = zlib.decompress(base64.b64decode(str(np.asarray(data[LOOKUP].values).item())))
     table = np.frombuffer(packed, "<i4").reshape(2, *attrs["map_shape"]).cumsum(axis=2, dtype="int32")
-    for plane, kept in zip(table, grid.positions(data), strict=True):
+    for plane, kept in zip(table, positions(data), strict=True):
         place = np.full(max(plane.max(), kept.max() + 1) + 1, -1, "int32")
         place[kept + 1] = np.arange(len(kept))
         plane[...] = place[plane]
     table[:, (table < 0).any(axis=0)] = -1
-    return Lookup(table[0], table[1], attrs.get("crs_wkt"), grid.stated_transform(attrs))
+    return Lookup(table[0], table[1], attrs.get("crs_wkt"), stated_transform(attrs))

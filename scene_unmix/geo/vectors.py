@@ -1,6 +1,5 @@
 """Points, lines and polygons with their fields, and the pixels of a scene that they cover."""
 
-import logging
 import re
 import warnings
 from collections.abc import Iterator
@@ -11,19 +10,21 @@ from typing import Any
 
 import numpy as np
 
+from scene_unmix.core.notes import warn
 from scene_unmix.core.paths import Location
 from scene_unmix.core.windows import Window
 from scene_unmix.errors import InputError, MissingFileError
+from scene_unmix.geo.crs import parse_crs
 from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.shapes import geo, in_pixels, simple_parts
-
-log = logging.getLogger(__name__)
 
 FOLDER = "folder"  # the field that holds a KML feature's folder, if there are several
 _KML_STYLE = ("altitudeMode", "tessellate", "extrude", "visibility", "drawOrder", "icon")
 _HARMLESS = re.compile(r"Measured|Non closed ring|same id|open option", re.IGNORECASE)
-# A GeoPackage's two ways of saying that it has none
-_NO_CRS = re.compile(r'(LOCAL_CS|ENGCRS)\[|\w+\["Undefined', re.IGNORECASE)
+
+_SUFFIXES = (".gpkg", ".shp", ".shp.zip", ".geojson", ".json", ".kml", ".kmz", ".fgb", ".gml")
+_FEW_PIXELS = 2000  # Testing so many centres one by one takes as long as starting GDAL's rasteriser.
+_NUDGE = 1e-6  # pixels; a centre on the edge between two polygons then lies in just one
 
 
 @dataclass(frozen=True)
@@ -33,103 +34,26 @@ class Features:
     crs: str | None
 
 
-def from_file(source: Location, layer: str | None) -> Features:
-    if not source.is_file():
-        raise MissingFileError(f"{source} does not exist")
-    if source.suffix == ".shp" and not source.is_local:
-        raise InputError(f"The shapefile {source} is several files; download them, or save it as .gpkg")
-    pyogrio, is_kml = geo("pyogrio"), source.suffix in (".kml", ".kmz")
-    target = source.url if source.is_local else source.read(0, source.size())
-    try:
-        with warnings.catch_warnings(record=True, action="always") as remarks:
-            layers = [str(name) for name, kind in pyogrio.list_layers(target) if kind is not None]
-            if not layers:
-                raise InputError(f"{source} holds no points or polygons")
-            if layer not in layers and (layer is not None or (len(layers) > 1 and not is_kml)):
-                raise InputError(
-                    f"{source} has the layers {', '.join(layers)}; choose one, or save it as its own file"
-                )
-            read = {name: _read_layer(target, name, is_kml) for name in ([layer] if layer else layers)}
-    except (RuntimeError, UnicodeError) as error:
-        raise InputError(f"Cannot read {source} as points or polygons: {error}") from None
-    said = [str(remark.message) for remark in remarks if remark.category is RuntimeWarning]
-    if faults := [text for text in said if not _HARMLESS.search(text)]:
-        log.warning("Part of %s may be lost, since GDAL says: %s", source.name, faults[0])
-    if source.suffix in (".geojson", ".json"):  # GDAL skips an entry whose type is not "Feature".
-        listed = len(re.findall(rb'"geometry"\s*:\s*{', source.read(0, source.size())))
-        if listed > (found := sum(len(part.shapes) for part in read.values())):
-            log.warning(
-                "%s has %d geometries but %d features; check each one's type.", source.name, listed, found
-            )
-    filled = {name: part for name, part in read.items() if len(part.shapes)}
-    return _join_folders(filled) if len(filled) > 1 else next(iter((filled or read).values()))
-
-
-def _read_layer(target: Any, layer: str, is_kml: bool) -> Features:
-    meta, _, shapes, columns = geo("pyogrio").raw.read(target, layer=layer, force_2d=True)
-    fields = dict(zip(map(str, meta["fields"]), columns, strict=True))
-    return Features(
-        geo("shapely").from_wkb(shapes, on_invalid="fix"),  # This closes an open ring.
-        {title: values for title, values in fields.items() if not (is_kml and title in _KML_STYLE)},
-        None if _NO_CRS.match(meta["crs"] or "") else meta["crs"],
-    )
-
-
-def _join_folders(folders: dict[str, Features]) -> Features:
-    parts = list(folders.values())
-    fields = {
-        title: np.array(
-            [value for part in parts for value in part.fields.get(title, [None] * len(part.shapes))], object
-        )
-        for title in dict.fromkeys(title for part in parts for title in part.fields)
-    }
-    names = [re.sub(r" \(#\d+\)$", "", name) for name in folders]  # GDAL numbers folders of one name.
-    fields[FOLDER] = np.repeat(np.array(names, object), [len(part.shapes) for part in parts])
-    return Features(np.concatenate([part.shapes for part in parts]), fields, parts[0].crs)
-
-
-def from_memory(source: Any) -> Features:
-    mapping = getattr(source, "__geo_interface__", source)
-    items = mapping.get("features", [mapping if "geometry" in mapping else {"geometry": mapping}])
-    shapes, to_shape = np.full(len(items), None, object), geo("shapely.geometry").shape
-    for index, item in enumerate(items):
-        with suppress(AttributeError, LookupError, TypeError, ValueError, geo("shapely").errors.ShapelyError):
-            shapes[index] = to_shape(item["geometry"])
-    records = [item.get("properties") or {} for item in items]
-    titles = dict.fromkeys(title for record in records for title in record)
-    fields = {title: np.array([record.get(title) for record in records], object) for title in titles}
-    crs = getattr(source, "crs", None) or (mapping.get("crs") or {}).get("properties", {}).get("name")
-    crs = crs and (crs.to_wkt() if hasattr(crs, "to_wkt") else str(crs))
-    return Features(shapes, fields, None if _NO_CRS.match(crs or "") else crs)
-
-
-SUFFIXES = (".gpkg", ".shp", ".shp.zip", ".geojson", ".json", ".kml", ".kmz", ".fgb", ".gml")
-_FEW_PIXELS = 2000  # Testing so many centres one by one takes as long as starting GDAL's rasteriser.
-_NUDGE = 1e-6  # pixels; a centre on the edge between two polygons then lies in just one
-
-
 def is_vector(source: Any) -> bool:
     """Whether this is a vector file, or a GeoDataFrame, shapely geometry or GeoJSON mapping."""
     if isinstance(source, Location):
-        return source.name.lower().endswith(SUFFIXES)
+        return source.name.lower().endswith(_SUFFIXES)
     return hasattr(source, "__geo_interface__") or (isinstance(source, dict) and "type" in source)
 
 
 def read_features(source: Any, layer: str | None = None, noun: str = "regions") -> Features:
     """Features whose geometry is missing or beyond repair stay, with None for it, and a warning."""
-    features = from_file(source, layer) if isinstance(source, Location) else from_memory(source)
+    features = _from_file(source, layer) if isinstance(source, Location) else _from_memory(source)
     points, owners = geo("shapely").get_coordinates(features.shapes, return_index=True)
     sound = np.isin(np.arange(len(features.shapes)), owners)
     sound[owners[~np.isfinite(points).all(axis=1)]] = False
     if len(lost := np.flatnonzero(~sound)):
         features.shapes[lost] = None
-        log.warning(
-            "Left out %d of the %d features of %s, whose geometry is missing or malformed: number %s%s.",
-            len(lost),
-            len(sound),
-            source.name if isinstance(source, Location) else f"the {noun}",
-            ", ".join(map(str, lost[:6] + 1)),
-            " and more" * (len(lost) > 6),
+        name = source.name if isinstance(source, Location) else f"the {noun}"
+        warn(
+            "malformed_features",
+            f"Left out {len(lost)} of the {len(sound)} features of {name}, whose geometry is missing or "
+            f"malformed: number {', '.join(map(str, lost[:6] + 1))}{' and more' * (len(lost) > 6)}.",
         )
     return features
 
@@ -162,9 +86,8 @@ def cover(features: Features, grid: Grid) -> Iterator[tuple[Window, np.ndarray]]
     boxes = np.clip(bounds + np.array([0, 0, 1, 1]), [0, 0, 1, 1], [*size - 1, *size]).astype(int).tolist()
     parts, owners = simple_parts(shapes)
     lone_point = shapely.get_num_coordinates(shapes) == 1
-    drawn = set(
-        owners[(shapely.get_dimensions(parts) < 2) & ~lone_point[owners]].tolist()
-    )  # lines, and points
+    # Lines, and sets of points
+    drawn = set(owners[(shapely.get_dimensions(parts) < 2) & ~lone_point[owners]].tolist())
     xs, ys = (np.arange(count) + 0.5 + _NUDGE for count in size)
     for index, (shape, (left, top, right, bottom)) in enumerate(zip(shapes, boxes, strict=True)):
         if not over[index]:
@@ -179,6 +102,81 @@ def cover(features: Features, grid: Grid) -> Iterator[tuple[Window, np.ndarray]]
             if left <= col < right and top <= row < bottom:
                 inside[row - top, col - left] = True
         yield (slice(top, bottom), slice(left, right)), inside
+
+
+def _from_file(source: Location, layer: str | None) -> Features:
+    if not source.is_file():
+        raise MissingFileError(f"{source} does not exist")
+    if source.suffix == ".shp" and not source.is_local:
+        raise InputError(f"The shapefile {source} is several files; download them, or save it as .gpkg")
+    pyogrio, is_kml = geo("pyogrio"), source.suffix in (".kml", ".kmz")
+    target = source.url if source.is_local else source.read(0, source.size())
+    try:
+        with warnings.catch_warnings(record=True, action="always") as remarks:
+            layers = [str(name) for name, kind in pyogrio.list_layers(target) if kind is not None]
+            if not layers:
+                raise InputError(f"{source} holds no points or polygons")
+            if layer not in layers and (layer is not None or (len(layers) > 1 and not is_kml)):
+                raise InputError(
+                    f"{source} has the layers {', '.join(layers)}; choose one, or save it as its own file"
+                )
+            read = {name: _read_layer(target, name, is_kml) for name in ([layer] if layer else layers)}
+    except (RuntimeError, UnicodeError) as error:
+        raise InputError(f"Cannot read {source} as points or polygons: {error}") from None
+    said = [str(remark.message) for remark in remarks if remark.category is RuntimeWarning]
+    if faults := [text for text in said if not _HARMLESS.search(text)]:
+        warn("gdal_fault", f"Part of {source.name} may be lost, since GDAL says: {faults[0]}")
+    if source.suffix in (".geojson", ".json"):  # GDAL skips an entry whose type is not "Feature".
+        listed = len(re.findall(rb'"geometry"\s*:\s*{', source.read(0, source.size())))
+        if listed > (found := sum(len(part.shapes) for part in read.values())):
+            text = f"{source.name} has {listed} geometries but {found} features; check each one's type."
+            warn("skipped_features", text)
+    filled = {name: part for name, part in read.items() if len(part.shapes)}
+    return _join_folders(filled) if len(filled) > 1 else next(iter((filled or read).values()))
+
+
+def _read_layer(target: Any, layer: str, is_kml: bool) -> Features:
+    meta, _, shapes, columns = geo("pyogrio").raw.read(target, layer=layer, force_2d=True)
+    fields = dict(zip(map(str, meta["fields"]), columns, strict=True))
+    return Features(
+        geo("shapely").from_wkb(shapes, on_invalid="fix"),  # This closes an open ring.
+        {title: values for title, values in fields.items() if not (is_kml and title in _KML_STYLE)},
+        _if_defined(meta["crs"]),
+    )
+
+
+def _if_defined(crs: str | None) -> str | None:
+    """A GeoPackage has two ways of saying that it has none."""
+    known = parse_crs(crs)
+    return None if known and (known.is_engineering or known.name.lower().startswith("undefined")) else crs
+
+
+def _join_folders(folders: dict[str, Features]) -> Features:
+    parts = list(folders.values())
+    fields = {
+        title: np.array(
+            [value for part in parts for value in part.fields.get(title, [None] * len(part.shapes))], object
+        )
+        for title in dict.fromkeys(title for part in parts for title in part.fields)
+    }
+    names = [re.sub(r" \(#\d+\)$", "", name) for name in folders]  # GDAL numbers folders of one name.
+    fields[FOLDER] = np.repeat(np.array(names, object), [len(part.shapes) for part in parts])
+    return Features(np.concatenate([part.shapes for part in parts]), fields, parts[0].crs)
+
+
+def _from_memory(source: Any) -> Features:
+    mapping = getattr(source, "__geo_interface__", source)
+    items = mapping.get("features", [mapping if "geometry" in mapping else {"geometry": mapping}])
+    shapes, to_shape = np.full(len(items), None, object), geo("shapely.geometry").shape
+    for index, item in enumerate(items):
+        with suppress(AttributeError, LookupError, TypeError, ValueError, geo("shapely").errors.ShapelyError):
+            shapes[index] = to_shape(item["geometry"])
+    records = [item.get("properties") or {} for item in items]
+    titles = dict.fromkeys(title for record in records for title in record)
+    fields = {title: np.array([record.get(title) for record in records], object) for title in titles}
+    crs = getattr(source, "crs", None) or (mapping.get("crs") or {}).get("properties", {}).get("name")
+    crs = crs and (crs.to_wkt() if hasattr(crs, "to_wkt") else str(crs))
+    return Features(shapes, fields, _if_defined(crs))
 
 
 def _rasterize(shape: Any, corner: tuple[int, int], size: tuple[int, int]) -> np.ndarray:

@@ -33,7 +33,7 @@ _NUMBERED = re.compile(
 )
 
 
-def band_word(name: object) -> str:
+def _band_word(name: object) -> str:
     """A name without its case, punctuation, prefix and suffix: "swir2" for nbart_swir_2."""
     return re.sub(r"^(nbart?|sr)_|[_ -]\d+m$|[_ -]", "", _plain(name))
 
@@ -46,7 +46,7 @@ def band_key(name: object) -> str | None:
     text = _plain(name)
     if (numbered := _NUMBERED.fullmatch(text)) and not re.search(r"(^|_)(st|qc|qa)_b", text):
         return f"B{numbered[1].upper()}"
-    word = band_word(name)
+    word = _band_word(name)
     return next((key for key, pattern in _SYNONYMS.items() if re.fullmatch(pattern, word)), None)
 
 
@@ -92,7 +92,7 @@ class Sensor:
 
     def band(self, name: object) -> Band | None:
         """The band that `name` means, in any spelling; None if it is no reflective band of this sensor."""
-        keys = band_word(name), band_key(name)
+        keys = _band_word(name), band_key(name)
         return next((band for key in keys for band in self.bands if key in (band.name, *band.aliases)), None)
 
     def stack(self, count: int) -> list[str] | None:

@@ -1,29 +1,31 @@
 """ENVI headers, as ENVI, GDAL, camera makers and text editors write them, and their `map info`."""
 
-import codecs
 import importlib.util
-import logging
 import math
 import re
 import uuid
+from contextlib import suppress
 
 import numpy as np
 
+from scene_unmix.core.notes import warn
 from scene_unmix.core.paths import Location, Source, locate
 from scene_unmix.core.text import printable
 from scene_unmix.errors import InputError, MissingFileError
+from scene_unmix.geo.crs import DEGREES, parse_crs, same_crs, to_wkt, utm_wkt
 from scene_unmix.geo.grid import Transform, is_rotated
-from scene_unmix.geo.old_grid import wgs84_wkt
+from scene_unmix.geo.rasters import open_raster
+from scene_unmix.readers.tables.cells import decode_text
 from scene_unmix.readers.wavelengths import FWHM, WAVELENGTH, WAVELENGTH_UNIT, tag_key
 
-log = logging.getLogger(__name__)
-
-MAX_HEADER_BYTES = 64 * 2**20
-DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
+_MAX_HEADER_BYTES = 64 * 2**20
+_DATA_TYPES = {1: "u1", 2: "i2", 3: "i4", 4: "f4", 5: "f8", 12: "u2", 13: "u4", 14: "i8", 15: "u8"}
 _DATA_SUFFIXES = ("", ".img", ".dat", ".bsq", ".bil", ".bip", ".raw", ".bin", ".sli", ".lib", ".tif", ".tiff")
 _RARE_SUFFIXES = (".envi", ".cube", ".hyspex", ".rfl", ".slb", ".spl", ".gz", ".img.gz", ".bsq.gz", ".dat.gz")
 _SPELLINGS = {"wavelength": WAVELENGTH, "fwhm": FWHM, "wavelength units": WAVELENGTH_UNIT}
 _LAYOUT_KEYS = ("samples", "lines", "bands", "data type", "interleave", "byte order", "header offset")
+
+_MAP_KEYS = ("map info", "projection info", "coordinate system string")
 
 
 class Header(dict[str, str]):
@@ -72,44 +74,27 @@ class Header(dict[str, str]):
             )
         return int(value)
 
+    def shape(self) -> tuple[int, int, int]:
+        return self.integer("lines"), self.integer("samples"), self.integer("bands")
+
     def dtype(self) -> np.dtype:
         """The stored type, with its byte order."""
         code, order = self.integer("data type"), self.integer("byte order", 0)
-        if code not in DATA_TYPES:
-            raise InputError(f"{self.name}: data type {code} is not one of the real types {list(DATA_TYPES)}")
+        if code not in _DATA_TYPES:
+            raise InputError(
+                f"{self.name}: data type {code} is not one of the real types {list(_DATA_TYPES)}"
+            )
         if order > 1:
             raise InputError(f"{self.name}: byte order must be 0 or 1, not {order}")
-        return np.dtype("<>"[order] + DATA_TYPES[code])
-
-
-def find_header(path: Source) -> Location | None:
-    """The header of a data file (`x.img.hdr`, else `x.hdr`), or the file itself if it is a header."""
-    file = locate(path)
-    if file.suffix == ".hdr":
-        return file if file.is_file() else None
-    unpacked = [f"{file.stem.rpartition('.')[0]}.hdr"] if file.suffix == ".gz" else []
-    return file.parent.first_file([f"{file.name}.hdr", f"{file.stem}.hdr", f"{file.stem}.HDR", *unpacked])
-
-
-def find_data(path: Source) -> Location:
-    """The data file that a header describes."""
-    header = locate(path)
-    suffixes = _DATA_SUFFIXES + _RARE_SUFFIXES
-    data = header.parent.first_file([header.stem + suffix for suffix in suffixes])
-    if data is None:
-        raise MissingFileError(
-            f"{header} is only a header, and no data file such as {header.stem} or {header.stem}.img "
-            "lies beside it; put it there, or name the data file"
-        )
-    return data
+        return np.dtype("<>"[order] + _DATA_TYPES[code])
 
 
 def read_header(path: Source) -> Header:
     file = locate(path)
     if not file.is_file():
         raise MissingFileError(f"{file} does not exist")
-    if file.size() > MAX_HEADER_BYTES:
-        raise InputError(f"{file} is over {MAX_HEADER_BYTES >> 20} MB, too large for an ENVI header")
+    if file.size() > _MAX_HEADER_BYTES:
+        raise InputError(f"{file} is over {_MAX_HEADER_BYTES >> 20} MB, too large for an ENVI header")
     with file.open() as stream:
         lines = iter(re.split(r"\r\n|\r|\n", decode_text(stream.read())))
     header = Header(str(file))
@@ -147,24 +132,31 @@ def read_header(path: Source) -> Header:
     return header
 
 
-def decode_text(raw: bytes) -> str:
-    if raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return raw.decode("utf-16", errors="replace")
-    if raw[:8].count(0) == 4:
-        return raw.decode("utf-16-le" if raw[0] else "utf-16-be", errors="replace")
-    try:
-        text = raw.decode("utf-8-sig")
-    except UnicodeDecodeError:
-        text = raw.decode("cp1252", errors="replace")
-    return text.rstrip("\0\x1a")
+def find_header(path: Source) -> Location | None:
+    """The header of a data file (`x.img.hdr`, else `x.hdr`), or the file itself if it is a header."""
+    file = locate(path)
+    if file.suffix == ".hdr":
+        return file if file.is_file() else None
+    unpacked = [f"{file.stem.rpartition('.')[0]}.hdr"] if file.suffix == ".gz" else []
+    return file.parent.first_file([f"{file.name}.hdr", f"{file.stem}.hdr", f"{file.stem}.HDR", *unpacked])
+
+
+def find_data(path: Source) -> Location:
+    """The data file that a header describes."""
+    header = locate(path)
+    suffixes = _DATA_SUFFIXES + _RARE_SUFFIXES
+    data = header.parent.first_file([header.stem + suffix for suffix in suffixes])
+    if data is None:
+        raise MissingFileError(
+            f"{header} is only a header, and no data file such as {header.stem} or {header.stem}.img "
+            "lies beside it; put it there, or name the data file"
+        )
+    return data
 
 
 def header_text(text: str) -> str:
     """Text that stays one item of a brace list, and starts neither a new key nor a comment."""
     return re.sub(r"^;|^$", "_", printable(text).translate(str.maketrans("{},=", "();:")).strip())
-
-
-_MAP_KEYS = ("map info", "projection info", "coordinate system string")
 
 
 def read_map_info(header: Header) -> tuple[str | None, Transform | None]:
@@ -176,7 +168,8 @@ def read_map_info(header: Header) -> tuple[str | None, Transform | None]:
     # NEON ends the list with a bare number, which GDAL passes over.
     last = fields.pop() if len(items) > 8 and "=" in items[-2] and "=" not in items[-1] else ""
     if last.strip("+-0."):
-        log.warning("%s: '%s' ends 'map info' and is not used; an angle needs rotation=", header.name, last)
+        text = f"{header.name}: '{last}' ends 'map info' and is not used; an angle needs rotation="
+        warn("unused_map_info", text)
     extras = dict(item.lower().replace(" ", "").split("=", 1) for item in items if "=" in item)
     try:
         col, row, east, north, width, height = map(float, fields[1:7])
@@ -197,40 +190,6 @@ def read_map_info(header: Header) -> tuple[str | None, Transform | None]:
     return _crs(header, [field.lower() for field in fields], extras.get("units")), transform
 
 
-def _crs(header: Header, fields: list[str], units: str | None) -> str | None:
-    stated = header.get("coordinate system string", "").replace("\n", "")
-    if not stated and fields[0] in ("arbitrary", "pixel based"):
-        return None
-    if not stated and re.sub(r"\W", "", fields[-1]) == "wgs84":
-        if fields[0].startswith("geographic"):
-            return wgs84_wkt()
-        if fields[0] == "utm" and len(fields) == 10 and fields[7].isdigit() and units in (None, "meters"):
-            return wgs84_wkt(int(fields[7]), south=fields[8].startswith("s"))
-    wkt = (_ask_gdal(header) if importlib.util.find_spec("rasterio") else None) or stated
-    if not wkt:
-        log.warning(
-            "%s: the projection '%s' is left out (it may need the 'geo' extra)", header.name, fields[0]
-        )
-    return wkt or None
-
-
-def _ask_gdal(header: Header) -> str | None:
-    """GDAL knows ENVI's projections and datums. It gets a one-pixel image with a tidied header."""
-    from rasterio.io import MemoryFile
-
-    from scene_unmix.geo.rasters import open_raster
-
-    text = "ENVI\nsamples = 2\nlines = 1\nbands = 1\ndata type = 1\ninterleave = bsq\n"
-    text += "".join(f"{key} = {{{header[key].replace(chr(10), '')}}}\n" for key in _MAP_KEYS if key in header)
-    folder = uuid.uuid4().hex
-    with (
-        MemoryFile(text.encode(), dirname=folder, filename="map.hdr"),
-        MemoryFile(b"\0\0", dirname=folder, filename="map.img") as image,
-        open_raster(image.name) as raster,
-    ):
-        return raster.crs.to_wkt() if raster.crs else None
-
-
 def map_info_lines(wkt: str | None, transform: Transform | None) -> list[str]:
     """The header lines that `read_map_info` turns back into this CRS and transform."""
     if transform is None:
@@ -241,16 +200,13 @@ def map_info_lines(wkt: str | None, transform: Transform | None) -> list[str]:
     width, height = cos * x_col + sin * x_row, sin * y_col - cos * y_row
     if abs(cos * y_col + sin * y_row) > 1e-9 * abs(height):
         raise InputError("ENVI's map info cannot hold this scene's sheared grid; export GeoTIFF instead")
-    if wkt and importlib.util.find_spec("rasterio"):
-        import rasterio
-
-        with rasterio.Env():
-            wkt = rasterio.CRS.from_wkt(wkt).to_wkt(version="WKT1_ESRI")
-    title = re.search(r'"([^"]*)"', wkt or "")
-    name, datum = header_text(title[1]) if title else "Arbitrary", []
-    if zone := re.fullmatch(r"WGS.(?:19)?84.+UTM.zone.(\d+)([NS])", name, re.IGNORECASE):
-        name, datum = "UTM", [zone[1], "North" if zone[2] == "N" else "South", "WGS-84", "units=Meters"]
-    elif re.fullmatch(r"(GCS_)?WGS.(19)?84", name):
+    if crs := parse_crs(wkt):
+        with suppress(RuntimeError):  # ESRI's form cannot express every system.
+            wkt = crs.to_wkt("WKT1_ESRI")
+    name, datum = header_text(wkt.split('"')[1]) if wkt and '"' in wkt else "Arbitrary", []
+    if crs and (zone := crs.utm_zone) and same_crs(wkt, utm_wkt(int(zone[:-1]), zone[-1] == "S")):
+        name, datum = "UTM", [zone[:-1], "North" if zone[-1] == "N" else "South", "WGS-84", "units=Meters"]
+    elif same_crs(wkt, DEGREES):
         # Without the WKT, whose ESRI form GDAL does not know for EPSG:4326.
         name, datum, wkt = "Geographic Lat/Lon", ["WGS-84", "units=Degrees"], None
     rotation = [f"rotation={math.degrees(turn):.15g}"] if turn else []
@@ -259,3 +215,34 @@ def map_info_lines(wkt: str | None, transform: Transform | None) -> list[str]:
     if wkt:
         lines.append("coordinate system string = {" + re.sub(r"[{}\s]+", " ", wkt) + "}")
     return lines
+
+
+def _crs(header: Header, fields: list[str], units: str | None) -> str | None:
+    stated = header.get("coordinate system string", "").replace("\n", "")
+    if not stated and fields[0] in ("arbitrary", "pixel based"):
+        return None
+    if not stated and re.sub(r"\W", "", fields[-1]) == "wgs84":
+        if fields[0].startswith("geographic"):
+            return to_wkt(DEGREES)
+        if fields[0] == "utm" and len(fields) == 10 and fields[7].isdigit() and units in (None, "meters"):
+            return utm_wkt(int(fields[7]), south=fields[8].startswith("s"))
+    wkt = (_ask_gdal(header) if importlib.util.find_spec("rasterio") else None) or stated
+    if not wkt:
+        text = f"{header.name}: the projection '{fields[0]}' is left out (it may need the 'geo' extra)"
+        warn("unknown_crs", text)
+    return wkt or None
+
+
+def _ask_gdal(header: Header) -> str | None:
+    """GDAL knows ENVI's projections and datums. It gets a one-pixel image with a tidied header."""
+    from rasterio.io import MemoryFile
+
+    text = "ENVI\nsamples = 2\nlines = 1\nbands = 1\ndata type = 1\ninterleave = bsq\n"
+    text += "".join(f"{key} = {{{header[key].replace(chr(10), '')}}}\n" for key in _MAP_KEYS if key in header)
+    folder = uuid.uuid4().hex
+    with (
+        MemoryFile(text.encode(), dirname=folder, filename="map.hdr"),
+        MemoryFile(b"\0\0", dirname=folder, filename="map.img") as image,
+        open_raster(image.name) as raster,
+    ):
+        return raster.crs.to_wkt() if raster.crs else None

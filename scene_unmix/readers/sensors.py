@@ -15,6 +15,9 @@ from scene_unmix.readers.conventions import COMMON, PRODUCTS, Band, Kind, Sensor
 
 SENSORS = {sensor.name: sensor for kind in PRODUCTS for sensor in kind.sensors} | {COMMON.name: COMMON}
 
+FLAT = "flat"
+_SAME_CENTRE = 0.5  # nm; further off, the band has been given another wavelength since
+
 
 def kinds_in(text: str) -> list[Kind]:
     """The products that a scene's names and IDs point to."""
@@ -55,6 +58,19 @@ def sensor_of_bands(names: Sequence[object]) -> Sensor | None:
     return COMMON if keys and all(map(COMMON.band, keys)) else None
 
 
+def band_order(names: Sequence[str]) -> list[str]:
+    """By number, or by wavelength where the names are words such as blue."""
+    sensor = sensor_of_bands(names) or COMMON
+
+    def place(name: str) -> list[tuple[float, str]]:
+        key, band = band_key(name) or name, sensor.band(name)
+        if band and not key.startswith("B"):
+            return [(band.centre, "")]
+        return [(float(n or 0), text) for n, text in re.findall(r"(\d+(?:\.\d+)?)|(\D+)", key)]
+
+    return sorted(names, key=place)
+
+
 def as_spelled(sensor: Sensor, text: str) -> Sensor:
     """The sensor with the words for its bands that the provider named in `text` uses."""
     words = next((kind.words[sensor.family] for kind in kinds_in(text) if sensor.family in kind.words), None)
@@ -79,10 +95,6 @@ def match_names(
 
     places = {key: place for place, key in reversed(list(enumerate(keys(offered))))}
     return [places.get(key) for key in keys(wanted)]
-
-
-FLAT = "flat"
-_SAME_CENTRE = 0.5  # nm; further off, the band has been given another wavelength since
 
 
 def of_band(sensor: Sensor, band: Band) -> str:
@@ -117,9 +129,8 @@ def centre_and_width(curve: np.ndarray) -> tuple[float, float]:
     """The mean wavelength by response, and the full width at half the peak."""
     grid = np.linspace(curve[0, 0], curve[0, -1], 4001)
     response = np.interp(grid, *curve)
-    return round(float(grid @ response / response.sum()), 2), round(
-        float(np.ptp(grid[response >= response.max() / 2])), 1
-    )
+    centre, width = grid @ response / response.sum(), np.ptp(grid[response >= response.max() / 2])
+    return round(float(centre), 2), round(float(width), 1)
 
 
 @cache

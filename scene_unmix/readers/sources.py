@@ -14,40 +14,109 @@ from functools import partial, wraps
 from typing import Any, TypeAlias
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
-from scene_unmix.core.dates import date_in, date_labels, some_dates
-from scene_unmix.core.paths import REQUESTS_AT_ONCE, Location, locate
+from scene_unmix.core import notes
+from scene_unmix.core.dates import axis_times, date_in, date_labels, scene_date, some_dates
+from scene_unmix.core.paths import PATH, REQUESTS_AT_ONCE, Location, locate, locate_if_path
 from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.readers.scenes import scene as single
 from scene_unmix.readers.scenes.formats.band_folder import matching_files
+from scene_unmix.readers.scenes.formats.detect import ZARR_MARKERS
 from scene_unmix.readers.scenes.reader import source_files
-from scene_unmix.readers.scenes.scene import PATH, words
+from scene_unmix.readers.scenes.scene import option_words
 from scene_unmix.readers.scenes.variables import dim_role, is_time
 from scene_unmix.readers.sensors import band_key
 from scene_unmix.readers.series import OWN_ATTRS, Series
 from scene_unmix.readers.table_scene import is_table, open_table
 
-log = logging.getLogger(__name__)
-
 _SCENE_FILES = (".tif", ".tiff", ".jp2", ".img", ".bsq", ".bil", ".bip", ".dat", ".vrt", ".nc", ".h5", ".he5")
 _ARCHIVES = (".zip", ".tar", ".gz")  # A reader opens them, or says to unpack them.
+Stack: TypeAlias = xr.DataArray | xr.Dataset
+_SIDE = 1024  # of the blocks in which a file is read that has no chunks of its own
 
 
 @dataclass(frozen=True)
-class Dated:
+class _DatedFiles:
     """One product: a file or a folder, or the files of its bands."""
 
-    time: np.datetime64 | None
+    name: str  # the one that holds its date, if any does
     files: tuple[Location, ...]
+
+    @property
+    def time(self) -> np.datetime64 | None:
+        return date_in(self.name)[0]
 
     @property
     def source(self) -> Any:
         return self.files[0] if len(self.files) == 1 else list(self.files)
 
 
-def entries_of(source: Location | list[Location]) -> list[Location]:
+def open_dates(source: Any, **options: Any) -> xr.DataArray | Series:
+    """A series if `source` has several dates, and else a scene. `options` are those of `open_scene`."""
+    if isinstance(source, Series):
+        return source
+    inspect.signature(single.open_scene).bind(source, **options)
+    storage = options.get("storage_options")
+    source = locate_if_path(source, storage)
+    if is_table(source):
+        return open_table(source, **options)
+    if isinstance(source, list | tuple) and source and all(isinstance(item, PATH) for item in source):
+        source = [locate(item, storage) for item in source]
+    named = isinstance(source, Location) or (
+        isinstance(source, list) and source and isinstance(source[0], Location)
+    )
+    products = _products_of(_entries_of(source)) if named and options.get("files") is None else []
+    as_scene = partial(single.open_scene, source, **options)
+    if len({product.time for product in products} - {None}) > 1:
+        try:
+            return _of_products(source, products, options)
+        except InputError:
+            with contextlib.suppress(InputError):  # One scene's bands may look dated, as 2000 nm does.
+                return as_scene()
+            raise
+    try:
+        return as_scene()
+    except MissingFileError:
+        if not products:
+            raise
+        return _of_products(source, products, options)
+    except InputError:
+        if series := _of_stack(source, options):
+            return series
+        if products:
+            with contextlib.suppress(InputError):  # Their dates may be in their metadata.
+                return _of_products(source, products, options)
+        raise
+
+
+@wraps(single.open_scene)
+def open_scene(source: Any, **options: Any) -> xr.DataArray:
+    opened = open_dates(source, **options)
+    return opened.as_array() if isinstance(opened, Series) else opened
+
+
+open_scene.__doc__ = (single.open_scene.__doc__ or "").replace(
+    "\n\n",
+    "\n\n    A stack of dates, or a folder, pattern or list of dated products, opens as (time, y, x, band).\n"
+    "    A table of spectra opens as one column of pixels, with the coordinate `id`.\n\n",
+    1,
+)
+
+
+def as_series(scene: xr.DataArray) -> Series:
+    """A single scene as a series, to be added to one."""
+    if "time" in scene.coords and scene["time"].size == 1:
+        time = axis_times(scene["time"].to_numpy().ravel(), "time")[0]
+    elif (time := _time_of(scene, _products_of([locate(scene.attrs["source"])])[0])) is None:
+        raise InputError(
+            "The output holds a series, and this scene has no date: put one in its name, as in "
+            "2023-06-01.tif, or give it a time coordinate"
+        )
+    return Series.of([time], [scene], scene.attrs["source"])
+
+
+def _entries_of(source: Location | list[Location]) -> list[Location]:
     """The files and folders that may be products. There are none in a single file or a Zarr store."""
     if isinstance(source, list):
         return source
@@ -57,7 +126,7 @@ def entries_of(source: Location | list[Location]) -> list[Location]:
     elif source.is_file():
         return []
     names = folder.names()
-    if {"zarr.json", ".zgroup", ".zarray", ".zmetadata"} & set(names):
+    if set(ZARR_MARKERS) & set(names):
         return []
     headers = {name[:-4] for name in names if name.lower().endswith(".hdr")}
     chosen = [folder.child(name) for name in fnmatch.filter(names, pattern) if name[0] != "."]
@@ -73,16 +142,19 @@ def entries_of(source: Location | list[Location]) -> list[Location]:
     ]
 
 
-def products_of(entries: list[Location]) -> list[Dated]:
+def _products_of(entries: list[Location]) -> list[_DatedFiles]:
     """Loose files of one time are one product, or one for each tile that their names begin with."""
     products, loose = [], defaultdict(list)
     for entry in entries:
         time, before = date_in(entry.name)
         if entry.suffix not in _SCENE_FILES and entry.is_dir():
-            inside = {date_in(item.name)[0] for item in entries_of(entry)} - {None}
-            products.append(Dated(inside.pop() if time is None and len(inside) == 1 else time, (entry,)))
+            inside = {date_in(item.name)[0]: item.name for item in _entries_of(entry)}
+            names = [name for day, name in inside.items() if day is not None]
+            products.append(
+                _DatedFiles(names[0] if time is None and len(names) == 1 else entry.name, (entry,))
+            )
         elif time is None:
-            products.append(Dated(None, (entry,)))
+            products.append(_DatedFiles(entry.name, (entry,)))
         else:
             loose[entry.parent, time].append((before, entry))
     # A pattern gives its files in the order of their bands.
@@ -90,20 +162,69 @@ def products_of(entries: list[Location]) -> list[Dated]:
         file for folder in {folder for folder, _ in loose} for file in matching_files(folder.child("*"))
     )
     order = {file: place for place, file in enumerate(listed)}
-    for (_, time), named in loose.items():
+    for named in loose.values():
         bands_first = any(band_key(word) for before, _ in named for word in re.split(r"[\W_]+", before))
         tiles = defaultdict(list)
         for before, file in sorted(named, key=lambda item: order.get(item[1], 0)):
             tiles["" if bands_first else before].append(file)
-        products += [Dated(time, tuple(files)) for files in tiles.values()]
+        products += [_DatedFiles(files[0].name, tuple(files)) for files in tiles.values()]
     return products
 
 
-Stack: TypeAlias = xr.DataArray | xr.Dataset
-_SIDE = 1024  # of the blocks in which a file is read that has no chunks of its own
+def _of_products(
+    source: Location | list[Location], products: list[_DatedFiles], options: dict[str, Any]
+) -> Series:
+    if isinstance(source, Location) and any(product.time is not None for product in products):
+        if undated := [product.files[0].name for product in products if product.time is None]:
+            text = f"Left out of the series, with no date in their names: {some_dates(undated)}."
+            notes.warn("undated", text)
+        products = [product for product in products if product.time is not None]
+
+    def open_product(product: _DatedFiles) -> xr.DataArray:
+        scene = single.open_scene(product.source, **options)
+        if scene.sizes["band"] == 1:
+            raise InputError("it has only one band: give each date all its bands")
+        if _time_of(scene, product) is None:
+            raise InputError("it has no date: put one in its name, as in 2023-06-01.tif")
+        return scene
+
+    scenes = _each(open_product, products, [product.files[0].name for product in products])
+    times = [_time_of(*pair) for pair in zip(scenes, products, strict=True)]
+    return Series.of(times, scenes, str(source if isinstance(source, Location) else source[0].parent))
 
 
-def as_stack(source: Any, dims: Sequence[str] | None) -> Stack | None:
+def _time_of(scene: xr.DataArray, product: _DatedFiles) -> np.datetime64 | None:
+    return scene_date(product.name, str(scene.attrs.get("acquired", "")))
+
+
+def _of_stack(source: Any, options: dict[str, Any]) -> Series | None:
+    dims = option_words(options.get("dims"))
+    stack = _as_stack(source, dims)
+    if stack is None or (dim := _time_axis(stack)) is None:
+        return None
+    times = axis_times(stack[dim].to_numpy(), dim)
+    if len(times) == 1 and dims is None:  # It was tried as a scene already.
+        return None
+    name = str(source) if isinstance(source, Location) else str(stack.attrs.get("source", "memory"))
+    options = options | {"dims": dims and [axis for axis in dims if not is_time(axis)]}
+    mask: Any = options.get("mask")
+    dated_mask = isinstance(mask, xr.DataArray) and dim in mask.dims
+    if dated_mask and not np.array_equal(axis_times(mask[dim].to_numpy(), dim), times):
+        raise InputError(f"The mask has other steps along '{dim}' than the scene: give one for each date")
+
+    def open_date(index: int) -> xr.DataArray:
+        own: dict[str, Any] = {"mask": _step_of(mask, dim, index)} if dated_mask else {}
+        scene = single.open_scene(_step_of(stack, dim, index), **options | own)
+        return scene.assign_attrs(source=name) if isinstance(source, Location) else scene
+
+    scenes = _each(open_date, range(len(times)), date_labels(times))
+    files = [source] if isinstance(source, Location) else []
+    return Series.of(
+        times, scenes, name, source_files(stack) if isinstance(stack, xr.DataArray) and not files else files
+    )
+
+
+def _as_stack(source: Any, dims: Sequence[str] | None) -> Stack | None:
     """`source` as xarray holds it, if it can be. `dims` names the axes of an array that has no names."""
     if isinstance(source, Location):
         source = _open_file(source)
@@ -143,7 +264,7 @@ def _mapped(file: Location) -> Any:
     return da.from_array(np.load(file.url, mmap_mode="r", allow_pickle=False), name=False, lock=False)
 
 
-def time_axis(stack: Stack) -> str | None:
+def _time_axis(stack: Stack) -> str | None:
     """The dimension that holds dates, by its name or its values."""
     images = [
         item for item in (stack.values() if isinstance(stack, xr.Dataset) else [stack]) if item.ndim > 2
@@ -162,29 +283,7 @@ def time_axis(stack: Stack) -> str | None:
     return next(iter(long or found), None)
 
 
-def times_of(stack: Stack, dim: str) -> np.ndarray:
-    """As datetime64[ns] in UTC. Steps that are numbered, such as months or years, keep their numbers."""
-    if not stack.sizes[dim]:
-        raise InputError(f"The scene has no steps along '{dim}': check the search or the selection of dates")
-    values = stack[dim].to_numpy()
-    if values.dtype.kind not in "iuf":
-        try:
-            given = values if values.dtype.kind == "M" else [str(value) for value in values.tolist()]
-            stamps = pd.to_datetime(given, utc=True, format="ISO8601")
-            values = stamps.tz_localize(None).to_numpy("datetime64[ns]")
-        except ValueError:
-            raise InputError(
-                f"The steps along '{dim}' are neither numbers nor dates such as 2023-06-01 (the first is "
-                f"{str(values[0])[:40]!r}): give them dates with assign_coords"
-            ) from None
-    if np.isnan(values).any():
-        raise InputError(
-            f"Step {np.isnan(values).argmax()} along '{dim}' has no date: give it one, or drop it"
-        )
-    return values
-
-
-def date_of(stack: Stack, dim: str, index: int) -> Stack:
+def _step_of(stack: Stack, dim: str, index: int) -> Stack:
     """One step, with nothing of the others in its Dask graph, which would go to the workers with it."""
     import dask
 
@@ -209,134 +308,14 @@ def _in_blocks(array: xr.DataArray) -> xr.DataArray:
     return array.copy(data=array.variable.chunk(dict.fromkeys(array.dims, -1) | across).data)
 
 
-def open_dates(source: Any, **options: Any) -> xr.DataArray | Series:
-    """A series if `source` has several dates, and else a scene. `options` are those of `open_scene`."""
-    if isinstance(source, Series):
-        return source
-    inspect.signature(single.open_scene).bind(source, **options)
-    storage = options.get("storage_options")
-    if isinstance(source, PATH):
-        source = locate(source, storage)
-    if is_table(source):
-        return open_table(source, **options)
-    if isinstance(source, list | tuple) and source and all(isinstance(item, PATH) for item in source):
-        source = [locate(item, storage) for item in source]
-    named = isinstance(source, Location) or (
-        isinstance(source, list) and source and isinstance(source[0], Location)
-    )
-    products = products_of(entries_of(source)) if named and options.get("files") is None else []
-    as_scene = partial(single.open_scene, source, **options)
-    if len({product.time for product in products} - {None}) > 1:
-        try:
-            return _of_products(source, products, options)
-        except InputError:
-            with contextlib.suppress(
-                InputError
-            ):  # Such as the files of one scene's bands, 2000 nm among them
-                return as_scene()
-            raise
-    try:
-        return as_scene()
-    except MissingFileError:
-        if not products:
-            raise
-        return _of_products(source, products, options)
-    except InputError:
-        if series := _of_stack(source, options):
-            return series
-        if products:
-            with contextlib.suppress(InputError):  # Their dates may be in their metadata.
-                return _of_products(source, products, options)
-        raise
-
-
-@wraps(single.open_scene)
-def open_scene(source: Any, **options: Any) -> xr.DataArray:
-    opened = open_dates(source, **options)
-    return opened.as_array() if isinstance(opened, Series) else opened
-
-
-open_scene.__doc__ = (single.open_scene.__doc__ or "").replace(
-    "\n\n",
-    "\n\n    A stack of dates, or a folder, pattern or list of dated products, opens as (time, y, x, band).\n"
-    "    A table of spectra opens as one column of pixels, with the coordinate `id`.\n\n",
-    1,
-)
-
-
-def as_series(scene: xr.DataArray) -> Series:
-    """A single scene as a series, to be added to one."""
-    if "time" in scene.coords and scene["time"].size == 1:
-        time = times_of(scene["time"].expand_dims("time"), "time")[0]
-    elif (time := _time_of(scene, products_of([locate(scene.attrs["source"])])[0])) is None:
-        raise InputError(
-            "The output holds a series, and this scene has no date: put one in its name, as in "
-            "2023-06-01.tif, or give it a time coordinate"
-        )
-    return Series.of([time], [scene], scene.attrs["source"])
-
-
-def _of_stack(source: Any, options: dict[str, Any]) -> Series | None:
-    dims = words(options.get("dims"))
-    stack = as_stack(source, dims)
-    if stack is None or (dim := time_axis(stack)) is None:
-        return None
-    times = times_of(stack, dim)
-    if len(times) == 1 and dims is None:  # It was tried as a scene already.
-        return None
-    name = str(source) if isinstance(source, Location) else str(stack.attrs.get("source", "memory"))
-    options = options | {"dims": dims and [axis for axis in dims if not is_time(axis)]}
-    mask: Any = options.get("mask")
-    dated_mask = isinstance(mask, xr.DataArray) and dim in mask.dims
-    if dated_mask and not np.array_equal(times_of(mask, dim), times):
-        raise InputError(f"The mask has other steps along '{dim}' than the scene: give one for each date")
-
-    def open_date(index: int) -> xr.DataArray:
-        own: dict[str, Any] = {"mask": date_of(mask, dim, index)} if dated_mask else {}
-        scene = single.open_scene(date_of(stack, dim, index), **options | own)
-        return scene.assign_attrs(source=name) if isinstance(source, Location) else scene
-
-    scenes = _each(open_date, range(len(times)), date_labels(times))
-    files = [source] if isinstance(source, Location) else []
-    return Series.of(
-        times, scenes, name, source_files(stack) if isinstance(stack, xr.DataArray) and not files else files
-    )
-
-
-def _of_products(source: Location | list[Location], products: list[Dated], options: dict[str, Any]) -> Series:
-    if isinstance(source, Location) and any(product.time is not None for product in products):
-        if undated := [product.files[0].name for product in products if product.time is None]:
-            log.warning("Left out of the series, with no date in their names: %s.", some_dates(undated))
-        products = [product for product in products if product.time is not None]
-
-    def open_product(product: Dated) -> xr.DataArray:
-        scene = single.open_scene(product.source, **options)
-        if scene.sizes["band"] == 1:
-            raise InputError("it has only one band: give each date all its bands")
-        if _time_of(scene, product) is None:
-            raise InputError("it has no date: put one in its name, as in 2023-06-01.tif")
-        return scene
-
-    scenes = _each(open_product, products, [product.files[0].name for product in products])
-    times = [_time_of(*pair) for pair in zip(scenes, products, strict=True)]
-    return Series.of(times, scenes, str(source if isinstance(source, Location) else source[0].parent))
-
-
-def _time_of(scene: xr.DataArray, product: Dated) -> np.datetime64 | None:
-    """The name comes first: the tiles of one pass share its time, and differ by seconds in their metadata."""
-    if product.time is not None or "acquired" not in scene.attrs:
-        return product.time
-    return times_of(xr.Dataset(coords={"time": [scene.attrs["acquired"]]}), "time")[0]
-
-
 def _each(opener: Callable[[Any], xr.DataArray], items: Sequence[Any], labels: Sequence[str]) -> list[Any]:
-    """Opening reads a few pixels, and so mostly waits."""
+    """Open the dates in threads, since opening reads a few pixels and so mostly waits."""
 
     def named(item: Any, label: str) -> xr.DataArray:
         try:
             return opener(item)
         except InputError as error:
-            raise type(error)(f"In the series, at {label}: {error}") from error
+            raise error.within(f"In the series, at {label}: ") from error
 
     pool = ThreadPoolExecutor(REQUESTS_AT_ONCE)
     with _said_once(), warnings.catch_warnings():  # Readers change the filters, which threads share.
@@ -348,17 +327,14 @@ def _each(opener: Callable[[Any], xr.DataArray], items: Sequence[Any], labels: S
 
 @contextlib.contextmanager
 def _said_once() -> Iterator[None]:
-    """What the readers say of one date, they mostly say of all."""
-    said: dict[str, logging.LogRecord] = {}
+    """Announce each note once: what the readers say of one date, they mostly say of all."""
+    said: dict[notes.Note, logging.LogRecord] = {}
 
     def is_new(record: logging.LogRecord) -> bool:
-        return said.setdefault(record.getMessage(), record) is record
+        return said.setdefault(vars(record)["note"], record) is record
 
-    loggers = [logging.getLogger(name) for name in [*logging.root.manager.loggerDict] if "unmix.io." in name]
-    for logger in loggers:
-        logger.addFilter(is_new)
+    notes.log.addFilter(is_new)
     try:
         yield
     finally:
-        for logger in loggers:
-            logger.removeFilter(is_new)
+        notes.log.removeFilter(is_new)

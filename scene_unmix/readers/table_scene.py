@@ -1,6 +1,5 @@
 """A table of spectra as the scene: one column of pixels that have ids and no neighbours."""
 
-import logging
 import re
 from collections.abc import Sequence
 from typing import Any
@@ -9,6 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from scene_unmix.core.notes import Level, Notes
 from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
@@ -17,8 +17,6 @@ from scene_unmix.readers.libraries.paths import read_path
 from scene_unmix.readers.libraries.spectra import Hints, Spectra
 from scene_unmix.readers.scenes.scene import open_scene
 from scene_unmix.readers.sensors import band_key
-
-log = logging.getLogger(__name__)
 
 _IDS = (
     r"(.*[ _.])?id",
@@ -56,12 +54,15 @@ def open_table(source: Any, variable: str | None = None, **options: Any) -> xr.D
             others, cube = [*others, *cube["band_name"].values[~numbered]], cube[..., numbered]
     scene = open_scene(cube.assign_attrs(reflectance_scale_factor=table.scale), **options)
     # What the reader has to say of classes and of these columns is meant for a library.
-    notes = [note for note in table.notes if not re.search("class|not bands", note)]
-    for note in notes:
-        log.warning("%s", note)
-    notes += [f"The ids are the table's '{title}'."] * bool(title)
-    notes += [f"Not taken as bands: {listing(others, 12)}."] * bool(others)
-    return scene.assign_attrs(source=name, format="table", notes=[*notes, *scene.attrs.get("notes", ())])
+    notes = Notes(note for note in table.notes if note.code not in ("unused_classes", "not_bands"))
+    notes.announce(Level.GUESS)
+    if title:
+        notes.info("ids", f"The ids are the table's '{title}'.")
+    if others:
+        notes.info("not_bands", f"Not taken as bands: {listing(others, 12)}.")
+    return scene.assign_attrs(
+        source=name, format="table", notes=[*notes.texts, *scene.attrs.get("notes", ())]
+    )
 
 
 def _ids(table: Spectra) -> tuple[str, Sequence[str]]:

@@ -1,6 +1,5 @@
 """Wavelengths: their units, their spacing and the holes in them."""
 
-import logging
 import re
 import unicodedata
 from collections.abc import Sequence
@@ -9,9 +8,8 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 from numpy.typing import ArrayLike
 
+from scene_unmix.core.notes import warn
 from scene_unmix.errors import InputError
-
-log = logging.getLogger(__name__)
 
 # What files call a list of band centres, a list of widths, and their unit
 WAVELENGTH = (
@@ -31,6 +29,9 @@ _UNITS = {
 _WAVENUMBER = r"wave ?numbers?|cm\^?-1|1/cm"
 # No optical band lies below 100 nm or above 100 micrometres, so the size tells the two apart.
 _DIVIDE = 100.0
+
+_NEIGHBOURS = 5
+_SMALLEST_HOLE = 25.0  # nm
 
 
 def to_nanometres(
@@ -67,7 +68,8 @@ def to_nanometres(
     if factor is None or not _DIVIDE <= middle * factor < _DIVIDE * 1e3:
         judged = 1.0 if middle >= _DIVIDE else 1e3 if middle >= _DIVIDE / 1e3 else 1e9
         if factor is not None:
-            log.warning("Wavelengths near %g cannot be in %s; read as %g nm", middle, unit, middle * judged)
+            text = f"Wavelengths near {middle:g} cannot be in {unit}; read as {middle * judged:g} nm"
+            warn("wavelength_unit", text)
         factor = judged
     centres = np.round(centres * factor, 9)
     if widths is None:
@@ -109,10 +111,6 @@ def from_band_names(names: Sequence[str | None]) -> np.ndarray | None:
         if spread and (in_um or (in_nm and np.median(np.abs(np.diff(values))) != 1)):
             return to_nanometres(values, None)[0]
     return None
-
-
-_NEIGHBOURS = 5
-_SMALLEST_HOLE = 25.0  # nm
 
 
 def usual_steps(centres: np.ndarray) -> np.ndarray:

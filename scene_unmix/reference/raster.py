@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from scene_unmix.core.notes import Level
 from scene_unmix.core.paths import Location
 from scene_unmix.core.windows import windows
 from scene_unmix.errors import InputError
@@ -30,6 +31,7 @@ _COARSEST = (
 def read_raster(source: Any, grid: Grid, legend: Legend, remarks: Remarks) -> tuple[np.ndarray, np.ndarray]:
     """The centres of the pixels that the raster maps, and their cover (pixel, class)."""
     raster = _open(source)
+    raster.notes.announce(Level.GUESS)
     bands = raster.cube.layout.shape[2]
     titles = [name or f"band {at + 1}" for at, name in enumerate(raster.band_names or [""] * bands)]
     found = [legend.find(f"band {at + 1}") for at in range(bands)]
@@ -102,7 +104,7 @@ class _Sampler:
     """Reads the raster at a lattice of points in each pixel, which holds for any projection or rotation."""
 
     def __init__(self, raster: Product, grid: Grid, remarks: Remarks) -> None:
-        self._raster, self._grid, self._its = raster, grid, Grid.of(raster.frame())
+        self._raster, self._grid, self._its = raster, grid, raster.grid
         self._by_map = grid.on_map and self._its.on_map
         self._scale = np.divide(self._its.shape, grid.shape)[::-1]
         if not self._by_map and (self._scale[0] != self._scale[1] or self._scale[0] % 1):

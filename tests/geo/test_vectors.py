@@ -12,22 +12,27 @@ from shapely import Point, box
 from scene_unmix.core.paths import locate
 from scene_unmix.errors import InputError
 from scene_unmix.geo.crs import to_wkt
-from scene_unmix.geo.grid import map_coords
+from scene_unmix.geo.grid import Grid, map_coords
 from scene_unmix.geo.vectors import Features, burn, cover, read_features
+from tests.readers.scene_files import announced
 from tests.readers.vector_files import write_vectors
 
 UTM = "EPSG:32633"
 PLOT = box(400060, 5799850, 400180, 5799970)  # rows 1 to 4, columns 2 to 5
 
 
-def grid(transform=(400000, 30, 0, 5800000, 0, -30)):
+def image(transform=(400000, 30, 0, 5800000, 0, -30)):
     return xr.DataArray(np.zeros((10, 12)), map_coords(to_wkt(32633), transform, (10, 12)), ("y", "x"))
 
 
+def grid(*transform):
+    return Grid.of(image(*transform))
+
+
 def block(rows=slice(1, 5), cols=slice(2, 6)):
-    image = np.zeros((10, 12), bool)
-    image[rows, cols] = True
-    return image
+    covered = np.zeros((10, 12), bool)
+    covered[rows, cols] = True
+    return covered
 
 
 @pytest.mark.parametrize(
@@ -37,7 +42,7 @@ def block(rows=slice(1, 5), cols=slice(2, 6)):
 def test_a_polygon_in_any_crs_covers_the_same_pixels(tmp_path, name, crs):
     features = read_features(locate(write_vectors(tmp_path / name, [PLOT], crs, UTM)))
     assert np.array_equal(burn(features, grid()), block())
-    assert np.array_equal(burn(features, grid()[2:, 3:]), block()[2:, 3:])
+    assert np.array_equal(burn(features, Grid.of(image()[2:, 3:])), block()[2:, 3:])
 
 
 def test_points_and_tiny_plots_take_their_pixel_and_far_ones_none(tmp_path):
@@ -55,7 +60,7 @@ def test_a_rotated_grid_and_a_swath_are_covered():
     assert np.array_equal(burn(read_features(PLOT), turned), block(slice(2, 6), slice(1, 5)))
     lat, lon = np.meshgrid(10 - 0.01 * np.arange(10), 179.97 + 0.01 * np.arange(12), indexing="ij")
     places = {"lat": (("y", "x"), lat), "lon": (("y", "x"), (lon + 180) % 360 - 180)}
-    swath = xr.DataArray(np.zeros((10, 12)), places, ("y", "x"))
+    swath = Grid.of(xr.DataArray(np.zeros((10, 12)), places, ("y", "x")))
     assert np.array_equal(burn(read_features(box(179.985, 9.955, 180.025, 9.995)), swath), block())
 
 
@@ -64,7 +69,7 @@ def test_what_cannot_be_placed_is_refused(tmp_path):
     with pytest.raises(InputError, match="None of the regions lies over the scene"):
         burn(read_features(locate(path)), grid())
     with pytest.raises(InputError, match="the scene has none"):
-        burn(read_features(locate(path)), xr.DataArray(np.zeros((10, 12)), dims=("y", "x")))
+        burn(read_features(locate(path)), Grid((10, 12), None, None, {}))
     write_vectors(path, [PLOT], UTM, layer="roads")
     with pytest.raises(InputError, match="layers plots, roads"):
         read_features(locate(path))
@@ -103,7 +108,7 @@ def test_shapes_all_over_the_world_cover_the_pixels_whose_centres_they_hold(tmp_
     # Coastlines overshoot the date line by a rounding error.
     shapes = [shapely.MultiPolygon(list(tiles)), box(-180.0000001, -90, 180.0000001, 90)]
     features = read_features(locate(write_vectors(tmp_path / "a.gpkg", shapes, "EPSG:4326")))
-    (window, chequered), (_, world) = cover(features, scene)
+    (window, chequered), (_, world) = cover(features, Grid.of(scene))
     found = np.zeros(scene.shape, bool)
     found[window] = chequered
     lon, lat = lon_lat(scene)
@@ -114,7 +119,7 @@ def test_shapes_all_over_the_world_cover_the_pixels_whose_centres_they_hold(tmp_
 
 
 def test_small_and_large_polygons_share_an_edge_through_centres_without_gap_or_overlap():
-    scene = xr.DataArray(np.zeros((100, 100)), dims=("y", "x"))
+    scene = Grid((100, 100), None, None, {})
     shapes = np.array([box(0, 0, 100, 90.5), box(0, 90.5, 40.5, 100), box(40.5, 90.5, 100, 100)])
     counts = np.zeros((100, 100), int)
     for window, inside in cover(Features(shapes, {}, None), scene):
@@ -123,7 +128,7 @@ def test_small_and_large_polygons_share_an_edge_through_centres_without_gap_or_o
 
 
 def test_lines_several_points_and_overlapping_parts():
-    scene = xr.DataArray(np.zeros((10, 12)), dims=("y", "x"))
+    scene = Grid((10, 12), None, None, {})
     cases = {
         "LINESTRING (2.2 1.2, 5.8 1.2)": block(1),
         "MULTIPOINT (2 1, 3.2 1.1, 4.9 1.9, 5.5 1.5)": block(1),
@@ -141,7 +146,7 @@ def test_an_open_ring_is_closed_and_a_malformed_feature_is_named(tmp_path, caplo
     (tmp_path / "a.geojson").write_text(json.dumps(source))
     features = read_features(locate(tmp_path / "a.geojson") if saved else source)
     assert np.array_equal(burn(features, grid()), block())
-    assert "2 of the 3 features" in caplog.text and "number 2, 3" in caplog.text
+    assert all(part in announced(caplog)["malformed_features"] for part in ("2 of the 3", "number 2, 3"))
 
 
 @pytest.mark.filterwarnings("ignore:'crs' was not provided")
@@ -152,7 +157,7 @@ def test_a_geopackage_with_an_undefined_crs_is_in_the_scenes(tmp_path, caplog, s
         for table in ("gpkg_contents", "gpkg_geometry_columns") if srs_id is not None else ():
             database.execute(f"UPDATE {table} SET srs_id = ?", (srs_id,))
     assert np.array_equal(burn(read_features(locate(path)), grid()), block())
-    assert "taken to be in the scene's" in caplog.text
+    assert "assumed_crs" in announced(caplog)
 
 
 def test_a_scene_between_the_shapes_of_a_mask_is_left_whole():
@@ -163,4 +168,4 @@ def test_an_entry_that_is_no_feature_is_counted(tmp_path, caplog):
     items = [{"type": kind, "geometry": PLOT.__geo_interface__} for kind in ("Feature", "Featur")]
     (tmp_path / "a.json").write_text(json.dumps({"type": "FeatureCollection", "features": items}))
     read_features(locate(tmp_path / "a.json"))
-    assert "2 geometries but 1 features" in caplog.text
+    assert "2 geometries but 1 features" in announced(caplog)["skipped_features"]

@@ -7,6 +7,7 @@ import rasterio
 import xarray as xr
 from numpy.testing import assert_allclose
 
+from scene_unmix.geo.grid import Grid
 from scene_unmix.readers.scenes.reader import window_reader
 from scene_unmix.readers.scenes.scene import open_scene
 
@@ -27,6 +28,17 @@ def assert_reads(scene, expected):
     assert_allclose(scene.compute(scheduler="synchronous").values, expected, rtol=1e-6, atol=1e-7)
     window = slice(2, 6), slice(3, 8)
     assert_allclose(window_reader(scene).read(*window), np.asarray(expected)[window], rtol=1e-6, atol=1e-7)
+
+
+def georeferencing(data):
+    """The WKT, and the transform in GDAL's order."""
+    grid = Grid.of(data)
+    return grid.crs, grid.transform and grid.transform.to_gdal()
+
+
+def announced(caplog):
+    """The notes in the log, by code."""
+    return {record.note.code: record.note.text for record in caplog.records if hasattr(record, "note")}
 
 
 def with_gaps(*places, cube=CUBE):

@@ -11,7 +11,7 @@ from scene_unmix.readers.scenes.reader import scene_identity
 from scene_unmix.readers.scenes.scene import open_scene
 from scene_unmix.readers.sensors import SENSORS
 from tests.readers.scene_files import CUBE
-from tests.readers.scenes.meaning.test_multispectral import dataset
+from tests.readers.scenes.test_multispectral import dataset
 
 NM = np.arange(350.0, 2601)
 LEAF = (

@@ -33,7 +33,7 @@ _CHLOROPHYLL = {
 # fmt: on
 # Chlorophyll in mg/m3, the absorption of dissolved matter and silt at 440 nm, and the particles'
 # backscattering at 550 nm, both in 1/m. They are round figures that span ordinary waters.
-KINDS = {
+_KINDS = {
     "clear": (0.3, 0.03, 0.003),
     "lake": (5.0, 0.7, 0.03),
     "peaty": (2.0, 6.0, 0.01),
@@ -42,19 +42,6 @@ KINDS = {
     "muddy": (5.0, 12.0, 2.5),
 }
 _MIRRORED = 0.01  # sky and sun on a rippled surface: half of the 2% that flat water mirrors straight up
-
-
-def water_reflectance(nm: np.ndarray, chlorophyll: float, yellow: float, particles: float) -> np.ndarray:
-    absorbed = (
-        np.exp(np.interp(nm, list(_PURE_WATER), np.log(list(_PURE_WATER.values()))))
-        + chlorophyll * np.interp(nm, list(_CHLOROPHYLL), list(_CHLOROPHYLL.values()))
-        + yellow * np.exp(-0.014 * (nm - 440))
-    )
-    scattered = 0.00144 * (nm / 500) ** -4.32 + particles * 550 / nm  # by the water itself, and by particles
-    share = scattered / (absorbed + scattered)
-    below = (0.089 + 0.1245 * share) * share
-    return np.pi * 0.52 * below / (1 - 1.7 * below) + _MIRRORED
-
 
 _HALVINGS = 5  # 32 spectra a class, which is a third of earthlib's dry plants
 _CLASS_OF = {"vegetation": "green", "npv": "dry", "bare": "bare", "built": "built"}  # by earthlib's LEVEL_2
@@ -70,6 +57,32 @@ def read_builtin(name: str) -> Spectra:
     return Spectra(
         rows.to_numpy(), "builtin", names, table.columns.to_numpy(float, copy=True), None, labels, 1.0
     )
+
+
+def water_reflectance(nm: np.ndarray, chlorophyll: float, yellow: float, particles: float) -> np.ndarray:
+    absorbed = (
+        np.exp(np.interp(nm, list(_PURE_WATER), np.log(list(_PURE_WATER.values()))))
+        + chlorophyll * np.interp(nm, list(_CHLOROPHYLL), list(_CHLOROPHYLL.values()))
+        + yellow * np.exp(-0.014 * (nm - 440))
+    )
+    scattered = 0.00144 * (nm / 500) ** -4.32 + particles * 550 / nm  # by the water itself, and by particles
+    share = scattered / (absorbed + scattered)
+    below = (0.089 + 0.1245 * share) * share
+    return np.pi * 0.52 * below / (1 - 1.7 * below) + _MIRRORED
+
+
+def typical_rows(spectra: np.ndarray, halvings: int) -> list[int]:
+    """Halve the spectra along their main direction, and each half likewise; take each group's middle one.
+
+    The groups are of one size, so common kinds stay common, and no random numbers are drawn.
+    """
+    centred = spectra - spectra.mean(axis=0)
+    if not halvings:
+        return [int(np.sum(centred**2, axis=1).argmin())]
+    direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
+    order = np.argsort(centred @ direction * np.sign(direction.sum()))  # LAPACK leaves the sign open.
+    halves = np.array_split(order, 2)
+    return sorted(int(half[row]) for half in halves for row in typical_rows(spectra[half], halvings - 1))
 
 
 @cache
@@ -88,20 +101,6 @@ def _table() -> pd.DataFrame:
         pool = np.flatnonzero(sound & (about["LEVEL_2"] == kind).to_numpy(bool))
         for row in pool[typical_rows(source.values[pool], _HALVINGS)]:
             spectra[label, f"{about['LEVEL_3'][row]} {about['NAME'][row]}"] = source.values[row]
-    spectra |= {("water", f"{kind} water"): water_reflectance(nm, *held) for kind, held in KINDS.items()}
+    spectra |= {("water", f"{kind} water"): water_reflectance(nm, *held) for kind, held in _KINDS.items()}
     index = pd.MultiIndex.from_tuples(list(spectra), names=["class", "name"])
     return pd.DataFrame(list(spectra.values()), index, nm)
-
-
-def typical_rows(spectra: np.ndarray, halvings: int) -> list[int]:
-    """Halve the spectra along their main direction, and each half likewise; take each group's middle one.
-
-    The groups are of one size, so common kinds stay common, and no random numbers are drawn.
-    """
-    centred = spectra - spectra.mean(axis=0)
-    if not halvings:
-        return [int(np.sum(centred**2, axis=1).argmin())]
-    direction = np.linalg.eigh(centred.T @ centred)[1][:, -1]
-    order = np.argsort(centred @ direction * np.sign(direction.sum()))  # LAPACK leaves the sign open.
-    halves = np.array_split(order, 2)
-    return sorted(int(half[row]) for half in halves for row in typical_rows(spectra[half], halvings - 1))

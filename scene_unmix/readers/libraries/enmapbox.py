@@ -95,17 +95,13 @@ def _read_layers(layers: Mapping[str, list[Any]], hints: Hints, format: str) -> 
     spectra.classes = choose_classes(fields, hints.class_column)
     spectra.names = names or spectra.classes
     if len(rows) < len(records):
-        spectra.notes.append(f"Left out {len(records) - len(rows):,} features that hold no spectrum.")
+        text = f"Left out {len(records) - len(rows):,} features that hold no spectrum."
+        spectra.notes.guess("empty_features", text)
     if len(found) > 1 and not hints.variable:
         others = listing([label for other, label in labels.items() if other != key])
-        spectra.notes.append(
-            f"The field {labels[key]} is read, not {others}; {VARIABLE_OPTION} changes that."
-        )
+        text = f"The field {labels[key]} is read, not {others}; {VARIABLE_OPTION} changes that."
+        spectra.notes.guess("other_fields", text)
     return spectra
-
-
-def _label(value: Any) -> str:
-    return f"{value:.15g}" if isinstance(value, float) and value == value else to_cell(value)
 
 
 def _profile(value: Any) -> Record | None:
@@ -123,6 +119,10 @@ def _profile(value: Any) -> Record | None:
                     "one of its spectra is not valid JSON; is the field too short for it?"
                 ) from None
     return value if isinstance(value, dict) and isinstance(value.get("y"), list) and value["y"] else None
+
+
+def _label(value: Any) -> str:
+    return f"{value:.15g}" if isinstance(value, float) and value == value else to_cell(value)
 
 
 def _spectrum(profile: Record, row: int, format: str) -> Spectra:

@@ -1,6 +1,5 @@
 """Spectra as ENVI saves them: libraries with their table of classes, plots and regions of interest."""
 
-import logging
 import re
 from collections import defaultdict, deque
 from collections.abc import Sequence
@@ -8,6 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scene_unmix.core.notes import warn
 from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
@@ -24,83 +24,17 @@ from scene_unmix.readers.tables.cells import number_rows, read_text, split_on
 from scene_unmix.readers.tables.sheet import CLASS, NAME, OTHER_CLASS, OTHER_NAME, UNIT
 from scene_unmix.readers.wavelengths import to_nanometres
 
-log = logging.getLogger(__name__)
+_COLUMN = re.compile(r"^[ \t]*Column +\d+ *:(.*)$", re.MULTILINE | re.IGNORECASE)
+
+_FLAGS = re.IGNORECASE | re.MULTILINE
+_TITLES = re.compile(r"^[; \t]*(ID\b[^:\n]*|(File\s+)?X\W+(File\s+)?Y\b.*|B1\b.*)$", _FLAGS)
 
 
-def find_class_table(data: Location) -> Location | None:
-    return data.parent.first_file(
-        [stem + suffix for suffix in (".csv", ".tsv") for stem in (data.stem, data.name)]
-    )
-
-
-def read_class_table(
-    data: Location, names: Sequence[str] | None, count: int, hints: Hints
-) -> list[str] | None:
-    file = find_class_table(data)
-    if file is None:
-        return None
-    fields = _read_fields(file, hints)
-    key = next((title for kind in (NAME, OTHER_NAME) for title in fields if kind.fullmatch(title)), None)
-    classes = choose_classes(fields, hints.class_column)
-    if classes is None and key is not None and len(fields) == 2:
-        classes = next(labels for title, labels in fields.items() if title != key)
-    if classes is None:
-        log.warning("%s has no column titled class or level; name one with --class-column", file)
-        return None
-    if names is None or key is None:
-        if len(classes) != count:
-            raise InputError(
-                f"{file.name} has {len(classes)} rows for {count} spectra, and no names to match by"
-            )
-        return classes
-    return _by_name(file, list(map(_plain, names)), list(map(_plain, fields[key])), classes)
-
-
-def _plain(name: str) -> str:
-    """ENVI names cannot hold commas, so writers replace them."""
-    return " ".join(name.replace(",", " ").replace("-", " ").casefold().split())
-
-
-def _read_fields(file: Location, hints: Hints) -> dict[str, list[str]]:
-    text = read_text(file, hints.encoding)
-    wanted = (hints.class_column or "class").casefold()
-
-    def is_header(row: list[str]) -> bool:
-        known = (NAME, OTHER_NAME, CLASS, OTHER_CLASS)
-        return any(cell.casefold() == wanted or any(kind.fullmatch(cell) for kind in known) for cell in row)
-
-    tables = []
-    for delimiter in ",;\t":
-        rows = [row for row in split_on(text, delimiter) if any(row) and not row[0].startswith("# ")]
-        headers = [index for index, row in enumerate(rows[:20]) if is_header(row)]
-        # A title may mention classes too, but fills fewer cells.
-        start = max(headers, key=lambda index: len(rows[index]) - rows[index].count(""), default=0)
-        tables.append((bool(headers), rows[start:]))
-    rows = max(tables, key=lambda table: (table[0], len(table[1][0]) if table[1] else 0))[1]
-    if not rows:
-        return {}
-    for row in rows[1:]:
-        if any(row[len(rows[0]) :]):
-            raise InputError(f"in {file.name} the row of '{row[0]}' has more cells than there are titles")
-    body = [row + [""] * len(rows[0]) for row in rows[1:]]
-    return {title: [row[column] for row in body] for column, title in enumerate(rows[0]) if title}
-
-
-def _by_name(file: Location, names: list[str], keys: list[str], classes: list[str]) -> list[str]:
-    agreeing = sum(name == key for name, key in zip(names, keys, strict=False))
-    strays = {name for name, key in zip(names, keys, strict=False) if name != key}
-    if len(keys) == len(names) and agreeing >= 0.8 * len(names) and not strays & set(keys):
-        return classes  # The same order, with a name or two spelled differently.
-    queues: defaultdict[str, deque[str]] = defaultdict(deque)
-    for key, label in zip(keys, classes, strict=True):
-        queues[key].append(label)
-    if unknown := [name for name in names if name not in queues]:
-        log.warning("%s does not list %s, which get no class", file, listing(unknown))
-    found = []
-    for name in names:
-        queue = queues.get(name) or deque([""])
-        found.append(queue.popleft() if len(queue) > 1 else queue[0])
-    return found
+@dataclass(frozen=True)
+class RoiPixels:
+    classes: list[str]  # one for each pixel
+    columns: dict[str, np.ndarray]  # by title, in lower case
+    image: tuple[int, int] | None  # its width and height
 
 
 def read_envi(file: Location, header_file: Location, hints: Hints) -> Spectra:
@@ -118,7 +52,7 @@ def read_envi(file: Location, header_file: Location, hints: Hints) -> Spectra:
         spectra.wavelength, spectra.fwhm = to_nanometres(centres, unit, header.numbers("fwhm", bands))
     elif len(band_names := [name.strip() for name in header.get("band names", "").split(",")]) == bands > 1:
         spectra.band_names = band_names
-    spectra.classes = read_class_table(data, spectra.names, count, hints)
+    spectra.classes = _read_class_table(data, spectra.names, count, hints)
     spectra = split_band_records(spectra)
     scale = header.number("reflectance scale factor")
     # ENVI writes a factor of 1 whatever the values are.
@@ -127,43 +61,10 @@ def read_envi(file: Location, header_file: Location, hints: Hints) -> Spectra:
     return spectra
 
 
-def _read_values(data: Location, header: Header) -> np.ndarray:
-    samples, lines, bands = header.integer("samples"), header.integer("lines"), header.integer("bands", 1)
-    is_library = "library" in header.get("file type", "library").lower() or "spectra names" in header
-    if bands != 1 or not is_library:
-        raise NotASpectrumError(
-            f"it is an image of {lines} x {samples} x {bands}, not a library; are the arguments swapped?"
-        )
-    dtype, offset = header.dtype(), header.integer("header offset", 0)
-    needed = offset + samples * lines * dtype.itemsize
-    # A longer file most often means a wrong type or count, which would read as garbage.
-    if not needed <= data.size() < needed + max(1, samples * dtype.itemsize):
-        raise InputError(
-            f"{data.name} has {data.size():,} bytes, but its header describes {needed:,} ({lines:,} spectra "
-            f"of {samples:,} {dtype.name} values); the file is truncated or the header is wrong"
-        )
-    with np.errstate(invalid="ignore"):
-        return np.frombuffer(data.read(offset, needed), dtype).reshape(lines, samples).astype(float)
-
-
-def _names(header: Header, count: int) -> list[str] | None:
-    if "spectra names" not in header:
-        return None
-    # Not Header.strings: USGS names are padded inside, and other tools keep that.
-    names = [
-        " ".join(map(str.strip, name.split("\n"))).strip() for name in header["spectra names"].split(",")
-    ]
-    if len(names) == count + 1 and not names[-1]:
-        names.pop()
-    if len(names) != count:
-        raise InputError(
-            f"its header has {len(names):,} spectra names for {count:,} spectra; "
-            "correct them (a name cannot hold a comma)"
-        )
-    return names
-
-
-_COLUMN = re.compile(r"^[ \t]*Column +\d+ *:(.*)$", re.MULTILINE | re.IGNORECASE)
+def find_class_table(data: Location) -> Location | None:
+    return data.parent.first_file(
+        [stem + suffix for suffix in (".csv", ".tsv") for stem in (data.stem, data.name)]
+    )
 
 
 def is_envi_plot(text: str) -> bool:
@@ -181,17 +82,6 @@ def read_envi_plot(text: str, hints: Hints) -> Spectra:
     if stated := UNIT.search(axis):
         unit = stated[1]
     return Spectra(table[:, 1:].T, "envi-plot", names, to_nanometres(table[:, 0], unit)[0])
-
-
-_FLAGS = re.IGNORECASE | re.MULTILINE
-_TITLES = re.compile(r"^[; \t]*(ID\b[^:\n]*|(File\s+)?X\W+(File\s+)?Y\b.*|B1\b.*)$", _FLAGS)
-
-
-@dataclass(frozen=True)
-class RoiPixels:
-    classes: list[str]  # one for each pixel
-    columns: dict[str, np.ndarray]  # by title, in lower case
-    image: tuple[int, int] | None  # its width and height
 
 
 def is_roi_text(text: str) -> bool:
@@ -237,3 +127,109 @@ def read_roi_spectra(text: str, hints: Hints) -> Spectra:
         raise needs_scene()
     classes = choose_classes({"class": pixels.classes}, hints.class_column)
     return Spectra(np.column_stack(bands), "envi-roi", pixels.classes, classes=classes)
+
+
+def _read_values(data: Location, header: Header) -> np.ndarray:
+    samples, lines, bands = header.integer("samples"), header.integer("lines"), header.integer("bands", 1)
+    is_library = "library" in header.get("file type", "library").lower() or "spectra names" in header
+    if bands != 1 or not is_library:
+        raise NotASpectrumError(
+            f"it is an image of {lines} x {samples} x {bands}, not a library; are the arguments swapped?"
+        )
+    dtype, offset = header.dtype(), header.integer("header offset", 0)
+    needed = offset + samples * lines * dtype.itemsize
+    # A longer file most often means a wrong type or count, which would read as garbage.
+    if not needed <= data.size() < needed + max(1, samples * dtype.itemsize):
+        raise InputError(
+            f"{data.name} has {data.size():,} bytes, but its header describes {needed:,} ({lines:,} spectra "
+            f"of {samples:,} {dtype.name} values); the file is truncated or the header is wrong"
+        )
+    with np.errstate(invalid="ignore"):
+        return np.frombuffer(data.read(offset, needed), dtype).reshape(lines, samples).astype(float)
+
+
+def _names(header: Header, count: int) -> list[str] | None:
+    if "spectra names" not in header:
+        return None
+    # Not Header.strings: USGS names are padded inside, and other tools keep that.
+    names = [
+        " ".join(map(str.strip, name.split("\n"))).strip() for name in header["spectra names"].split(",")
+    ]
+    if len(names) == count + 1 and not names[-1]:
+        names.pop()
+    if len(names) != count:
+        raise InputError(
+            f"its header has {len(names):,} spectra names for {count:,} spectra; "
+            "correct them (a name cannot hold a comma)"
+        )
+    return names
+
+
+def _read_class_table(
+    data: Location, names: Sequence[str] | None, count: int, hints: Hints
+) -> list[str] | None:
+    file = find_class_table(data)
+    if file is None:
+        return None
+    fields = _read_fields(file, hints)
+    key = next((title for kind in (NAME, OTHER_NAME) for title in fields if kind.fullmatch(title)), None)
+    classes = choose_classes(fields, hints.class_column)
+    if classes is None and key is not None and len(fields) == 2:
+        classes = next(labels for title, labels in fields.items() if title != key)
+    if classes is None:
+        warn("no_classes", f"{file} has no column titled class or level; name one with --class-column")
+        return None
+    if names is None or key is None:
+        if len(classes) != count:
+            raise InputError(
+                f"{file.name} has {len(classes)} rows for {count} spectra, and no names to match by"
+            )
+        return classes
+    return _by_name(file, list(map(_name_key, names)), list(map(_name_key, fields[key])), classes)
+
+
+def _read_fields(file: Location, hints: Hints) -> dict[str, list[str]]:
+    text = read_text(file, hints.encoding)
+    wanted = (hints.class_column or "class").casefold()
+
+    def is_header(row: list[str]) -> bool:
+        known = (NAME, OTHER_NAME, CLASS, OTHER_CLASS)
+        return any(cell.casefold() == wanted or any(kind.fullmatch(cell) for kind in known) for cell in row)
+
+    tables = []
+    for delimiter in ",;\t":
+        rows = [row for row in split_on(text, delimiter) if any(row) and not row[0].startswith("# ")]
+        headers = [index for index, row in enumerate(rows[:20]) if is_header(row)]
+        # A title may mention classes too, but fills fewer cells.
+        start = max(headers, key=lambda index: len(rows[index]) - rows[index].count(""), default=0)
+        tables.append((bool(headers), rows[start:]))
+    rows = max(tables, key=lambda table: (table[0], len(table[1][0]) if table[1] else 0))[1]
+    if not rows:
+        return {}
+    for row in rows[1:]:
+        if any(row[len(rows[0]) :]):
+            raise InputError(f"in {file.name} the row of '{row[0]}' has more cells than there are titles")
+    body = [row + [""] * len(rows[0]) for row in rows[1:]]
+    return {title: [row[column] for row in body] for column, title in enumerate(rows[0]) if title}
+
+
+def _by_name(file: Location, names: list[str], keys: list[str], classes: list[str]) -> list[str]:
+    agreeing = sum(name == key for name, key in zip(names, keys, strict=False))
+    strays = {name for name, key in zip(names, keys, strict=False) if name != key}
+    if len(keys) == len(names) and agreeing >= 0.8 * len(names) and not strays & set(keys):
+        return classes  # The same order, with a name or two spelled differently.
+    queues: defaultdict[str, deque[str]] = defaultdict(deque)
+    for key, label in zip(keys, classes, strict=True):
+        queues[key].append(label)
+    if unknown := [name for name in names if name not in queues]:
+        warn("unlisted_spectra", f"{file} does not list {listing(unknown)}, which get no class")
+    found = []
+    for name in names:
+        queue = queues.get(name) or deque([""])
+        found.append(queue.popleft() if len(queue) > 1 else queue[0])
+    return found
+
+
+def _name_key(name: str) -> str:
+    """ENVI names cannot hold commas, so writers replace them."""
+    return " ".join(name.replace(",", " ").replace("-", " ").casefold().split())

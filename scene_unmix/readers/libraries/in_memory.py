@@ -11,6 +11,7 @@ import pandas as pd
 import xarray as xr
 
 from scene_unmix.core.extras import require
+from scene_unmix.core.notes import Notes
 from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
@@ -32,6 +33,28 @@ Variables = dict[str, np.ndarray | list[str]]
 
 _SELECTED = re.compile(r"(?i)(se?le?ct(ed)?|good|used|kept|valid)_?(ba?nds?|channels|wavelengths)|bbl")
 _USUAL_NAME = re.compile(r"[ME]|(?i:datalib|(spectral_?)?lib(rary)?|end_?members?|spectra|signatures)")
+
+_MAX_VALUES = 200_000_000
+
+_BAND_DIMS = ("band", "bands", "channel", "channels", "spectral")
+_MEMBER_DIMS = ("endmember", "endmembers", "spectrum", "spectra", "material", "materials", "name", "sample")
+
+
+def read_memory(source: Any, hints: Hints) -> Spectra:
+    if isinstance(source, xr.Dataset):
+        source = _library_variable(source, hints.variable)
+    if isinstance(source, xr.DataArray):
+        return _read_labelled(source, hints)
+    if isinstance(source, Mapping | pd.Series):
+        try:
+            source = pd.DataFrame(source)
+        except ValueError as error:
+            raise InputError(f"its spectra do not form a table ({error})") from None
+        hints = replace(hints, spectra_in="columns")
+    if isinstance(source, pd.DataFrame):
+        return _read_frame(source, hints)
+    values = _matrix(source)
+    return Spectra(values.T if hints.spectra_in == "columns" else values, "array")
 
 
 def read_variables(variables: Variables, hints: Hints, format: str) -> Spectra:
@@ -77,20 +100,132 @@ def read_variables(variables: Variables, hints: Hints, format: str) -> Spectra:
     return split_band_records(spectra)
 
 
-def _select_bands(spectra: Spectra, selected: np.ndarray) -> None:
-    """`selected` lists the good bands, counting from 1 unless it holds a 0, or has a 0 or 1 for each."""
-    count = spectra.values.shape[1] if spectra.wavelength is None else len(spectra.wavelength)
-    if len(selected) == count and np.isin(selected, (0, 1)).all():
-        good = selected == 1
-    else:
-        good = np.isin(np.arange(count) + (0 not in selected), selected)
-        if good.sum() != len(selected):
-            return
-    if spectra.values.shape[1] == count:
-        spectra.good_band = good
-    elif spectra.wavelength is not None and spectra.values.shape[1] == good.sum():
-        spectra.wavelength = spectra.wavelength[good]
-        spectra.fwhm = None if spectra.fwhm is None else spectra.fwhm[good]
+def load_mat5(file: Location) -> Variables:
+    import scipy.io
+
+    with file.open() as stream:
+        contents = scipy.io.loadmat(stream)
+    return dict(pair for key, value in contents.items() if key[:2] != "__" for pair in _flatten(key, value))
+
+
+def load_mat73(file: Location) -> Variables:
+    h5py = require("h5py", "hdf", "Reading a MATLAB 7.3 file")
+
+    def load(node: Any) -> Any:
+        if isinstance(node, h5py.Group):
+            return {key: load(child) for key, child in node.items()}
+        if node.size > _MAX_VALUES:
+            raise InputError(f"'{node.name}' has {node.size:,} values, too many for a library")
+        array = np.asarray(node).T
+        if node.attrs.get("MATLAB_empty"):
+            return np.array([""])
+        if node.attrs.get("MATLAB_class") in (b"char", "char"):
+            return np.array(["".join(map(chr, row)) for row in array])
+        if array.dtype == object:
+            cells = np.empty(array.size, object)
+            for index, reference in enumerate(array.flat):
+                cells[index] = load(node.file[reference])
+            return cells
+        return array
+
+    with file.open() as stream, h5py.File(stream) as root:
+        return dict(pair for key in root if key[0] != "#" for pair in _flatten(key, load(root[key])))
+
+
+def _library_variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
+    tables = [str(name) for name, array in dataset.data_vars.items() if array.ndim == 2]
+    name = variable or ("spectra" if "spectra" in tables else tables[0] if len(tables) == 1 else None)
+    if name is None or name not in tables:
+        if not tables:
+            raise InputError("it holds no table of spectra; are scene and library swapped?")
+        raise InputError(f"name its spectra with {VARIABLE_OPTION}, one of: {', '.join(tables)}")
+    return dataset.set_coords([key for key in dataset.data_vars if dataset[key].ndim == 1])[name]
+
+
+def _read_labelled(array: xr.DataArray, hints: Hints) -> Spectra:
+    values = _matrix(array.to_numpy())
+    coords = {str(name): coord for name, coord in array.coords.variables.items() if coord.ndim == 1}
+    axis = next((coord for name, coord in coords.items() if WAVELENGTH.fullmatch(name)), None)
+    band = _band_dim(array, axis, hints.spectra_in)
+    if array.ndim == 2 and array.dims[0] == band:
+        values = values.T
+    result = Spectra(
+        values, array.attrs.get("format", "array"), scale=1.0 if array.attrs.get("scale_known") else None
+    )
+    if axis is None and band in coords and coords[band].dtype.kind in "fiu":
+        # Whole numbers that start low are band numbers, perhaps with some left out.
+        numbers = coords[band].to_numpy()
+        axis = coords[band] if numbers.size and (numbers.min() >= 300 or np.any(numbers % 1)) else None
+    if axis is not None:
+        widths = next((c.to_numpy() for name, c in coords.items() if FWHM.fullmatch(name)), None)
+        result.wavelength, result.fwhm = to_nanometres(axis.to_numpy(), axis.attrs.get("units"), widths)
+    along = {name: coord.to_numpy() for name, coord in coords.items() if coord.dims == (band,)}
+    labels = along.get("band_name", along.get(band, np.zeros(0)))
+    if labels.dtype.kind in "OUS":
+        result.band_names = list(map(to_cell, labels))
+    result.good_band = along["good_band"] != 0 if "good_band" in along else None
+    if "format" in array.attrs:  # It was opened before, and its notes were announced then.
+        result.notes = Notes.of("kept", np.atleast_1d(array.attrs.get("notes", [])).tolist())
+    fields = {
+        name: [to_cell(label) for label in coord.to_numpy()]
+        for name, coord in coords.items()
+        if coord.dims != (band,)
+    }
+    member = next((str(dim) for dim in array.dims if dim != band), "")
+    result.names = next(
+        (fields[key] for key in (member, "name", "names", "endmember") if key in fields), None
+    )
+    if array.ndim == 1 and "endmember" in array.coords:
+        result.names = [to_cell(array["endmember"].item())]
+    result.classes = choose_classes(fields, hints.class_column)
+    return result
+
+
+def _matrix(source: Any) -> np.ndarray:
+    try:
+        values = np.ma.asarray(source)
+        if values.dtype.kind not in "fiuO" or values.ndim == 0:
+            raise TypeError
+        numbers = np.ma.filled(values.astype(float), np.nan)
+    except (TypeError, ValueError):
+        raise InputError(
+            f"this {type(source).__name__} is neither a path nor a table of real numbers"
+        ) from None
+    if values.ndim > 2:
+        raise InputError(
+            f"it has shape {values.shape}, not (endmember, band); are scene and library swapped?"
+        )
+    return np.atleast_2d(numbers)
+
+
+def _band_dim(array: xr.DataArray, axis: xr.Variable | None, spectra_in: str | None) -> str:
+    dims = [str(dim) for dim in array.dims]
+    if axis is not None:
+        return str(axis.dims[0])
+    for dim, other in zip(dims, dims[::-1], strict=True):
+        if dim.lower() in _BAND_DIMS or WAVELENGTH.fullmatch(dim) or other.lower() in _MEMBER_DIMS:
+            return dim
+    if spectra_in is None and len(dims) == 2 and dims != ["dim_0", "dim_1"]:
+        raise orientation_error()
+    return dims[0 if spectra_in == "columns" else -1]
+
+
+def _read_frame(frame: pd.DataFrame, hints: Hints) -> Spectra:
+    counted = frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame)))
+    if counted and frame.columns.equals(pd.RangeIndex(frame.shape[1])):
+        return read_memory(frame.to_numpy(), hints)
+    rows = [list(frame.columns.get_level_values(level)) for level in range(frame.columns.nlevels)]
+    body = frame.to_numpy(dtype=object).tolist()
+    # What is left of a row count after filtering is no wavelength.
+    leftover = frame.index.names == [None] and frame.index.dtype.kind == "i" and frame.index.min() < 300
+    if not (counted or leftover):
+        corners = [[name] * frame.index.nlevels for name in frame.columns.names]
+        corners[-1] = [name or corners[-1][0] for name in frame.index.names]
+        rows = [corner + row for corner, row in zip(corners, rows, strict=True)]
+        keys = [list(key) if isinstance(key, tuple) else [key] for key in frame.index]
+        body = [key + row for key, row in zip(keys, body, strict=True)]
+    cells = [[to_cell(cell) for cell in row] for row in rows + body]
+    return read_table(cells, hints, "table")
 
 
 def _leaf(key: str) -> str:
@@ -166,39 +301,20 @@ def _single(
     return Spectra(values, format, fields[key] if key else None, classes=classes)
 
 
-MAX_VALUES = 200_000_000
-
-
-def load_mat5(file: Location) -> Variables:
-    import scipy.io
-
-    with file.open() as stream:
-        contents = scipy.io.loadmat(stream)
-    return dict(pair for key, value in contents.items() if key[:2] != "__" for pair in _flatten(key, value))
-
-
-def load_mat73(file: Location) -> Variables:
-    h5py = require("h5py", "hdf", "Reading a MATLAB 7.3 file")
-
-    def load(node: Any) -> Any:
-        if isinstance(node, h5py.Group):
-            return {key: load(child) for key, child in node.items()}
-        if node.size > MAX_VALUES:
-            raise InputError(f"'{node.name}' has {node.size:,} values, too many for a library")
-        array = np.asarray(node).T
-        if node.attrs.get("MATLAB_empty"):
-            return np.array([""])
-        if node.attrs.get("MATLAB_class") in (b"char", "char"):
-            return np.array(["".join(map(chr, row)) for row in array])
-        if array.dtype == object:
-            cells = np.empty(array.size, object)
-            for index, reference in enumerate(array.flat):
-                cells[index] = load(node.file[reference])
-            return cells
-        return array
-
-    with file.open() as stream, h5py.File(stream) as root:
-        return dict(pair for key in root if key[0] != "#" for pair in _flatten(key, load(root[key])))
+def _select_bands(spectra: Spectra, selected: np.ndarray) -> None:
+    """`selected` lists the good bands, counting from 1 unless it holds a 0, or has a 0 or 1 for each."""
+    count = spectra.values.shape[1] if spectra.wavelength is None else len(spectra.wavelength)
+    if len(selected) == count and np.isin(selected, (0, 1)).all():
+        good = selected == 1
+    else:
+        good = np.isin(np.arange(count) + (0 not in selected), selected)
+        if good.sum() != len(selected):
+            return
+    if spectra.values.shape[1] == count:
+        spectra.good_band = good
+    elif spectra.wavelength is not None and spectra.values.shape[1] == good.sum():
+        spectra.wavelength = spectra.wavelength[good]
+        spectra.fwhm = None if spectra.fwhm is None else spectra.fwhm[good]
 
 
 def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | list[str]]]:
@@ -221,119 +337,3 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | list[str
         else:
             for number, cell in enumerate(value.flat, 1):
                 yield from _flatten(f"{name}{number}", cell)
-
-
-_BAND_DIMS = ("band", "bands", "channel", "channels", "spectral")
-_MEMBER_DIMS = ("endmember", "endmembers", "spectrum", "spectra", "material", "materials", "name", "sample")
-
-
-def read_memory(source: Any, hints: Hints) -> Spectra:
-    if isinstance(source, xr.Dataset):
-        source = _library_variable(source, hints.variable)
-    if isinstance(source, xr.DataArray):
-        return _read_labelled(source, hints)
-    if isinstance(source, Mapping | pd.Series):
-        try:
-            source = pd.DataFrame(source)
-        except ValueError as error:
-            raise InputError(f"its spectra do not form a table ({error})") from None
-        hints = replace(hints, spectra_in="columns")
-    if isinstance(source, pd.DataFrame):
-        return _read_frame(source, hints)
-    values = _matrix(source)
-    return Spectra(values.T if hints.spectra_in == "columns" else values, "array")
-
-
-def _matrix(source: Any) -> np.ndarray:
-    try:
-        values = np.ma.asarray(source)
-        if values.dtype.kind not in "fiuO" or values.ndim == 0:
-            raise TypeError
-        numbers = np.ma.filled(values.astype(float), np.nan)
-    except (TypeError, ValueError):
-        raise InputError(
-            f"this {type(source).__name__} is neither a path nor a table of real numbers"
-        ) from None
-    if values.ndim > 2:
-        raise InputError(
-            f"it has shape {values.shape}, not (endmember, band); are scene and library swapped?"
-        )
-    return np.atleast_2d(numbers)
-
-
-def _library_variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
-    tables = [str(name) for name, array in dataset.data_vars.items() if array.ndim == 2]
-    name = variable or ("spectra" if "spectra" in tables else tables[0] if len(tables) == 1 else None)
-    if name is None or name not in tables:
-        if not tables:
-            raise InputError("it holds no table of spectra; are scene and library swapped?")
-        raise InputError(f"name its spectra with {VARIABLE_OPTION}, one of: {', '.join(tables)}")
-    return dataset.set_coords([key for key in dataset.data_vars if dataset[key].ndim == 1])[name]
-
-
-def _read_labelled(array: xr.DataArray, hints: Hints) -> Spectra:
-    values = _matrix(array.to_numpy())
-    coords = {str(name): coord for name, coord in array.coords.variables.items() if coord.ndim == 1}
-    axis = next((coord for name, coord in coords.items() if WAVELENGTH.fullmatch(name)), None)
-    band = _band_dim(array, axis, hints.spectra_in)
-    if array.ndim == 2 and array.dims[0] == band:
-        values = values.T
-    result = Spectra(
-        values, array.attrs.get("format", "array"), scale=1.0 if array.attrs.get("scale_known") else None
-    )
-    if axis is None and band in coords and coords[band].dtype.kind in "fiu":
-        # Whole numbers that start low are band numbers, perhaps with some left out.
-        numbers = coords[band].to_numpy()
-        axis = coords[band] if numbers.size and (numbers.min() >= 300 or np.any(numbers % 1)) else None
-    if axis is not None:
-        widths = next((c.to_numpy() for name, c in coords.items() if FWHM.fullmatch(name)), None)
-        result.wavelength, result.fwhm = to_nanometres(axis.to_numpy(), axis.attrs.get("units"), widths)
-    along = {name: coord.to_numpy() for name, coord in coords.items() if coord.dims == (band,)}
-    labels = along.get("band_name", along.get(band, np.zeros(0)))
-    if labels.dtype.kind in "OUS":
-        result.band_names = list(map(to_cell, labels))
-    result.good_band = along["good_band"] != 0 if "good_band" in along else None
-    result.notes = np.atleast_1d(array.attrs.get("notes", [])).tolist() if "format" in array.attrs else []
-    fields = {
-        name: [to_cell(label) for label in coord.to_numpy()]
-        for name, coord in coords.items()
-        if coord.dims != (band,)
-    }
-    member = next((str(dim) for dim in array.dims if dim != band), "")
-    result.names = next(
-        (fields[key] for key in (member, "name", "names", "endmember") if key in fields), None
-    )
-    if array.ndim == 1 and "endmember" in array.coords:
-        result.names = [to_cell(array["endmember"].item())]
-    result.classes = choose_classes(fields, hints.class_column)
-    return result
-
-
-def _band_dim(array: xr.DataArray, axis: xr.Variable | None, spectra_in: str | None) -> str:
-    dims = [str(dim) for dim in array.dims]
-    if axis is not None:
-        return str(axis.dims[0])
-    for dim, other in zip(dims, dims[::-1], strict=True):
-        if dim.lower() in _BAND_DIMS or WAVELENGTH.fullmatch(dim) or other.lower() in _MEMBER_DIMS:
-            return dim
-    if spectra_in is None and len(dims) == 2 and dims != ["dim_0", "dim_1"]:
-        raise orientation_error()
-    return dims[0 if spectra_in == "columns" else -1]
-
-
-def _read_frame(frame: pd.DataFrame, hints: Hints) -> Spectra:
-    plain_index = frame.index.names == [None] and frame.index.equals(pd.RangeIndex(len(frame)))
-    if plain_index and frame.columns.equals(pd.RangeIndex(frame.shape[1])):
-        return read_memory(frame.to_numpy(), hints)
-    rows = [list(frame.columns.get_level_values(level)) for level in range(frame.columns.nlevels)]
-    body = frame.to_numpy(dtype=object).tolist()
-    # What is left of a row count after filtering is no wavelength.
-    leftover = frame.index.names == [None] and frame.index.dtype.kind == "i" and frame.index.min() < 300
-    if not (plain_index or leftover):
-        corners = [[name] * frame.index.nlevels for name in frame.columns.names]
-        corners[-1] = [name or corners[-1][0] for name in frame.index.names]
-        rows = [corner + row for corner, row in zip(corners, rows, strict=True)]
-        keys = [list(key) if isinstance(key, tuple) else [key] for key in frame.index]
-        body = [key + row for key, row in zip(keys, body, strict=True)]
-    cells = [[to_cell(cell) for cell in row] for row in rows + body]
-    return read_table(cells, hints, "table")

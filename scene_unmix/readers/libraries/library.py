@@ -1,7 +1,5 @@
 """`open_library`: a library of any kind as one labelled array, with the spectra and classes asked for."""
 
-import logging
-import os
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -12,7 +10,8 @@ import pandas as pd
 import xarray as xr
 from numpy.typing import ArrayLike
 
-from scene_unmix.core.paths import Location, locate
+from scene_unmix.core.notes import warn
+from scene_unmix.core.paths import PATH, locate
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.readers.libraries import NO_LIBRARY, is_builtin
@@ -22,75 +21,11 @@ from scene_unmix.readers.libraries.paths import read_path
 from scene_unmix.readers.libraries.spectra import ERROR_BARS, Hints, Spectra, one_spelling
 from scene_unmix.readers.wavelengths import to_nanometres
 
-log = logging.getLogger(__name__)
-
 _ARCHIVE = re.compile(r"^(s07|splib0\d)\w*?_(?=[A-Z][a-z])")  # USGS file names begin with their collection.
 _SAMPLE = re.compile(r"(?<=[A-Za-z]{3})([_-][A-Z]*[\d(].*|\d+$|[,;:]$)")
 _WORTH_GROUPING = 0.25  # the share of the spectra that have a namesake
 
-
-def class_of(name: str) -> str:
-    """The first word, without a sample's number: Alunite for "Alunite GDS84" or "Alunite_GDS84_Na03"."""
-    if ERROR_BARS.match(name):
-        return "error bars"
-    word = next(iter(_ARCHIVE.sub("", name).split()), "")
-    return word if "+" in word else _SAMPLE.sub("", word)  # A mixture is none of its parts.
-
-
-def suggestion(names: Sequence[str], classes: Sequence[str] | None) -> str | None:
-    """Advice to group by name, if that would join many spectra, and into finer classes than they have."""
-    counts = Counter(class_of(name).casefold() for name in names if not ERROR_BARS.match(name))
-    shared = [count for count in counts.values() if count > 1]
-    if len(shared) < 2 or sum(shared) < _WORTH_GROUPING * counts.total():
-        return None
-    if classes is not None and len(counts) <= len(set(classes)):
-        return None
-    largest = counts.most_common(1)[0][0]
-    example = next(name for name in names if class_of(name).casefold() == largest)
-    return (
-        f"{sum(shared):,} of its spectra share the first word of their name with another. class_from='name' "
-        f"(--class-from name) would report classes such as {class_of(example)}, which are more reliable than "
-        "single samples."
-    )
-
-
-def select(
-    library: xr.DataArray, names: str | Sequence[str] | None, classes: str | Sequence[str] | None
-) -> xr.DataArray:
-    if classes is not None:
-        if "class" not in library.coords:
-            raise InputError(
-                "The library has no classes to select from; name their column with class_column= "
-                "(--class-column), take them from the names with --class-from name, or select by name"
-            )
-        library = library[_matching(list(library["class"].to_numpy()), classes, "class")]
-    if names is not None:
-        kind = "name" if classes is None else "name in the chosen classes"
-        library = library[_matching(list(library["endmember"].to_numpy()), names, kind)]
-    return library
-
-
-def _matching(labels: list[str], patterns: str | Sequence[str], kind: str) -> np.ndarray:
-    """Which labels match a pattern. Brackets are literal, since mineral names hold them."""
-    chosen = np.zeros(len(labels), bool)
-    for pattern in [patterns] if isinstance(patterns, str) else map(str, patterns):
-        words = (re.escape(word).replace(r"\*", ".*").replace(r"\?", ".") for word in pattern.split())
-        wild = r"\s+".join(words)
-        repeats = re.compile(rf"{wild}( \(\d+\))?", re.IGNORECASE)
-        found = np.array([bool(repeats.fullmatch(label)) for label in labels])
-        if not found.any():
-            near = [label for label in labels if pattern.strip("*").casefold() in label.casefold()]
-            raise InputError(
-                f"No {kind} in the library matches '{pattern}' (* is a wildcard); "
-                f"it has {listing(list(dict.fromkeys(near or labels)))}"
-            )
-        chosen |= found
-    if not chosen.any():
-        raise InputError(f"The selection by {kind} is empty; leave it out to keep every spectrum")
-    return chosen
-
-
-UNCLASSIFIED = "unclassified"
+_UNCLASSIFIED = "unclassified"
 _DARKEST_LIBRARY = 0.015  # No library is this dark throughout, but 0-1 that is taken for percent is.
 
 
@@ -141,7 +76,7 @@ def open_library(
     hints = Hints(
         spectra_in, class_column, variable, decimal, encoding, None if centres is None else len(centres)
     )
-    is_path = isinstance(source, str | os.PathLike | Location) and not is_builtin(source)
+    is_path = isinstance(source, PATH) and not is_builtin(source)
     path = locate(source, storage_options) if is_path else None
     shown = str(path or source) if path or is_builtin(source) else ""
     try:
@@ -155,7 +90,7 @@ def open_library(
             spectra.wavelength, spectra.fwhm = centres, None
         _check_shapes(spectra, class_column)
     except InputError as error:
-        raise type(error)(f"Cannot read the library{f' {shown}'.rstrip()}: {error}") from None
+        raise error.within(f"Cannot read the library{f' {shown}'.rstrip()}: ") from None
     except OSError as error:
         raise InputError(
             f"Cannot read the library {path}: {error.strerror or type(error).__name__}"
@@ -170,29 +105,25 @@ def open_library(
             raise InputError("The library's spectra have no names to take classes from; leave out class_from")
         spectra.classes = list(map(class_of, spectra.names or ()))
     if spectra.classes is not None:
-        spectra.classes = one_spelling(spectra.classes, spectra.notes.append)
-    library = select(_label(spectra, scale or spectra.scale, origin), names, classes)
+        spectra.classes = one_spelling(spectra.classes, spectra.notes)
+    library = _select(_label(spectra, scale or spectra.scale, origin), names, classes)
     # ECOSTRESS's own classes, such as Silicate, are too broad for a geologist.
     given = library["class"].to_numpy().tolist() if "class" in library.coords else None
     ungrouped = given is None or ("ecostress" in spectra.format and class_column is None)
-    advice = [suggestion(library["endmember"].to_numpy().tolist(), given)] if ungrouped and path else []
+    if ungrouped and path and (advice := _suggestion(library["endmember"].to_numpy().tolist(), given)):
+        spectra.notes.guess("group_by_name", advice)
     # A library that was opened before has had its say.
-    for note in () if isinstance(source, xr.DataArray) else filter(None, spectra.notes + advice):
-        log.warning("Library %s: %s", path.name if path else "in memory", note)
+    for note in () if isinstance(source, xr.DataArray) else spectra.notes:
+        warn(note.code, f"Library {path.name if path else 'in memory'}: {note.text}")
     return library
 
 
-def _doubt_scale(spectra: Spectra) -> None:
-    """Where the stated unit contradicts the values, the values win."""
-    known = spectra.values[np.isfinite(spectra.values)]
-    if spectra.scale and spectra.scale >= 100 and known.size:
-        peak = np.quantile(known, 0.95)
-        if 0 < peak <= _DARKEST_LIBRARY * spectra.scale:
-            spectra.notes.append(
-                f"It states that {spectra.scale:g} is reflectance 1, but its values reach only about "
-                f"{peak:.3g}, so they are taken as they are; scale= (--library-scale) overrides that."
-            )
-            spectra.scale = None
+def class_of(name: str) -> str:
+    """The first word, without a sample's number: Alunite for "Alunite GDS84" or "Alunite_GDS84_Na03"."""
+    if ERROR_BARS.match(name):
+        return "error bars"
+    word = next(iter(_ARCHIVE.sub("", name).split()), "")
+    return word if "+" in word else _SAMPLE.sub("", word)  # A mixture is none of its parts.
 
 
 def _check_shapes(spectra: Spectra, class_column: str | None) -> None:
@@ -203,6 +134,56 @@ def _check_shapes(spectra: Spectra, class_column: str | None) -> None:
         raise InputError(f"it has {bands} bands but {len(spectra.wavelength)} wavelengths")
     if class_column is not None and spectra.classes is None:
         raise InputError(f"it has no table with a class column '{class_column}'")
+
+
+def _doubt_scale(spectra: Spectra) -> None:
+    """Where the stated unit contradicts the values, the values win."""
+    known = spectra.values[np.isfinite(spectra.values)]
+    if spectra.scale and spectra.scale >= 100 and known.size:
+        peak = np.quantile(known, 0.95)
+        if 0 < peak <= _DARKEST_LIBRARY * spectra.scale:
+            spectra.notes.guess(
+                "scale_not_applied",
+                f"It states that {spectra.scale:g} is reflectance 1, but its values reach only about "
+                f"{peak:.3g}, so they are taken as they are; scale= (--library-scale) overrides that.",
+            )
+            spectra.scale = None
+
+
+def _select(
+    library: xr.DataArray, names: str | Sequence[str] | None, classes: str | Sequence[str] | None
+) -> xr.DataArray:
+    if classes is not None:
+        if "class" not in library.coords:
+            raise InputError(
+                "The library has no classes to select from; name their column with class_column= "
+                "(--class-column), take them from the names with --class-from name, or select by name"
+            )
+        library = library[_matching(list(library["class"].to_numpy()), classes, "class")]
+    if names is not None:
+        kind = "name" if classes is None else "name in the chosen classes"
+        library = library[_matching(list(library["endmember"].to_numpy()), names, kind)]
+    return library
+
+
+def _matching(labels: list[str], patterns: str | Sequence[str], kind: str) -> np.ndarray:
+    """Which labels match a pattern. Brackets are literal, since mineral names hold them."""
+    chosen = np.zeros(len(labels), bool)
+    for pattern in [patterns] if isinstance(patterns, str) else map(str, patterns):
+        words = (re.escape(word).replace(r"\*", ".*").replace(r"\?", ".") for word in pattern.split())
+        wild = r"\s+".join(words)
+        repeats = re.compile(rf"{wild}( \(\d+\))?", re.IGNORECASE)
+        found = np.array([bool(repeats.fullmatch(label)) for label in labels])
+        if not found.any():
+            near = [label for label in labels if pattern.strip("*").casefold() in label.casefold()]
+            raise InputError(
+                f"No {kind} in the library matches '{pattern}' (* is a wildcard); "
+                f"it has {listing(list(dict.fromkeys(near or labels)))}"
+            )
+        chosen |= found
+    if not chosen.any():
+        raise InputError(f"The selection by {kind} is empty; leave it out to keep every spectrum")
+    return chosen
 
 
 def _label(spectra: Spectra, scale: float | None, source: str) -> xr.DataArray:
@@ -219,14 +200,14 @@ def _label(spectra: Spectra, scale: float | None, source: str) -> xr.DataArray:
     if spectra.good_band is not None:
         coords["good_band"] = ("band", spectra.good_band)
     if spectra.classes is not None and any(spectra.classes):
-        labels = [label.strip() or UNCLASSIFIED for label in spectra.classes]
+        labels = [label.strip() or _UNCLASSIFIED for label in spectra.classes]
         coords["class"] = ("endmember", np.array(labels, dtype=object))
     attrs: dict[str, Any] = {
         "source": source,
         "format": spectra.format,
         "scale_known": int(scale is not None),
     }
-    attrs |= {"notes": spectra.notes} if spectra.notes else {}
+    attrs |= {"notes": spectra.notes.texts} if spectra.notes else {}
     return xr.DataArray(values / (scale or 1), coords, ("endmember", "band"), "library", attrs)
 
 
@@ -242,3 +223,20 @@ def _unique_names(given: Sequence[str]) -> list[str]:
             names[index] = f"{name} ({seen[name]})"
             taken.add(names[index])
     return names
+
+
+def _suggestion(names: Sequence[str], classes: Sequence[str] | None) -> str | None:
+    """Advice to group by name, if that would join many spectra, and into finer classes than they have."""
+    counts = Counter(class_of(name).casefold() for name in names if not ERROR_BARS.match(name))
+    shared = [count for count in counts.values() if count > 1]
+    if len(shared) < 2 or sum(shared) < _WORTH_GROUPING * counts.total():
+        return None
+    if classes is not None and len(counts) <= len(set(classes)):
+        return None
+    largest = counts.most_common(1)[0][0]
+    example = next(name for name in names if class_of(name).casefold() == largest)
+    return (
+        f"{sum(shared):,} of its spectra share the first word of their name with another. class_from='name' "
+        f"(--class-from name) would report classes such as {class_of(example)}, which are more reliable than "
+        "single samples."
+    )

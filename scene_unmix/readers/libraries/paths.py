@@ -15,24 +15,7 @@ from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError, UnmixError
 from scene_unmix.readers.envi_header import find_header
-from scene_unmix.readers.libraries import enmapbox, spectrometers
-from scene_unmix.readers.libraries.envi_files import (
-    find_class_table,
-    is_envi_plot,
-    is_roi_text,
-    is_roi_xml,
-    needs_scene,
-    read_envi,
-    read_envi_plot,
-    read_roi_spectra,
-)
-from scene_unmix.readers.libraries.in_memory import (
-    Variables,
-    load_mat5,
-    load_mat73,
-    read_memory,
-    read_variables,
-)
+from scene_unmix.readers.libraries import enmapbox, envi_files, in_memory, spectrometers
 from scene_unmix.readers.libraries.spectra import (
     VARIABLE_OPTION,
     Hints,
@@ -42,67 +25,12 @@ from scene_unmix.readers.libraries.spectra import (
     not_reflectance,
 )
 from scene_unmix.readers.libraries.spectral_table import read_table
-from scene_unmix.readers.libraries.spectrometers import (
-    BandRecordError,
-    BandRecords,
-    is_asd,
-    is_ecostress,
-    is_splib,
-    read_asd,
-    read_ecostress,
-    read_splib,
-)
+from scene_unmix.readers.libraries.spectrometers import BandRecordError, BandRecords
 from scene_unmix.readers.tables.cells import read_text, start_of_text, stream_cells, to_cell, unknown_format
 
-MAX_CELLS = 20_000_000
+_MAX_CELLS = 20_000_000
 
-
-def read_excel(file: Location, hints: Hints) -> Spectra:
-    sheets = read_sheets(file, hints.variable)
-    found, errors = {}, []
-    for title, rows in sheets.items():
-        try:
-            found[title] = read_table(rows, hints, "xlsx")
-        except InputError as error:
-            errors.append((sum(map(len, rows)), f"in sheet '{title}', {error}"))
-    # A small table of notes that happens to parse must not stand in for the spectra.
-    labelled = {title: spectra for title, spectra in found.items() if spectra.wavelength is not None}
-    found = labelled or found
-    largest = max((sum(map(len, sheets[title])) for title in found), default=-1)
-    if errors and (not found or (not labelled and max(errors)[0] > largest)):
-        raise InputError(max(errors)[1])
-    if len(found) > 1:
-        raise InputError(
-            f"several sheets hold spectra ({listing(list(found))}); name one with {VARIABLE_OPTION}"
-        )
-    return next(iter(found.values()))
-
-
-def read_sheets(file: Location, wanted: str | None) -> dict[str, list[list[str]]]:
-    openpyxl = require("openpyxl", "excel", "Reading an Excel workbook")
-    sheets: dict[str, list[list[str]]] = {}
-    cells = 0
-    with file.open() as stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # openpyxl warns of styles that it does not keep.
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            if sheet.title.casefold() != wanted.casefold() if wanted else sheet.sheet_state != "visible":
-                continue
-            sheet.reset_dimensions()  # Some writers state a wrong size.
-            rows = []
-            for row in sheet.iter_rows(values_only=True):
-                cells += len(row)
-                if cells > MAX_CELLS:
-                    raise InputError(f"it has over {MAX_CELLS:,} cells, too many for a library")
-                rows.append([to_cell(value) for value in row])
-            width = max(map(len, rows), default=0)
-            sheets[sheet.title] = [row + [""] * (width - len(row)) if any(row) else [] for row in rows]
-    if not sheets:
-        raise InputError(f"it has no sheet '{wanted}', only {listing(book.sheetnames)}")
-    return sheets
-
-
-MAX_DEPTH = 4
+_MAX_DEPTH = 4
 _TABLES = (".txt", ".asc", ".csv", ".tsv", ".xlsx")
 _SUFFIXES = (*_TABLES, ".sli", ".lib", ".asd", ".sig", ".sed", ".gpkg", ".geojson")
 # They describe the file that has the same name.
@@ -112,73 +40,6 @@ _NOT_SPECTRA = re.compile(
     re.IGNORECASE,
 )
 _NO_NAME = re.compile(r"(refl(ectance)?|values?|y)?(\W.*)?", re.IGNORECASE)
-
-
-def read_folder(folder: Location, read_file: Callable[[Location, BandRecords], Spectra]) -> Spectra:
-    parts: dict[str, Spectra] = {}
-    left_out: list[str] = []
-    for relative, file, records in _walk(folder, PurePosixPath(), left_out):
-        try:
-            part = read_file(file, records)
-        except NotASpectrumError as error:
-            left_out += [] if isinstance(error, BandRecordError) else [str(relative)]
-            continue
-        except InputError as error:
-            raise InputError(f"in {relative}, {error}") from None
-        count = len(part.values)
-        if part.names is None or (count == 1 and _NO_NAME.fullmatch(part.names[0])):
-            part.names = [relative.stem] * count
-        if part.classes is None:
-            # USGS files its spectra under ChapterM_Minerals and the like.
-            part.classes = [re.sub(r"^Chapter._", "", relative.parent.name)] * count
-        parts[str(relative)] = part
-    if not parts:
-        found = f"; it has {listing(left_out)}" if left_out else ""
-        raise InputError(f"the folder holds no spectra (files ending in {', '.join(_SUFFIXES)}){found}")
-    spectra = join(parts)
-    if left_out:
-        spectra.notes.append(f"Not read from the folder: {listing(left_out)}.")
-    return spectra
-
-
-def _walk(
-    folder: Location, relative: PurePosixPath, left_out: list[str]
-) -> Iterator[tuple[PurePosixPath, Location, BandRecords]]:
-    children = [folder.child(name) for name in folder.names() if not _NOT_SPECTRA.fullmatch(name)]
-    names = {child.name.lower() for child in children}
-    envi = {
-        name.lower()
-        for child in children
-        if child.suffix not in (*_TABLES, *_SIDECARS)
-        for name in (child.stem, child.name)
-        if {f"{child.stem.lower()}.hdr", f"{child.name.lower()}.hdr"} & names
-    }
-    stems = envi | {child.stem.lower() for child in children if child.suffix in _SUFFIXES}
-    records = BandRecords(folder)
-    for child in children:
-        name, stem = child.name.lower(), child.stem.lower()
-        if child.is_dir():
-            if len(relative.parts) < MAX_DEPTH:
-                yield from _walk(child, relative / child.name, left_out)
-            else:
-                left_out.append(f"{relative / child.name} (too deep)")
-        elif child.suffix in (".csv", ".tsv") and stem in envi:
-            continue  # The classes of an ENVI library.
-        elif child.suffix in _SIDECARS and (stem in stems or stem.removesuffix(".aux") in names):
-            continue
-        elif stem.endswith(".asd") and stem in names:
-            left_out.append(f"{relative / child.name} (a copy of the .asd)")
-        # ASD's software may number its files .000, .001, ...
-        elif child.suffix in _SUFFIXES or name in envi or (child.suffix[1:].isdigit() and _is_asd(child)):
-            yield relative / child.name, child, records
-        else:
-            left_out.append(str(relative / child.name))
-
-
-def _is_asd(file: Location) -> bool:
-    with file.open() as stream:
-        return is_asd(stream.read(512))
-
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".asc")
 _OWN_SUFFIXES = (*spectrometers.SUFFIXES, ".geojson")
@@ -197,7 +58,31 @@ def read_path(path: Location, hints: Hints) -> Spectra:
         return _read_file(path, BandRecords(path.parent), hints)
     if path.first_file(["zarr.json", ".zgroup", ".zarray"]):
         return _guarded(_read_zarr, path, hints)
-    return read_folder(path, lambda file, records: _read_file(file, records, hints))
+    return _read_folder(path, hints)
+
+
+def read_sheets(file: Location, wanted: str | None) -> dict[str, list[list[str]]]:
+    openpyxl = require("openpyxl", "excel", "Reading an Excel workbook")
+    sheets: dict[str, list[list[str]]] = {}
+    cells = 0
+    with file.open() as stream, warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # openpyxl warns of styles that it does not keep.
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            if sheet.title.casefold() != wanted.casefold() if wanted else sheet.sheet_state != "visible":
+                continue
+            sheet.reset_dimensions()  # Some writers state a wrong size.
+            rows = []
+            for row in sheet.iter_rows(values_only=True):
+                cells += len(row)
+                if cells > _MAX_CELLS:
+                    raise InputError(f"it has over {_MAX_CELLS:,} cells, too many for a library")
+                rows.append([to_cell(value) for value in row])
+            width = max(map(len, rows), default=0)
+            sheets[sheet.title] = [row + [""] * (width - len(row)) if any(row) else [] for row in rows]
+    if not sheets:
+        raise InputError(f"it has no sheet '{wanted}', only {listing(book.sheetnames)}")
+    return sheets
 
 
 def _read_file(file: Location, records: BandRecords, hints: Hints) -> Spectra:
@@ -218,10 +103,10 @@ def _read_file(file: Location, records: BandRecords, hints: Hints) -> Spectra:
     for mark, reader in readers.items():
         if start.startswith(mark):
             return _guarded(reader, file, hints)
-    if is_asd(start) and file.suffix not in (".sli", ".lib"):
-        return read_asd(file)
+    if spectrometers.is_asd(start) and file.suffix not in (".sli", ".lib"):
+        return spectrometers.read_asd(file)
     if file.suffix not in (*_TEXT_SUFFIXES, *_OWN_SUFFIXES, ".xml") and (header := find_header(file)):
-        return read_envi(file, header, hints)
+        return envi_files.read_envi(file, header, hints)
     opening = start_of_text(start, hints.encoding)
     if opening is None or (file.suffix == ".sli" and not opening.strip()):
         if file.suffix in (".sli", ".lib"):
@@ -237,20 +122,85 @@ def _read_file(file: Location, records: BandRecords, hints: Hints) -> Spectra:
     return _read_text(file, records, hints)
 
 
+def _read_mat(file: Location, hints: Hints) -> Spectra:
+    load = in_memory.load_mat73 if file.read(0, 10) == b"MATLAB 7.3" else in_memory.load_mat5
+    return in_memory.read_variables(load(file), hints, "mat")
+
+
+def _read_zip(file: Location, hints: Hints) -> Spectra:
+    with file.open() as stream, zipfile.ZipFile(stream) as archive:
+        members = archive.namelist()
+    if "xl/workbook.xml" in members:
+        return _read_excel(file, hints)
+    if all(member.endswith(".npy") for member in members):
+        return _read_numpy(file, hints)
+    raise InputError("it is an archive or an OpenDocument sheet; unpack it, or save it as .xlsx or .csv")
+
+
+def _read_excel(file: Location, hints: Hints) -> Spectra:
+    sheets = read_sheets(file, hints.variable)
+    found, errors = {}, []
+    for title, rows in sheets.items():
+        try:
+            found[title] = read_table(rows, hints, "xlsx")
+        except InputError as error:
+            errors.append((sum(map(len, rows)), f"in sheet '{title}', {error}"))
+    # A small table of notes that happens to parse must not stand in for the spectra.
+    labelled = {title: spectra for title, spectra in found.items() if spectra.wavelength is not None}
+    found = labelled or found
+    largest = max((sum(map(len, sheets[title])) for title in found), default=-1)
+    if errors and (not found or (not labelled and max(errors)[0] > largest)):
+        raise InputError(max(errors)[1])
+    if len(found) > 1:
+        raise InputError(
+            f"several sheets hold spectra ({listing(list(found))}); name one with {VARIABLE_OPTION}"
+        )
+    return next(iter(found.values()))
+
+
+def _read_numpy(file: Location, hints: Hints) -> Spectra:
+    with file.open() as stream:
+        loaded = np.load(stream, allow_pickle=False)
+        arrays = {"spectra": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
+    variables: in_memory.Variables = {
+        key: array.astype(str).ravel().tolist() if array.dtype.kind in "US" else array
+        for key, array in arrays.items()
+        if array.dtype.kind in "USfiu"
+    }
+    return in_memory.read_variables(variables, hints, "numpy")
+
+
+def _read_netcdf(file: Location, hints: Hints) -> Spectra:
+    require("h5netcdf", "hdf", "Reading NetCDF")
+    with file.open() as stream, xr.open_dataset(stream, engine="h5netcdf") as dataset:
+        return replace(in_memory.read_memory(dataset, hints), format="netcdf")
+
+
+def _guarded(reader: Callable[[Location, Hints], Spectra], file: Location, hints: Hints) -> Spectra:
+    """The packages that parse binary formats raise errors of every type on a damaged file."""
+    try:
+        return reader(file, hints)
+    except UnmixError:
+        raise
+    except Exception as error:
+        reason = " ".join(str(error).split()) or type(error).__name__
+        raise InputError(f"it is damaged, cut short or of an unknown kind ({reason})") from error
+
+
 def _read_text(file: Location, records: BandRecords, hints: Hints) -> Spectra:
     text = read_text(file, hints.encoding)
     if "Data is not compared to a white reference" in text[:_START_BYTES]:  # ASD's export says so.
         raise not_reflectance("radiance or counts")
-    if is_envi_plot(text):
-        return read_envi_plot(text, hints)
-    if is_roi_xml(text):
-        raise needs_scene()
-    if is_roi_text(text):
-        return read_roi_spectra(text, hints)
-    if is_splib(text):
-        return read_splib(text, records, hints)
-    if is_ecostress(text):
-        return read_ecostress(text, hints)
+    if envi_files.is_envi_plot(text):
+        return envi_files.read_envi_plot(text, hints)
+    if envi_files.is_roi_xml(text):
+        raise envi_files.needs_scene()
+    if envi_files.is_roi_text(text):
+        return envi_files.read_roi_spectra(text, hints)
+    if spectrometers.is_splib(text):
+        return spectrometers.read_splib(text, records, hints)
+    if spectrometers.is_ecostress(text):
+        return spectrometers.read_ecostress(text, hints)
     try:
         spectra = read_table(stream_cells(text), hints, "csv")
     except InputError as error:
@@ -265,55 +215,77 @@ def _read_text(file: Location, records: BandRecords, hints: Hints) -> Spectra:
 
 def _refuse_class_table(file: Location) -> None:
     library = file.parent.first_file([f"{file.stem}.sli"])
-    if library is not None and find_class_table(library) == file:
+    if library is not None and envi_files.find_class_table(library) == file:
         raise InputError(f"it seems only to describe the spectra of {library.name}; name that file") from None
-
-
-def _guarded(reader: Callable[[Location, Hints], Spectra], file: Location, hints: Hints) -> Spectra:
-    """The packages that parse binary formats raise errors of every type on a damaged file."""
-    try:
-        return reader(file, hints)
-    except UnmixError:
-        raise
-    except Exception as error:
-        reason = " ".join(str(error).split()) or type(error).__name__
-        raise InputError(f"it is damaged, cut short or of an unknown kind ({reason})") from error
-
-
-def _read_mat(file: Location, hints: Hints) -> Spectra:
-    load = load_mat73 if file.read(0, 10) == b"MATLAB 7.3" else load_mat5
-    return read_variables(load(file), hints, "mat")
-
-
-def _read_zip(file: Location, hints: Hints) -> Spectra:
-    with file.open() as stream, zipfile.ZipFile(stream) as archive:
-        members = archive.namelist()
-    if "xl/workbook.xml" in members:
-        return read_excel(file, hints)
-    if all(member.endswith(".npy") for member in members):
-        return _read_numpy(file, hints)
-    raise InputError("it is an archive or an OpenDocument sheet; unpack it, or save it as .xlsx or .csv")
-
-
-def _read_numpy(file: Location, hints: Hints) -> Spectra:
-    with file.open() as stream:
-        loaded = np.load(stream, allow_pickle=False)
-        arrays = {"spectra": loaded} if isinstance(loaded, np.ndarray) else dict(loaded)
-    variables: Variables = {
-        key: array.astype(str).ravel().tolist() if array.dtype.kind in "US" else array
-        for key, array in arrays.items()
-        if array.dtype.kind in "USfiu"
-    }
-    return read_variables(variables, hints, "numpy")
-
-
-def _read_netcdf(file: Location, hints: Hints) -> Spectra:
-    require("h5netcdf", "hdf", "Reading NetCDF")
-    with file.open() as stream, xr.open_dataset(stream, engine="h5netcdf") as dataset:
-        return replace(read_memory(dataset, hints), format="netcdf")
 
 
 def _read_zarr(folder: Location, hints: Hints) -> Spectra:
     options = folder.storage_options or None
     with xr.open_zarr(folder.url, chunks=None, consolidated=False, storage_options=options) as dataset:
-        return replace(read_memory(dataset, hints), format="zarr")
+        return replace(in_memory.read_memory(dataset, hints), format="zarr")
+
+
+def _read_folder(folder: Location, hints: Hints) -> Spectra:
+    parts: dict[str, Spectra] = {}
+    left_out: list[str] = []
+    for relative, file, records in _walk(folder, PurePosixPath(), left_out):
+        try:
+            part = _read_file(file, records, hints)
+        except NotASpectrumError as error:
+            left_out += [] if isinstance(error, BandRecordError) else [str(relative)]
+            continue
+        except InputError as error:
+            raise error.within(f"in {relative}, ") from None
+        count = len(part.values)
+        if part.names is None or (count == 1 and _NO_NAME.fullmatch(part.names[0])):
+            part.names = [relative.stem] * count
+        if part.classes is None:
+            # USGS files its spectra under ChapterM_Minerals and the like.
+            part.classes = [re.sub(r"^Chapter._", "", relative.parent.name)] * count
+        parts[str(relative)] = part
+    if not parts:
+        found = f"; it has {listing(left_out)}" if left_out else ""
+        raise InputError(f"the folder holds no spectra (files ending in {', '.join(_SUFFIXES)}){found}")
+    spectra = join(parts)
+    if left_out:
+        spectra.notes.guess("unread_files", f"Not read from the folder: {listing(left_out)}.")
+    return spectra
+
+
+def _walk(
+    folder: Location, relative: PurePosixPath, left_out: list[str]
+) -> Iterator[tuple[PurePosixPath, Location, BandRecords]]:
+    children = [folder.child(name) for name in folder.names() if not _NOT_SPECTRA.fullmatch(name)]
+    names = {child.name.lower() for child in children}
+    envi = {
+        name.lower()
+        for child in children
+        if child.suffix not in (*_TABLES, *_SIDECARS)
+        for name in (child.stem, child.name)
+        if {f"{child.stem.lower()}.hdr", f"{child.name.lower()}.hdr"} & names
+    }
+    stems = envi | {child.stem.lower() for child in children if child.suffix in _SUFFIXES}
+    records = BandRecords(folder)
+    for child in children:
+        name, stem = child.name.lower(), child.stem.lower()
+        if child.is_dir():
+            if len(relative.parts) < _MAX_DEPTH:
+                yield from _walk(child, relative / child.name, left_out)
+            else:
+                left_out.append(f"{relative / child.name} (too deep)")
+        elif child.suffix in (".csv", ".tsv") and stem in envi:
+            continue  # The classes of an ENVI library.
+        elif child.suffix in _SIDECARS and (stem in stems or stem.removesuffix(".aux") in names):
+            continue
+        elif stem.endswith(".asd") and stem in names:
+            left_out.append(f"{relative / child.name} (a copy of the .asd)")
+        # ASD's software may number its files .000, .001, ...
+        elif child.suffix in _SUFFIXES or name in envi or (child.suffix[1:].isdigit() and _is_asd(child)):
+            yield relative / child.name, child, records
+        else:
+            left_out.append(str(relative / child.name))
+
+
+def _is_asd(file: Location) -> bool:
+    with file.open() as stream:
+        return spectrometers.is_asd(stream.read(512))

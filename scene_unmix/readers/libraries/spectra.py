@@ -2,11 +2,12 @@
 
 import re
 from collections import Counter, defaultdict
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from scene_unmix.core.notes import Notes
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
 from scene_unmix.readers.sensors import match_names
@@ -19,16 +20,11 @@ VARIABLE_OPTION = "variable= (--library-variable)"
 _FILL_VALUES = (-999, -9999, -99999, -32767, -32768)
 _HUGE = 1e30  # USGS marks deleted channels with -1.23e34
 
+_MAX_BANDS = 8000
+
 
 class NotASpectrumError(InputError):
     """A file that belongs with spectra, or lies among them, but holds none."""
-
-
-def not_reflectance(quantity: str) -> InputError:
-    return InputError(
-        f"it holds only {quantity}, not reflectance; divide it by a white reference in the spectrometer's "
-        "software, and save that"
-    )
 
 
 @dataclass(frozen=True)
@@ -57,7 +53,7 @@ class Spectra:
     band_names: Sequence[str] | None = None
     good_band: np.ndarray | None = None  # the bands that a scene without its bad ones has
     fields: dict[str, list[str]] = field(default_factory=dict)  # a table's descriptive columns, by title
-    notes: list[str] = field(default_factory=list)  # what was left out or changed, for the user
+    notes: Notes = field(default_factory=Notes)  # what was left out or changed, for the user
 
     def __post_init__(self) -> None:
         """Take a float64 copy, with NaN for every marker of a gap."""
@@ -66,6 +62,13 @@ class Spectra:
         if np.any(values <= _FILL_VALUES[0]):
             values[np.isin(values, _FILL_VALUES)] = np.nan
         self.values = values
+
+
+def not_reflectance(quantity: str) -> InputError:
+    return InputError(
+        f"it holds only {quantity}, not reflectance; divide it by a white reference in the spectrometer's "
+        "software, and save that"
+    )
 
 
 def is_flat(values: np.ndarray) -> np.ndarray:
@@ -127,18 +130,17 @@ def choose_classes(
     return None
 
 
-def one_spelling(labels: Sequence[str], say: Callable[[str], object]) -> list[str]:
+def one_spelling(labels: Sequence[str], notes: Notes) -> list[str]:
     """Classes that differ only in case or blanks are one, under its commonest spelling."""
     spellings = defaultdict(list)
     for label, _ in Counter(map(str.strip, labels)).most_common():
         spellings[" ".join(label.casefold().split())].append(label)
     if mixed := [" and ".join(map(repr, group)) for group in spellings.values() if len(group) > 1]:
-        say(f"Taken as one class, since only case or blanks differ: {listing(mixed)}.")
+        notes.guess(
+            "class_spellings", f"Taken as one class, since only case or blanks differ: {listing(mixed)}."
+        )
     usual = {label: group[0] for group in spellings.values() for label in group}
     return [usual[label.strip()] for label in labels]
-
-
-MAX_BANDS = 8000
 
 
 def join(parts: dict[str, Spectra]) -> Spectra:
@@ -152,25 +154,8 @@ def join(parts: dict[str, Spectra]) -> Spectra:
     for name, part in parts.items():
         for note in part.notes:
             sources[note].append(name)
-    notes = [f"{listing(found, 3)}: {note}" for note, found in sources.items()]
+    notes = Notes(replace(note, text=f"{listing(found, 3)}: {note.text}") for note, found in sources.items())
     return Spectra(values, formats, names, wavelength, fwhm, classes, scale, band_names, notes=notes)
-
-
-def _common_band_names(parts: dict[str, Spectra]) -> list[str] | None:
-    """Put bands that have only names in one order."""
-    named = {name: part for name, part in parts.items() if part.band_names and part.wavelength is None}
-    if not named:
-        return None
-    first = next(iter(named))
-    wanted = list(named[first].band_names or ())
-    for name, part in parts.items():
-        order = match_names(wanted, part.band_names or ())
-        if name not in named or None in order or len(order) != part.values.shape[1]:
-            raise InputError(
-                f"{name} does not have the bands of {first} ({listing(wanted)}); title them alike"
-            )
-        part.values = part.values[:, np.array(order)]
-    return wanted
 
 
 def _common_scale(parts: dict[str, Spectra]) -> float | None:
@@ -193,6 +178,23 @@ def _common_scale(parts: dict[str, Spectra]) -> float | None:
     return None if None in scales else 1.0
 
 
+def _common_band_names(parts: dict[str, Spectra]) -> list[str] | None:
+    """Put bands that have only names in one order."""
+    named = {name: part for name, part in parts.items() if part.band_names and part.wavelength is None}
+    if not named:
+        return None
+    first = next(iter(named))
+    wanted = list(named[first].band_names or ())
+    for name, part in parts.items():
+        order = match_names(wanted, part.band_names or ())
+        if name not in named or None in order or len(order) != part.values.shape[1]:
+            raise InputError(
+                f"{name} does not have the bands of {first} ({listing(wanted)}); title them alike"
+            )
+        part.values = part.values[:, np.array(order)]
+    return wanted
+
+
 def _common_grid(parts: dict[str, Spectra]) -> tuple[np.ndarray | None, np.ndarray | None, np.ndarray]:
     """Wavelengths, widths and values. Grids that differ are joined, which loses nothing."""
     first, *others = parts.values()
@@ -209,7 +211,7 @@ def _common_grid(parts: dict[str, Spectra]) -> tuple[np.ndarray | None, np.ndarr
             raise InputError(f"{name} has no wavelengths, so it cannot be lined up with the other files")
         sorted_parts.append(ascending(part.values, np.round(part.wavelength, 3), None)[:2])
     grid = np.unique(np.concatenate([centres for _, centres in sorted_parts]))
-    if len(grid) > MAX_BANDS:
+    if len(grid) > _MAX_BANDS:
         grid = _regular_grid(grid[0], grid[-1])
     return grid, None, np.vstack([_onto(grid, values, centres) for values, centres in sorted_parts])
 

@@ -40,125 +40,9 @@ from scene_unmix.readers.wavelengths import to_nanometres
 
 _NO_NAMES = ("system:index", ".geo", "geom", "geometry", "wkt")
 
-
-def find_name_row(sheet: Sheet, fields: dict[int, str], columns: list[int], ids_name: bool) -> int | None:
-    """The row that names the spectra: one so titled, else the one with the most different labels.
-
-    The numbers that a GIS gives its features make worse names than their classes do.
-    """
-
-    def labels(row: int) -> set[str]:
-        return {sheet.text[row, column] for column in columns if sheet.is_label(row, column)}
-
-    for pattern in (NAME, OTHER_NAME, WAVELENGTH):
-        titled = [row for row, title in fields.items() if pattern.fullmatch(title)]
-        if titled := [row for row in titled if pattern is NAME or labels(row)]:
-            return max(titled, key=lambda row: len(labels(row))) if pattern is OTHER_NAME else titled[0]
-
-    def merit(row: int) -> tuple[int, int]:
-        title = fields[row]
-        if TIME.fullmatch(title) or QUANTITY.fullmatch(title) or title.lower() in _NO_NAMES:
-            return 0, 0
-        if CLASS.fullmatch(title) or OTHER_CLASS.fullmatch(title):
-            return 2, len(labels(row))
-        if labels(row) or (ids_name and OTHER_NAME.fullmatch(title)):
-            # One remark throughout tells spectra apart less well than their classes do.
-            return 1 if len(labels(row)) == 1 < len(columns) else 3, len(labels(row))
-        # Numbers name spectra only from the head of the table.
-        return int(bool(OTHER_NAME.fullmatch(title)) or (row == 0 and (ids_name or not sheet.turned))), 0
-
-    return max((row for row in fields if merit(row)[0]), key=merit, default=None)
-
-
-def classes_at_need(
-    fields: dict[str, list[str]], names: object, classes: list[str] | None
-) -> tuple[list[str] | None, list[str]]:
-    """Without `classes`, a field such as `mineral` gives them. A note names the fields that might have."""
-    grouping = [title for title, labels in fields.items() if 1 < len(set(labels)) < len(labels)]
-    kinds = [title for title in fields if KIND.fullmatch(title)]
-    classes = classes or next((fields[title] for title in kinds if title in grouping), None)
-    worded = [title for title in grouping if any(label[:1].isalpha() for label in fields[title])]
-    unused = [
-        title
-        for title in dict.fromkeys(kinds + ([] if classes else worded))
-        if fields[title] not in (names, classes)
-    ]
-    note = f"Not used: {listing(unused)}. class_column= (--class-column) takes the classes from a column."
-    return classes, [note] * bool(unused)
-
-
 _MOST_DISTINCT = 0.75  # the share of its wavelengths; overlapping detectors repeat only a few
 _COLUMNS = 100  # A wider table has a column for each band or spectrum already.
 _VALUE = re.compile(r"(mean[ _]?)?(refl.*|rfl|values?)", re.IGNORECASE)
-
-
-def widen(sheet: Sheet) -> Sheet:
-    """The sheet with one column a spectrum, if it lists them one below the other; else as it is."""
-    heads = sheet.text[:3] if sheet.text.shape[1] <= _COLUMNS else np.zeros(0)
-    titled = [place for place, cell in np.ndenumerate(heads) if WAVELENGTH.fullmatch(str(cell))]
-    if not titled:
-        return sheet
-    header, axis = titled[0]
-    rows = header + 1 + np.flatnonzero(np.isfinite(sheet.numbers[header + 1 :]).any(1))
-    rows = rows[~np.fromiter(map(is_total, sheet.text[rows, 0]), bool)]
-    titles, text, numbers = sheet.text[header], sheet.text[rows], sheet.numbers[rows]
-    band, centres = pd.factorize(numbers[:, axis])
-    # In a table that lies the other way, the title has wavelengths beside it and names below.
-    turned = np.isfinite(sheet.numbers[header]).any()
-    if turned or len(centres) < 2 or len(centres) > _MOST_DISTINCT * np.sum(band >= 0):
-        return sheet
-    keys, value = _roles(titles, text, numbers, axis, len(rows) / len(centres))
-    for row, column in np.argwhere(np.isnan(numbers[:, [axis, value]])):
-        if (cell := text[row, (axis, value)[column]]).lower() not in MISSING or column == 0:
-            place = sheet.place(rows[row], (axis, value)[column])
-            raise InputError(f"{place} holds '{cell}', which is not a number; correct it")
-    spectrum = np.zeros(len(rows), int)
-    for column in keys:
-        spectrum = pd.factorize(spectrum * len(rows) + pd.factorize(text[:, column])[0])[0]
-    labels = text[np.unique(spectrum, return_index=True)[1]][:, keys]
-    if pd.Index(spectrum * len(centres) + band).has_duplicates or 2 * len(labels) > len(rows):
-        raise _unclear()
-
-    top = 1 + len(keys)
-    wide_text = np.full((top + len(centres), 1 + len(labels)), "", dtype=object)
-    wide_numbers = np.full(wide_text.shape, np.nan)
-    wide_text[:top, 0], wide_text[1:top, 1:] = titles[[axis, *keys]], labels.T
-    for wide, long in ((wide_text, text), (wide_numbers, numbers)):
-        wide[top + band, 0], wide[top + band, 1 + spectrum] = long[:, axis], long[:, value]
-    short = [" ".join(label) for label in labels[np.bincount(spectrum) < len(centres)]]
-    notes = [f"These spectra lack some of the wavelengths: {listing(short)}."] if short else []
-    lines = [header] * top + [rows[first] for first in np.unique(band, return_index=True)[1]]
-    return Sheet(wide_text, wide_numbers, sheet.row_numbers[lines], False, sheet.notes + notes)
-
-
-def _roles(
-    titles: np.ndarray, text: np.ndarray, numbers: np.ndarray, axis: int, repeats: float
-) -> tuple[list[int], int]:
-    """The columns that tell the spectra apart, and the one with their values."""
-    others = [column for column in np.flatnonzero((text != "").any(0)).tolist() if column != axis]
-    keys = [
-        column
-        for column in others
-        if np.isnan(numbers[:, column]).all()
-        or any(kind.fullmatch(titles[column]) for kind in (NAME, OTHER_NAME, CLASS, OTHER_CLASS))
-    ]
-    numeric = [column for column in others if column not in keys]
-    values = [column for column in numeric if _VALUE.fullmatch(titles[column])] or numeric
-    if len(values) != 1:
-        raise _unclear()
-    if NOT_REFLECTANCE.fullmatch(titles[values[0]]):
-        raise not_reflectance(titles[values[0]])
-    # A number that differs between spectra but not within one, such as a replicate's, is a key too.
-    keys += [column for column in numeric if column not in values and len(set(text[:, column])) <= repeats]
-    return keys, values[0]
-
-
-def _unclear() -> InputError:
-    return InputError(
-        "its wavelengths repeat, as if it listed one spectrum after another; give it the columns name, "
-        "wavelength and reflectance, with a different name for each spectrum"
-    )
-
 
 # What a spreadsheet puts in place of a number.
 _FAILED = re.compile(r"-?inf(inity)?|#[A-Z/0]+[!?]", re.IGNORECASE)
@@ -166,7 +50,7 @@ _NEAR = 2.5  # steps between bands
 
 
 def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra:
-    sheet = widen(find_sheet(cells, hints.decimal))
+    sheet = _widen(find_sheet(cells, hints.decimal))
     sheet.class_title = hints.class_column and hints.class_column.strip().casefold()
     way = find_orientation(sheet, hints.spectra_in)
     sheet, rows = way.sheet, way.rows
@@ -174,7 +58,7 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
     fields = _fields(way, columns)
     heads = sheet.text[min(fields, default=0)]
     numeric = [c for c in columns if np.isfinite(sheet.numbers[rows, c]).any() and not is_total(heads[c])]
-    name_row = find_name_row(sheet, fields, numeric or columns, ids_name=way.centres is not None)
+    name_row = _find_name_row(sheet, fields, numeric or columns, ids_name=way.centres is not None)
     titles = {column: "" if name_row is None else sheet.text[name_row, column] for column in columns}
     fwhm, bad, spectra = None, np.zeros(len(rows), bool), []
     left_out, quantities = [], {}
@@ -218,11 +102,11 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
     values = _values(sheet, rows, spectra)
     values[bad] = np.nan
     labels = {row: [from_text(cell) for cell in sheet.text[row, spectra]] for row in fields}
-    result = Spectra(values.T, format, None if name_row is None else labels[name_row])
+    result = Spectra(values.T, format, None if name_row is None else labels[name_row], notes=sheet.notes)
     others = {fields[row]: labels[row] for row in fields if row not in units}
     result.classes = choose_classes({fields[row]: labels[row] for row in fields}, hints.class_column)
-    result.classes, advice = classes_at_need(others, result.names, result.classes)
     result.band_names, result.fields = way.band_names, others
+    ignored = _classes_at_need(result)
     unused = [
         title
         for row, title in fields.items()
@@ -231,12 +115,12 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
         and not COUNTER.fullmatch(title)
         and np.isfinite(sheet.numbers[row, spectra]).any()
     ]
-    omissions = {"not spectra": left_out, "not reflectance": list(quantities), "not bands": unused}
-    result.notes = (
-        sheet.notes
-        + [f"Left out as {why}: {listing(cut)}." for why, cut in omissions.items() if cut]
-        + advice
-    )
+    for kind, cut in ("spectra", left_out), ("reflectance", list(quantities)), ("bands", unused):
+        if cut:
+            result.notes.guess(f"not_{kind}", f"Left out as not {kind}: {listing(cut)}.")
+    if ignored:
+        advice = "class_column= (--class-column) takes the classes from a column."
+        result.notes.guess("unused_classes", f"Not used: {listing(ignored)}. {advice}")
     if way.centres is not None:
         unit = UNIT.search(way.title)
         result.wavelength, result.fwhm = to_nanometres(way.centres, unit[1] if unit else None, fwhm)
@@ -246,6 +130,74 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
         in_quotes = any(cell.startswith("'") for row in fields for cell in sheet.text[row, spectra])
         result.scale = None if in_quotes else 100.0
     return result
+
+
+def _widen(sheet: Sheet) -> Sheet:
+    """The sheet with one column a spectrum, if it lists them one below the other; else as it is."""
+    heads = sheet.text[:3] if sheet.text.shape[1] <= _COLUMNS else np.zeros(0)
+    titled = [place for place, cell in np.ndenumerate(heads) if WAVELENGTH.fullmatch(str(cell))]
+    if not titled:
+        return sheet
+    header, axis = titled[0]
+    rows = header + 1 + np.flatnonzero(np.isfinite(sheet.numbers[header + 1 :]).any(1))
+    rows = rows[~np.fromiter(map(is_total, sheet.text[rows, 0]), bool)]
+    titles, text, numbers = sheet.text[header], sheet.text[rows], sheet.numbers[rows]
+    band, centres = pd.factorize(numbers[:, axis])
+    # In a table that lies the other way, the title has wavelengths beside it and names below.
+    turned = np.isfinite(sheet.numbers[header]).any()
+    if turned or len(centres) < 2 or len(centres) > _MOST_DISTINCT * np.sum(band >= 0):
+        return sheet
+    keys, value = _roles(titles, text, numbers, axis, len(rows) / len(centres))
+    for row, column in np.argwhere(np.isnan(numbers[:, [axis, value]])):
+        if (cell := text[row, (axis, value)[column]]).lower() not in MISSING or column == 0:
+            place = sheet.place(rows[row], (axis, value)[column])
+            raise InputError(f"{place} holds '{cell}', which is not a number; correct it")
+    spectrum = np.zeros(len(rows), int)
+    for column in keys:
+        spectrum = pd.factorize(spectrum * len(rows) + pd.factorize(text[:, column])[0])[0]
+    labels = text[np.unique(spectrum, return_index=True)[1]][:, keys]
+    if pd.Index(spectrum * len(centres) + band).has_duplicates or 2 * len(labels) > len(rows):
+        raise _unclear()
+
+    top = 1 + len(keys)
+    wide_text = np.full((top + len(centres), 1 + len(labels)), "", dtype=object)
+    wide_numbers = np.full(wide_text.shape, np.nan)
+    wide_text[:top, 0], wide_text[1:top, 1:] = titles[[axis, *keys]], labels.T
+    for wide, long in ((wide_text, text), (wide_numbers, numbers)):
+        wide[top + band, 0], wide[top + band, 1 + spectrum] = long[:, axis], long[:, value]
+    if short := [" ".join(label) for label in labels[np.bincount(spectrum) < len(centres)]]:
+        sheet.notes.guess("short_spectra", f"These spectra lack some of the wavelengths: {listing(short)}.")
+    lines = [header] * top + [rows[first] for first in np.unique(band, return_index=True)[1]]
+    return Sheet(wide_text, wide_numbers, sheet.row_numbers[lines], False, sheet.notes)
+
+
+def _roles(
+    titles: np.ndarray, text: np.ndarray, numbers: np.ndarray, axis: int, repeats: float
+) -> tuple[list[int], int]:
+    """The columns that tell the spectra apart, and the one with their values."""
+    others = [column for column in np.flatnonzero((text != "").any(0)).tolist() if column != axis]
+    keys = [
+        column
+        for column in others
+        if np.isnan(numbers[:, column]).all()
+        or any(kind.fullmatch(titles[column]) for kind in (NAME, OTHER_NAME, CLASS, OTHER_CLASS))
+    ]
+    numeric = [column for column in others if column not in keys]
+    values = [column for column in numeric if _VALUE.fullmatch(titles[column])] or numeric
+    if len(values) != 1:
+        raise _unclear()
+    if NOT_REFLECTANCE.fullmatch(titles[values[0]]):
+        raise not_reflectance(titles[values[0]])
+    # A number that differs between spectra but not within one, such as a replicate's, is a key too.
+    keys += [column for column in numeric if column not in values and len(set(text[:, column])) <= repeats]
+    return keys, values[0]
+
+
+def _unclear() -> InputError:
+    return InputError(
+        "its wavelengths repeat, as if it listed one spectrum after another; give it the columns name, "
+        "wavelength and reflectance, with a different name for each spectrum"
+    )
 
 
 def _fields(way: Orientation, columns: list[int]) -> dict[int, str]:
@@ -284,6 +236,43 @@ def _is_lost_band(way: Orientation, row: int, title: str) -> bool:
     return len(re.findall("[a-zA-Z]", title)) < 3 and bool(abs(value - ends[0]) <= _NEAR * np.ptp(ends))
 
 
+def _find_name_row(sheet: Sheet, fields: dict[int, str], columns: list[int], ids_name: bool) -> int | None:
+    """The row that names the spectra: one so titled, else the one with the most different labels.
+
+    The numbers that a GIS gives its features make worse names than their classes do.
+    """
+
+    def labels(row: int) -> set[str]:
+        return {sheet.text[row, column] for column in columns if sheet.is_label(row, column)}
+
+    for pattern in (NAME, OTHER_NAME, WAVELENGTH):
+        titled = [row for row, title in fields.items() if pattern.fullmatch(title)]
+        if titled := [row for row in titled if pattern is NAME or labels(row)]:
+            return max(titled, key=lambda row: len(labels(row))) if pattern is OTHER_NAME else titled[0]
+
+    def merit(row: int) -> tuple[int, int]:
+        title = fields[row]
+        if TIME.fullmatch(title) or QUANTITY.fullmatch(title) or title.lower() in _NO_NAMES:
+            return 0, 0
+        if CLASS.fullmatch(title) or OTHER_CLASS.fullmatch(title):
+            return 2, len(labels(row))
+        if labels(row) or (ids_name and OTHER_NAME.fullmatch(title)):
+            # One remark throughout tells spectra apart less well than their classes do.
+            return 1 if len(labels(row)) == 1 < len(columns) else 3, len(labels(row))
+        # Numbers name spectra only from the head of the table.
+        return int(bool(OTHER_NAME.fullmatch(title)) or (row == 0 and (ids_name or not sheet.turned))), 0
+
+    return max((row for row in fields if merit(row)[0]), key=merit, default=None)
+
+
+def _check_same_axis(values: np.ndarray, centres: np.ndarray | None, title: str) -> None:
+    if centres is None or not any(np.allclose(values * unit, centres, rtol=1e-3) for unit in (1e-3, 1, 1e3)):
+        raise InputError(
+            f"a second set of wavelengths, '{title}', differs from the first; "
+            "put spectra with other wavelengths in files of their own, and name their folder"
+        )
+
+
 def _is_counter(values: np.ndarray, titled: bool) -> bool:
     """Band numbers, band names or remarks, as opposed to a spectrum without a name."""
     steps = np.diff(values)
@@ -297,14 +286,6 @@ def _holds_remarks(sheet: Sheet, rows: np.ndarray, column: int) -> bool:
     )
 
 
-def _check_same_axis(values: np.ndarray, centres: np.ndarray | None, title: str) -> None:
-    if centres is None or not any(np.allclose(values * unit, centres, rtol=1e-3) for unit in (1e-3, 1, 1e3)):
-        raise InputError(
-            f"a second set of wavelengths, '{title}', differs from the first; "
-            "put spectra with other wavelengths in files of their own, and name their folder"
-        )
-
-
 def _values(sheet: Sheet, rows: np.ndarray, columns: list[int]) -> np.ndarray:
     values = sheet.numbers[rows][:, columns]
     for band, spectrum in np.argwhere(np.isnan(values)):
@@ -315,3 +296,17 @@ def _values(sheet: Sheet, rows: np.ndarray, columns: list[int]) -> np.ndarray:
                 "correct it, or leave it empty for a gap"
             )
     return values
+
+
+def _classes_at_need(spectra: Spectra) -> list[str]:
+    """Without classes, a field such as `mineral` gives them. Return the others that might have."""
+    fields = spectra.fields
+    grouping = [title for title, labels in fields.items() if 1 < len(set(labels)) < len(labels)]
+    kinds = [title for title in fields if KIND.fullmatch(title)]
+    spectra.classes = spectra.classes or next((fields[title] for title in kinds if title in grouping), None)
+    worded = [title for title in grouping if any(label[:1].isalpha() for label in fields[title])]
+    return [
+        title
+        for title in dict.fromkeys(kinds + ([] if spectra.classes else worded))
+        if fields[title] not in (spectra.names, spectra.classes)
+    ]

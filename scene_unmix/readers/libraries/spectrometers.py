@@ -1,12 +1,12 @@
 """Files of one spectrum: those of field spectrometers, and of the USGS and ECOSTRESS libraries."""
 
-import logging
 import re
 import struct
 from functools import cached_property
 
 import numpy as np
 
+from scene_unmix.core.notes import Notes, warn
 from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError
 from scene_unmix.readers.libraries.spectra import (
@@ -22,26 +22,90 @@ from scene_unmix.readers.tables.cells import number_rows, read_text
 from scene_unmix.readers.tables.sheet import UNIT
 from scene_unmix.readers.wavelengths import to_nanometres
 
-log = logging.getLogger(__name__)
-
-_HEADER_BYTES = 484
-_MAX_BYTES = 16 * 2**20  # A file has some 35 to 100 kB.
+_ASD_HEADER_BYTES = 484
 _NUMBER_TYPES = {0: "<f4", 2: "<f8"}
 _REFLECTANCE = 1
 _QUANTITIES = {0: "raw counts", 2: "radiance", 4: "irradiance", 6: "transmittance"}
 _SATURATED = 0b111  # one bit for each detector
 
+MAX_BYTES = 16 * 2**20  # A file has some 30 to 150 kB.
+SUFFIXES = (".sig", ".sed")
+_FLAGS = re.IGNORECASE | re.MULTILINE
+_SIG = re.compile(r"/\*+\s*Spectra\s+Vista", _FLAGS)
+_SIG_DATA = re.compile(r"^[ \t]*data[ \t]*=[ \t]*$", _FLAGS)
+_SED_TITLES = re.compile(r"^[ \t]*Data[ \t]*:\s*\n(.*\bWvl\b.*)$", _FLAGS)
+# "Norm. DN (Ref.)" and "Reflect. %" hold blanks themselves, so blanks alone do not part the titles.
+_SED_TITLE = re.compile(r"(?:[^\s(\[]+\. +(?=DN))?[^\s(\[]+(?: *(?:\([^)]*\)|\[[^]]*\]|%))?", _FLAGS)
+_SIG_TITLES = ["Wvl", "Reference", "Target", "Reflect. %"]
+
+_RECORD = re.compile(r"\s*(\S+) +Record *= *\d+ *:(.*)", re.IGNORECASE)
+_AXIS = re.compile(r"wavelengths", re.IGNORECASE)
+_WIDTH = re.compile(r"bandpass|resolution", re.IGNORECASE)
+_SPECTROMETER = re.compile(r"ASD(?:FR|HR|NG)?|BECK|NIC4|AVIRIS")
+_LEVELS_UP = 2  # The archive keeps wavelengths above its chapter folders.
+_ASD_GRID = np.arange(350.0, 2501.0)
+
+_FIELD = re.compile(r"^[ \t]*([A-Za-z][A-Za-z .]*?)[ \t]*:(.*)$", re.MULTILINE)
+_LAST_FIELD = re.compile(r"^[ \t]*Number of X Values.*$", re.MULTILINE | re.IGNORECASE)
+_FIRST_ROW = re.compile(r"^[ \t]*[\d.,]+[ \t]+[-\d.,eE+]+[ \t]*$", re.MULTILINE)
+
+
+class BandRecordError(NotASpectrumError):
+    """A record that only describes spectra."""
+
+
+class BandRecords:
+    """The wavelength and bandpass records in a folder and above it, read once for all its spectra."""
+
+    def __init__(self, folder: Location) -> None:
+        self.folder = folder
+
+    @cached_property
+    def _records(self) -> list[tuple[str, str, np.ndarray]]:
+        records, folder = [], self.folder
+        for _ in range(_LEVELS_UP + 1):
+            for name in folder.names():
+                if name.lower().endswith(".txt") and (_AXIS.search(name) or _WIDTH.search(name)):
+                    text = read_text(folder.child(name))
+                    if title := _RECORD.match(text):
+                        records.append((title[1], title[2].strip(), number_rows(text, title.end(), 1)[:, 0]))
+            if any(_AXIS.match(title) for _, title, _ in records):
+                break
+            folder = folder.parent
+        return records
+
+    def find(
+        self, kind: re.Pattern[str], collection: str, spectrometer: str, count: int
+    ) -> np.ndarray | None:
+        """The record of the right length, by preference of the same collection and spectrometer."""
+        ranked = []
+        for its_collection, title, values in self._records:
+            named = _SPECTROMETER.search(title)
+            same = named is not None and spectrometer.startswith(named[0])
+            # A convolved collection has one sensor for all. Otherwise three ASD models differ in width.
+            convolved = its_collection == collection and not collection.lower().startswith("splib")
+            if kind.match(title) and len(values) == count and (kind is _AXIS or same or convolved):
+                ranked.append(((its_collection == collection, same), values))
+        best = [values for rank, values in ranked if rank == max(rank for rank, _ in ranked)]
+        if any(not np.array_equal(values, best[0]) for values in best):
+            if kind is _WIDTH:
+                return None
+            raise InputError(
+                f"several Wavelengths files of {count} channels lie beside it; keep only its own"
+            )
+        return best[0] if best else None
+
 
 def is_asd(start: bytes) -> bool:
     """Text may begin with the same three letters, but holds no zero byte."""
-    return bool(re.match(rb"ASD|as[d2-9]", start)) and 0 in start[:_HEADER_BYTES]
+    return bool(re.match(rb"ASD|as[d2-9]", start)) and 0 in start[:_ASD_HEADER_BYTES]
 
 
 def read_asd(file: Location) -> Spectra:
-    if file.size() > _MAX_BYTES:
-        raise InputError(f"it is over {_MAX_BYTES >> 20} MB, too large for one ASD spectrum")
+    if file.size() > MAX_BYTES:
+        raise InputError(f"it is over {MAX_BYTES >> 20} MB, too large for one ASD spectrum")
     raw = file.read(0, file.size())
-    if len(raw) < _HEADER_BYTES:
+    if len(raw) < _ASD_HEADER_BYTES:
         raise InputError("it is an ASD file that is cut short")
     quantity, first, step, number_type, channels = struct.unpack_from("<B4xffB4xH", raw, 186)
     if number_type not in _NUMBER_TYPES or not (channels and first > 0 and step > 0):
@@ -53,8 +117,10 @@ def read_asd(file: Location) -> Spectra:
             raise InputError("it is an ASD file that is cut short")
         return np.frombuffer(raw, dtype, channels, offset).astype(float)
 
-    values, end = numbers(_HEADER_BYTES), _HEADER_BYTES + channels * dtype.itemsize
-    notes = ["A detector was saturated, so some values are wrong."] if raw[422] & _SATURATED else []
+    values, end = numbers(_ASD_HEADER_BYTES), _ASD_HEADER_BYTES + channels * dtype.itemsize
+    notes = Notes()
+    if raw[422] & _SATURATED:
+        notes.guess("saturated", "A detector was saturated, so some values are wrong.")
     # The first version stores reflectance itself, and so does some later processing.
     if quantity != _REFLECTANCE or np.median(values) > BRIGHTEST:
         stored = _QUANTITIES.get(quantity, "raw counts")
@@ -67,21 +133,11 @@ def read_asd(file: Location) -> Spectra:
         if quantity != _REFLECTANCE:
             if not np.nanmedian(values) <= BRIGHTEST:
                 raise not_reflectance(stored)
-            notes.append(f"It was saved as {stored}, and is divided by the white reference that it holds.")
+            text = f"It was saved as {stored}, and is divided by the white reference that it holds."
+            notes.guess("white_reference", text)
     return Spectra(
         values[None], "asd", [file.stem], first + step * np.arange(channels), scale=1.0, notes=notes
     )
-
-
-MAX_BYTES = 16 * 2**20  # A file has some 30 to 150 kB.
-SUFFIXES = (".sig", ".sed")
-_FLAGS = re.IGNORECASE | re.MULTILINE
-_SIG = re.compile(r"/\*+\s*Spectra\s+Vista", _FLAGS)
-_SIG_DATA = re.compile(r"^[ \t]*data[ \t]*=[ \t]*$", _FLAGS)
-_SED_TITLES = re.compile(r"^[ \t]*Data[ \t]*:\s*\n(.*\bWvl\b.*)$", _FLAGS)
-# "Norm. DN (Ref.)" and "Reflect. %" hold blanks themselves, so blanks alone do not part the titles.
-_SED_TITLE = re.compile(r"(?:[^\s(\[]+\. +(?=DN))?[^\s(\[]+(?: *(?:\([^)]*\)|\[[^]]*\]|%))?", _FLAGS)
-_SIG_TITLES = ["Wvl", "Reference", "Target", "Reflect. %"]
 
 
 def is_spectrometer_text(start: str) -> bool:
@@ -114,18 +170,74 @@ def read_spectrometer_text(text: str, name: str, hints: Hints) -> Spectra:
     target, reference = column(r"target|^tgt\.? "), column(r"^ref(erence|\.? )|\(ref")
     if not np.any(values > 0) or (reference and not np.any(table[:, reference] > 0)):
         raise not_reflectance("radiance or counts, with no white reference")
-    notes = []
+    notes = Notes()
     if target and reference and np.any(lit := (table[:, [target, reference]] > 0).all(1) & (values > 0)):
         # The ratio settles the unit: a dark target in percent looks like a bright one in 0-1.
         seen = np.median(values[lit] * table[lit, reference] / table[lit, target])
         if scale == 100 and 0.5 < seen < 2 and np.nanmedian(values) <= 1:
-            scale, notes = 1.0, ["Its reflectance is titled percent but runs from 0 to 1, and is read so."]
+            scale = 1.0
+            notes.guess(
+                "not_percent", "Its reflectance is titled percent but runs from 0 to 1, and is read so."
+            )
         values, scale = values / scale, 1.0
     kept = _without_overlaps(centres)
     if not kept.all():
-        notes.append("Where two detectors overlap, each is used up to the middle of the overlap.")
+        notes.guess("overlap", "Where two detectors overlap, each is used up to the middle of the overlap.")
     wavelength = to_nanometres(centres[kept], None)[0]
     return Spectra(values[None, kept], kind, [name], wavelength, scale=scale, notes=notes)
+
+
+def is_splib(text: str) -> bool:
+    return bool(_RECORD.match(text[:300]))
+
+
+def read_splib(text: str, records: BandRecords, hints: Hints) -> Spectra:
+    title = _RECORD.match(text)
+    assert title is not None
+    name = title[2].strip()
+    if ERROR_BARS.match(name) or re.match(
+        rf"{_AXIS.pattern}|{_WIDTH.pattern}|wavenumber", name, re.IGNORECASE
+    ):
+        raise BandRecordError(f"it holds '{name}', not a spectrum; name a spectrum's file, or the folder")
+    values = number_rows(text, title.end(), 1, hints.decimal).T
+    spectra = Spectra(values, "splib07", [name], scale=1.0)
+    count, spectrometer = values.shape[1], ["", *_SPECTROMETER.findall(name)][-1]
+    centres = records.find(_AXIS, title[1], spectrometer, count)
+    if centres is None and spectrometer.startswith("ASD") and count == len(_ASD_GRID):
+        centres = _ASD_GRID
+    if centres is not None:
+        widths = records.find(_WIDTH, title[1], spectrometer, count)
+        spectra.wavelength, spectra.fwhm = to_nanometres(centres, None, widths)
+    elif hints.bands is None:
+        raise InputError(
+            f"no Wavelengths file of {count:,} channels lies in its folder or just above; "
+            "copy the spectrometer's from the archive, or check that this file is not cut short"
+        )
+    return spectra
+
+
+def is_ecostress(text: str) -> bool:
+    return all(re.search(rf"(?im)^[ \t]*{key} *:", text[:20_000]) for key in ("Name", "X Units", "Y Units"))
+
+
+def read_ecostress(text: str, hints: Hints) -> Spectra:
+    last = _LAST_FIELD.search(text)
+    first_row = _FIRST_ROW.search(text, last.end() if last else 0)
+    if first_row is None:
+        raise InputError("it holds a description but no spectrum; is it cut short?")
+    fields: dict[str, str] = {}
+    for key, value in _FIELD.findall(text[: first_row.start()]):
+        fields.setdefault(key.title(), value.strip())
+    axis, values = number_rows(text, first_row.start(), 2, hints.decimal).T
+    _refuse_truncated_ecostress(fields, axis)
+    quantity = fields.get("Y Units", "").lower()
+    if re.search(r"transmi|emiss|absor", quantity):
+        warn("not_reflectance", f"'{fields['Name']}' is {quantity}, not reflectance")
+    unit = UNIT.search(fields.get("X Units", ""))
+    wavelength = to_nanometres(axis, unit[1] if unit else None)[0]
+    classes = choose_classes({key: [value] for key, value in fields.items()}, hints.class_column)
+    scale = 100.0 if re.search(r"percent|%", quantity) else None
+    return Spectra(values[None], "ecostress", [fields["Name"]], wavelength, None, classes, scale)
 
 
 def _refuse_truncated(header: str, body: str, centres: np.ndarray) -> None:
@@ -154,118 +266,6 @@ def _without_overlaps(centres: np.ndarray) -> np.ndarray:
     if kept.mean() < 0.8:  # Detectors share a few dozen channels at most.
         raise InputError("its wavelengths are out of order, which no overlap of detectors explains")
     return kept
-
-
-_TITLE = re.compile(r"\s*(\S+) +Record *= *\d+ *:(.*)", re.IGNORECASE)
-_AXIS = re.compile(r"wavelengths", re.IGNORECASE)
-_WIDTH = re.compile(r"bandpass|resolution", re.IGNORECASE)
-_SPECTROMETER = re.compile(r"ASD(?:FR|HR|NG)?|BECK|NIC4|AVIRIS")
-_LEVELS_UP = 2  # The archive keeps wavelengths above its chapter folders.
-_ASD_GRID = np.arange(350.0, 2501.0)
-
-
-class BandRecordError(NotASpectrumError):
-    """A record that only describes spectra."""
-
-
-def is_splib(text: str) -> bool:
-    return bool(_TITLE.match(text[:300]))
-
-
-class BandRecords:
-    """The wavelength and bandpass records in a folder and above it, read once for all its spectra."""
-
-    def __init__(self, folder: Location) -> None:
-        self.folder = folder
-
-    @cached_property
-    def _records(self) -> list[tuple[str, str, np.ndarray]]:
-        records, folder = [], self.folder
-        for _ in range(_LEVELS_UP + 1):
-            for name in folder.names():
-                if name.lower().endswith(".txt") and (_AXIS.search(name) or _WIDTH.search(name)):
-                    text = read_text(folder.child(name))
-                    if title := _TITLE.match(text):
-                        records.append((title[1], title[2].strip(), number_rows(text, title.end(), 1)[:, 0]))
-            if any(_AXIS.match(title) for _, title, _ in records):
-                break
-            folder = folder.parent
-        return records
-
-    def find(
-        self, kind: re.Pattern[str], collection: str, spectrometer: str, count: int
-    ) -> np.ndarray | None:
-        """The record of the right length, by preference of the same collection and spectrometer."""
-        ranked = []
-        for its_collection, title, values in self._records:
-            named = _SPECTROMETER.search(title)
-            same = named is not None and spectrometer.startswith(named[0])
-            # A convolved collection has one sensor for all. Otherwise three ASD models differ in width.
-            convolved = its_collection == collection and not collection.lower().startswith("splib")
-            if kind.match(title) and len(values) == count and (kind is _AXIS or same or convolved):
-                ranked.append(((its_collection == collection, same), values))
-        best = [values for rank, values in ranked if rank == max(rank for rank, _ in ranked)]
-        if any(not np.array_equal(values, best[0]) for values in best):
-            if kind is _WIDTH:
-                return None
-            raise InputError(
-                f"several Wavelengths files of {count} channels lie beside it; keep only its own"
-            )
-        return best[0] if best else None
-
-
-def read_splib(text: str, records: BandRecords, hints: Hints) -> Spectra:
-    title = _TITLE.match(text)
-    assert title is not None
-    name = title[2].strip()
-    if ERROR_BARS.match(name) or re.match(
-        rf"{_AXIS.pattern}|{_WIDTH.pattern}|wavenumber", name, re.IGNORECASE
-    ):
-        raise BandRecordError(f"it holds '{name}', not a spectrum; name a spectrum's file, or the folder")
-    values = number_rows(text, title.end(), 1, hints.decimal).T
-    spectra = Spectra(values, "splib07", [name], scale=1.0)
-    count, spectrometer = values.shape[1], ["", *_SPECTROMETER.findall(name)][-1]
-    centres = records.find(_AXIS, title[1], spectrometer, count)
-    if centres is None and spectrometer.startswith("ASD") and count == len(_ASD_GRID):
-        centres = _ASD_GRID
-    if centres is not None:
-        widths = records.find(_WIDTH, title[1], spectrometer, count)
-        spectra.wavelength, spectra.fwhm = to_nanometres(centres, None, widths)
-    elif hints.bands is None:
-        raise InputError(
-            f"no Wavelengths file of {count:,} channels lies in its folder or just above; "
-            "copy the spectrometer's from the archive, or check that this file is not cut short"
-        )
-    return spectra
-
-
-_FIELD = re.compile(r"^[ \t]*([A-Za-z][A-Za-z .]*?)[ \t]*:(.*)$", re.MULTILINE)
-_LAST_FIELD = re.compile(r"^[ \t]*Number of X Values.*$", re.MULTILINE | re.IGNORECASE)
-_FIRST_ROW = re.compile(r"^[ \t]*[\d.,]+[ \t]+[-\d.,eE+]+[ \t]*$", re.MULTILINE)
-
-
-def is_ecostress(text: str) -> bool:
-    return all(re.search(rf"(?im)^[ \t]*{key} *:", text[:20_000]) for key in ("Name", "X Units", "Y Units"))
-
-
-def read_ecostress(text: str, hints: Hints) -> Spectra:
-    last = _LAST_FIELD.search(text)
-    first_row = _FIRST_ROW.search(text, last.end() if last else 0)
-    if first_row is None:
-        raise InputError("it holds a description but no spectrum; is it cut short?")
-    fields: dict[str, str] = {}
-    for key, value in _FIELD.findall(text[: first_row.start()]):
-        fields.setdefault(key.title(), value.strip())
-    axis, values = number_rows(text, first_row.start(), 2, hints.decimal).T
-    _refuse_truncated_ecostress(fields, axis)
-    quantity = fields.get("Y Units", "").lower()
-    if re.search(r"transmi|emiss|absor", quantity):
-        log.warning("'%s' is %s, not reflectance", fields["Name"], quantity)
-    unit = UNIT.search(fields.get("X Units", ""))
-    wavelength = to_nanometres(axis, unit[1] if unit else None)[0]
-    classes = choose_classes({key: [value] for key, value in fields.items()}, hints.class_column)
-    scale = 100.0 if re.search(r"percent|%", quantity) else None
-    return Spectra(values[None], "ecostress", [fields["Name"]], wavelength, None, classes, scale)
 
 
 def _refuse_truncated_ecostress(fields: dict[str, str], axis: np.ndarray) -> None:

@@ -12,13 +12,24 @@ import pandas as pd
 from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.readers import sensors
-from scene_unmix.readers.envi_header import decode_text, read_header
+from scene_unmix.readers.envi_header import read_header
 from scene_unmix.readers.scenes.product import Product
 from scene_unmix.readers.sensors import Sensor, band_key, match_names
+from scene_unmix.readers.tables.cells import decode_text
 from scene_unmix.readers.wavelengths import FWHM, WAVELENGTH, tag_key, to_nanometres
 
 _MAX_WAVELENGTH_BYTES = 8 * 2**20
 _NUMBER = r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?"
+
+Responses = list[tuple[str, np.ndarray]]  # each band's title, and its rows of nm and response
+_MAX_RESPONSE_BYTES = 64 * 2**20
+_NOISE = 0.02  # of the peak; a measured response dips below 0 by less
+_FEWEST_SAMPLES = 3
+_AXIS = rf"(sr_)?({WAVELENGTH})|nm|um"
+_GAPS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
+_FORM = (
+    "a column of wavelengths and one of responses for each band, or the columns band, wavelength, response"
+)
 
 
 def read_band_file(file: Location) -> tuple[np.ndarray | None, np.ndarray | None]:
@@ -70,59 +81,16 @@ def spc_beside(product: Product, image: Location) -> None:
     try:
         centres, widths = read_band_file(file)
     except InputError as error:
-        product.warn(f"{error}. It is not used.")
+        product.notes.guess("unused_spc", f"{error}. It is not used.")
         return
-    if centres is None or len(centres) != product.cube.layout.shape[2]:
-        product.warn(f"{file.name} does not list the bands of {image.name}, and is not used.")
+    if centres is None or len(centres) != product.band_count:
+        product.notes.guess(
+            "unused_spc", f"{file.name} does not list the bands of {image.name}, and is not used."
+        )
         return
     product.wavelength, product.fwhm = centres, widths
     product.files.append(file)
-    product.notes.append(f"The wavelengths are those of {file.name}.")
-
-
-def _table(raw: bytes) -> np.ndarray:
-    text = unicodedata.normalize("NFKC", decode_text(raw))
-    table = _rows(text)
-    widths_first = re.search(rf"(?im)^\W*({FWHM}|width)\b.*({WAVELENGTH}|cent(er|re))", text)
-    return table[:, ::-1] if widths_first and table.shape[1] == 2 else table
-
-
-def _rows(text: str) -> np.ndarray:
-    lines = [line.replace('"', "").strip(" \t;,") for line in text.splitlines()]
-    lines = [line for line in lines if line and not line.startswith("#")]
-    numeric = [all(re.fullmatch(_NUMBER, part) for part in re.split(r"[\s;,]+", line)) for line in lines]
-    lines = lines[numeric.index(True) :]
-    if any("." in line for line in lines):
-        for line in lines:
-            if re.search(r"\d,\d", line) and re.search(r"\d[\s;]+\d", line):
-                raise InputError(
-                    f"In the wavelength file, '{line}' has a comma within a number while others have points; "
-                    "write decimals with a point, and no mark between thousands"
-                )
-        return np.array([re.split(r"[\s;,]+", line) for line in lines], float)
-    # No band lies at 0, so a line that begins "0," has a decimal comma.
-    decimal_comma = any(re.search(r"\d(\s*;\s*|\s+)\d|,\d+,\s+\d+,\d|^0,\d\d+$", line) for line in lines)
-    pairs = [line for line in lines if "," in line]
-    if pairs and not decimal_comma and all(re.fullmatch(r"\d+(,\d+)?", line) for line in lines):
-        raise InputError(
-            f"In the wavelength file, '{pairs[0]}' may be one number with a decimal comma, or two numbers; "
-            "write decimals with a point, or put a space between two numbers"
-        )
-    return np.array(
-        [re.split(r"[\s;,]+", re.sub(r",(?=\d)", "." if decimal_comma else ",", line)) for line in lines],
-        float,
-    )
-
-
-Responses = list[tuple[str, np.ndarray]]  # each band's title, and its rows of nm and response
-_MAX_RESPONSE_BYTES = 64 * 2**20
-_NOISE = 0.02  # of the peak; a measured response dips below 0 by less
-_FEWEST_SAMPLES = 3
-_AXIS = rf"(sr_)?({WAVELENGTH})|nm|um"
-_GAPS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
-_FORM = (
-    "a column of wavelengths and one of responses for each band, or the columns band, wavelength, response"
-)
+    product.notes.info("spc_wavelengths", f"The wavelengths are those of {file.name}.")
 
 
 def read_responses(source: Any) -> Responses:
@@ -155,6 +123,75 @@ def read_responses(source: Any) -> Responses:
         what = f"The response of band '{title}' in {where}"
         found.append((title, _curve(nm[rows], _numbers(cells[rows, at], where), what)))
     return found
+
+
+def apply_responses(product: Product, sensor: Sensor | None, given: Responses) -> None:
+    """Pair the curves with the bands by name, else by the scene's wavelengths, else by their order."""
+    titles, count = [title for title, _ in given], product.band_count
+    centres, widths = np.array([sensors.centre_and_width(curve) for _, curve in given]).T
+    names, stated = product.band_names or [], product.wavelength
+    by_name = [place for place in match_names(names, titles, sensor) if place is not None]
+    if len(set(by_name)) == count:
+        chosen = np.array(by_name)
+    elif stated is not None:
+        chosen = np.abs(stated[:, None] - centres).argmin(1)
+        chosen = chosen if len(set(chosen)) == count else np.arange(len(given))
+    elif by_name and any(map(band_key, names)):  # Some names agree, so the order is not to be trusted.
+        chosen = np.array(by_name)
+    else:
+        chosen = np.arange(len(given))
+    if len(chosen) != count or (
+        stated is not None and np.any(np.abs(stated - centres[chosen]) > widths[chosen])
+    ):
+        raise InputError(
+            f"The {len(given)} responses ({', '.join(titles[:14])}) do not go with the scene's {count} bands"
+            f"{' (' + ', '.join(names[:14]) + ')' if names else ''}: title them as the bands are named, or "
+            "give one for each band, in order and at its wavelength"
+        )
+    product.wavelength, product.fwhm = centres[chosen], widths[chosen]
+    product.response = [sensors.of_curve(given[place][1]) for place in chosen]
+    shown = [f"{titles[place]} ({centres[place]:.0f} nm)" for place in chosen[:14]]
+    product.notes.info(
+        "given_responses", f"The bands take the responses {', '.join(shown)}{', ...' * (count > 14)}."
+    )
+
+
+def _table(raw: bytes) -> np.ndarray:
+    text = unicodedata.normalize("NFKC", decode_text(raw))
+    table = _rows(text)
+    widths_first = re.search(rf"(?im)^\W*({FWHM}|width)\b.*({WAVELENGTH}|cent(er|re))", text)
+    return table[:, ::-1] if widths_first and table.shape[1] == 2 else table
+
+
+def _rows(text: str) -> np.ndarray:
+    lines = [line.replace('"', "").strip(" \t;,") for line in text.splitlines()]
+    lines = [line for line in lines if line and not line.startswith("#")]
+    numeric = [all(map(_is_number, re.split(r"[\s;,]+", line))) for line in lines]
+    lines = lines[numeric.index(True) :]
+    if any("." in line for line in lines):
+        for line in lines:
+            if re.search(r"\d,\d", line) and re.search(r"\d[\s;]+\d", line):
+                raise InputError(
+                    f"In the wavelength file, '{line}' has a comma within a number while others have points; "
+                    "write decimals with a point, and no mark between thousands"
+                )
+        return np.array([re.split(r"[\s;,]+", line) for line in lines], float)
+    # No band lies at 0, so a line that begins "0," has a decimal comma.
+    decimal_comma = any(re.search(r"\d(\s*;\s*|\s+)\d|,\d+,\s+\d+,\d|^0,\d\d+$", line) for line in lines)
+    pairs = [line for line in lines if "," in line]
+    if pairs and not decimal_comma and all(re.fullmatch(r"\d+(,\d+)?", line) for line in lines):
+        raise InputError(
+            f"In the wavelength file, '{pairs[0]}' may be one number with a decimal comma, or two numbers; "
+            "write decimals with a point, or put a space between two numbers"
+        )
+    return np.array(
+        [re.split(r"[\s;,]+", re.sub(r",(?=\d)", "." if decimal_comma else ",", line)) for line in lines],
+        float,
+    )
+
+
+def _is_number(cell: str) -> bool:
+    return bool(re.fullmatch(_NUMBER, cell))
 
 
 def _read_text(file: Location) -> tuple[list[str], np.ndarray]:
@@ -190,10 +227,6 @@ def _read_text(file: Location) -> tuple[list[str], np.ndarray]:
     return titles, np.array([(row + [""] * width)[:width] for row in body])
 
 
-def _is_number(cell: str) -> bool:
-    return bool(re.fullmatch(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?", cell))
-
-
 def _numbers(cells: np.ndarray, where: str, gaps: tuple[str, ...] = _GAPS) -> np.ndarray:
     if odd := [cell for cell in cells.tolist() if not _is_number(cell) and cell.lower() not in gaps]:
         raise InputError(f"{where} has '{odd[0]}' where a number belongs; correct it")
@@ -209,32 +242,3 @@ def _curve(nm: np.ndarray, values: np.ndarray, what: str) -> np.ndarray:
         raise InputError(f"{what} must have {_FEWEST_SAMPLES} or more values, from 0 up to its peak")
     inside = np.flatnonzero(values > 0)
     return np.array([nm, values.clip(0) / values.max()])[:, max(inside[0] - 1, 0) : inside[-1] + 2]
-
-
-def apply_responses(product: Product, sensor: Sensor | None, given: Responses) -> None:
-    """Pair the curves with the bands by name, else by the scene's wavelengths, else by their order."""
-    titles, count = [title for title, _ in given], product.cube.layout.shape[2]
-    centres, widths = np.array([sensors.centre_and_width(curve) for _, curve in given]).T
-    names, stated = product.band_names or [], product.wavelength
-    by_name = [place for place in match_names(names, titles, sensor) if place is not None]
-    if len(set(by_name)) == count:
-        chosen = np.array(by_name)
-    elif stated is not None:
-        chosen = np.abs(stated[:, None] - centres).argmin(1)
-        chosen = chosen if len(set(chosen)) == count else np.arange(len(given))
-    elif by_name and any(map(band_key, names)):  # Some names agree, so the order is not to be trusted.
-        chosen = np.array(by_name)
-    else:
-        chosen = np.arange(len(given))
-    if len(chosen) != count or (
-        stated is not None and np.any(np.abs(stated - centres[chosen]) > widths[chosen])
-    ):
-        raise InputError(
-            f"The {len(given)} responses ({', '.join(titles[:14])}) do not go with the scene's {count} bands"
-            f"{' (' + ', '.join(names[:14]) + ')' if names else ''}: title them as the bands are named, or "
-            "give one for each band, in order and at its wavelength"
-        )
-    product.wavelength, product.fwhm = centres[chosen], widths[chosen]
-    product.response = [sensors.of_curve(given[place][1]) for place in chosen]
-    shown = [f"{titles[place]} ({centres[place]:.0f} nm)" for place in chosen[:14]]
-    product.notes.append(f"The bands take the responses {', '.join(shown)}{', ...' * (count > 14)}.")

@@ -14,7 +14,7 @@ from zarr.codecs import BloscCodec, Crc32cCodec
 
 from scene_unmix.core.files import local_output, refuse_inputs, staged
 from scene_unmix.core.paths import Source
-from scene_unmix.core.windows import spans
+from scene_unmix.core.windows import windows
 from scene_unmix.errors import InputError, OutputExistsError
 from scene_unmix.readers.scenes.reader import BLOCK_BYTES, WindowReader, source_files, window_reader
 from scene_unmix.version import __version__
@@ -45,15 +45,14 @@ def convert_scene(
 
     with staged([target], overwrite) as scratch:
         array = _create(scratch / target.name, scene, chunks)
-        rows, cols = _window(reader, chunks)
-        windows = [(down, across) for down in spans(height, rows) for across in spans(width, cols)]
+        parts = list(windows((height, width), _window(reader, chunks)))
         has_data = False
-        for done, window in enumerate(windows, 1):
+        for done, window in enumerate(parts, 1):
             block = reader.read(*window)
             has_data = has_data or not np.isnan(block).all()
             array[window] = block
             del block
-            progress(done, len(windows))
+            progress(done, len(parts))
         if not has_data:
             raise InputError(f"{scene.attrs['source']} has no data: every pixel is a fill value or masked")
     return target

@@ -1,8 +1,11 @@
-"""Cubes at an offset in a file, and cubes made of other cubes: joined, cropped or on a finer grid."""
+"""Cubes that lie raw or packed in a file, and cubes made of others: joined, cropped or on a finer grid."""
 
+import functools
+import gzip
 import math
-from collections.abc import Iterator
-from dataclasses import dataclass
+import threading
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -11,9 +14,11 @@ from scene_unmix.core.windows import spans
 from scene_unmix.errors import InputError
 from scene_unmix.readers.scenes.product import Cube, Layout
 
+_SLAB_BYTES = 32 * 2**20
 
-def _layout(rows: int, cols: int, bands: int, chunks: tuple[int, int]) -> Layout:
-    return Layout((rows, cols, bands), stored_chunks=(*chunks, bands))
+Loader = Callable[[Location, str], np.ndarray]
+_MAX_GZIPPED_BYTES = 2**31  # Every process holds all of it.
+_LOADING = threading.Lock()  # Else every thread would load a copy of its own.
 
 
 @dataclass(frozen=True)
@@ -35,13 +40,6 @@ class StackedCube(Cube):
 
     def token(self) -> str:
         return f"StackedCube({[part.token() for part in self.parts]}, {self.keep})"
-
-
-def take_bands(cube: Cube, bands: list[int]) -> Cube:
-    """Some of a cube's bands. Where it is able, the others are never read."""
-    if isinstance(cube, StackedCube) and len(cube.parts) == cube.layout.shape[2] and not cube.keep:
-        return StackedCube(tuple(cube.parts[band] for band in bands))
-    return cube.take(bands) or StackedCube((cube,), tuple(bands))
 
 
 @dataclass(frozen=True)
@@ -70,9 +68,6 @@ class RegriddedCube(Cube):
 
     def token(self) -> str:
         return f"RegriddedCube({self.whole.token()}, {self.size}, {self.corner}, {self.step})"
-
-
-_SLAB_BYTES = 32 * 2**20
 
 
 @dataclass(frozen=True)
@@ -111,6 +106,41 @@ class RawCube(Cube):
             yield from np.frombuffer(fetched, self.dtype).reshape(len(starts), *shape)
 
 
+@dataclass(frozen=True)
+class PackedCube(Cube):
+    """An array that can only be unpacked whole, and so is kept in memory once it is."""
+
+    file: Location
+    name: str
+    layout: Layout
+    load: Loader = field(repr=False)
+
+    def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
+        with _LOADING:
+            return _cached(self.load, self.file, self.name, str(self.file.versions()))[index]
+
+
+@dataclass(frozen=True)
+class _Gunzip:
+    dtype: np.dtype
+    offset: int
+    shape: tuple[int, ...]
+
+    def __call__(self, file: Location, name: str) -> np.ndarray:
+        with file.open() as packed, gzip.open(packed) as stream:
+            stream.seek(self.offset)
+            raw = stream.read(math.prod(self.shape) * self.dtype.itemsize)
+            stream.read(1)  # At the end, this tests the checksum.
+        return np.frombuffer(raw, self.dtype).reshape(self.shape)
+
+
+def take_bands(cube: Cube, bands: list[int]) -> Cube:
+    """Some of a cube's bands. Where it is able, the others are never read."""
+    if isinstance(cube, StackedCube) and len(cube.parts) == cube.layout.shape[2] and not cube.keep:
+        return StackedCube(tuple(cube.parts[band] for band in bands))
+    return cube.take(bands) or StackedCube((cube,), tuple(bands))
+
+
 def spare_bytes(file: Location, shape: tuple[int, ...], dtype: np.dtype, offset: int) -> int:
     """How much of the file follows the array. A file that is too short is refused."""
     needed, size = offset + math.prod(shape) * dtype.itemsize, file.size()
@@ -120,3 +150,35 @@ def spare_bytes(file: Location, shape: tuple[int, ...], dtype: np.dtype, offset:
             f"({' x '.join(map(str, shape))} of {dtype.name}); the file is truncated or the header is wrong"
         )
     return size - needed
+
+
+def gzipped_cube(file: Location, dtype: np.dtype, offset: int, layout: Layout) -> tuple[Cube, int]:
+    """A raw array in a gzip file, and how many bytes follow it there."""
+    needed, size = offset + math.prod(layout.stored_shape) * dtype.itemsize, file.size()
+    if file.read(0, 2) != b"\x1f\x8b":
+        raise InputError(f"{file} is not compressed; after gunzip, remove 'file compression' from its header")
+    if needed > _MAX_GZIPPED_BYTES:
+        raise InputError(
+            f"{file} unpacks to over 2 GB; gunzip it and remove 'file compression' from its header"
+        )
+    held = int.from_bytes(file.read(max(size - 4, 0), size), "little")
+    if held != needed:  # The last bytes give the length of only the last of a file's parts.
+        with file.open() as packed, gzip.open(packed) as stream:
+            held = stream.seek(2 * needed)
+    if held < needed:
+        raise InputError(
+            f"{file} unpacks to {held:,} bytes, but its header describes {needed:,}; the file is truncated "
+            "or the header is wrong"
+        )
+    return PackedCube(file, "", layout, _Gunzip(dtype, offset, layout.stored_shape)), held - needed
+
+
+def _layout(rows: int, cols: int, bands: int, chunks: tuple[int, int]) -> Layout:
+    return Layout((rows, cols, bands), stored_chunks=(*chunks, bands))
+
+
+@functools.lru_cache(maxsize=2)  # A scene and its mask
+def _cached(load: Loader, file: Location, name: str, version: str) -> np.ndarray:
+    array = load(file, name)
+    array.flags.writeable = False
+    return array

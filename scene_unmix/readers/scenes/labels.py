@@ -1,20 +1,18 @@
 """What the names and attributes around an array say of its bands, units, place and time."""
 
-import logging
 import re
 from collections.abc import Mapping, Sequence
-from datetime import UTC, datetime
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
+from scene_unmix.core.dates import stated_day
+from scene_unmix.core.notes import Notes, warn
 from scene_unmix.errors import InputError
 from scene_unmix.geo import grid
-from scene_unmix.geo.crs import to_wkt
-from scene_unmix.geo.old_grid import wgs84_wkt
-from scene_unmix.readers.conventions import COMMON, CONVENTIONS, Convention
-from scene_unmix.readers.scenes import values as quality
+from scene_unmix.geo.crs import DEGREES, to_wkt
+from scene_unmix.readers.conventions import CONVENTIONS, Convention
 from scene_unmix.readers.scenes.cubes import StackedCube
 from scene_unmix.readers.scenes.product import Cube, Product, Request
 from scene_unmix.readers.scenes.values import is_quality_layer
@@ -32,7 +30,7 @@ from scene_unmix.readers.scenes.variables import (
     named,
     numbers,
 )
-from scene_unmix.readers.sensors import band_key, sensor_of_bands
+from scene_unmix.readers.sensors import band_key, band_order
 from scene_unmix.readers.wavelengths import (
     FWHM,
     WAVELENGTH,
@@ -42,13 +40,93 @@ from scene_unmix.readers.wavelengths import (
     to_nanometres,
 )
 
-log = logging.getLogger(__name__)
-
 _PER_BAND = {"scale_factor": 1, "add_offset": 0, "fwhm": np.nan, "bbl": 1}
 _NAMED = "named bands"
 
+_DEGREE_NAMES = ("lat", "lon", "latitude", "longitude")
 
-def is_plane(entry: Entry) -> bool:
+# The tags that state it, the most trusted first, and then the names that may hold it. TIFF's own DateTime is
+# when the file was written.
+_TIME_LABELS = (
+    "time_coordinate",
+    "acquired",
+    "datetime|start_datetime|(product_)?start_?time|time_coverage_start|sensing_time",
+    "acquisition_?(date)?_?(time)?|date_acquired",
+    "landsat_product_id|product_uri|band_files",
+    "id",
+    "file_id",
+)
+
+_GOOD = r"good_bands?|good_wavelengths|bbl"
+_FILL_KEYS = ("_fillvalue", "missing_value", "fill_value", "nodata", "nodatavals", "data_ignore_value")
+
+
+def describe(
+    entries: Entries, attrs: Mapping[str, Any], request: Request, form: str, where: object
+) -> Product:
+    """Find the scene among `entries`. `attrs` are those of the whole file."""
+    if "format_version" in attrs and "abundance" in entries and request.variable is None:
+        raise InputError(f"{where} is an unmixing result, not a scene")
+    entry, planes = _find_scene(entries, request, form == "memory", where)
+    if not entry.numeric:
+        raise InputError(f"{where} holds {entry.dtype} values, where a scene needs real numbers")
+    tags = {re.sub(r"\s+", "_", key.lower()): value for key, value in {**attrs, **entry.attrs}.items()}
+    counts = [max(found.shape, default=1) for found in named(entries, WAVELENGTH) if found.rank == 1]
+    counts += [len(numbers(value)) for key, value in tags.items() if re.fullmatch(WAVELENGTH, key)]
+    axes = find_axes(entry, request, request.band_count or next(iter(counts), None), where)
+    product = Product(entry.cube(axes), form, stored_type=entry.dtype.name)
+    product.labels = _single_values(entries) | tags | _time_coordinate(entries)
+    if "open_options" in tags:  # A scene that was opened before
+        product.notes += Notes.of("kept", tags.get("notes", []))
+    fills = [(key, float(fill)) for key in _FILL_KEYS for fill in numbers(tags.get(key))]
+    # xarray gives every float array a _FillValue of NaN, so that one says nothing.
+    product.fill = tuple(fill for key, fill in fills if key != "_fillvalue" or not np.isnan(fill))
+    if not request.plane:
+        dim = entry.dims[axes[2]] if entry.dims else None
+        product.band_names = _band_names(entries, dim, tags, product.band_count)
+        if request.band_count is None:
+            _read_wavelengths(product, entries, dim, tags, where)
+        if "scale_known" in tags and "response" in entries and product.wavelength is not None:  # Our own
+            product.response = list(map(str, entries["response"].load()))
+        _read_good_bands(product, entries, tags)
+        _read_quality(product, entries, entry, axes)
+        if planes:
+            _report_planes(product, entries, planes, request)
+        product.convention = _stac_convention(entries)
+        _read_scale(product, entry, tags)
+    _read_coords(product, entries, [entry.dims[axis] for axis in axes[:2]] if entry.dims else [], tags)
+    if tags.get("geometry") in ("sensor", "map"):
+        product.geometry = tags["geometry"]
+    elif "spatial_ref" in product.coords:
+        product.geometry = "map"
+    return product
+
+
+def acquired(labels: Mapping[str, Any]) -> str | None:
+    """ISO 8601 in UTC, without a zone: 2023-06-01T10:15:59, or 2023-06-01 where no time of day is given."""
+    texts = (str(labels[key]) for pattern in _TIME_LABELS for key in labels if re.fullmatch(pattern, key))
+    return next(filter(None, map(stated_day, texts)), None)
+
+
+def _find_scene(entries: Entries, request: Request, ordered: bool, where: object) -> tuple[Entry, list[str]]:
+    """The scene's array, and the variables that it was stacked from, if it was."""
+    if request.variable:
+        may_stack = request.variable not in entries
+    else:
+        may_stack = not any(
+            e.numeric and not e.is_coord and e.rank > 2 and not _is_plane(e) for e in entries.values()
+        )
+    if may_stack and not request.plane and (planes := _choose_planes(entries, request, ordered)):
+        return _stack_planes(entries, planes), planes
+    name = choose_variable(entries, request, where)
+    if name is None and len(entries) == 1:
+        name = next(iter(entries))
+    if name is None:
+        raise InputError(f"{where} holds no array with the axes y, x and band; it has {list_arrays(entries)}")
+    return entries[name], []
+
+
+def _is_plane(entry: Entry) -> bool:
     """Whether it is one image, or one for each time."""
     if not entry.dims:
         return entry.numeric and len(entry.shape) == 2
@@ -57,37 +135,12 @@ def is_plane(entry: Entry) -> bool:
     return entry.numeric and len(axes) == 2
 
 
-def image_planes(entries: Entries) -> list[str]:
-    """The planes that are neither coordinates nor quality flags."""
-    return [
-        name
-        for name, entry in entries.items()
-        if is_plane(entry)
-        and not (entry.is_coord or dim_role(leaf(name)) or is_quality_layer(leaf(name), entry.attrs))
-        and not any(dim_role(dim) == "band" and size > 1 for dim, size in zip(entry.dims, entry.shape))  # noqa: B905
-        and not name.endswith(("_bnds", "_bounds"))
-    ]
-
-
-def band_order(names: Sequence[str]) -> list[str]:
-    """By number, or by wavelength where the names are words such as blue."""
-    sensor = sensor_of_bands(names) or COMMON
-
-    def place(name: str) -> list[tuple[float, str]]:
-        key, band = band_key(name) or name, sensor.band(name)
-        if band and not key.startswith("B"):
-            return [(band.centre, "")]
-        return [(float(n or 0), text) for n, text in re.findall(r"(\d+(?:\.\d+)?)|(\D+)", key)]
-
-    return sorted(names, key=place)
-
-
-def choose_planes(entries: Entries, request: Request, ordered: bool) -> list[str]:
+def _choose_planes(entries: Entries, request: Request, ordered: bool) -> list[str]:
     """The variables that are the bands, in order; none if the scene is not stored that way.
 
     `ordered` says that the order of `entries` is their owner's, and not that of a file's index.
     """
-    planes, wanted = image_planes(entries), request.variable
+    planes, wanted = _image_planes(entries), request.variable
     if wanted and "," in wanted:
         names = [name.strip() for name in wanted.split(",")]
         if unknown := [name for name in names if name not in planes]:
@@ -118,7 +171,19 @@ def choose_planes(entries: Entries, request: Request, ordered: bool) -> list[str
     return chosen if ordered and not numbered else band_order(chosen)
 
 
-def stack_planes(entries: Entries, names: Sequence[str]) -> Entry:
+def _image_planes(entries: Entries) -> list[str]:
+    """The planes that are neither coordinates nor quality flags."""
+    return [
+        name
+        for name, entry in entries.items()
+        if _is_plane(entry)
+        and not (entry.is_coord or dim_role(leaf(name)) or is_quality_layer(leaf(name), entry.attrs))
+        and not any(dim_role(dim) == "band" and size > 1 for dim, size in zip(entry.dims, entry.shape))  # noqa: B905
+        and not name.endswith(("_bnds", "_bounds"))
+    ]
+
+
+def _stack_planes(entries: Entries, names: Sequence[str]) -> Entry:
     planes = [entries[name] for name in names]
     first = planes[0]
     for name, plane in zip(names, planes, strict=True):
@@ -144,13 +209,144 @@ def stack_planes(entries: Entries, names: Sequence[str]) -> Entry:
     return Entry((*first.shape, len(planes)), dtype, first.load, cube, (*dims, "band"), attrs)
 
 
-_DEGREES = ("lat", "lon", "latitude", "longitude")
+def _single_values(entries: Entries) -> dict[str, Any]:
+    """The coordinates of one value, in which stackstac keeps an item's properties."""
+    single = {name: e for name, e in entries.items() if e.is_coord and np.prod(e.shape) == 1 and not e.attrs}
+    return {name.lower(): as_json(entry.load().item()) for name, entry in single.items()}
 
 
-def read_coords(product: Product, entries: Entries, dims: Sequence[str], tags: Mapping[str, Any]) -> None:
+def _time_coordinate(entries: Entries) -> dict[str, str]:
+    """As a label, the time of an array that has only one."""
+    for name, entry in entries.items():
+        if is_time(leaf(name)) and np.prod(entry.shape) == 1:
+            variable = xr.Variable((), np.ravel(entry.load())[0], entry.attrs)
+            try:
+                time = xr.decode_cf(xr.Dataset({"time": variable}))["time"].values
+            except (ValueError, OverflowError):  # Units or a calendar that NumPy has no dates for
+                continue
+            return {"time_coordinate": str(time)}
+    return {}
+
+
+def _band_names(entries: Entries, dim: str | None, tags: Mapping[str, Any], bands: int) -> list[str] | None:
+    """Of the lists that label the bands, the first that has the names of bands in it, or else the first."""
+    texts = [entries.get(name) for name in ("band_name", "band_names", dim or "band", "common_name")]
+    lists = [e.load().tolist() for e in texts if e and e.shape == (bands,) and e.dtype.kind in "OSUT"]
+    lists += [tags.get(key) for key in ("long_name", "band_names", "descriptions")]
+    found = [[str(as_json(name)) for name in names] for names in lists if np.shape(names) == (bands,)]
+    return next((names for names in found if any(map(band_key, names))), next(iter(found), None))
+
+
+def _read_wavelengths(
+    product: Product, entries: Entries, dim: str | None, tags: Mapping[str, Any], where: object
+) -> None:
+    bands = product.band_count
+    centres, unit = _per_band(entries, tags, WAVELENGTH, bands)
+    if centres is None and dim and named(entries, re.escape(dim), bands):
+        values, unit = _per_band(entries, {}, re.escape(dim), bands)
+        # Small whole numbers along the band axis are band numbers, perhaps with gaps.
+        if values is not None and (values.min() >= 300 or np.any(values % 1)):
+            centres = values
+    if centres is not None and not (product.band_names and np.isnan(centres).any()):
+        unit = unit or next((tags[key] for key in tags if re.fullmatch(WAVELENGTH_UNIT, key)), None)
+        widths, _ = _per_band(entries, tags, FWHM, bands)
+        product.wavelength, product.fwhm = to_nanometres(centres, unit and str(unit), widths)
+    elif product.band_names:
+        product.wavelength = from_band_names(product.band_names)
+    elif other := [entry for entry in named(entries, WAVELENGTH) if entry.rank == 1]:
+        count = max(other[0].shape)
+        product.notes.guess(
+            "unused_wavelengths", f"{where} has {count} wavelengths for {bands} bands, so they are not used."
+        )
+
+
+def _per_band(
+    entries: Entries, tags: Mapping[str, Any], pattern: str, bands: int
+) -> tuple[np.ndarray | None, str | None]:
+    for entry in named(entries, pattern, bands):
+        return decoded(entry).values.ravel(), entry.attrs.get("units") or entry.attrs.get("Units")
+    for key, value in tags.items():
+        if re.fullmatch(pattern, tag_key(key)) and len(values := numbers(value)) == bands:
+            if np.isnan(values).all():
+                continue
+            return values, None
+    return None, None
+
+
+def _read_good_bands(product: Product, entries: Entries, tags: Mapping[str, Any]) -> None:
+    good, _ = _per_band(entries, tags, _GOOD, product.band_count)
+    product.good_band = None if good is None else good != 0
+    windows = [
+        numbers(value) for key, value in tags.items() if re.fullmatch(r"band_window_\d+_nanometers", key)
+    ]
+    product.bad_ranges = [(window[0], window[1]) for window in windows if len(window) == 2]
+
+
+def _read_quality(product: Product, entries: Entries, scene: Entry, axes: tuple[int, ...]) -> None:
+    for name, entry in entries.items():
+        if entry is not scene and _is_plane(entry) and is_quality_layer(leaf(name), entry.attrs):
+            if entry.dims and scene.dims and {scene.dims[axis] for axis in axes[:2]} <= set(entry.dims):
+                cube = entry.cube(tuple(entry.dims.index(scene.dims[axis]) for axis in axes[:2]))
+            else:
+                cube = entry.cube((len(entry.shape) - 2, len(entry.shape) - 1))
+            if cube.layout.shape[:2] == product.size and entry.rank <= 2:
+                product.layers.append((leaf(name), cube, entry.attrs))
+            else:
+                product.notes.guess(
+                    "unused_quality_layer",
+                    f"The quality layer {name} is not on the scene's grid, and is not used.",
+                )
+
+
+def _report_planes(product: Product, entries: Entries, planes: list[str], request: Request) -> None:
+    if not request.variable:
+        product.leave_out([name for name in _image_planes(entries) if name not in planes])
+    if product.wavelength is None and not all(map(band_key, product.band_names or planes)):
+        shown = planes if len(planes) <= 16 else [*planes[:3], "...", planes[-1]]
+        product.notes.info("band_order", f"The bands are the variables {', '.join(shown)}, in that order.")
+
+
+def _stac_convention(entries: Entries) -> Convention | None:
+    """The scale and offset that stackstac copied from the item, whether or not it applied them."""
+    stated = entries["raster:bands"].load().ravel() if "raster:bands" in entries else ()
+    terms = {
+        (b["scale"], b.get("offset", 0)) for b in stated if isinstance(b, dict) and b.get("scale", 1) < 1e-3
+    }
+    if len(terms) != 1:
+        return None
+    gain, offset = terms.pop()
+    known = next((known for known in CONVENTIONS if known.offset == offset), Convention)
+    return Convention("its STAC item", "", 1 / gain, offset, (), known.darkest) if gain > 0 else None
+
+
+def _read_scale(product: Product, entry: Entry, tags: Mapping[str, Any]) -> None:
+    gain, offset = numbers(tags.get("scale_factor", 1)), numbers(tags.get("add_offset", 0))
+    if not len(gain) or not len(offset):
+        raise InputError("The scene's scale_factor and add_offset must be numbers; correct them")
+    if np.ptp(gain) == 0 and gain[0] >= 100 and not offset.any():
+        product.scale = float(gain[0])
+        product.notes.info("scale_is_divisor", f"The scale factor {gain[0]:g} is taken as a divisor.")
+    else:
+        product.set_packing(gain, offset)
+    stated = numbers(tags.get("reflectance_scale_factor"))
+    if product.scale is None and len(stated) == 1 and stated[0] > 0:
+        product.scale = float(stated[0])
+    product.offset_known |= tags.get("offset_known") == 1
+    units = str(entry.attrs.get("units", entry.attrs.get("Unit", ""))).strip()
+    product.per_steradian = bool(re.fullmatch(r"sr\W*-1\W?|(1 ?/ ?|per )(sr|steradian)", units.lower()))
+    if units.lower() in ("%", "percent"):
+        product.scale = 100 * (product.scale or 1)
+    elif re.search(r"W.*sr", units):
+        product.units = units
+        product.doubt_scale()
+    elif product.scale is None and tags.get("scale_known") == 1:
+        product.scale = 1.0
+
+
+def _read_coords(product: Product, entries: Entries, dims: Sequence[str], tags: Mapping[str, Any]) -> None:
     """Keep the coordinates that lie on y and x, and put the CRS in `spatial_ref`."""
     renamed = dict(zip(dims, "yx", strict=False))
-    listed = [*str(tags.get("coordinates", "")).split(), *dims, *_DEGREES]
+    listed = [*str(tags.get("coordinates", "")).split(), *dims, *_DEGREE_NAMES]
     mappings = [str(tags.get("grid_mapping", "")).partition(":")[0], "spatial_ref", "crs"]
     shape = product.cube.layout.shape
     sizes = dict(zip(dims, shape, strict=False))
@@ -163,7 +359,7 @@ def read_coords(product: Product, entries: Entries, dims: Sequence[str], tags: M
             coord = decoded(entry, [renamed[dim] for dim in entry.dims])
             if _can_be_stored(name, coord):
                 product.coords[renamed.get(name, name)] = coord
-        elif name.lower() in _DEGREES and entry.shape == shape[:2] and (on_grid or not entry.dims):
+        elif name.lower() in _DEGREE_NAMES and entry.shape == shape[:2] and (on_grid or not entry.dims):
             product.coords[name.lower()[:3]] = decoded(entry, ("y", "x"))
 
     if dims and dims[0] == "downtrack":  # A swath, whose attributes describe the grid of a lookup table
@@ -172,8 +368,8 @@ def read_coords(product: Product, entries: Entries, dims: Sequence[str], tags: M
     mapping = next((entries[name].attrs for name in mappings if name in entries), {})
     wkt = _find_crs(mapping, tags, product.labels)
     if wkt is None and dims and dims[0].lower() in ("lat", "latitude") and "y" in product.coords:
-        wkt = wgs84_wkt()
-        product.notes.append("Latitude and longitude have no stated datum; WGS 84 is assumed.")
+        wkt = to_wkt(DEGREES)
+        product.notes.info("assumed_datum", "Latitude and longitude have no stated datum; WGS 84 is assumed.")
     transform = grid.stated_transform(mapping)
     if transform is None and len(terms := numbers(tags.get("geotransform"))) == 6:
         transform = tuple(terms)
@@ -187,6 +383,22 @@ def read_coords(product: Product, entries: Entries, dims: Sequence[str], tags: M
 def _can_be_stored(name: str, coord: xr.Variable) -> bool:
     """A result takes the scene's coordinates, but STAC's are sets and tables, with names that no file has."""
     return ":" not in name and (coord.dtype != object or all(isinstance(v, str) for v in coord.values.flat))
+
+
+def _find_crs(mapping: Mapping[str, Any], *others: Mapping[str, Any]) -> str | None:
+    for source in (mapping, *others):
+        for key in ("crs_wkt", "spatial_ref", "crs", "epsg", "epsg_code", "proj:epsg", "proj:code"):
+            if source.get(key):
+                return to_wkt(source[key])
+    if "grid_mapping_name" in mapping:
+        import pyproj
+
+        try:
+            return pyproj.CRS.from_cf(dict(mapping)).to_wkt()
+        except (RuntimeError, KeyError) as error:
+            text = f"The CF grid mapping is left out, as it has no WKT and pyproj cannot help: {error}"
+            warn("unknown_crs", text)
+    return None
 
 
 def _centre_axes(product: Product, transform: grid.Transform | None, from_stackstac: bool) -> None:
@@ -218,252 +430,6 @@ def _centre_axes(product: Product, transform: grid.Transform | None, from_stacks
     if corners:
         for dim, values, size in zip("xy", (x, y), pixel, strict=True):
             product.coords[dim] = xr.Variable(dim, values + size / 2, product.coords[dim].attrs)
-        product.notes.append("x and y were the corners of the pixels, and are now their centres.")
-
-
-def _find_crs(mapping: Mapping[str, Any], *others: Mapping[str, Any]) -> str | None:
-    for source in (mapping, *others):
-        for key in ("crs_wkt", "spatial_ref", "crs", "epsg", "epsg_code", "proj:epsg", "proj:code"):
-            if source.get(key):
-                return to_wkt(source[key])
-    if "grid_mapping_name" in mapping:
-        try:
-            import pyproj
-
-            return pyproj.CRS.from_cf(dict(mapping)).to_wkt()
-        except (ImportError, RuntimeError, KeyError) as error:
-            log.warning("The CF grid mapping is left out, as it has no WKT and pyproj cannot help: %s", error)
-    return None
-
-
-# The tags that state it, the most trusted first, and then the names that may hold it. TIFF's own DateTime is
-# when the file was written.
-_LABELS = (
-    "time_coordinate",
-    "acquired",
-    "datetime|start_datetime|(product_)?start_?time|time_coverage_start|sensing_time",
-    "acquisition_?(date)?_?(time)?|date_acquired",
-    "landsat_product_id|product_uri|band_files",
-    "id",
-    "file_id",
-)
-_DATE = re.compile(
-    r"(?<!\d)(?P<year>19[7-9]\d|20\d\d)"
-    r"(?:(?P<dash>[-_]?)(?P<month>[01]\d)(?P=dash)(?P<day>[0-3]\d)|(?P<doy>[0-3]\d\d))"
-    r"(?:[Tt_ ]?(?P<clock>[0-2]\d(?P<colon>:?)[0-5]\d(?P=colon)[0-5]\d)"
-    r"(?:\.\d+)?(?P<zone>[+-]\d\d:\d\d)?)?(?!\d)"
-)
-_BEFORE_DAY_OF_YEAR = r"(HLS\.\w+\.\w+\.|\.A|doy)$"  # Elsewhere seven digits are more likely a serial number.
-
-
-def acquired(labels: Mapping[str, Any]) -> str | None:
-    """ISO 8601 in UTC, without a zone: 2023-06-01T10:15:59, or 2023-06-01 where no time of day is given."""
-    texts = (str(labels[key]) for pattern in _LABELS for key in labels if re.fullmatch(pattern, key))
-    return next(filter(None, map(_first_date, texts)), None)
-
-
-def _first_date(text: str) -> str | None:
-    text = re.sub(r"L[COTE][4-9]\d{6}(?=\d{7}[A-Z]{3})", "doy", text)  # The path and row of an old Landsat ID
-    for found in _DATE.finditer(text):
-        if found["doy"] and not re.search(_BEFORE_DAY_OF_YEAR, text[: found.start()]):
-            continue
-        day, form = (found["doy"], "%j") if found["doy"] else (found["month"] + found["day"], "%m%d")
-        clock = (found["clock"] or "000000").replace(":", "") + (found["zone"] or "+00:00")
-        try:
-            time = datetime.strptime(f"{found['year']} {day} {clock}", f"%Y {form} %H%M%S%z").astimezone(UTC)
-        except ValueError:
-            continue
-        return time.strftime("%Y-%m-%dT%H:%M:%S" if found["clock"] else "%Y-%m-%d")
-    return None
-
-
-def time_coordinate(entries: Entries) -> dict[str, str]:
-    """As a label, the time of an array that has only one."""
-    for name, entry in entries.items():
-        if is_time(leaf(name)) and np.prod(entry.shape) == 1:
-            variable = xr.Variable((), np.ravel(entry.load())[0], entry.attrs)
-            try:
-                time = xr.decode_cf(xr.Dataset({"time": variable}))["time"].values
-            except (ValueError, OverflowError):  # Units or a calendar that NumPy has no dates for
-                continue
-            return {"time_coordinate": str(time)}
-    return {}
-
-
-_GOOD = r"good_bands?|good_wavelengths|bbl"
-_FILL_KEYS = ("_fillvalue", "missing_value", "fill_value", "nodata", "nodatavals", "data_ignore_value")
-
-
-def describe(
-    entries: Entries, attrs: Mapping[str, Any], request: Request, form: str, where: object
-) -> Product:
-    """Find the scene among `entries`. `attrs` are those of the whole file."""
-    if "format_version" in attrs and "abundance" in entries and request.variable is None:
-        raise InputError(f"{where} is an unmixing result, not a scene")
-    entry, planes = _find_scene(entries, request, form == "memory", where)
-    if not entry.numeric:
-        raise InputError(f"{where} holds {entry.dtype} values, where a scene needs real numbers")
-    tags = {re.sub(r"\s+", "_", key.lower()): value for key, value in {**attrs, **entry.attrs}.items()}
-    counts = [max(found.shape, default=1) for found in named(entries, WAVELENGTH) if found.rank == 1]
-    counts += [len(numbers(value)) for key, value in tags.items() if re.fullmatch(WAVELENGTH, key)]
-    axes = find_axes(entry, request, request.band_count or next(iter(counts), None), where)
-    product = Product(entry.cube(axes), form, stored_type=entry.dtype.name)
-    product.labels = _single_values(entries) | tags | time_coordinate(entries)
-    if "open_options" in tags:  # A scene that was opened before
-        product.notes += tags.get("notes", [])
-    fills = [(key, float(fill)) for key in _FILL_KEYS for fill in numbers(tags.get(key))]
-    # xarray gives every float array a _FillValue of NaN, so that one says nothing.
-    product.fill = tuple(fill for key, fill in fills if key != "_fillvalue" or not np.isnan(fill))
-    if not request.plane:
-        dim = entry.dims[axes[2]] if entry.dims else None
-        product.band_names = _band_names(entries, dim, tags, product.cube.layout.shape[2])
-        if request.band_count is None:
-            _read_wavelengths(product, entries, dim, tags, where)
-        if "scale_known" in tags and "response" in entries and product.wavelength is not None:  # Our own
-            product.response = list(map(str, entries["response"].load()))
-        _read_good_bands(product, entries, tags)
-        _read_quality(product, entries, entry, axes)
-        if planes:
-            _report_planes(product, entries, planes, request)
-        product.convention = _stac_convention(entries)
-        _read_scale(product, entry, tags)
-    read_coords(product, entries, [entry.dims[axis] for axis in axes[:2]] if entry.dims else [], tags)
-    if tags.get("geometry") in ("sensor", "map"):
-        product.geometry = tags["geometry"]
-    elif "spatial_ref" in product.coords:
-        product.geometry = "map"
-    return product
-
-
-def _find_scene(entries: Entries, request: Request, ordered: bool, where: object) -> tuple[Entry, list[str]]:
-    """The scene's array, and the variables that it was stacked from, if it was."""
-    if request.variable:
-        may_stack = request.variable not in entries
-    else:
-        may_stack = not any(
-            e.numeric and not e.is_coord and e.rank > 2 and not is_plane(e) for e in entries.values()
+        product.notes.info(
+            "pixel_corners", "x and y were the corners of the pixels, and are now their centres."
         )
-    if may_stack and not request.plane and (planes := choose_planes(entries, request, ordered)):
-        return stack_planes(entries, planes), planes
-    name = choose_variable(entries, request, where)
-    if name is None and len(entries) == 1:
-        name = next(iter(entries))
-    if name is None:
-        raise InputError(f"{where} holds no array with the axes y, x and band; it has {list_arrays(entries)}")
-    return entries[name], []
-
-
-def _report_planes(product: Product, entries: Entries, planes: list[str], request: Request) -> None:
-    if not request.variable:
-        product.leave_out([name for name in image_planes(entries) if name not in planes])
-    if product.wavelength is None and not all(map(band_key, product.band_names or planes)):
-        shown = planes if len(planes) <= 16 else [*planes[:3], "...", planes[-1]]
-        product.notes.append(f"The bands are the variables {', '.join(shown)}, in that order.")
-
-
-def _single_values(entries: Entries) -> dict[str, Any]:
-    """The coordinates of one value, in which stackstac keeps an item's properties."""
-    single = {name: e for name, e in entries.items() if e.is_coord and np.prod(e.shape) == 1 and not e.attrs}
-    return {name.lower(): as_json(entry.load().item()) for name, entry in single.items()}
-
-
-def _band_names(entries: Entries, dim: str | None, tags: Mapping[str, Any], bands: int) -> list[str] | None:
-    """Of the lists that label the bands, the first that has the names of bands in it, or else the first."""
-    texts = [entries.get(name) for name in ("band_name", "band_names", dim or "band", "common_name")]
-    lists = [e.load().tolist() for e in texts if e and e.shape == (bands,) and e.dtype.kind in "OSUT"]
-    lists += [tags.get(key) for key in ("long_name", "band_names", "descriptions")]
-    found = [[str(as_json(name)) for name in names] for names in lists if np.shape(names) == (bands,)]
-    return next((names for names in found if any(map(band_key, names))), next(iter(found), None))
-
-
-def _read_good_bands(product: Product, entries: Entries, tags: Mapping[str, Any]) -> None:
-    good, _ = _per_band(entries, tags, _GOOD, product.cube.layout.shape[2])
-    product.good_band = None if good is None else good != 0
-    windows = [
-        numbers(value) for key, value in tags.items() if re.fullmatch(r"band_window_\d+_nanometers", key)
-    ]
-    product.bad_ranges = [(window[0], window[1]) for window in windows if len(window) == 2]
-
-
-def _read_quality(product: Product, entries: Entries, scene: Entry, axes: tuple[int, ...]) -> None:
-    for name, entry in entries.items():
-        if entry is not scene and is_plane(entry) and quality.is_quality_layer(leaf(name), entry.attrs):
-            if entry.dims and scene.dims and {scene.dims[axis] for axis in axes[:2]} <= set(entry.dims):
-                cube = entry.cube(tuple(entry.dims.index(scene.dims[axis]) for axis in axes[:2]))
-            else:
-                cube = entry.cube((len(entry.shape) - 2, len(entry.shape) - 1))
-            if cube.layout.shape[:2] == product.cube.layout.shape[:2] and entry.rank <= 2:
-                product.layers.append((leaf(name), cube, entry.attrs))
-            else:
-                product.warn(f"The quality layer {name} is not on the scene's grid, and is not used.")
-
-
-def _stac_convention(entries: Entries) -> Convention | None:
-    """The scale and offset that stackstac copied from the item, whether or not it applied them."""
-    stated = entries["raster:bands"].load().ravel() if "raster:bands" in entries else ()
-    terms = {
-        (b["scale"], b.get("offset", 0)) for b in stated if isinstance(b, dict) and b.get("scale", 1) < 1e-3
-    }
-    if len(terms) != 1:
-        return None
-    gain, offset = terms.pop()
-    known = next((known for known in CONVENTIONS if known.offset == offset), Convention)
-    return Convention("its STAC item", "", 1 / gain, offset, (), known.darkest) if gain > 0 else None
-
-
-def _per_band(
-    entries: Entries, tags: Mapping[str, Any], pattern: str, bands: int
-) -> tuple[np.ndarray | None, str | None]:
-    for entry in named(entries, pattern, bands):
-        return decoded(entry).values.ravel(), entry.attrs.get("units") or entry.attrs.get("Units")
-    for key, value in tags.items():
-        if re.fullmatch(pattern, tag_key(key)) and len(values := numbers(value)) == bands:
-            if np.isnan(values).all():
-                continue
-            return values, None
-    return None, None
-
-
-def _read_wavelengths(
-    product: Product, entries: Entries, dim: str | None, tags: Mapping[str, Any], where: object
-) -> None:
-    bands = product.cube.layout.shape[2]
-    centres, unit = _per_band(entries, tags, WAVELENGTH, bands)
-    if centres is None and dim and named(entries, re.escape(dim), bands):
-        values, unit = _per_band(entries, {}, re.escape(dim), bands)
-        # Small whole numbers along the band axis are band numbers, perhaps with gaps.
-        if values is not None and (values.min() >= 300 or np.any(values % 1)):
-            centres = values
-    if centres is not None and not (product.band_names and np.isnan(centres).any()):
-        unit = unit or next((tags[key] for key in tags if re.fullmatch(WAVELENGTH_UNIT, key)), None)
-        widths, _ = _per_band(entries, tags, FWHM, bands)
-        product.wavelength, product.fwhm = to_nanometres(centres, unit and str(unit), widths)
-    elif product.band_names:
-        product.wavelength = from_band_names(product.band_names)
-    elif other := [entry for entry in named(entries, WAVELENGTH) if entry.rank == 1]:
-        count = max(other[0].shape)
-        product.warn(f"{where} has {count} wavelengths for {bands} bands, so they are not used.")
-
-
-def _read_scale(product: Product, entry: Entry, tags: Mapping[str, Any]) -> None:
-    gain, offset = numbers(tags.get("scale_factor", 1)), numbers(tags.get("add_offset", 0))
-    if not len(gain) or not len(offset):
-        raise InputError("The scene's scale_factor and add_offset must be numbers; correct them")
-    if np.ptp(gain) == 0 and gain[0] >= 100 and not offset.any():
-        product.scale = float(gain[0])
-        product.notes.append(f"The scale factor {gain[0]:g} is taken as a divisor.")
-    else:
-        product.set_packing(gain, offset)
-    stated = numbers(tags.get("reflectance_scale_factor"))
-    if product.scale is None and len(stated) == 1 and stated[0] > 0:
-        product.scale = float(stated[0])
-    product.offset_known |= tags.get("offset_known") == 1
-    units = str(entry.attrs.get("units", entry.attrs.get("Unit", ""))).strip()
-    product.per_steradian = bool(re.fullmatch(r"sr\W*-1\W?|(1 ?/ ?|per )(sr|steradian)", units.lower()))
-    if units.lower() in ("%", "percent"):
-        product.scale = 100 * (product.scale or 1)
-    elif re.search(r"W.*sr", units):
-        product.units = units
-        product.doubt_scale()
-    elif product.scale is None and tags.get("scale_known") == 1:
-        product.scale = 1.0

@@ -1,6 +1,5 @@
 """What every reader hands back: a cube that reads stored values by window, and what the file says of them."""
 
-import logging
 import re
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
@@ -10,11 +9,12 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from scene_unmix.core.notes import Notes
 from scene_unmix.core.paths import Location
+from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
+from scene_unmix.geo.grid import Grid
 from scene_unmix.readers.conventions import Convention
-
-log = logging.getLogger(__name__)
 
 
 @dataclass(frozen=True)
@@ -65,7 +65,10 @@ class Cube(ABC):
         return None
 
     def token(self) -> str:
-        """Equal for cubes that read the same place, in every process."""
+        """Equal for cubes that read the same place, in every process.
+
+        Checkpoints store its hash, so the names and fields of the cubes and of `Layout` must not change.
+        """
         return repr(self)
 
 
@@ -114,7 +117,7 @@ class Product:
     stored_type: str = ""
     wavelength: np.ndarray | None = None
     fwhm: np.ndarray | None = None
-    response: list[str] | None = None  # as in `io.responses`
+    response: list[str] | None = None  # as `sensors` spells them
     good_band: np.ndarray | None = None
     bad_ranges: list[tuple[float, float]] = field(default_factory=list)  # nm
     band_names: list[str] | None = None
@@ -131,15 +134,21 @@ class Product:
     geometry: str = "unknown"
     coords: dict[str, xr.Variable] = field(default_factory=dict)
     masks: list[Mask] = field(default_factory=list)
-    layers: list[tuple[str, Cube, Mapping[str, Any]]] = field(
-        default_factory=list
-    )  # Quality, with attributes
+    layers: list[tuple[str, Cube, Mapping[str, Any]]] = field(default_factory=list)  # of quality, with attrs
     flags_chosen: bool = False
-    notes: list[str] = field(default_factory=list)
+    notes: Notes = field(default_factory=Notes)  # Whoever opens the product announces the guesses.
 
-    def frame(self) -> xr.DataArray:
-        """A (y, x) array with the scene's coordinates and none of its values."""
-        return xr.DataArray(np.broadcast_to(False, self.cube.layout.shape[:2]), self.coords, ("y", "x"))
+    @property
+    def size(self) -> tuple[int, int]:
+        return self.cube.layout.shape[:2]
+
+    @property
+    def band_count(self) -> int:
+        return self.cube.layout.shape[2]
+
+    @property
+    def grid(self) -> Grid:
+        return Grid.of(xr.DataArray(np.broadcast_to(False, self.size), self.coords, ("y", "x")))
 
     def identifiers(self) -> str:
         """The names and tags that may tell which product this is, as "key=value" words."""
@@ -152,12 +161,8 @@ class Product:
 
     def leave_out(self, layers: Sequence[str]) -> None:
         if layers:
-            more = f" and {len(layers) - 12} more" * (len(layers) > 12)
-            self.warn(f"Not known as bands of reflectance, and left out: {', '.join(layers[:12])}{more}.")
-
-    def warn(self, note: str) -> None:
-        log.warning("%s", note)
-        self.notes.append(note)
+            text = f"Not known as bands of reflectance, and left out: {listing(layers, 12)}."
+            self.notes.guess("layers_left_out", text)
 
     def choose_flags(self, request: Request, present: Sequence[str], default: Sequence[str]) -> list[str]:
         """The quality flags to leave out: those asked for, else the usual ones that the product has."""
@@ -170,7 +175,8 @@ class Product:
             has = ", ".join(present) or "none: its mask files must lie beside it"
             raise InputError(f"--quality names '{unknown[0]}', but the flags of this product are {has}")
         if chosen:
-            self.notes.append(f"Pixels flagged as {', '.join(chosen)} are left out; --quality changes that.")
+            text = f"Pixels flagged as {', '.join(chosen)} are left out; --quality changes that."
+            self.notes.info("flags_left_out", text)
         return chosen
 
     def doubt_scale(self) -> None:

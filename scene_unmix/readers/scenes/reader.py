@@ -19,10 +19,13 @@ from scene_unmix.errors import InputError, UnmixError
 from scene_unmix.readers.scenes.product import Cube, Layout, Mask
 
 # Values that are no data whether or not the file says so, as is anything from HUGE up in size.
-USUAL_FILL = (-9999.0, -32767.0, -32768.0, -99999.0, -999999.0, -2147483648.0)
+_USUAL_FILL = (-9999.0, -32767.0, -32768.0, -99999.0, -999999.0, -2147483648.0)
 HUGE = 1e30
 _SCALED_FILL = -0.15  # No offset or noise takes a pixel this low while no band is above 0.
 _SLAB_VALUES = 2**17  # Small enough to stay in the cache between two passes.
+
+BLOCK_BYTES = 64 * 2**20
+_READER = "scene-reader-"
 
 
 @dataclass(frozen=True)
@@ -44,7 +47,7 @@ class Decoding:
             values = _writable(values)
             np.copyto(values, np.nan, where=missing)
         if self.guess_fill:
-            blank = blank_pixels(values, stored.dtype)
+            blank = _blank_pixels(values, stored.dtype)
             if self.keep_lone_zeros and blank.any():
                 blank &= ~_alone(blank & (np.fmax.reduce(values, axis=2) == 0))
             masked = blank if masked is None else masked | blank
@@ -58,7 +61,7 @@ class Decoding:
         elif self.scale != 1:
             values = _writable(values)
             values /= np.float32(self.scale)
-        if self.guess_fill and (scaled := scaled_fill(values)).any():
+        if self.guess_fill and (scaled := _scaled_fill(values)).any():
             values = _writable(values)
             values[scaled] = np.nan
         return values
@@ -72,10 +75,10 @@ class Decoding:
         return bool(np.any(np.fmax.reduce(values, axis=2) == 0))
 
     def _fill_values(self, stored: np.ndarray, values: np.ndarray) -> np.ndarray | None:
-        fills = self.fill + (USUAL_FILL if self.guess_fill else ())
+        fills = self.fill + (_USUAL_FILL if self.guess_fill else ())
         if not fills or not values.size:
             return None
-        low, high = value_range(values)
+        low, high = _value_range(values)
         # Floats are compared in float32, since a header often rounds its fill value.
         compared = values if stored.dtype.kind == "f" else stored
         missing = None
@@ -87,65 +90,6 @@ class Decoding:
             found = (values >= HUGE) | (values <= -HUGE)
             missing = found if missing is None else missing | found
         return missing if missing is not None and missing.any() else None
-
-
-def value_range(values: np.ndarray) -> tuple[float, float]:
-    """The least and greatest value, NaN aside, in one trip through memory."""
-    values = values.transpose(np.argsort(values.strides)[::-1])
-    step = max(1, _SLAB_VALUES // values[0].size)
-    low = high = np.nan
-    for start in range(0, len(values), step):
-        slab = values[start : start + step]
-        low = np.fmin(low, np.fmin.reduce(slab, axis=None))
-        high = np.fmax(high, np.fmax.reduce(slab, axis=None))
-    return float(low), float(high)
-
-
-def blank_pixels(values: np.ndarray, stored_type: np.dtype) -> np.ndarray:
-    """Pixels with one value in every band that is 0, negative or the largest of an integer type."""
-    bands = values.shape[2]
-    if bands < 2:
-        return np.zeros(values.shape[:2], bool)
-    top = np.float32(np.iinfo(stored_type).max if stored_type.kind in "iu" else np.inf)
-    probe = values[..., bands // 4].copy()
-    blank = _with_any_value(values, probe, ~((probe > 0) & (probe < top)))
-    for row in np.flatnonzero(blank.any(axis=1)):
-        spectra = values[row, blank[row]]
-        low, high = np.fmin.reduce(spectra, axis=1), np.fmax.reduce(spectra, axis=1)
-        blank[row, blank[row].copy()] = (low == high) & ((high <= 0) | (low >= top))
-    return blank
-
-
-def scaled_fill(values: np.ndarray) -> np.ndarray:
-    """Pixels of a negative fill value that someone has multiplied by a gain for each band."""
-    if values.shape[2] < 3:
-        return np.zeros(values.shape[:2], bool)
-    probe = values[..., values.shape[2] // 4].copy()
-    fill = _with_any_value(values, probe, ~(probe > 0))
-    for row in np.flatnonzero(fill.any(axis=1)):
-        spectra = values[row, fill[row]]
-        low, high = np.fmin.reduce(spectra, axis=1), np.fmax.reduce(spectra, axis=1)
-        fill[row, fill[row].copy()] = (high <= 0) & (low < _SCALED_FILL)
-    return fill
-
-
-def _with_any_value(values: np.ndarray, probe: np.ndarray, suspects: np.ndarray) -> np.ndarray:
-    """Without the pixels that are all NaN, which the frame of a flight line is full of."""
-    for row in np.flatnonzero(np.isnan(probe).any(axis=1)):
-        suspects[row] &= ~np.isnan(values[row]).all(axis=1)
-    return suspects
-
-
-def _alone(flags: np.ndarray) -> np.ndarray:
-    return flags & (sliding_window_view(np.pad(flags, 1), (3, 3)).sum(axis=(2, 3)) == 1)
-
-
-def _writable(values: np.ndarray) -> np.ndarray:
-    return values if values.flags.writeable else values.copy(order="K")
-
-
-BLOCK_BYTES = 64 * 2**20
-_READER = "scene-reader-"
 
 
 @dataclass(frozen=True)
@@ -224,13 +168,11 @@ class WindowReader:
             raise unreadable(self.files[0], error) from error
 
 
-def _with_margin(
-    rows: slice, cols: slice, shape: tuple[int, ...]
-) -> tuple[slice, slice, tuple[slice, slice]]:
-    """The window grown by a pixel, and the window's place in that."""
-    top, left = max(rows.start - 1, 0), max(cols.start - 1, 0)
-    inner = slice(rows.start - top, rows.stop - top), slice(cols.start - left, cols.stop - left)
-    return slice(top, min(rows.stop + 1, shape[0])), slice(left, min(cols.stop + 1, shape[1])), inner
+def window_reader(scene: xr.DataArray) -> WindowReader:
+    """A reader for what `open_scene` returned, or for any array derived from that."""
+    data = scene.transpose("y", "x", "band").data if scene.dims != ("y", "x", "band") else scene.data
+    # Any change to a Dask array renames it, so a derived array finds no reader under its name.
+    return _readers(data).get(_READER + getattr(data, "name", "")) or WindowReader(array_cube(data))
 
 
 def unreadable(file: Location, error: BaseException) -> InputError:
@@ -241,13 +183,6 @@ def unreadable(file: Location, error: BaseException) -> InputError:
         "it may be damaged or cut short" if file.is_local else "check the address and the storage options"
     )
     return InputError(f"Cannot read {file} ({cause or type(error).__name__}); {advice}")
-
-
-def window_reader(scene: xr.DataArray) -> WindowReader:
-    """A reader for what `open_scene` returned, or for any array derived from that."""
-    data = scene.transpose("y", "x", "band").data if scene.dims != ("y", "x", "band") else scene.data
-    # Any change to a Dask array renames it, so a derived array finds no reader under its name.
-    return _readers(data).get(_READER + getattr(data, "name", "")) or WindowReader(array_cube(data))
 
 
 def array_cube(array: Any, axes: tuple[int, ...] = (0, 1, 2)) -> ArrayCube:
@@ -315,11 +250,6 @@ def source_files(scene: xr.DataArray) -> list[Location]:
     return files or ([locate(opened)] if isinstance(opened, str) and Path(opened).exists() else [])
 
 
-def _readers(data: Any) -> dict[str, WindowReader]:
-    layers = getattr(getattr(data, "dask", None), "layers", {})
-    return {key: layer[key] for key, layer in layers.items() if str(key).startswith(_READER)}
-
-
 def digest(*parts: Any) -> str:
     """A hash of arrays and of anything that JSON can spell."""
     state = hashlib.sha256()
@@ -331,3 +261,72 @@ def digest(*parts: Any) -> str:
         else:
             state.update(json.dumps(part, sort_keys=True, default=str).encode())
     return state.hexdigest()[:32]
+
+
+def _readers(data: Any) -> dict[str, WindowReader]:
+    layers = getattr(getattr(data, "dask", None), "layers", {})
+    return {key: layer[key] for key, layer in layers.items() if str(key).startswith(_READER)}
+
+
+def _writable(values: np.ndarray) -> np.ndarray:
+    return values if values.flags.writeable else values.copy(order="K")
+
+
+def _blank_pixels(values: np.ndarray, stored_type: np.dtype) -> np.ndarray:
+    """Pixels with one value in every band that is 0, negative or the largest of an integer type."""
+    bands = values.shape[2]
+    if bands < 2:
+        return np.zeros(values.shape[:2], bool)
+    top = np.float32(np.iinfo(stored_type).max if stored_type.kind in "iu" else np.inf)
+    probe = values[..., bands // 4].copy()
+    blank = _with_any_value(values, probe, ~((probe > 0) & (probe < top)))
+    for row in np.flatnonzero(blank.any(axis=1)):
+        spectra = values[row, blank[row]]
+        low, high = np.fmin.reduce(spectra, axis=1), np.fmax.reduce(spectra, axis=1)
+        blank[row, blank[row].copy()] = (low == high) & ((high <= 0) | (low >= top))
+    return blank
+
+
+def _with_any_value(values: np.ndarray, probe: np.ndarray, suspects: np.ndarray) -> np.ndarray:
+    """Without the pixels that are all NaN, which the frame of a flight line is full of."""
+    for row in np.flatnonzero(np.isnan(probe).any(axis=1)):
+        suspects[row] &= ~np.isnan(values[row]).all(axis=1)
+    return suspects
+
+
+def _alone(flags: np.ndarray) -> np.ndarray:
+    return flags & (sliding_window_view(np.pad(flags, 1), (3, 3)).sum(axis=(2, 3)) == 1)
+
+
+def _scaled_fill(values: np.ndarray) -> np.ndarray:
+    """Pixels of a negative fill value that someone has multiplied by a gain for each band."""
+    if values.shape[2] < 3:
+        return np.zeros(values.shape[:2], bool)
+    probe = values[..., values.shape[2] // 4].copy()
+    fill = _with_any_value(values, probe, ~(probe > 0))
+    for row in np.flatnonzero(fill.any(axis=1)):
+        spectra = values[row, fill[row]]
+        low, high = np.fmin.reduce(spectra, axis=1), np.fmax.reduce(spectra, axis=1)
+        fill[row, fill[row].copy()] = (high <= 0) & (low < _SCALED_FILL)
+    return fill
+
+
+def _value_range(values: np.ndarray) -> tuple[float, float]:
+    """The least and greatest value, NaN aside, in one trip through memory."""
+    values = values.transpose(np.argsort(values.strides)[::-1])
+    step = max(1, _SLAB_VALUES // values[0].size)
+    low = high = np.nan
+    for start in range(0, len(values), step):
+        slab = values[start : start + step]
+        low = np.fmin(low, np.fmin.reduce(slab, axis=None))
+        high = np.fmax(high, np.fmax.reduce(slab, axis=None))
+    return float(low), float(high)
+
+
+def _with_margin(
+    rows: slice, cols: slice, shape: tuple[int, ...]
+) -> tuple[slice, slice, tuple[slice, slice]]:
+    """The window grown by a pixel, and the window's place in that."""
+    top, left = max(rows.start - 1, 0), max(cols.start - 1, 0)
+    inner = slice(rows.start - top, rows.stop - top), slice(cols.start - left, cols.stop - left)
+    return slice(top, min(rows.stop + 1, shape[0])), slice(left, min(cols.stop + 1, shape[1])), inner

@@ -2,7 +2,6 @@
 
 import json
 import math
-import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -10,14 +9,14 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from scene_unmix.core.paths import Location, locate
+from scene_unmix.core.notes import Level
+from scene_unmix.core.paths import PATH, Location, locate, locate_if_path
 from scene_unmix.errors import InputError
 from scene_unmix.readers.scenes.band_files import read_band_file, read_responses
-from scene_unmix.readers.scenes.bands import BandOptions, items, settle_bands
+from scene_unmix.readers.scenes.bands import BandOptions, band_list, settle_bands
 from scene_unmix.readers.scenes.extent import add_mask, crop, parse_bounds, parse_window
-from scene_unmix.readers.scenes.formats.arrays import open_array
 from scene_unmix.readers.scenes.formats.band_folder import add_quality_file, matching_files
-from scene_unmix.readers.scenes.formats.detect import open_file, open_files
+from scene_unmix.readers.scenes.formats.detect import open_file, open_files, open_product
 from scene_unmix.readers.scenes.labels import acquired
 from scene_unmix.readers.scenes.product import Product, Request
 from scene_unmix.readers.scenes.reader import HUGE, Decoding, WindowReader, digest, lazy_array
@@ -26,117 +25,12 @@ from scene_unmix.readers.scenes.variables import as_json
 from scene_unmix.readers.sensors import find_sensor
 from scene_unmix.readers.wavelengths import to_nanometres
 
-PATH = str | os.PathLike | Location
 _PUBLIC_STORAGE_OPTIONS = ("anon", "endpoint_url", "region_name", "requester_pays", "client_kwargs")
-
-
-def source_and_files(
-    source: Any, files: Sequence[Any] | None, storage: Mapping[str, Any] | None
-) -> tuple[Any, list[Location] | None]:
-    """A list or a pattern becomes a folder and its files, which is how a result records them."""
-    if isinstance(source, list | tuple) and source and all(isinstance(item, PATH) for item in source):
-        listed = [locate(item, storage) for item in source]
-        return listed[0].parent, listed
-    source = locate(source, storage) if isinstance(source, PATH) else source
-    if files is None:
-        matches = matching_files(source) if isinstance(source, Location) else []
-        return (source.parent, matches) if matches else (source, None)
-    is_list = not isinstance(files, PATH) and all(isinstance(file, PATH) for file in files)
-    if not is_list or not isinstance(source, Location):
-        raise InputError("files= is a list of one-band files, in the folder that is the source")
-    return source, [
-        locate(file, storage)
-        if "://" in str(file) or Path(str(file)).is_absolute()
-        else source.child(str(file))
-        for file in files
-    ]
-
-
-def words(value: str | Sequence[str] | None) -> tuple[str, ...] | None:
-    if value is None:
-        return None
-    return tuple(
-        "-".join(word.lower().split()) for word in (value.split(",") if isinstance(value, str) else value)
-    )
-
-
-def as_lists(given: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: np.asarray(value).tolist() for key, value in given.items() if hasattr(value, "__array__")}
-
-
-def public_storage(options: Mapping[str, Any]) -> dict[str, Any]:
-    """The storage options that hold no secret."""
-    return {
-        key: public_storage(value)
-        if isinstance(value, Mapping)
-        else str(Location(value))
-        if isinstance(value, str)
-        else value
-        for key, value in options.items()
-        if key in _PUBLIC_STORAGE_OPTIONS
-    }
-
-
-def checked_scale(scale: Any) -> float | None:
-    if scale is not None and not (isinstance(as_json(scale), int | float) and 0 < scale < math.inf):
-        raise InputError(
-            f"The scene's scale is the stored value of reflectance 1, such as 10000; not {scale!r}"
-        )
-    return None if scale is None else float(scale)
-
-
-def checked_offset(offset: Any) -> float | None:
-    if offset is not None and not (isinstance(as_json(offset), int | float) and abs(offset) <= 1):
-        raise InputError(
-            f"The scene's offset is in reflectance, such as -0.1 where 1,000 was added to 10,000 times the "
-            f"reflectance; not {offset!r}"
-        )
-    return None if offset is None else float(offset)
-
-
-def checked_nodata(nodata: Any) -> tuple[float, ...]:
-    try:
-        return () if nodata is None else tuple(np.asarray(nodata, float).ravel().tolist())
-    except (TypeError, ValueError):
-        raise InputError(f"--nodata must be a number or several, not {nodata!r}") from None
-
 
 _SCANNED_VALUES = 2**21
 
-
-def scene_values(product: Product, guess_fill: bool) -> Any:
-    cube = product.cube
-    fill = tuple(value for value in product.fill if not math.isnan(value))
-    keep_zeros = guess_fill and bool(product.fill) and 0 not in fill
-    decoding = Decoding(fill, product.gain, product.offset, product.scale or 1.0, guess_fill, keep_zeros)
-    reader = WindowReader(cube, decoding, tuple(product.masks), tuple(product.files))
-    if reader.in_memory:
-        return _decode_in_memory(reader)
-    # A Zarr store's chunks are left to `scene_identity`, since listing them can take long.
-    versions = [file.versions() if file.is_file() else str(file) for file in product.files]
-    masks = [(mask.bands, mask.invert, mask.bits, mask.classes, mask.cube.token()) for mask in product.masks]
-    return lazy_array(reader, digest(cube.token(), versions, masks, *vars(decoding).values()))
-
-
-def _decode_in_memory(reader: WindowReader) -> np.ndarray:
-    """A view of the caller's array if nothing in it needs to change; a large one is judged from a sample."""
-    everything, decoding = slice(None), reader.decoding
-    stored = reader.cube.read(everything, everything)
-    if stored.size > _SCANNED_VALUES and stored.dtype == np.float32 and not (reader.masks or decoding.fill):
-        # A coarse grid of pixels shows bands of fill, and one band shows where pixels of fill may be.
-        step = math.isqrt(16 * stored.size // _SCANNED_VALUES)
-        band = stored[..., stored.shape[2] // 4].copy()
-        suspects = np.argwhere((band <= 0) | (band >= HUGE))
-        suspects = suspects[:: 1 + len(suspects) * stored.shape[2] // _SCANNED_VALUES]
-        sample = np.concatenate([*stored[::step, ::step], stored[tuple(suspects.T)]])[None]
-        sample.flags.writeable = False
-        if np.shares_memory(decoding(sample), sample):
-            return stored
-    return reader.read(everything, everything)
-
-
-DIMS = ("y", "x", "band")
-MAX_SIDE, MAX_BANDS, MAX_VALUES = 10**7, 10**5, 2**42
+_DIMS = ("y", "x", "band")
+_MAX_SIDE, _MAX_BANDS, _MAX_VALUES = 10**7, 10**5, 2**42
 _ONE_CUBE = ("envi", "geotiff", "enmap", "desis", "prisma", "band files")
 
 
@@ -194,10 +88,9 @@ def open_scene(
         bounds: The box to keep: west, south, east and north, in the scene's CRS or in degrees.
         storage_options: Passed to fsspec for a URL.
     """
-    source, listed = source_and_files(source, files, storage_options)
+    source, listed = _source_and_files(source, files, storage_options)
     mask, wavelengths, response = (
-        locate(item, storage_options) if isinstance(item, PATH) else item
-        for item in (mask, wavelengths, response)
+        locate_if_path(item, storage_options) for item in (mask, wavelengths, response)
     )
     window = None if window is None else parse_window(window)
     box = None if bounds is None else parse_bounds(bounds)
@@ -205,17 +98,14 @@ def open_scene(
     given |= {"scale": scale, "nodata": nodata, "mask": mask, "quality": quality}
     given |= {"files": listed, "sensor": sensor, "offset": offset, "window": window, "bounds": box}
     given |= {"invert_mask": invert_mask or None, "guess_nodata": None if guess_nodata else False}
-    names, chosen, ignored = (
-        items(band_names, "--band-names"),
-        items(bands, "--bands"),
-        items(ignore_bands, "--ignore-bands"),
-    )
+    names, chosen = band_list(band_names, "--band-names"), band_list(bands, "--bands")
+    ignored = band_list(ignore_bands, "--ignore-bands")
     given |= {"response": response, "band_names": names, "bands": chosen, "ignore_bands": ignored}
     given = {key: value for key, value in given.items() if value is not None}
     if not given and _is_opened(source):
         return source
-    scale, fill = checked_scale(scale), checked_nodata(nodata)
-    offset, named_sensor = checked_offset(offset), None if sensor is None else find_sensor(sensor)
+    scale, fill = _checked_scale(scale), _checked_nodata(nodata)
+    offset, named_sensor = _checked_offset(offset), None if sensor is None else find_sensor(sensor)
     if window and box:
         raise InputError("Give --window or --bounds, not both")
     if invert_mask and mask is None:
@@ -233,35 +123,36 @@ def open_scene(
             raise InputError("The wavelengths given are band numbers; give the centres in nm or micrometres")
     request = Request(
         variable=variable,
-        dims=words(dims),
+        dims=option_words(dims),
         shape=None if shape is None else (int(shape[0]), int(shape[1])),
-        quality=words(quality),
+        quality=option_words(quality),
         has_mask=mask is not None,
         calibrated=scale is not None and offset is not None,
         band_count=None if centres is None else len(centres),
     )
-    if listed is not None:
-        product = open_files(listed, request)
-    else:
-        product = open_file(source, request) if isinstance(source, Location) else open_array(source, request)
+    product = open_product(source, request) if listed is None else open_files(listed, request)
     name = str(source) if isinstance(source, Location) else "memory"
     _check_size(product, name)
     _check_used(request, product, name)
-    settle_bands(product, BandOptions(named_sensor, names, chosen, ignored, centres, widths, fwhm, responses))
-    product.fill += fill
-    calibrate(product, scale, offset)
-    if isinstance(source, Location) and product.files and not product.layers and request.quality != ("none",):
-        add_quality_file(product, open_file)
-    apply_flags(product, request, name)
-    if mask is not None:
-        add_mask(product, mask, invert_mask, request)
-    crop(product, window, box)
+    said = BandOptions(named_sensor, names, chosen, ignored, centres, widths, fwhm, responses)
+    try:
+        settle_bands(product, said)
+        product.fill += fill
+        calibrate(product, scale, offset)
+        if isinstance(source, Location) and request.quality != ("none",):
+            add_quality_file(product, open_file)
+        apply_flags(product, request, name)
+        if mask is not None:
+            add_mask(product, mask, invert_mask, request)
+        crop(product, window, box)
+    finally:
+        product.notes.announce(Level.GUESS)  # A wrong guess may be the cause of an error.
 
     if not isinstance(mask, Location):
         given.pop("mask", None), given.pop("invert_mask", None)  # An array is too large to record.
     if not isinstance(response, Location):
         given.pop("response", None)
-    if public := public_storage(storage_options or {}):
+    if public := _public_storage(storage_options or {}):
         given["storage_options"] = public
     attrs = {
         "source": name,
@@ -271,22 +162,52 @@ def open_scene(
         "sensor": product.sensor,
         "acquired": acquired(product.labels),
         "geometry": product.geometry,
-        "open_options": json.dumps(as_json(given | as_lists(given)), sort_keys=True),
+        "open_options": json.dumps(as_json(given | _as_lists(given)), sort_keys=True),
         "stored_type": product.stored_type,
         "stored_scale": product.scale,
         "stored_offset": float(np.mean(product.offset)) / (product.scale or 1) or None,
         "stored_nodata": sorted({value for value in product.fill if math.isfinite(value)}),
         "units": product.units,
-        "notes": list(dict.fromkeys(product.notes)),
+        "notes": list(dict.fromkeys(product.notes.texts)),
     }
     attrs = {key: value for key, value in attrs.items() if value not in (None, "", [])}
-    return xr.DataArray(scene_values(product, guess_nodata), _coords(product), DIMS, "reflectance", attrs)
+    return xr.DataArray(_scene_values(product, guess_nodata), _coords(product), _DIMS, "reflectance", attrs)
+
+
+def option_words(value: str | Sequence[str] | None) -> tuple[str, ...] | None:
+    if value is None:
+        return None
+    return tuple(
+        "-".join(word.lower().split()) for word in (value.split(",") if isinstance(value, str) else value)
+    )
+
+
+def _source_and_files(
+    source: Any, files: Sequence[Any] | None, storage: Mapping[str, Any] | None
+) -> tuple[Any, list[Location] | None]:
+    """A list or a pattern becomes a folder and its files, which is how a result records them."""
+    if isinstance(source, list | tuple) and source and all(isinstance(item, PATH) for item in source):
+        listed = [locate(item, storage) for item in source]
+        return listed[0].parent, listed
+    source = locate_if_path(source, storage)
+    if files is None:
+        matches = matching_files(source) if isinstance(source, Location) else []
+        return (source.parent, matches) if matches else (source, None)
+    is_list = not isinstance(files, PATH) and all(isinstance(file, PATH) for file in files)
+    if not is_list or not isinstance(source, Location):
+        raise InputError("files= is a list of one-band files, in the folder that is the source")
+    return source, [
+        locate(file, storage)
+        if "://" in str(file) or Path(str(file)).is_absolute()
+        else source.child(str(file))
+        for file in files
+    ]
 
 
 def _is_opened(source: Any) -> bool:
     return (
         isinstance(source, xr.DataArray)
-        and source.dims == DIMS
+        and source.dims == _DIMS
         and source.dtype == np.float32
         and source.size > 0
         and {"source", "format", "scale_known", "geometry", "open_options"} <= source.attrs.keys()
@@ -298,18 +219,42 @@ def _is_opened(source: Any) -> bool:
     )
 
 
+def _checked_scale(scale: Any) -> float | None:
+    if scale is not None and not (isinstance(as_json(scale), int | float) and 0 < scale < math.inf):
+        raise InputError(
+            f"The scene's scale is the stored value of reflectance 1, such as 10000; not {scale!r}"
+        )
+    return None if scale is None else float(scale)
+
+
+def _checked_nodata(nodata: Any) -> tuple[float, ...]:
+    try:
+        return () if nodata is None else tuple(np.asarray(nodata, float).ravel().tolist())
+    except (TypeError, ValueError):
+        raise InputError(f"--nodata must be a number or several, not {nodata!r}") from None
+
+
+def _checked_offset(offset: Any) -> float | None:
+    if offset is not None and not (isinstance(as_json(offset), int | float) and abs(offset) <= 1):
+        raise InputError(
+            f"The scene's offset is in reflectance, such as -0.1 where 1,000 was added to 10,000 times the "
+            f"reflectance; not {offset!r}"
+        )
+    return None if offset is None else float(offset)
+
+
 def _check_size(product: Product, name: str) -> None:
     rows, cols, bands = shape = product.cube.layout.shape
     size = f"{rows} rows, {cols} columns and {bands} bands"
     if 0 in shape:
         raise InputError(f"The scene ({name}) is empty: it has {size}")
-    if max(rows, cols) > MAX_SIDE or bands > MAX_BANDS or math.prod(shape) > MAX_VALUES:
+    if max(rows, cols) > _MAX_SIDE or bands > _MAX_BANDS or math.prod(shape) > _MAX_VALUES:
         raise InputError(f"The scene ({name}) claims {size}, more than any real one; check its metadata")
 
 
 def _check_used(request: Request, product: Product, name: str) -> None:
     """An option that a format has no use for is refused, not ignored."""
-    if request.shape and request.shape != product.cube.layout.shape[:2]:
+    if request.shape and request.shape != product.size:
         raise InputError(
             f"--shape is for flattened cubes in .mat and .npy files, and {name} holds none that fits"
         )
@@ -317,6 +262,54 @@ def _check_used(request: Request, product: Product, name: str) -> None:
         raise InputError(
             f"--dims and --variable do not apply to {name}, which holds one cube with known axes"
         )
+
+
+def _public_storage(options: Mapping[str, Any]) -> dict[str, Any]:
+    """The storage options that hold no secret."""
+    return {
+        key: _public_storage(value)
+        if isinstance(value, Mapping)
+        else str(Location(value))
+        if isinstance(value, str)
+        else value
+        for key, value in options.items()
+        if key in _PUBLIC_STORAGE_OPTIONS
+    }
+
+
+def _as_lists(given: Mapping[str, Any]) -> dict[str, Any]:
+    return {key: np.asarray(value).tolist() for key, value in given.items() if hasattr(value, "__array__")}
+
+
+def _scene_values(product: Product, guess_fill: bool) -> Any:
+    cube = product.cube
+    fill = tuple(value for value in product.fill if not math.isnan(value))
+    keep_zeros = guess_fill and bool(product.fill) and 0 not in fill
+    decoding = Decoding(fill, product.gain, product.offset, product.scale or 1.0, guess_fill, keep_zeros)
+    reader = WindowReader(cube, decoding, tuple(product.masks), tuple(product.files))
+    if reader.in_memory:
+        return _decode_in_memory(reader)
+    # A Zarr store's chunks are left to `scene_identity`, since listing them can take long.
+    versions = [file.versions() if file.is_file() else str(file) for file in product.files]
+    masks = [(mask.bands, mask.invert, mask.bits, mask.classes, mask.cube.token()) for mask in product.masks]
+    return lazy_array(reader, digest(cube.token(), versions, masks, *vars(decoding).values()))
+
+
+def _decode_in_memory(reader: WindowReader) -> np.ndarray:
+    """A view of the caller's array if nothing in it needs to change; a large one is judged from a sample."""
+    everything, decoding = slice(None), reader.decoding
+    stored = reader.cube.read(everything, everything)
+    if stored.size > _SCANNED_VALUES and stored.dtype == np.float32 and not (reader.masks or decoding.fill):
+        # A coarse grid of pixels shows bands of fill, and one band shows where pixels of fill may be.
+        step = math.isqrt(16 * stored.size // _SCANNED_VALUES)
+        band = stored[..., stored.shape[2] // 4].copy()
+        suspects = np.argwhere((band <= 0) | (band >= HUGE))
+        suspects = suspects[:: 1 + len(suspects) * stored.shape[2] // _SCANNED_VALUES]
+        sample = np.concatenate([*stored[::step, ::step], stored[tuple(suspects.T)]])[None]
+        sample.flags.writeable = False
+        if np.shares_memory(decoding(sample), sample):
+            return stored
+    return reader.read(everything, everything)
 
 
 def _coords(product: Product) -> dict[str, xr.Variable]:

@@ -1,21 +1,16 @@
 """The named arrays of a Zarr, NetCDF, HDF5 or MATLAB file or a Dataset, and which of them is the cube."""
 
-import functools
-import gzip
-import math
 import re
-import threading
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
-from functools import partial
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError
-from scene_unmix.readers.scenes.product import Cube, Layout, Request
+from scene_unmix.readers.scenes.product import Cube, Request
+from scene_unmix.readers.scenes.reader import array_cube
 from scene_unmix.readers.wavelengths import WAVELENGTH
 
 _DIM_NAMES = {
@@ -53,15 +48,20 @@ class Entry:
 Entries = Mapping[str, Entry]
 
 
-def reversed_axes(entry: Entry) -> Entry:
-    """An array that is stored column by column, with its axes as its owner sees them."""
-    last = len(entry.shape) - 1
-    return replace(
-        entry,
-        shape=entry.shape[::-1],
-        load=lambda: entry.load().T,
-        cube=lambda axes: entry.cube(tuple(last - axis for axis in axes)),
-    )
+def variable_entry(variable: xr.Variable, is_coord: bool) -> Entry:
+    attrs, encoding = as_json(variable.attrs), variable.encoding
+    if "grid_mapping" in encoding:
+        attrs.setdefault("grid_mapping", encoding["grid_mapping"])
+    if encoding.get("scale_factor", 1) < 1:  # xarray has unpacked it already.
+        attrs.setdefault("scale_known", 1)
+
+    def cube(axes: tuple[int, ...]) -> Cube:
+        # `.data` would load all of a variable that xarray opened without Dask.
+        unread = variable.chunks is None and not variable._in_memory
+        return array_cube((variable.chunk("auto") if unread else variable).data, axes)
+
+    dims = tuple(map(str, variable.dims))
+    return Entry(variable.shape, variable.dtype, variable.to_numpy, cube, dims, attrs, is_coord)
 
 
 def leaf(name: str) -> str:
@@ -163,16 +163,6 @@ def is_time(dim: str) -> bool:
     return bool(re.fullmatch(r"t|(.*_)?(time|date|datetime|year|month|day|season)s?", dim.lower()))
 
 
-def _refuse_series(entry: Entry, where: object) -> None:
-    for dim, size in zip(entry.dims, entry.shape, strict=False):
-        # A camera that scans has a time for each line, which is then the y axis.
-        if is_time(dim) and size > 1 and {"y", "x"} <= set(map(dim_role, entry.dims)):
-            raise InputError(
-                f"{where} has {size} steps along '{dim}', and this takes one scene: pick a step, as with "
-                f"data.isel({dim}=0). `run` and su.unmix take the whole series"
-            )
-
-
 def find_axes(entry: Entry, request: Request, band_count: int | None, where: object) -> tuple[int, ...]:
     """The axes of y, x and band: by name, then by the number of wavelengths, then in that order."""
     shape = entry.shape
@@ -201,120 +191,11 @@ def find_axes(entry: Entry, request: Request, band_count: int | None, where: obj
     return tuple(axes[role] if role in axes else free.pop(0) for role in wanted)
 
 
-@dataclass(frozen=True)
-class FlatCube(Cube):
-    """`matrix` has a row for each pixel. They run along the first axis of `layout`, line after line."""
-
-    matrix: Cube
-    layout: Layout
-
-    def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
-        count, length, bands = self.layout.stored_shape
-        lines = range(count)[index[0]]
-        block = self.matrix.read(slice(lines.start * length, lines.stop * length), slice(None))
-        return block.reshape(len(lines), length, bands)[:, index[1]]
-
-
-def unflatten(
-    entries: Entries, shape: tuple[int, int] | None, by_columns: bool, request: Request, where: object
-) -> dict[str, Entry]:
-    """Replace each matrix that has a pixel count of `shape` along one side by its cube."""
-    found = dict(entries)
-    for name, entry in entries.items():
-        # In the benchmarks' files A holds abundances.
-        wanted = request.variable == name or (request.variable is None and name != "A")
-        if shape and wanted and len(entry.shape) == entry.rank == 2 and entry.numeric and not request.plane:
-            pixels = shape[0] * shape[1]
-            if pixels in entry.shape:
-                axes = (1, 0) if entry.shape[1] == pixels else (0, 1)
-                cube = partial(_cube, entry, axes, shape, by_columns)
-                found[name] = replace(
-                    entry, shape=(*shape, entry.shape[axes[1]]), cube=cube, dims=("y", "x", "band")
-                )
-    candidates = [entry for name, entry in found.items() if request.variable in (None, name)]
-    if not request.plane and candidates and all(len(entry.shape) < 3 for entry in candidates):
-        raise InputError(
-            f"{where} holds no cube: it has {list_arrays(entries)}; if one of those is a flattened scene, "
-            "give its rows and columns with --shape"
-        )
-    return found
-
-
-def _cube(entry: Entry, axes: tuple[int, int], shape: tuple[int, int], by_columns: bool, _: object) -> Cube:
-    matrix = entry.cube(axes)
-    pixels, bands, _ = matrix.layout.shape
-    if shape[0] != shape[1] and min(shape) > 1:
-        # The wrong order would scramble the image, and a scrambled image is far rougher.
-        band = matrix.read(slice(0, min(pixels, 16 * max(shape))), slice(bands // 4, bands // 4 + 1))
-        band = np.nan_to_num(band.ravel().astype(float), posinf=0, neginf=0)
-        down, along = (np.abs(band[step:] - band[:-step]).mean() for step in shape)
-        if max(down, along) > 1.5 * min(down, along):
-            by_columns = bool(down < along)
-    if by_columns:
-        return FlatCube(matrix, Layout((shape[1], shape[0], bands), (1, 0, 2)))
-    return FlatCube(matrix, Layout((*shape, bands)))
-
-
-Loader = Callable[[Location, str], np.ndarray]
-_MAX_GZIPPED_BYTES = 2**31  # Every process holds all of it.
-_LOADING = threading.Lock()  # Else every thread would load a copy of its own.
-
-
-@functools.lru_cache(maxsize=2)  # A scene and its mask
-def _cached(load: Loader, file: Location, name: str, version: str) -> np.ndarray:
-    array = load(file, name)
-    array.flags.writeable = False
-    return array
-
-
-@dataclass(frozen=True)
-class PackedCube(Cube):
-    file: Location
-    name: str
-    layout: Layout
-    load: Loader = field(repr=False)
-
-    def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
-        with _LOADING:
-            return _cached(self.load, self.file, self.name, str(self.file.versions()))[index]
-
-
-@dataclass(frozen=True)
-class _Gunzip:
-    dtype: np.dtype
-    offset: int
-    shape: tuple[int, ...]
-
-    def __call__(self, file: Location, name: str) -> np.ndarray:
-        with file.open() as packed, gzip.open(packed) as stream:
-            stream.seek(self.offset)
-            raw = stream.read(math.prod(self.shape) * self.dtype.itemsize)
-            stream.read(1)  # At the end, this tests the checksum.
-        return np.frombuffer(raw, self.dtype).reshape(self.shape)
-
-
-def gzipped_cube(file: Location, dtype: np.dtype, offset: int, layout: Layout) -> tuple[Cube, int]:
-    """A raw array in a gzip file, and how many bytes follow it there."""
-    needed, size = offset + math.prod(layout.stored_shape) * dtype.itemsize, file.size()
-    if file.read(0, 2) != b"\x1f\x8b":
-        raise InputError(f"{file} is not compressed; after gunzip, remove 'file compression' from its header")
-    if needed > _MAX_GZIPPED_BYTES:
-        raise InputError(
-            f"{file} unpacks to over 2 GB; gunzip it and remove 'file compression' from its header"
-        )
-    held = int.from_bytes(file.read(max(size - 4, 0), size), "little")
-    if held != needed:  # The last bytes give the length of only the last of a file's parts.
-        with file.open() as packed, gzip.open(packed) as stream:
-            held = stream.seek(2 * needed)
-    if held < needed:
-        raise InputError(
-            f"{file} unpacks to {held:,} bytes, but its header describes {needed:,}; the file is truncated "
-            "or the header is wrong"
-        )
-    return PackedCube(file, "", layout, _Gunzip(dtype, offset, layout.stored_shape)), held - needed
-
-
-def packed_entry(file: Location, name: str, shape: tuple[int, ...], dtype: np.dtype, load: Loader) -> Entry:
-    return Entry(
-        shape, dtype, lambda: load(file, name), lambda axes: PackedCube(file, name, Layout(shape, axes), load)
-    )
+def _refuse_series(entry: Entry, where: object) -> None:
+    for dim, size in zip(entry.dims, entry.shape, strict=False):
+        # A camera that scans has a time for each line, which is then the y axis.
+        if is_time(dim) and size > 1 and {"y", "x"} <= set(map(dim_role, entry.dims)):
+            raise InputError(
+                f"{where} has {size} steps along '{dim}', and this takes one scene: pick a step, as with "
+                f"data.isel({dim}=0). `run` and su.unmix take the whole series"
+            )

@@ -1,1 +1,1 @@
-"""Rows of text or cells as spectra, however a spreadsheet or a GIS laid them out."""
+"""Tables as cells and numbers, however a spreadsheet or a GIS saved them."""

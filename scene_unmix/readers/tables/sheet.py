@@ -9,6 +9,7 @@ from functools import lru_cache
 
 import numpy as np
 
+from scene_unmix.core.notes import Notes
 from scene_unmix.errors import InputError
 from scene_unmix.readers.tables.cells import MISSING, to_numbers
 
@@ -63,6 +64,64 @@ BAND_LABEL = _pattern(
 PERCENT = _pattern(r"\D*(%|percent(age)?)\W*")
 _FORMULA_OR_NUMBER = _pattern(r"[=+\-@#−].*|[\d.,][\d.,ed' +%-]*|inf(inity)?|total|sum")  # noqa: RUF001
 
+Rows = dict[int, list[str]]  # by their number in the file
+_HEAD = 1000  # rows; any titles and metadata lie within so many
+_STARTS_AS_NUMBER = re.compile(r"-?[\d.,]+([eE][-+]?\d+)?")
+
+
+@dataclass
+class Sheet:
+    """A grid of cells, as text and as numbers (NaN where a cell is none)."""
+
+    text: np.ndarray
+    numbers: np.ndarray
+    row_numbers: np.ndarray
+    turned: bool = False
+    notes: Notes = field(default_factory=Notes)
+    class_title: str | None = None  # as the user gave it, in lower case
+
+    def turn(self) -> "Sheet":
+        return replace(self, text=self.text.T, numbers=self.numbers.T, turned=True)
+
+    def place(self, row: int, column: int) -> str:
+        row, column = (column, row) if self.turned else (row, column)
+        return f"row {self.row_numbers[row]}, column {column + 1}"
+
+    def is_label(self, row: int, column: int) -> bool:
+        return bool(np.isnan(self.numbers[row, column])) and self.text[row, column].lower() not in MISSING
+
+    def used_columns(self) -> list[int]:
+        return np.flatnonzero((self.text != "").any(0)).tolist()
+
+
+def no_table_error() -> InputError:
+    return InputError("it holds no table of spectra")
+
+
+def find_sheet(rows: Iterable[list[str]], decimal: str | None) -> Sheet:
+    doubtful, bulk, bulk_numbers = _set_bulk_aside(rows)
+    kept = _without_margins(_without_comments(doubtful))
+    if not kept:
+        raise no_table_error()
+    notes = Notes()
+    kept = _without_broken_metadata(kept, notes)
+    table = list(kept.values())
+    counts = Counter(len(row) for row in table)
+    usual = max(counts, key=lambda length: (counts[length], length))
+    if len(table[0]) == usual - 1 and all(len(row) == usual and row[-1] for row in table[1:]):
+        if WAVELENGTH.fullmatch(table[0][0]) and table[1][0] != "1":
+            raise InputError(f"row {next(iter(kept))} has one title fewer than the other rows have cells")
+        table[0] = ["", *table[0]]  # R leaves out the corner above its row names.
+    lines = np.union1d(list(kept), bulk_numbers)
+    places = np.searchsorted(lines, list(kept))
+    text = np.full((len(lines), max(*counts, bulk.shape[1])), "", dtype=object)
+    text[np.searchsorted(lines, bulk_numbers), : bulk.shape[1]] = bulk
+    for index, row in zip(places, table, strict=True):
+        text[index, : len(row)] = row
+    sheet = Sheet(text, to_numbers(text, decimal), lines, notes=notes)
+    _refuse_ragged(Sheet(text[places], sheet.numbers[places], lines[places]), table, usual)
+    return sheet
+
 
 def is_total(title: str) -> bool:
     return title.lower() in ("total", "sum")
@@ -89,75 +148,10 @@ def from_text(cell: str) -> str:
 
 def _needs_quote(name: str) -> bool:
     bare = " ".join(name.lstrip("'").split())
-    reserved: tuple[re.Pattern[str], ...] = (
-        _FORMULA_OR_NUMBER,
-        WAVELENGTH,
-        FWHM,
-        COUNTER,
-        GOOD_BAND,
-        BAND_LABEL,
-        PERCENT,
-    )
-    reserved += (IDENTIFIER, NOT_REFLECTANCE, RATIO, _SURELY_SPREAD, _AFTER, _BEFORE, _pattern(_STATISTIC))
+    of_bands = WAVELENGTH, FWHM, COUNTER, GOOD_BAND, BAND_LABEL
+    of_statistics = _SURELY_SPREAD, _AFTER, _BEFORE, _pattern(_STATISTIC)
+    reserved = _FORMULA_OR_NUMBER, PERCENT, IDENTIFIER, NOT_REFLECTANCE, RATIO, *of_bands, *of_statistics
     return bare.lower() in MISSING or any(pattern.fullmatch(bare) for pattern in reserved)
-
-
-Rows = dict[int, list[str]]  # by their number in the file
-_HEAD = 1000  # rows; any titles and metadata lie within so many
-_STARTS_AS_NUMBER = re.compile(r"-?[\d.,]+([eE][-+]?\d+)?")
-
-
-@dataclass
-class Sheet:
-    """A grid of cells, as text and as numbers (NaN where a cell is none)."""
-
-    text: np.ndarray
-    numbers: np.ndarray
-    row_numbers: np.ndarray
-    turned: bool = False
-    notes: list[str] = field(default_factory=list)
-    class_title: str | None = None  # as the user gave it, in lower case
-
-    def turn(self) -> "Sheet":
-        return replace(self, text=self.text.T, numbers=self.numbers.T, turned=True)
-
-    def place(self, row: int, column: int) -> str:
-        row, column = (column, row) if self.turned else (row, column)
-        return f"row {self.row_numbers[row]}, column {column + 1}"
-
-    def is_label(self, row: int, column: int) -> bool:
-        return bool(np.isnan(self.numbers[row, column])) and self.text[row, column].lower() not in MISSING
-
-    def used_columns(self) -> list[int]:
-        return np.flatnonzero((self.text != "").any(0)).tolist()
-
-
-def no_table_error() -> InputError:
-    return InputError("it holds no table of spectra")
-
-
-def find_sheet(rows: Iterable[list[str]], decimal: str | None) -> Sheet:
-    doubtful, bulk, bulk_numbers = _set_bulk_aside(rows)
-    kept = _without_margins(_without_comments(doubtful))
-    if not kept:
-        raise no_table_error()
-    kept, notes = _without_broken_metadata(kept)
-    table = list(kept.values())
-    counts = Counter(len(row) for row in table)
-    usual = max(counts, key=lambda length: (counts[length], length))
-    if len(table[0]) == usual - 1 and all(len(row) == usual and row[-1] for row in table[1:]):
-        if WAVELENGTH.fullmatch(table[0][0]) and table[1][0] != "1":
-            raise InputError(f"row {next(iter(kept))} has one title fewer than the other rows have cells")
-        table[0] = ["", *table[0]]  # R leaves out the corner above its row names.
-    lines = np.union1d(list(kept), bulk_numbers)
-    places = np.searchsorted(lines, list(kept))
-    text = np.full((len(lines), max(*counts, bulk.shape[1])), "", dtype=object)
-    text[np.searchsorted(lines, bulk_numbers), : bulk.shape[1]] = bulk
-    for index, row in zip(places, table, strict=True):
-        text[index, : len(row)] = row
-    sheet = Sheet(text, to_numbers(text, decimal), lines, notes=notes)
-    _refuse_ragged(Sheet(text[places], sheet.numbers[places], lines[places]), table, usual)
-    return sheet
 
 
 def _set_bulk_aside(rows: Iterable[list[str]]) -> tuple[Rows, np.ndarray, np.ndarray]:
@@ -224,12 +218,12 @@ def _without_margins(rows: Rows) -> Rows:
     return {number: rows[number] for number in numbers}
 
 
-def _without_broken_metadata(rows: Rows) -> tuple[Rows, list[str]]:
+def _without_broken_metadata(rows: Rows, notes: Notes) -> Rows:
     """Drop the rows above the wavelengths that commas or line breaks in their text have put out of step."""
     numbers = list(rows)
     body = [number for number in numbers if _STARTS_AS_NUMBER.fullmatch(rows[number][0])]
     if len(body) < 3:
-        return rows, []
+        return rows
     width = Counter(len(rows[number]) for number in body).most_common(1)[0][0]
     body = [number for number in body if len(rows[number]) == width and all(map(_is_value, rows[number]))]
     head = [number for number in numbers if body and number < body[0]]
@@ -241,10 +235,10 @@ def _without_broken_metadata(rows: Rows) -> tuple[Rows, list[str]]:
         and not all(map(_is_value, rows[number]))
     ]
     if not broken or len(broken) == len(head):
-        return rows, []
+        return rows
     titles = ", ".join(f"'{rows[number][0][:30]}'" for number in broken[:6])
-    note = f"Left out the rows {titles}, which do not have one cell for each spectrum."
-    return {number: row for number, row in rows.items() if number not in broken}, [note]
+    notes.guess("broken_rows", f"Left out the rows {titles}, which do not have one cell for each spectrum.")
+    return {number: row for number, row in rows.items() if number not in broken}
 
 
 def _refuse_ragged(sheet: Sheet, table: list[list[str]], usual: int) -> None:

@@ -8,7 +8,7 @@ from click.testing import CliRunner
 from scene_unmix.cli import main
 from scene_unmix.view import inspection
 from tests.readers.scene_files import CUBE, STORED, stored_result, write_envi
-from tests.readers.scenes.meaning.test_multispectral import landsat  # noqa: F401
+from tests.readers.scenes.test_multispectral import landsat  # noqa: F401
 
 
 def inspect(*arguments):

@@ -45,7 +45,7 @@ def test_grouping_by_name_is_suggested_until_it_is_done(tmp_path, caplog):
     su.open_library(path, names="Alunite*")
     assert not caplog.text
     assert su.open_library(su.open_library(path), class_from="name").equals(grouped)
-    assert caplog.text.count("--class-from name") == 1
+    assert [record.note.code for record in caplog.records] == ["group_by_name"]
     shown = CliRunner().invoke(main, ["inspect", str(path), "--class-from", "name", "--class", "calcite"])
     assert "Calcite (2)" in shown.output
 

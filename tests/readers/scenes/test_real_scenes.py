@@ -11,10 +11,9 @@ import spectral
 from numpy.testing import assert_allclose
 
 from scene_unmix.errors import InputError
-from scene_unmix.geo.old_grid import georeferencing
 from scene_unmix.geo.rasters import read_lookup
 from scene_unmix.readers.scenes.scene import open_scene
-from tests.readers.scene_files import write_tiff
+from tests.readers.scene_files import georeferencing, write_tiff
 
 pytestmark = pytest.mark.filterwarnings("ignore::rasterio.errors.NotGeoreferencedWarning")
 

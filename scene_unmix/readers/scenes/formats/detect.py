@@ -1,20 +1,34 @@
-"""Which reader a path needs, judged by content. A reader is imported only when its format turns up."""
+"""Which reader a path needs, judged by content. Zarr is imported only when a store turns up."""
 
 import re
 import zipfile
+from typing import Any
 
 from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError, MissingFileError, UnmixError
 from scene_unmix.readers.envi_header import find_data, find_header, read_header
+from scene_unmix.readers.scenes.formats.arrays import open_array, open_mat5, open_mat73, open_npy, open_npz
 from scene_unmix.readers.scenes.formats.band_folder import open_band_files, open_band_folder
+from scene_unmix.readers.scenes.formats.enmap import ENMAP_PART, open_enmap
+from scene_unmix.readers.scenes.formats.envi import open_envi
+from scene_unmix.readers.scenes.formats.geotiff import open_geotiff
+from scene_unmix.readers.scenes.formats.hdf import open_netcdf3, open_netcdf4
 from scene_unmix.readers.scenes.product import Product, Request
 from scene_unmix.readers.scenes.reader import unreadable
 from scene_unmix.readers.scenes.values import read_as_flags
 
-_ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _OTHER_RASTERS = (b"\0\0\0\x0cjP  ", b"<VRTDataset", b"\x89PNG")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
+
+
+def open_product(source: Any, request: Request) -> Product:
+    return open_file(source, request) if isinstance(source, Location) else open_array(source, request)
+
+
+def open_files(files: list[Location], request: Request) -> Product:
+    return open_file(files[0], request) if len(files) == 1 else open_band_files(files, request, open_file)
 
 
 def open_file(file: Location, request: Request) -> Product:
@@ -27,12 +41,10 @@ def open_file(file: Location, request: Request) -> Product:
 
 def _open_any(file: Location, request: Request) -> Product:
     try:
-        if file.name in _ZARR_MARKERS:
+        if file.name in ZARR_MARKERS:
             file = file.parent
-        if not file.is_local or not file.is_file():
-            product = _open_folder(file, request)
-            if product is not None:
-                return product
+        if not (file.is_local and file.is_file()) and (product := _open_folder(file, request)):
+            return product
         return _open_plain_file(file, request)
     except (UnmixError, MemoryError):
         raise
@@ -42,7 +54,7 @@ def _open_any(file: Location, request: Request) -> Product:
 
 def _open_folder(folder: Location, request: Request) -> Product | None:
     """None if it turns out to be a file. Over HTTP a folder can pass for one, so Zarr is tried first."""
-    if any(folder.child(name).is_file() for name in _ZARR_MARKERS):
+    if any(folder.child(name).is_file() for name in ZARR_MARKERS):
         from scene_unmix.readers.scenes.formats.zarr_store import open_zarr
 
         return open_zarr(folder, request)
@@ -53,8 +65,6 @@ def _open_folder(folder: Location, request: Request) -> Product | None:
             return _open_plain_file(header, request)
         folder.raise_if_unreachable()
         raise MissingFileError(f"{folder} does not exist")
-    from scene_unmix.readers.scenes.formats.enmap import open_enmap
-
     if product := open_enmap(folder, request):
         return product
     if not request.plane and (product := open_band_folder(folder, request, open_file)):
@@ -65,11 +75,8 @@ def _open_folder(folder: Location, request: Request) -> Product | None:
 
 
 def _open_plain_file(file: Location, request: Request) -> Product:
-    if re.search(r"SPECTRAL_IMAGE(_COG)?\.\w+$|METADATA\.XML$", file.name, re.IGNORECASE):
-        from scene_unmix.readers.scenes.formats.enmap import open_enmap
-
-        if product := open_enmap(file, request):
-            return product
+    if ENMAP_PART.fullmatch(file.name) and (product := open_enmap(file, request)):
+        return product
     if product := _open_by_metadata(file, request):
         return product
     header = None
@@ -86,13 +93,9 @@ def _open_plain_file(file: Location, request: Request) -> Product:
 
     header = header or find_header(file)
     if start.startswith(_TIFF + _OTHER_RASTERS):
-        from scene_unmix.readers.scenes.formats.geotiff import open_geotiff
-
         header = header if start.startswith(_TIFF) else None
         product = open_geotiff(file, request, None if header is None else read_header(header))
     elif header is not None:
-        from scene_unmix.readers.scenes.formats.envi import open_envi
-
         product = open_envi(file, read_header(header), request)
     elif start.startswith(b"\x1f\x8b") or start[257:262] == b"ustar":
         raise InputError(f"{file} is an archive; unpack it and name the scene inside")
@@ -115,23 +118,13 @@ def _open_by_metadata(file: Location, request: Request) -> Product | None:
     return None
 
 
-def open_files(files: list[Location], request: Request) -> Product:
-    return open_file(files[0], request) if len(files) == 1 else open_band_files(files, request, open_file)
-
-
 def _open_self_describing(file: Location, start: bytes, request: Request) -> Product | None:
     is_hdf5 = _HDF5 in (start[:8], start[512:520])
     if start.startswith(b"MATLAB") or (is_hdf5 and file.suffix == ".mat"):
-        from scene_unmix.readers.scenes.formats.matlab import open_mat5, open_mat73
-
         return (open_mat73 if is_hdf5 else open_mat5)(file, request)
     if is_hdf5 or start.startswith((b"CDF\x01", b"CDF\x02")):
-        from scene_unmix.readers.scenes.formats.hdf import open_netcdf3, open_netcdf4
-
         return (open_netcdf3 if start.startswith(b"CDF") else open_netcdf4)(file, request)
     if start.startswith(b"\x93NUMPY"):
-        from scene_unmix.readers.scenes.formats.arrays import open_npy
-
         return open_npy(file, request)
     return _open_zip(file, request) if start.startswith(b"PK\x03\x04") else None
 
@@ -140,15 +133,11 @@ def _open_zip(file: Location, request: Request) -> Product:
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
         members = archive.namelist()
     if all(name.endswith(".npy") for name in members):
-        from scene_unmix.readers.scenes.formats.arrays import open_npz
-
         return open_npz(file, request)
-    if file.is_local and set(members) & set(_ZARR_MARKERS):
+    if file.is_local and set(members) & set(ZARR_MARKERS):
         from scene_unmix.readers.scenes.formats.zarr_store import open_zarr
 
         return open_zarr(file, request)
-    from scene_unmix.readers.scenes.formats.enmap import open_enmap
-
     if file.is_local and (product := open_enmap(file, request, members)):
         return product
     raise InputError(f"{file} is an archive; unpack it and name the scene inside")

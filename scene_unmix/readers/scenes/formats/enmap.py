@@ -12,32 +12,17 @@ import numpy as np
 
 from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError
-from scene_unmix.readers.envi_header import decode_text, find_header, read_header
+from scene_unmix.readers.envi_header import find_header, read_header
 from scene_unmix.readers.scenes.formats.envi import open_envi
 from scene_unmix.readers.scenes.formats.geotiff import open_geotiff
 from scene_unmix.readers.scenes.product import Mask, Product, Request
+from scene_unmix.readers.tables.cells import decode_text
 from scene_unmix.readers.wavelengths import to_nanometres
 
-MAX_XML_BYTES = 64 * 2**20  # EnMAP's, the largest, has about 4 MB.
-
-
-def read_xml(name: str, size: int, read: Callable[[], bytes]) -> ElementTree.Element:
-    """The root, with every tag in lower case and without its namespace."""
-    if size == 0:
-        raise InputError(f"{name} is empty (0 bytes); download it again")
-    if size > MAX_XML_BYTES:
-        raise InputError(f"{name} is over {MAX_XML_BYTES >> 20} MB, too large for a product's metadata")
-    try:
-        root = ElementTree.fromstring(decode_text(read()).strip("\ufeff \t\r\n"))
-    except (ElementTree.ParseError, ValueError) as error:
-        raise InputError(f"{name} is not valid XML ({error}); download it again") from None
-    for element in root.iter():
-        element.tag = element.tag.rpartition("}")[2].lower()
-    return root
-
+_MAX_XML_BYTES = 64 * 2**20  # EnMAP's, the largest, has about 4 MB.
 
 _IMAGE = re.compile(r"(.*)SPECTRAL_IMAGE(_COG)?\.(TIFF?|BSQ|BIL|BIP|JP2)", re.IGNORECASE)
-_PART = re.compile(r"(.*)(SPECTRAL_IMAGE(_COG)?\.\w+|METADATA\.XML)", re.IGNORECASE)
+ENMAP_PART = re.compile(r"(.*)(SPECTRAL_IMAGE(_COG)?\.\w+|METADATA\.XML)", re.IGNORECASE)
 _FLAGS = {flag: f"QL_QUALITY_{flag.upper()}" for flag in ("cloud", "cloudshadow", "cirrus", "haze", "snow")}
 # DESIS has them as the bands of one file, with land and water apart.
 _DESIS_FLAGS = {"cloud": (5, 6), "cloudshadow": (0,), "haze": (3, 4), "snow": (2,), "water": (7,)}
@@ -79,7 +64,7 @@ def open_enmap(place: Location, request: Request, members: list[str] | None = No
     prefix = None
     if members is not None:
         folder = _Folder(place, members, zipped=True)
-    elif part := _PART.fullmatch(place.name):
+    elif part := ENMAP_PART.fullmatch(place.name):
         prefix, beside = part[1], place.parent
         guesses = [place.name, f"{prefix}METADATA.XML", f"{prefix}SPECTRAL_IMAGE.TIF"]
         guesses += [f"{prefix}{name}" for name in ("METADATA.xml", "SPECTRAL_IMAGE.tif", "QL_QUALITY-2.tif")]
@@ -104,6 +89,21 @@ def open_enmap(place: Location, request: Request, members: list[str] | None = No
     return _open_product(folder, images[0][0], re.escape(images[0][1]), request) if images else None
 
 
+def read_xml(name: str, size: int, read: Callable[[], bytes]) -> Element:
+    """The root, with every tag in lower case and without its namespace."""
+    if size == 0:
+        raise InputError(f"{name} is empty (0 bytes); download it again")
+    if size > _MAX_XML_BYTES:
+        raise InputError(f"{name} is over {_MAX_XML_BYTES >> 20} MB, too large for a product's metadata")
+    try:
+        root = ElementTree.fromstring(decode_text(read()).strip("\ufeff \t\r\n"))
+    except (ElementTree.ParseError, ValueError) as error:
+        raise InputError(f"{name} is not valid XML ({error}); download it again") from None
+    for element in root.iter():
+        element.tag = element.tag.rpartition("}")[2].lower()
+    return root
+
+
 def _open_product(folder: _Folder, image: str, prefix: str, request: Request) -> Product:
     if folder.size(image) == 0:
         raise InputError(f"The image {image} in {folder.place} is empty (0 bytes); download it again")
@@ -115,7 +115,9 @@ def _open_product(folder: _Folder, image: str, prefix: str, request: Request) ->
         if not folder.zipped:
             product.files.append(folder.place.child(metadata))
     elif product.wavelength is None:
-        product.warn("The image has no METADATA.XML beside it, so its wavelengths are unknown.")
+        product.notes.guess(
+            "no_wavelengths", "The image has no METADATA.XML beside it, so its wavelengths are unknown."
+        )
 
     files: dict[str, tuple[str | None, tuple[int, ...]]] = {
         flag: (folder.find(rf"{prefix}{part}(_COG)?\.TIFF?"), (0,)) for flag, part in _FLAGS.items()
@@ -124,12 +126,14 @@ def _open_product(folder: _Folder, image: str, prefix: str, request: Request) ->
         files = {flag: (joint, bands) for flag, bands in _DESIS_FLAGS.items()}
     present = {flag: (name, bands) for flag, (name, bands) in files.items() if name and folder.size(name)}
     if "cloud" not in present and request.quality is None and not request.has_mask:
-        product.notes.append("No QL_QUALITY file of clouds lies beside the image, so they are not left out.")
+        product.notes.info(
+            "no_quality_layer",
+            "No QL_QUALITY file of clouds lies beside the image, so they are not left out.",
+        )
     for flag in product.choose_flags(request, list(present), default=("cloud",)):
         name, bands = present[flag]
         layer = folder.open_image(name, Request(plane=True))
-        *size, count = layer.cube.layout.shape
-        if tuple(size) != product.cube.layout.shape[:2] or count <= max(bands):
+        if layer.size != product.size or layer.band_count <= max(bands):
             raise InputError(f"{name} has another size than the image; crop it too, or use --quality none")
         product.masks.append(Mask(layer.cube, bands))
         product.files += layer.files
@@ -152,7 +156,7 @@ def _apply_metadata(product: Product, root: Element, name: str) -> None:
         background = float(root.findtext(".//backgroundvalue") or 0)
     except ValueError as error:
         raise InputError(f"{name} is not valid metadata ({error}); download it again") from None
-    if len(bands) != (count := product.cube.layout.shape[2]):
+    if len(bands) != (count := product.band_count):
         raise InputError(
             f"{name} describes {len(bands)} bands, but the image has {count}; they do not belong together"
         )

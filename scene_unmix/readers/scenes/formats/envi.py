@@ -1,29 +1,22 @@
 """ENVI cubes: a raw binary file and a text header."""
 
-import logging
 import math
 
 import numpy as np
 
+from scene_unmix.core.notes import warn
 from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import map_coords
 from scene_unmix.readers.envi_header import Header, read_map_info
 from scene_unmix.readers.scenes.band_files import spc_beside
-from scene_unmix.readers.scenes.cubes import RawCube, spare_bytes
+from scene_unmix.readers.scenes.cubes import RawCube, gzipped_cube, spare_bytes
 from scene_unmix.readers.scenes.product import Cube, Layout, Product, Request
-from scene_unmix.readers.scenes.variables import gzipped_cube
 from scene_unmix.readers.sensors import band_key
 from scene_unmix.readers.wavelengths import from_band_names, to_nanometres
 
-log = logging.getLogger(__name__)
-
 # The stored axes of y, x and band.
 _INTERLEAVES = {"bsq": (1, 2, 0), "bil": (0, 2, 1), "bip": (0, 1, 2)}
-
-
-def header_shape(header: Header) -> tuple[int, int, int]:
-    return header.integer("lines"), header.integer("samples"), header.integer("bands")
 
 
 def open_envi(file: Location, header: Header, request: Request) -> Product:
@@ -36,7 +29,7 @@ def open_envi(file: Location, header: Header, request: Request) -> Product:
             raise InputError(
                 f"{header.name} has '{key}', which is not supported; rewrite it with gdal_translate"
             )
-    shape, dtype, offset = header_shape(header), header.dtype(), header.integer("header offset", 0)
+    shape, dtype, offset = header.shape(), header.dtype(), header.integer("header offset", 0)
     interleave = header.get("interleave", "bsq" if shape[2] == 1 else "missing").lower()
     if interleave not in _INTERLEAVES:
         raise InputError(f"{header.name}: the interleave is {interleave}; set it to bsq, bil or bip")
@@ -52,23 +45,11 @@ def open_envi(file: Location, header: Header, request: Request) -> Product:
     _check_spare(file, spare, shape, dtype)
     product = Product(cube, "envi", [file], dtype.name)
     if "byte order" not in header and dtype.itemsize > 1:
-        product.warn(f"{header.name} has no 'byte order'; little-endian (0) is assumed.")
+        product.notes.guess("byte_order", f"{header.name} has no 'byte order'; little-endian (0) is assumed.")
     apply_header(product, header, request)
     if product.wavelength is None and request.band_count is None and not request.plane:
         spc_beside(product, file)
     return product
-
-
-def _check_spare(file: Location, spare: int, shape: tuple[int, int, int], dtype: np.dtype) -> None:
-    """Whole lines, columns or bands too many mean a wrong header, which would scramble the cube."""
-    size = math.prod(shape) * dtype.itemsize
-    if spare and (spare >= size or any(spare % (size // length) == 0 for length in shape)):
-        raise InputError(
-            f"{file} has {spare:,} bytes more than the {size:,} that its header describes; "
-            "check samples, lines, bands, data type and header offset"
-        )
-    if spare:
-        log.warning("%s has %d bytes after the cube; if they come first, set 'header offset'", file, spare)
 
 
 def apply_header(product: Product, header: Header, request: Request) -> None:
@@ -89,21 +70,35 @@ def apply_header(product: Product, header: Header, request: Request) -> None:
     }
     if request.band_count is None:
         if (centres := header.numbers("wavelength", shape[2])) is not None:
-            widths = header.numbers("fwhm")
-            widths = widths if widths is None or len(widths) == 1 else header.numbers("fwhm", shape[2])
+            widths = _per_band(header, "fwhm", shape[2])
             product.wavelength, product.fwhm = to_nanometres(centres, header.get("wavelength units"), widths)
         elif product.wavelength is None and len(names) == shape[2]:
             product.wavelength = from_band_names(names)
     if (good := header.numbers("bbl", shape[2])) is not None:
         product.good_band = good != 0
     if header.get("data ignore value", "none").lower() not in ("none", "null", "n/a"):
-        fills = header.numbers("data ignore value", shape[2] if shape[2] > 2 and _is_list(header) else 1)
+        is_list = shape[2] > 2 and header["data ignore value"].count(",") > 1
+        fills = header.numbers("data ignore value", shape[2] if is_list else 1)
         product.fill += tuple(() if fills is None else np.unique(fills).tolist())
     _apply_scale(product, header)
 
 
-def _is_list(header: Header) -> bool:
-    return header["data ignore value"].count(",") > 1
+def _check_spare(file: Location, spare: int, shape: tuple[int, int, int], dtype: np.dtype) -> None:
+    """Whole lines, columns or bands too many mean a wrong header, which would scramble the cube."""
+    size = math.prod(shape) * dtype.itemsize
+    if spare and (spare >= size or any(spare % (size // length) == 0 for length in shape)):
+        raise InputError(
+            f"{file} has {spare:,} bytes more than the {size:,} that its header describes; "
+            "check samples, lines, bands, data type and header offset"
+        )
+    if spare:
+        text = f"{file} has {spare} bytes after the cube; if they come first, set 'header offset'"
+        warn("spare_bytes", text)
+
+
+def _per_band(header: Header, key: str, bands: int) -> np.ndarray | None:
+    values = header.numbers(key)
+    return values if values is None or len(values) == 1 else header.numbers(key, bands)
 
 
 def _apply_scale(product: Product, header: Header) -> None:
@@ -112,7 +107,7 @@ def _apply_scale(product: Product, header: Header) -> None:
         raise InputError(f"{header.name}: the reflectance scale factor must be above 0, not {factor:g}")
     to_reflectance = "data reflectance gain values" in header
     kind = "data reflectance" if to_reflectance else "data"
-    bands = product.cube.layout.shape[2]
+    bands = product.band_count
     gain, offset = (_per_band(header, f"{kind} {term} values", bands) for term in ("gain", "offset"))
     gain = np.ones(1) if gain is None or not gain.any() else gain
     offset = np.zeros(1) if offset is None else offset
@@ -131,9 +126,6 @@ def _apply_scale(product: Product, header: Header) -> None:
             product.scale = factor
         elif factor < 1:
             product.scale = float(f"{1 / factor:.7g}")
-            product.warn(f"The reflectance scale factor {factor:g} is taken as a multiplier.")
-
-
-def _per_band(header: Header, key: str, bands: int) -> np.ndarray | None:
-    values = header.numbers(key)
-    return values if values is None or len(values) == 1 else header.numbers(key, bands)
+            product.notes.guess(
+                "scale_is_multiplier", f"The reflectance scale factor {factor:g} is taken as a multiplier."
+            )

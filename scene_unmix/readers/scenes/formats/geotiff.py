@@ -11,22 +11,13 @@ from scene_unmix.core.paths import Location, locate
 from scene_unmix.errors import InputError
 from scene_unmix.geo.rasters import open_raster
 from scene_unmix.readers.envi_header import Header
-from scene_unmix.readers.scenes.formats.envi import apply_header, header_shape
+from scene_unmix.readers.scenes.formats.envi import apply_header
 from scene_unmix.readers.scenes.labels import describe
 from scene_unmix.readers.scenes.product import Cube, Layout, Mask, Product, Request
 from scene_unmix.readers.scenes.variables import Entry
 from scene_unmix.readers.wavelengths import FWHM, WAVELENGTH, WAVELENGTH_UNIT, tag_key
 
 _BAND_TAGS = {"wavelength": WAVELENGTH, "fwhm": FWHM, "bbl": "bbl|good_wavelengths"}
-
-
-def _open(file: Location, member: str | None) -> AbstractContextManager[Any]:
-    if member is not None:
-        return open_raster(f"/vsizip/{{{file.url}}}/{member}")
-    if file.is_local:
-        return open_raster(file.url)
-    filesystem, path = file.filesystem()
-    return open_raster(path, opener=filesystem)
 
 
 @dataclass(frozen=True)
@@ -81,26 +72,21 @@ def open_geotiff(
     if header is not None and _describes(header, product):
         apply_header(product, header, request)
     if placed_by_points and "spatial_ref" not in product.coords:
-        product.warn(
+        product.notes.guess(
+            "control_points",
             f"{file.name} is placed by control points or RPCs, which are not read, so the result has no "
-            "place on the map; warp the scene first to keep it."
+            "place on the map; warp the scene first to keep it.",
         )
     return product
 
 
-def _describes(header: Header, product: Product) -> bool:
-    """A header of the same name may belong to the ENVI cube that the TIFF was made from."""
-    shape = product.cube.layout.shape
-    stated = header_shape(header) if header.keys() >= {"lines", "samples", "bands"} else shape
-    if "tif" in header.get("file type", "").lower():
-        if stated != shape:
-            raise InputError(
-                f"{header.name} describes a size of {stated}, but the TIFF has {shape}; correct it"
-            )
-    elif stated != shape or ("data type" in header and header.dtype().name != product.stored_type):
-        product.warn(f"{header.name} describes an image of another size or type, and is not used.")
-        return False
-    return True
+def _open(file: Location, member: str | None) -> AbstractContextManager[Any]:
+    if member is not None:
+        return open_raster(f"/vsizip/{{{file.url}}}/{member}")
+    if file.is_local:
+        return open_raster(file.url)
+    filesystem, path = file.filesystem()
+    return open_raster(path, opener=filesystem)
 
 
 def _refuse_truncated(raster: Any, file: Location) -> None:
@@ -112,15 +98,6 @@ def _refuse_truncated(raster: Any, file: Location) -> None:
         )
         if end > (size := file.size()):
             raise InputError(f"{file} is truncated: it has {size:,} of {end:,} bytes or more; fetch it again")
-
-
-def _band_tags(raster: Any, band: int) -> dict[str, str]:
-    """From every metadata domain. The default one comes first, since GDAL rounds what it puts in IMAGERY."""
-    tags: dict[str, str] = {}
-    for domain in (None, *sorted(raster.tag_namespaces(band), key=lambda name: name == "IMAGERY")):
-        for key, value in raster.tags(band, ns=domain).items():
-            tags.setdefault(tag_key(key), value.strip())
-    return tags
 
 
 def _attrs(raster: Any, bands: list[int]) -> dict[str, Any]:
@@ -152,3 +129,29 @@ def _attrs(raster: Any, bands: list[int]) -> dict[str, Any]:
     if not raster.transform.is_identity:
         attrs["geotransform"] = raster.transform.to_gdal()
     return attrs
+
+
+def _band_tags(raster: Any, band: int) -> dict[str, str]:
+    """From every metadata domain. The default one comes first, since GDAL rounds what it puts in IMAGERY."""
+    tags: dict[str, str] = {}
+    for domain in (None, *sorted(raster.tag_namespaces(band), key=lambda name: name == "IMAGERY")):
+        for key, value in raster.tags(band, ns=domain).items():
+            tags.setdefault(tag_key(key), value.strip())
+    return tags
+
+
+def _describes(header: Header, product: Product) -> bool:
+    """A header of the same name may belong to the ENVI cube that the TIFF was made from."""
+    shape = product.cube.layout.shape
+    stated = header.shape() if header.keys() >= {"lines", "samples", "bands"} else shape
+    if "tif" in header.get("file type", "").lower():
+        if stated != shape:
+            raise InputError(
+                f"{header.name} describes a size of {stated}, but the TIFF has {shape}; correct it"
+            )
+    elif stated != shape or ("data type" in header and header.dtype().name != product.stored_type):
+        product.notes.guess(
+            "unused_header", f"{header.name} describes an image of another size or type, and is not used."
+        )
+        return False
+    return True

@@ -13,27 +13,27 @@ import xarray as xr
 from scene_unmix.core.extras import require
 from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError
-from scene_unmix.geo import grid as georef
-from scene_unmix.geo.crs import to_wkt
-from scene_unmix.geo.old_grid import wgs84_wkt
+from scene_unmix.geo.crs import to_wkt, utm_wkt
+from scene_unmix.geo.grid import Transform, map_coords, position_coords
 from scene_unmix.geo.rasters import LOOKUP, lookup_coord
 from scene_unmix.readers.envi_header import Header, read_map_info
 from scene_unmix.readers.scenes.cubes import StackedCube
-from scene_unmix.readers.scenes.formats.arrays import variable_entry
 from scene_unmix.readers.scenes.labels import describe
 from scene_unmix.readers.scenes.product import Cube, Layout, Mask, Product, Request
-from scene_unmix.readers.scenes.variables import Entries, Entry, as_json, leaf, list_arrays
+from scene_unmix.readers.scenes.variables import Entries, Entry, as_json, leaf, list_arrays, variable_entry
 from scene_unmix.readers.wavelengths import to_nanometres
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "DIMENSION_LABELS", "_NCProperties")
 
+_TEXTS = {"epsg code": "epsg", "map_info": "map info", "structmetadata.0": "structure"}
+_OF_GROUPS = r"epsg(_code)?|band_window_\d+_nanometers"
 
-@contextmanager
-def open_hdf(file: Location) -> Iterator[Any]:
-    h5py = require("h5py", "hdf", f"Reading {file.name} (HDF5)")
-    with ExitStack() as stack:
-        source = file.url if file.is_local else stack.enter_context(file.open())
-        yield stack.enter_context(h5py.File(source, "r"))
+_WATER_VAPOUR = -0.01  # Stands in the bands where no reflectance was retrieved.
+_DEFAULT_FLAGS = ("cloud", "cirrus", "spacecraft", "dilated-cloud", "spectf-cloud")
+_SWATH = ("downtrack", "crosstrack")
+
+_SWATHS = "HDFEOS/SWATHS/PRS_"
+_PIXEL_METRES = 30.0
 
 
 @dataclass(frozen=True)
@@ -45,6 +45,53 @@ class HdfCube(Cube):
     def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
         with open_hdf(self.file) as root:
             return root[self.path][index]
+
+
+@dataclass(frozen=True)
+class ClassicCube(Cube):
+    file: Location
+    name: str
+    layout: Layout
+
+    def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
+        with _open_classic(self.file) as dataset:
+            return dataset.variables[self.name][index].values
+
+
+def open_netcdf4(file: Location, request: Request) -> Product:
+    with open_hdf(file) as root:
+        entries, attrs = hdf_entries(file, root), hdf_attrs(root)
+        if _is_prisma(entries):
+            product = _open_prisma(file, entries, attrs)
+        elif _is_emit(entries, attrs):
+            product = _open_emit(file, entries, attrs, request)
+        else:
+            form = "netcdf" if any(entry.dims for entry in entries.values()) else "hdf5"
+            product = describe(entries, _scattered_attrs(root, entries, file) | attrs, request, form, file)
+    product.files.insert(0, file)
+    return product
+
+
+def open_netcdf3(file: Location, request: Request) -> Product:
+    def cube(name: str, shape: tuple[int, ...], axes: tuple[int, ...]) -> Cube:
+        return ClassicCube(file, name, Layout(shape, axes))
+
+    with _open_classic(file) as dataset:
+        entries = {
+            str(name): replace(variable_entry(item, False), cube=partial(cube, str(name), item.shape))
+            for name, item in dataset.variables.items()
+        }
+        product = describe(entries, as_json(dataset.attrs), request, "netcdf", file)
+    product.files = [file]
+    return product
+
+
+@contextmanager
+def open_hdf(file: Location) -> Iterator[Any]:
+    h5py = require("h5py", "hdf", f"Reading {file.name} (HDF5)")
+    with ExitStack() as stack:
+        source = file.url if file.is_local else stack.enter_context(file.open())
+        yield stack.enter_context(h5py.File(source, "r"))
 
 
 def hdf_attrs(node: Any) -> dict[str, Any]:
@@ -67,177 +114,11 @@ def hdf_entries(file: Location, root: Any) -> dict[str, Entry]:
     return entries
 
 
-def _cube(file: Location, path: str, shape: tuple[int, ...], chunks: Any, axes: tuple[int, ...]) -> HdfCube:
-    return HdfCube(file, path, Layout(shape, axes, chunks))
-
-
-def _load(node: Any) -> np.ndarray:
-    return np.asarray(node.asstr()[()] if node.dtype.kind in "OS" else node[()])
-
-
-def _dims(path: str, node: Any) -> tuple[str, ...]:
-    if node.ndim == 1 and node.is_scale:
-        return (leaf(path),)
-    names = tuple(leaf(axis[0].name) if len(axis) else axis.label for axis in node.dims)
-    return names if all(names) else ()
-
-
-_TEXTS = {"epsg code": "epsg", "map_info": "map info", "structmetadata.0": "structure"}
-_OF_GROUPS = r"epsg(_code)?|band_window_\d+_nanometers"
-
-
-def scattered_attrs(root: Any, entries: Entries, where: object) -> dict[str, Any]:
-    groups = {path.rsplit("/", depth)[0] for path in entries for depth in range(1, path.count("/") + 1)}
-    attrs = {
-        key.lower(): value
-        for group in sorted(groups)
-        for key, value in hdf_attrs(root[group]).items()
-        if re.fullmatch(_OF_GROUPS, key.lower())
-    }
-    texts = Header(str(where))
-    for path, entry in entries.items():
-        if entry.rank == 0 and (key := _TEXTS.get(leaf(path).lower())):
-            texts[key] = str(entry.load().item()).strip("{} ")
-    wkt, transform = read_map_info(texts) if "map info" in texts else _eos_grid(texts.get("structure", ""))
-    if code := texts.get("epsg") or attrs.get("epsg") or attrs.get("epsg_code"):
-        wkt = to_wkt(code) or wkt
-    return attrs | {key: value for key, value in (("crs_wkt", wkt), ("geotransform", transform)) if value}
-
-
-def _eos_grid(structure: str) -> tuple[str | None, georef.Transform | None]:
-    """The CRS and transform of a file's only grid, if that is in metres."""
-    terms: dict[str, list[str]] = {}
-    for key, value in re.findall(r"(\w+)=\(?([^\s)]+)", structure):
-        terms.setdefault(key, []).append(value)
-    try:
-        (cols,), (rows,), (projection,) = terms["XDim"], terms["YDim"], terms["Projection"]
-        (first,), (last,) = terms["UpperLeftPointMtrs"], terms["LowerRightMtrs"]
-        west, north, east, south = map(float, f"{first},{last}".split(","))
-        transform = (west, (east - west) / int(cols), 0.0, north, 0.0, (south - north) / int(rows))
-        zone = int(terms["ZoneCode"][0]) if projection.endswith("UTM") and "ZoneCode" in terms else 0
-    except (KeyError, ValueError, ZeroDivisionError):
-        return None, None
-    if projection.endswith("GEO"):  # Its corners are packed degrees, minutes and seconds.
-        return None, None
-    return wgs84_wkt(abs(zone), south=zone < 0) if zone else None, transform
-
-
-_WATER_VAPOUR = -0.01  # Stands in the bands where no reflectance was retrieved.
-_DEFAULT_FLAGS = ("cloud", "cirrus", "spacecraft", "dilated-cloud", "spectf-cloud")
-_SWATH = ("downtrack", "crosstrack")
-
-
-def is_emit(entries: Entries, attrs: Mapping[str, Any]) -> bool:
-    in_swath = any(entry.dims[:2] == _SWATH for entry in entries.values())
-    return "location/glt_x" in entries or (
-        in_swath and "EMIT" in f"{attrs.get('sensor')} {attrs.get('title')}"
-    )
-
-
-def open_emit(file: Location, entries: Entries, attrs: Mapping[str, Any], request: Request) -> Product:
-    if request.plane and "mask" in entries:
-        product = Product(entries["mask"].cube((0, 1, 2)), "emit")
-        _add_flags(product, entries, request)
-        return product
-    variable = request.variable or next(
-        (name for name in ("reflectance", "radiance") if name in entries), None
-    )
-    if variable is None:
-        raise InputError(
-            f"{file} is an EMIT file without reflectance: it has {list_arrays(entries)}; "
-            "name the granule's EMIT_L2A_RFL file instead"
-        )
-    # The file's own transform and CRS describe the lookup table's grid, not the cube's.
-    product = describe(entries, {"geometry": "sensor"}, replace(request, variable=variable), "emit", file)
-    product.labels["start_time"] = attrs.get("time_coverage_start")
-    if variable == "reflectance":
-        product.scale = product.scale or 1.0
-        product.fill += (-9999.0, _WATER_VAPOUR)
-    if product.wavelength is None and request.band_count is None:
-        product.notes.append("The file has lost its sensor_band_parameters group, and so its wavelengths.")
-    _add_lookup(product, entries, attrs)
-    _add_mask_file(product, file, request)
-    return product
-
-
-def _add_lookup(product: Product, entries: Entries, attrs: Mapping[str, Any]) -> None:
-    if not {"location/glt_x", "location/glt_y"} <= entries.keys() or "geotransform" not in attrs:
-        product.notes.append("The file has no lookup table, so results stay in sensor geometry.")
-        return
-    rows, cols = (np.nan_to_num(entries[f"location/glt_{axis}"].load()).clip(0) for axis in "yx")
-    shape = product.cube.layout.shape
-    if rows.max() > shape[0] or cols.max() > shape[1]:
-        product.warn("The lookup table belongs to a larger scene than this crop, and is not used.")
-        return
-    wkt = to_wkt(attrs.get("spatial_ref", 4326))
-    product.coords[LOOKUP] = lookup_coord(rows, cols, wkt, tuple(attrs["geotransform"]))
-    product.coords |= georef.position_coords(shape)
-
-
-def _mask_files(file: Location) -> list[Location]:
-    """The masks of the same time stamp, newest version first. Newer names have no orbit and scene."""
-    guess = file.name.replace("_RFL_", "_MASK_")
-    stamp = re.search(r"\d{8}T\d{6}", file.name, re.IGNORECASE)
-    pattern = rf"EMIT_L2A_MASK_(\d+_)?{stamp[0]}.*\.nc" if stamp else re.escape(guess)
-    names = {name for name in file.parent.names() if re.fullmatch(pattern, name, re.IGNORECASE)}
-    if file.parent.child(guess).is_file():  # A web server may list nothing.
-        names.add(guess)
-
-    def rank(name: str) -> tuple[int, bool, str]:
-        version = re.search(r"_MASK_(\d+)_", name)
-        return int(version[1]) if version else 0, name == guess, name
-
-    return [file.parent.child(name) for name in sorted(names - {file.name}, key=rank, reverse=True)]
-
-
-def _add_mask_file(product: Product, file: Location, request: Request) -> None:
-    if request.quality == ("none",):
-        return
-    masks = _mask_files(file)
-    for mask in masks:
-        try:
-            with open_hdf(mask) as root:
-                entries = hdf_entries(mask, root)
-                if entries["mask"].shape[:2] != product.cube.layout.shape[:2]:
-                    continue
-                _add_flags(product, entries, request)
-        except (OSError, KeyError) as error:
-            raise InputError(
-                f"Cannot use the mask {mask} ({error}); replace it, or use --quality none"
-            ) from None
-        product.files.append(mask)
-        product.notes.append(f"The flags are those of {mask.name}.")
-        return
-    if not request.has_mask:
-        product.choose_flags(request, [], _DEFAULT_FLAGS)
-        cause = (
-            f"{masks[0].name} has another size" if masks else "No EMIT_L2A_MASK file lies beside the scene"
-        )
-        product.warn(
-            f"{cause}, so clouds are not left out; give the mask with --mask, or use --quality none."
-        )
-
-
-def _add_flags(product: Product, entries: Entries, request: Request) -> None:
-    names = [str(name).lower() for name in entries["sensor_band_parameters/mask_bands"].load()]
-    flags = {
-        "-".join(name.removesuffix("flag").replace("_", " ").split()): band
-        for band, name in enumerate(names)
-        if name.endswith("flag")
-    }
-    chosen = product.choose_flags(request, list(flags), _DEFAULT_FLAGS)
-    product.masks.append(Mask(entries["mask"].cube((0, 1, 2)), tuple(flags[flag] for flag in chosen)))
-
-
-_SWATHS = "HDFEOS/SWATHS/PRS_"
-_PIXEL_METRES = 30.0
-
-
-def is_prisma(entries: Entries) -> bool:
+def _is_prisma(entries: Entries) -> bool:
     return any(path.startswith(_SWATHS) for path in entries)
 
 
-def open_prisma(file: Location, entries: Entries, attrs: Mapping[str, Any]) -> Product:
+def _open_prisma(file: Location, entries: Entries, attrs: Mapping[str, Any]) -> Product:
     level = next((name for name in ("L2D", "L2C") if _cube_path(name, "Vnir") in entries), None)
     if level is None:
         raise InputError(f"{file} is a PRISMA product without surface reflectance; order it as L2C or L2D")
@@ -289,21 +170,150 @@ def _map_grid(attrs: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, xr.
         elif abs(east - west - size * (shape[1] - 1)) > size:
             size = (east - west) / (shape[1] - 1)
     transform = (west - margin * size, size, 0.0, north + margin * size, 0.0, -size)
-    return georef.map_coords(to_wkt(int(attrs["Epsg_Code"])), transform, shape)
+    return map_coords(to_wkt(int(attrs["Epsg_Code"])), transform, shape)
 
 
-def open_netcdf4(file: Location, request: Request) -> Product:
-    with open_hdf(file) as root:
-        entries, attrs = hdf_entries(file, root), hdf_attrs(root)
-        if is_prisma(entries):
-            product = open_prisma(file, entries, attrs)
-        elif is_emit(entries, attrs):
-            product = open_emit(file, entries, attrs, request)
-        else:
-            form = "netcdf" if any(entry.dims for entry in entries.values()) else "hdf5"
-            product = describe(entries, scattered_attrs(root, entries, file) | attrs, request, form, file)
-    product.files.insert(0, file)
+def _is_emit(entries: Entries, attrs: Mapping[str, Any]) -> bool:
+    in_swath = any(entry.dims[:2] == _SWATH for entry in entries.values())
+    return "location/glt_x" in entries or (
+        in_swath and "EMIT" in f"{attrs.get('sensor')} {attrs.get('title')}"
+    )
+
+
+def _open_emit(file: Location, entries: Entries, attrs: Mapping[str, Any], request: Request) -> Product:
+    if request.plane and "mask" in entries:
+        product = Product(entries["mask"].cube((0, 1, 2)), "emit")
+        _add_flags(product, entries, request)
+        return product
+    variable = request.variable or next(
+        (name for name in ("reflectance", "radiance") if name in entries), None
+    )
+    if variable is None:
+        raise InputError(
+            f"{file} is an EMIT file without reflectance: it has {list_arrays(entries)}; "
+            "name the granule's EMIT_L2A_RFL file instead"
+        )
+    # The file's own transform and CRS describe the lookup table's grid, not the cube's.
+    product = describe(entries, {"geometry": "sensor"}, replace(request, variable=variable), "emit", file)
+    product.labels["start_time"] = attrs.get("time_coverage_start")
+    if variable == "reflectance":
+        product.scale = product.scale or 1.0
+        product.fill += (-9999.0, _WATER_VAPOUR)
+    if product.wavelength is None and request.band_count is None:
+        product.notes.info(
+            "no_wavelengths", "The file has lost its sensor_band_parameters group, and so its wavelengths."
+        )
+    _add_lookup(product, entries, attrs)
+    _add_mask_file(product, file, request)
     return product
+
+
+def _add_flags(product: Product, entries: Entries, request: Request) -> None:
+    names = [str(name).lower() for name in entries["sensor_band_parameters/mask_bands"].load()]
+    flags = {
+        "-".join(name.removesuffix("flag").replace("_", " ").split()): band
+        for band, name in enumerate(names)
+        if name.endswith("flag")
+    }
+    chosen = product.choose_flags(request, list(flags), _DEFAULT_FLAGS)
+    product.masks.append(Mask(entries["mask"].cube((0, 1, 2)), tuple(flags[flag] for flag in chosen)))
+
+
+def _add_lookup(product: Product, entries: Entries, attrs: Mapping[str, Any]) -> None:
+    if not {"location/glt_x", "location/glt_y"} <= entries.keys() or "geotransform" not in attrs:
+        product.notes.info("no_lookup", "The file has no lookup table, so results stay in sensor geometry.")
+        return
+    rows, cols = (np.nan_to_num(entries[f"location/glt_{axis}"].load()).clip(0) for axis in "yx")
+    shape = product.cube.layout.shape
+    if rows.max() > shape[0] or cols.max() > shape[1]:
+        product.notes.guess(
+            "unused_lookup", "The lookup table belongs to a larger scene than this crop, and is not used."
+        )
+        return
+    wkt = to_wkt(attrs.get("spatial_ref", 4326))
+    product.coords[LOOKUP] = lookup_coord(rows, cols, wkt, tuple(attrs["geotransform"]))
+    product.coords |= position_coords(shape)
+
+
+def _add_mask_file(product: Product, file: Location, request: Request) -> None:
+    if request.quality == ("none",):
+        return
+    masks = _mask_files(file)
+    for mask in masks:
+        try:
+            with open_hdf(mask) as root:
+                entries = hdf_entries(mask, root)
+                if entries["mask"].shape[:2] != product.size:
+                    continue
+                _add_flags(product, entries, request)
+        except (OSError, KeyError) as error:
+            raise InputError(
+                f"Cannot use the mask {mask} ({error}); replace it, or use --quality none"
+            ) from None
+        product.files.append(mask)
+        product.notes.info("mask_file", f"The flags are those of {mask.name}.")
+        return
+    if not request.has_mask:
+        product.choose_flags(request, [], _DEFAULT_FLAGS)
+        cause = (
+            f"{masks[0].name} has another size" if masks else "No EMIT_L2A_MASK file lies beside the scene"
+        )
+        product.notes.guess(
+            "no_quality_layer",
+            f"{cause}, so clouds are not left out; give the mask with --mask, or use --quality none.",
+        )
+
+
+def _mask_files(file: Location) -> list[Location]:
+    """The masks of the same time stamp, newest version first. Newer names have no orbit and scene."""
+    guess = file.name.replace("_RFL_", "_MASK_")
+    stamp = re.search(r"\d{8}T\d{6}", file.name, re.IGNORECASE)
+    pattern = rf"EMIT_L2A_MASK_(\d+_)?{stamp[0]}.*\.nc" if stamp else re.escape(guess)
+    names = {name for name in file.parent.names() if re.fullmatch(pattern, name, re.IGNORECASE)}
+    if file.parent.child(guess).is_file():  # A web server may list nothing.
+        names.add(guess)
+
+    def rank(name: str) -> tuple[int, bool, str]:
+        version = re.search(r"_MASK_(\d+)_", name)
+        return int(version[1]) if version else 0, name == guess, name
+
+    return [file.parent.child(name) for name in sorted(names - {file.name}, key=rank, reverse=True)]
+
+
+def _scattered_attrs(root: Any, entries: Entries, where: object) -> dict[str, Any]:
+    groups = {path.rsplit("/", depth)[0] for path in entries for depth in range(1, path.count("/") + 1)}
+    attrs = {
+        key.lower(): value
+        for group in sorted(groups)
+        for key, value in hdf_attrs(root[group]).items()
+        if re.fullmatch(_OF_GROUPS, key.lower())
+    }
+    texts = Header(str(where))
+    for path, entry in entries.items():
+        if entry.rank == 0 and (key := _TEXTS.get(leaf(path).lower())):
+            texts[key] = str(entry.load().item()).strip("{} ")
+    wkt, transform = read_map_info(texts) if "map info" in texts else _eos_grid(texts.get("structure", ""))
+    if code := texts.get("epsg") or attrs.get("epsg") or attrs.get("epsg_code"):
+        wkt = to_wkt(code) or wkt
+    return attrs | {key: value for key, value in (("crs_wkt", wkt), ("geotransform", transform)) if value}
+
+
+def _eos_grid(structure: str) -> tuple[str | None, Transform | None]:
+    """The CRS and transform of a file's only grid, if that is in metres."""
+    terms: dict[str, list[str]] = {}
+    for key, value in re.findall(r"(\w+)=\(?([^\s)]+)", structure):
+        terms.setdefault(key, []).append(value)
+    try:
+        (cols,), (rows,), (projection,) = terms["XDim"], terms["YDim"], terms["Projection"]
+        (first,), (last,) = terms["UpperLeftPointMtrs"], terms["LowerRightMtrs"]
+        west, north, east, south = map(float, f"{first},{last}".split(","))
+        transform = (west, (east - west) / int(cols), 0.0, north, 0.0, (south - north) / int(rows))
+        zone = int(terms["ZoneCode"][0]) if projection.endswith("UTM") and "ZoneCode" in terms else 0
+    except (KeyError, ValueError, ZeroDivisionError):
+        return None, None
+    if projection.endswith("GEO"):  # Its corners are packed degrees, minutes and seconds.
+        return None, None
+    return utm_wkt(abs(zone), south=zone < 0) if zone else None, transform
 
 
 @contextmanager
@@ -313,26 +323,16 @@ def _open_classic(file: Location) -> Iterator[xr.Dataset]:
         yield dataset
 
 
-@dataclass(frozen=True)
-class ClassicCube(Cube):
-    file: Location
-    name: str
-    layout: Layout
-
-    def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
-        with _open_classic(self.file) as dataset:
-            return dataset.variables[self.name][index].values
+def _cube(file: Location, path: str, shape: tuple[int, ...], chunks: Any, axes: tuple[int, ...]) -> HdfCube:
+    return HdfCube(file, path, Layout(shape, axes, chunks))
 
 
-def open_netcdf3(file: Location, request: Request) -> Product:
-    def cube(name: str, shape: tuple[int, ...], axes: tuple[int, ...]) -> Cube:
-        return ClassicCube(file, name, Layout(shape, axes))
+def _load(node: Any) -> np.ndarray:
+    return np.asarray(node.asstr()[()] if node.dtype.kind in "OS" else node[()])
 
-    with _open_classic(file) as dataset:
-        entries = {
-            str(name): replace(variable_entry(item, False), cube=partial(cube, str(name), item.shape))
-            for name, item in dataset.variables.items()
-        }
-        product = describe(entries, as_json(dataset.attrs), request, "netcdf", file)
-    product.files = [file]
-    return product
+
+def _dims(path: str, node: Any) -> tuple[str, ...]:
+    if node.ndim == 1 and node.is_scale:
+        return (leaf(path),)
+    names = tuple(leaf(axis[0].name) if len(axis) else axis.label for axis in node.dims)
+    return names if all(names) else ()

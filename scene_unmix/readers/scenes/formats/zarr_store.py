@@ -25,10 +25,9 @@ from scene_unmix.readers.scenes.product import Cube, Layout, Product, Request
 from scene_unmix.readers.scenes.reader import WindowReader
 from scene_unmix.readers.scenes.variables import Entry, as_json
 
-
-def _store(root: Location) -> Any:
-    zipped = root.is_local and root.is_file()
-    return zarr.storage.ZipStore(root.url, mode="r") if zipped else root.zarr_store()
+_LISTED_FILES = 20_000  # A store with more has data enough for a blind sample to find.
+_SEARCH_SECONDS = 10.0
+_PIECE = 512  # pixels of a line that are read at once
 
 
 @dataclass(frozen=True)
@@ -71,24 +70,6 @@ class ZarrCube(Cube):
         return chunk if chunk[inside].shape == chunk.shape else chunk[inside].copy()
 
 
-def _plain_coding(array: zarr.Array) -> tuple[Any, np.dtype, bool] | None:
-    """The compressor, if any, the stored type and whether a checksum follows; None if there is more."""
-    metadata: Any = array.metadata
-    if metadata.zarr_format == 2:
-        return (
-            None if metadata.filters or metadata.order != "C" else (metadata.compressor, array.dtype, False)
-        )
-    first, *rest = (codec.to_dict() for codec in metadata.codecs)
-    names = [codec["name"] for codec in rest]
-    checked = names[-1:] == ["crc32c"]
-    names = names[: len(names) - checked]
-    if first["name"] != "bytes" or names not in ([], ["zstd"], ["blosc"], ["gzip"]):
-        return None
-    order: Literal["<", ">"] = ">" if first.get("configuration", {}).get("endian") == "big" else "<"
-    codec = numcodecs.get_codec({"id": names[0]}) if names else None
-    return codec, array.dtype.newbyteorder(order), checked
-
-
 def open_zarr(root: Location, request: Request) -> Product:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # Zarr warns of stray files and of codecs outside its standard.
@@ -103,50 +84,6 @@ def open_zarr(root: Location, request: Request) -> Product:
     cube = product.cube
     product.files = [root.child(cube.path) if isinstance(cube, ZarrCube) and not root.is_file() else root]
     return product
-
-
-def _members(group: zarr.Group, root: Location, variable: str | None) -> dict[str, Any]:
-    if group.metadata.consolidated_metadata or root.is_local or root.names():
-        return dict(group.members(max_depth=None))
-    if variable is None:
-        raise InputError(f"The server does not list the arrays of {root}; name the scene's with --variable")
-    names = (variable, "wavelength", "fwhm", "good_band", "band", "y", "x", "spatial_ref")
-    return {name: group[name] for name in names if name in group}
-
-
-def _is_group(folder: Location) -> bool:
-    return folder.child(".zgroup").is_file() or folder.child("zarr.json").is_file()
-
-
-def _entry(root: Location, array: zarr.Array) -> Entry:
-    attrs = as_json(array.attrs.asdict())
-    dims = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None) or ()
-    if isinstance(attrs.get("_FillValue"), str) and len(attrs["_FillValue"]) == 12:  # xarray's packed double
-        attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(attrs["_FillValue"]))[0]
-    fill = array.fill_value
-    # Zarr's own fill value is 0 unless someone chose it, and a lone 0 is data.
-    if array.dtype.kind in "iuf" and fill is not None:
-        packed = array.metadata.zarr_format == 2 and dims and "scale_factor" in attrs
-        if packed or not 0 <= fill <= 1:
-            attrs.setdefault("_FillValue", as_json(fill))
-    return Entry(
-        array.shape,
-        array.dtype,
-        lambda: np.asarray(array[...]),
-        partial(_cube, root, array),
-        tuple(dims) if all(dims) else (),
-        attrs,
-    )
-
-
-def _cube(root: Location, array: zarr.Array, axes: tuple[int, ...]) -> ZarrCube:
-    metadata: dict[str, Any] = array.metadata.to_dict() | {"attributes": {}}
-    return ZarrCube(root, array.path, metadata, Layout(array.shape, axes, array.chunks))
-
-
-_LISTED_FILES = 20_000  # A store with more has data enough for a blind sample to find.
-_SEARCH_SECONDS = 10.0
-_PIECE = 512  # pixels of a line that are read at once
 
 
 def stored_regions(reader: WindowReader) -> list[Window] | None:
@@ -188,6 +125,50 @@ def search_for_data(reader: WindowReader) -> np.ndarray:
     return np.empty((0, reader.shape[2]), np.float32)
 
 
+def _store(root: Location) -> Any:
+    zipped = root.is_local and root.is_file()
+    return zarr.storage.ZipStore(root.url, mode="r") if zipped else root.zarr_store()
+
+
+def _is_group(folder: Location) -> bool:
+    return folder.child(".zgroup").is_file() or folder.child("zarr.json").is_file()
+
+
+def _members(group: zarr.Group, root: Location, variable: str | None) -> dict[str, Any]:
+    if group.metadata.consolidated_metadata or root.is_local or root.names():
+        return dict(group.members(max_depth=None))
+    if variable is None:
+        raise InputError(f"The server does not list the arrays of {root}; name the scene's with --variable")
+    names = (variable, "wavelength", "fwhm", "good_band", "band", "y", "x", "spatial_ref")
+    return {name: group[name] for name in names if name in group}
+
+
+def _entry(root: Location, array: zarr.Array) -> Entry:
+    attrs = as_json(array.attrs.asdict())
+    dims = attrs.pop("_ARRAY_DIMENSIONS", None) or getattr(array.metadata, "dimension_names", None) or ()
+    if isinstance(attrs.get("_FillValue"), str) and len(attrs["_FillValue"]) == 12:  # xarray's packed double
+        attrs["_FillValue"] = struct.unpack("<d", base64.b64decode(attrs["_FillValue"]))[0]
+    fill = array.fill_value
+    # Zarr's own fill value is 0 unless someone chose it, and a lone 0 is data.
+    if array.dtype.kind in "iuf" and fill is not None:
+        packed = array.metadata.zarr_format == 2 and dims and "scale_factor" in attrs
+        if packed or not 0 <= fill <= 1:
+            attrs.setdefault("_FillValue", as_json(fill))
+    return Entry(
+        array.shape,
+        array.dtype,
+        lambda: np.asarray(array[...]),
+        partial(_cube, root, array),
+        tuple(dims) if all(dims) else (),
+        attrs,
+    )
+
+
+def _cube(root: Location, array: zarr.Array, axes: tuple[int, ...]) -> ZarrCube:
+    metadata: dict[str, Any] = array.metadata.to_dict() | {"attributes": {}}
+    return ZarrCube(root, array.path, metadata, Layout(array.shape, axes, array.chunks))
+
+
 def _likely_places(reader: WindowReader) -> Iterator[Window]:
     """However narrow and slanted, a flight line crosses the middle row or column of the raster around it."""
     rows, cols = reader.shape[:2]
@@ -203,3 +184,21 @@ def _blocks(region: Window, side: int = _PIECE // 4) -> Iterator[Window]:
     for top in range(rows.start, rows.stop, side):
         for left in range(cols.start, cols.stop, side):
             yield slice(top, min(top + side, rows.stop)), slice(left, min(left + side, cols.stop))
+
+
+def _plain_coding(array: zarr.Array) -> tuple[Any, np.dtype, bool] | None:
+    """The compressor, if any, the stored type and whether a checksum follows; None if there is more."""
+    metadata: Any = array.metadata
+    if metadata.zarr_format == 2:
+        return (
+            None if metadata.filters or metadata.order != "C" else (metadata.compressor, array.dtype, False)
+        )
+    first, *rest = (codec.to_dict() for codec in metadata.codecs)
+    names = [codec["name"] for codec in rest]
+    checked = names[-1:] == ["crc32c"]
+    names = names[: len(names) - checked]
+    if first["name"] != "bytes" or names not in ([], ["zstd"], ["blosc"], ["gzip"]):
+        return None
+    order: Literal["<", ">"] = ">" if first.get("configuration", {}).get("endian") == "big" else "<"
+    codec = numcodecs.get_codec({"id": names[0]}) if names else None
+    return codec, array.dtype.newbyteorder(order), checked

@@ -5,7 +5,15 @@ import xarray as xr
 from scene_unmix.errors import InputError
 from scene_unmix.geo.rasters import read_lookup
 from scene_unmix.readers.scenes.scene import open_scene
-from tests.readers.scene_files import CUBE, EMIT_GRID, WAVELENGTHS, assert_reads, with_gaps, write_emit
+from tests.readers.scene_files import (
+    CUBE,
+    EMIT_GRID,
+    WAVELENGTHS,
+    announced,
+    assert_reads,
+    with_gaps,
+    write_emit,
+)
 
 FLAGS = np.zeros((7, 9, 6))
 FLAGS[2, 3, 0] = FLAGS[3, 4, 1] = FLAGS[4, 5, 2] = 1  # Cloud, cirrus and water
@@ -56,4 +64,4 @@ def test_the_newest_mask_of_the_same_time_is_taken(tmp_path, monkeypatch, caplog
     for mask in tmp_path.glob("*MASK*T000000*"):
         mask.unlink()
     assert_reads(open_scene(path), CUBE)
-    assert "clouds are not left out" in caplog.text
+    assert "no_quality_layer" in announced(caplog)

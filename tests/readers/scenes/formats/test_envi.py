@@ -5,7 +5,6 @@ import pytest
 import rasterio
 
 from scene_unmix.errors import InputError, MissingFileError
-from scene_unmix.geo.old_grid import georeferencing
 from scene_unmix.readers.scenes import cubes
 from scene_unmix.readers.scenes.scene import open_scene
 from tests.readers.scene_files import (
@@ -14,6 +13,7 @@ from tests.readers.scene_files import (
     WAVELENGTHS,
     assert_reads,
     envi_header,
+    georeferencing,
     with_gaps,
     write_envi,
 )

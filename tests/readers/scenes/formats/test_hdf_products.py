@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 import rasterio
 
-from scene_unmix.geo.old_grid import georeferencing, swath_degrees
+from scene_unmix.geo.grid import Grid
 from scene_unmix.readers.scenes.scene import open_scene
-from tests.readers.scene_files import CUBE, STORED, WAVELENGTHS, assert_reads, with_gaps
+from tests.readers.scene_files import CUBE, STORED, WAVELENGTHS, assert_reads, georeferencing, with_gaps
 
 CLOUD = STORED[..., 0] > 8000
 LON, LAT = np.meshgrid(10 + np.arange(9) / 100, 50 - np.arange(7) / 100)
@@ -57,7 +57,7 @@ def test_tanager(tmp_path, kind):
     assert_reads(scene, with_gaps(CLOUD, np.eye(7, 9, dtype=bool)))
     assert_reads(open_scene(tmp_path / "a.h5", quality="none"), with_gaps(np.eye(7, 9, dtype=bool)))
     if kind == "SWATHS":
-        assert np.array_equal(swath_degrees(scene), [LON, LAT])
+        assert np.array_equal(Grid.of(scene).swath, [LON, LAT])
     else:
         assert place(scene) == (32734, (548580, 30, 0, 4207350, 0, -30))
 
@@ -74,4 +74,4 @@ def test_pace(tmp_path):
     scene = open_scene(tmp_path / "a.nc")
     assert_reads(scene, with_gaps(CLOUD))
     assert_reads(open_scene(tmp_path / "a.nc", quality="land"), with_gaps(~CLOUD))
-    assert np.array_equal(swath_degrees(scene), [LON, LAT])
+    assert np.array_equal(Grid.of(scene).swath, [LON, LAT])

@@ -5,9 +5,17 @@ import rasterio.shutil
 import xarray as xr
 
 from scene_unmix.errors import InputError
-from scene_unmix.geo.old_grid import georeferencing
 from scene_unmix.readers.scenes.scene import open_scene
-from tests.readers.scene_files import CUBE, STORED, WAVELENGTHS, assert_reads, labelled, with_gaps, write_tiff
+from tests.readers.scene_files import (
+    CUBE,
+    STORED,
+    WAVELENGTHS,
+    assert_reads,
+    georeferencing,
+    labelled,
+    with_gaps,
+    write_tiff,
+)
 
 
 @pytest.mark.parametrize("engine", ["h5netcdf", "scipy"])

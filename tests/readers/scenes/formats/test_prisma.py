@@ -3,9 +3,8 @@ import numpy as np
 import pytest
 
 from scene_unmix.errors import InputError
-from scene_unmix.geo.old_grid import georeferencing
 from scene_unmix.readers.scenes.scene import open_scene
-from tests.readers.scene_files import CUBE, STORED, WAVELENGTHS, assert_reads, with_gaps
+from tests.readers.scene_files import CUBE, STORED, WAVELENGTHS, assert_reads, georeferencing, with_gaps
 
 
 def write_prisma(path, level):

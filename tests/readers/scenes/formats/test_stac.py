@@ -8,10 +8,9 @@ import rasterio
 import xarray as xr
 
 import scene_unmix as su
-from scene_unmix.geo.old_grid import georeferencing
 from scene_unmix.readers.sources import open_scene
 from scene_unmix.writers.files import export_result
-from tests.readers.scene_files import write_tiff
+from tests.readers.scene_files import georeferencing, write_tiff
 
 pystac, stackstac, odc = map(pytest.importorskip, ("pystac", "stackstac", "odc.stac"))
 pytestmark = pytest.mark.filterwarnings("ignore::PendingDeprecationWarning:stackstac")

@@ -7,7 +7,6 @@ import rioxarray
 import zarr
 
 from scene_unmix.errors import InputError
-from scene_unmix.geo.old_grid import georeferencing
 from scene_unmix.readers.scenes.reader import window_reader
 from scene_unmix.readers.scenes.scene import open_scene
 from tests.readers.scene_files import (
@@ -16,6 +15,7 @@ from tests.readers.scene_files import (
     UTM,
     WAVELENGTHS,
     assert_reads,
+    georeferencing,
     labelled,
     with_gaps,
     write_tiff,

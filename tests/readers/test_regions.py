@@ -9,6 +9,7 @@ from scene_unmix.geo.grid import map_coords
 from scene_unmix.readers.regions import read_regions
 from scene_unmix.writers.gis import write_envi, write_geotiff
 from scene_unmix.writers.netcdf import write_netcdf
+from tests.readers.scene_files import announced
 
 GRID = (10, 0.01, 0, 50, 0, -0.01)
 SCENE = xr.DataArray(np.zeros((4, 6)), map_coords(to_wkt(4326), GRID, (4, 6)), ("y", "x"))
@@ -38,7 +39,7 @@ def test_a_kml_has_a_folder_for_each_class(tmp_path, caplog):
     path = tmp_path / "a.kml"
     path.write_text(f'<kml xmlns="http://www.opengis.net/kml/2.2"><Document>{folders}</Document></kml>')
     assert pixels(path) == NAMED
-    assert "'grass' and 'Grass'" in caplog.text
+    assert "'grass' and 'Grass'" in announced(caplog)["class_spellings"]
     assert pixels(path, "name") == {f"plot {column}": 4 for column in range(4)}
 
 

@@ -7,6 +7,7 @@ from spectral.io import envi
 
 from scene_unmix.errors import InputError
 from scene_unmix.readers.libraries.library import open_library
+from tests.readers.scene_files import announced
 
 VALUES = np.array([[0.125, 0.25, 0.5, 0.375], [0.5, 0.25, 0.75, 0.625], [0.0625, 0.125, 0.25, 0.5]])
 MICRONS = [0.4, 0.5, 0.6, 0.7]
@@ -84,7 +85,7 @@ def test_class_table(sli, table):
 def test_class_table_that_lacks_a_spectrum(sli, caplog):
     sli.with_suffix(".csv").write_text("name,class\nsand,soil\nclay,soil\n")
     assert list(open_library(sli)["class"]) == ["soil", "unclassified", "soil"]
-    assert "oak" in caplog.text
+    assert "oak" in announced(caplog)["unlisted_spectra"]
 
 
 def test_envi_plot(tmp_path):

@@ -3,8 +3,7 @@ import pyproj
 import pytest
 import xarray as xr
 
-from scene_unmix.geo.grid import map_coords
-from scene_unmix.geo.old_grid import pixel_areas
+from scene_unmix.geo.grid import Grid, map_coords
 
 pytestmark = pytest.mark.filterwarnings("error")
 
@@ -28,7 +27,7 @@ def grid(crs, transform, shape):
 @pytest.mark.parametrize("name", GRIDS)
 def test_a_pixels_area_is_the_geodesic_one(name):
     code, (x0, xc, xr_, y0, yc, yr), shape = GRIDS[name]
-    areas = pixel_areas(grid(*GRIDS[name]))
+    areas = Grid.of(grid(*GRIDS[name])).areas
     to_degrees = pyproj.Transformer.from_crs(code, 4326, always_xy=True)
     drawn = np.random.default_rng(0).integers(0, shape, (40, 2))
     for row, col in [(0, 0), np.subtract(shape, 1), np.floor_divide(shape, 2), *drawn]:
@@ -39,25 +38,23 @@ def test_a_pixels_area_is_the_geodesic_one(name):
 
 
 def test_a_map_of_the_world_adds_up_to_the_earth():
-    assert pixel_areas(grid(*GRIDS["degrees, the world"])).mean * 3600 * 7200 == pytest.approx(
+    assert Grid.of(grid(*GRIDS["degrees, the world"])).areas.mean * 3600 * 7200 == pytest.approx(
         5.10066e14, 1e-4
     )
     equal_area = grid("ESRI:54009", (-1.81e7, 1e5, 0, 9.1e6, 0, -1e5), (182, 362))
-    window = pixel_areas(equal_area).window()
+    window = Grid.of(equal_area).areas.window()
     assert np.isfinite(window).all() and np.median(window) == pytest.approx(1e10, rel=0.01)
 
 
 def test_areas_are_the_same_in_any_window_and_follow_a_crop():
     data = grid(4326, (10, 0.1, 0, 70, 0, -0.1), (300, 200))
-    areas = pixel_areas(data)
+    areas = Grid.of(data).areas
     whole, part = areas.window(), np.s_[100:250, 7:30]
     np.testing.assert_array_equal(areas.window(*part), whole[part])
-    np.testing.assert_allclose(pixel_areas(data.isel(y=part[0], x=part[1])).window(), whole[part], 1e-5)
-    maps = xr.DataArray(whole, dims=("y", "x")).chunk(y=128, x=64)
-    np.testing.assert_array_equal(areas.like(maps), whole)
-    assert areas.like(maps).chunks == maps.chunks and areas.mean == pytest.approx(whole.mean())
+    np.testing.assert_allclose(Grid.of(data.isel(y=part[0], x=part[1])).areas.window(), whole[part], 1e-5)
+    assert areas.mean == pytest.approx(whole.mean())
 
 
 @pytest.mark.parametrize("crs", [None, 'LOCAL_CS["bench",UNIT["metre",1]]'])
 def test_a_grid_that_is_not_on_the_earth_has_no_areas(crs):
-    assert pixel_areas(grid(crs, (0, 1, 0, 0, 0, -1), (2, 2))) is None
+    assert Grid.of(grid(crs, (0, 1, 0, 0, 0, -1), (2, 2))).areas is None

@@ -5,7 +5,7 @@ import pytest
 from scene_unmix.errors import InputError
 from scene_unmix.readers.scenes.scene import open_scene
 from tests.readers.scene_files import CUBE, WAVELENGTHS, assert_reads, labelled, named_tiff
-from tests.readers.scenes.meaning.test_multispectral import S2, S2_CENTRES, dataset
+from tests.readers.scenes.test_multispectral import S2, S2_CENTRES, dataset
 
 
 def test_bands_are_chosen_by_name(tmp_path):

@@ -8,8 +8,7 @@ import xarray as xr
 import scene_unmix as su
 from scene_unmix.core.dates import date_in
 from scene_unmix.errors import InputError
-from scene_unmix.geo.old_grid import georeferencing
-from tests.readers.scene_files import write_tiff
+from tests.readers.scene_files import georeferencing, write_tiff
 from tests.series import BANDS, CENTRES, SPECTRA, TRANSFORM, make_series
 
 STACK, LIBRARY, COVER = make_series(3, (6, 8), sigma=0)

@@ -13,6 +13,7 @@ from spectral.io import envi
 
 from scene_unmix.errors import InputError
 from scene_unmix.readers.libraries.library import open_library
+from tests.readers.scene_files import announced
 from tests.readers.vector_files import write_vectors
 
 NM = np.arange(400.0, 600, 10)
@@ -161,7 +162,7 @@ def test_a_folder_reads_every_kind_and_names_what_it_does_not(tmp_path, caplog):
     library = open_library(tmp_path)
     assert list(library.endmember) == ["a", "b", "c", "d"]
     np.testing.assert_allclose(library, [LEAF] * 4, rtol=1e-6)
-    assert "a.asd.txt (a copy of the .asd), photo.jpg, scene.img." in caplog.text
+    assert "a.asd.txt (a copy of the .asd), photo.jpg, scene.img." in announced(caplog)["unread_files"]
 
 
 def test_real_files(real_data):

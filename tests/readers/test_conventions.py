@@ -6,8 +6,17 @@ import xarray as xr
 
 from scene_unmix.errors import InputError
 from scene_unmix.readers.scenes.scene import open_scene
-from tests.readers.scene_files import CUBE, STORED, UTM, assert_reads, named_tiff, with_gaps, write_tiff
-from tests.readers.scenes.meaning.test_multispectral import CLOUD, LANDSAT_ID, dataset, notes
+from tests.readers.scene_files import (
+    CUBE,
+    STORED,
+    UTM,
+    announced,
+    assert_reads,
+    named_tiff,
+    with_gaps,
+    write_tiff,
+)
+from tests.readers.scenes.test_multispectral import CLOUD, LANDSAT_ID, dataset, notes
 
 WIDE = np.tile(STORED, 3).astype("int16")
 CLASSES = np.arange(63, dtype="uint8").reshape(7, 9) % 5 + 1  # clear, cloud, shadow, snow, water
@@ -77,7 +86,7 @@ def test_a_drone_camera(tmp_path, caplog):
     path = named_tiff(tmp_path / "a.tif", CUBE, ["Blue", "Green", "Red", "Red edge", "NIR"])
     scene = open_scene(path, sensor="RedEdge-MX")
     assert (scene.wavelength[3], scene.fwhm[3]) == (717, 12) and not caplog.records
-    assert open_scene(path).wavelength[3] == 725 and "guessed" in caplog.text
+    assert open_scene(path).wavelength[3] == 725 and "guessed_bands" in announced(caplog)
     assert centres(open_scene(CUBE[..., :4], sensor="Mavic 3M")) == [560, 650, 730, 860]
     dual = named_tiff(tmp_path / "b.tif", CUBE, ["Blue-444", "Blue", "Red edge-705", "Red edge", "LWIR"])
     assert centres(open_scene(dual)) == [444, 475, 705, 717]

@@ -10,10 +10,17 @@ from click.testing import CliRunner
 import scene_unmix as su
 from scene_unmix.cli import main
 from scene_unmix.errors import InputError
-from scene_unmix.geo.old_grid import georeferencing
 from scene_unmix.geo.rasters import read_lookup
 from scene_unmix.readers.scenes.scene import open_scene
-from tests.readers.scene_files import CUBE, UTM, assert_reads, with_gaps, write_emit, write_tiff
+from tests.readers.scene_files import (
+    CUBE,
+    UTM,
+    assert_reads,
+    georeferencing,
+    with_gaps,
+    write_emit,
+    write_tiff,
+)
 from tests.readers.vector_files import write_vectors
 
 PART = np.s_[1:7, 2:8]
