@@ -18,12 +18,13 @@ SHOWN = {
     "": "Constrained.from_noise",
     ".cli": "main",
     ".cli.exits": "Failure NO_RESOURCES",
-    ".errors": "UnmixError InputError MissingFileError InfeasibleError OutputExistsError MissingExtraError "
-    "ResourceError ConvergenceWarning",
+    ".errors": "UnmixError InputError NoDataError MissingFileError InfeasibleError OutputExistsError "
+    "MissingExtraError ResourceError ResultWarning ConvergenceWarning",
     ".evaluate.demo": "pixelwise_nnls",
     ".evaluate.metrics": "sre rmse probability_of_success mpsnr mssim",
     ".evaluate.noise": "CASES",
     ".evaluate.report": "write_report",
+    ".evaluate.spectra": "make_library",
     ".evaluate.synthetic": "add_noise make_scene SyntheticScene SyntheticScene.to_zarr",
     ".io.export.files": "export_result",
     ".io.libraries.writer": "write_library",
