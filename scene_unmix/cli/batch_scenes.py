@@ -24,6 +24,7 @@ from scene_unmix.core.paths import Location, locate
 from scene_unmix.core.text import format_seconds, format_size, printable
 from scene_unmix.errors import ConvergenceWarning, InputError, NoDataError, ResultWarning, UnmixError
 from scene_unmix.readers.scenes.scene import open_scene
+from scene_unmix.result.view import Result
 from scene_unmix.run.cluster import connect
 from scene_unmix.run.cluster.execution import Execution
 from scene_unmix.run.cluster.local import LocalCluster, default_workers
@@ -199,7 +200,7 @@ class Unmixer:
             raise _ChangedError(f"{store} is out of date, since {reason.rpartition(': ')[0]}") from error
         status = "done" if not before else "skipped" if before["attributes"]["complete"] else "resumed"
         followed = str(options["like"]) if "like" in options else None
-        entry = {"status": status, "exit_code": 0, "like": followed, **figures(result)}
+        entry = {"status": status, "exit_code": 0, "like": followed, **figures(Result(result))}
         checked = {warning["text"] for warning in entry["warnings"]}
         for text in dict.fromkeys(str(warning.message) for warning in heard):
             if text not in checked:

@@ -10,14 +10,14 @@ from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
 
-import xarray as xr
-
 from scene_unmix.core.folder import Folder
 from scene_unmix.core.lease import Lease
+from scene_unmix.core.notes import Level
 from scene_unmix.core.paths import Location
 from scene_unmix.errors import OutputExistsError, ResourceError
 from scene_unmix.readers.scenes.reader import digest
-from scene_unmix.result.old_cover import cover_of, stated_cover
+from scene_unmix.result.cover import cover_of
+from scene_unmix.result.view import Result
 from scene_unmix.version import __version__
 from scene_unmix.view.checks import checks
 
@@ -198,18 +198,20 @@ def _exit_code(entries: Sequence[Entry]) -> int:
     return max((entry["exit_code"] or 0 for entry in entries), default=0)
 
 
-def figures(result: xr.Dataset) -> dict[str, Any]:
+def figures(result: Result) -> dict[str, Any]:
     """What an entry takes from a result; maps are read only if its pixels differ in area. JSON has no NaN."""
-    attrs, findings = result.attrs, checks(result)
-    entry = {name: attrs[name] if math.isfinite(attrs.get(name, math.nan)) else None for name in _FIGURES}
-    for key, warning in ("warnings", True), ("remarks", False):
-        entry[key] = [
-            {"check": item.check, "text": item.text} for item in findings if item.warning == warning
-        ]
+    stated = result.figures[0]
+    entry: Entry = {
+        name: stated[name] if math.isfinite(stated.get(name, math.nan)) else None for name in _FIGURES
+    }
+    entry |= {"warnings": [], "remarks": []}
+    for note in checks(result):
+        key = "warnings" if note.level == Level.DOUBT else "remarks"
+        entry[key].append({"check": note.code, "text": note.text})
     entry["clear_share"] = 1.0
-    if stated_cover(result):
+    if result.states_cover:
         cover = cover_of(result)
-        entry["clear_share"] = (cover.with_data - cover.flagged) / cover.pixels
+        entry["clear_share"] = cover.clear / cover.pixels
         areas = [area for area in cover.areas(cover.ranked[:_MOST_NAMES]) if area.cover is not None]
         entry |= {"pixels": cover.with_data, "flagged_pixels": cover.flagged}
         entry["cover"] = {area.name: area.cover for area in areas}

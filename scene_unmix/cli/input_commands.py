@@ -88,30 +88,29 @@ def _kinds(place: "Location") -> list[str]:
 
 def _summarise(place: "Location", kind: str, options: dict[str, Any]) -> tuple[dict[str, str], bool]:
     """The lines, and False for a scene that is known to hold no data."""
-    from scene_unmix.view import inspection
+    from scene_unmix.view import summary
 
     if kind == "result":
         from scene_unmix.result.source import open_result
+        from scene_unmix.result.view import Result
 
-        return inspection.summarise_result(
-            open_result(place.url, options.get("storage_options")), str(place)
+        return summary.summarise_result(
+            Result(open_result(place.url, options.get("storage_options"))), str(place)
         ), True
     if kind == "library":
         from scene_unmix.readers.libraries.library import open_library
 
-        return inspection.summarise_library(open_library(place.url, **options)), True
+        return summary.summarise_library(open_library(place.url, **options)), True
     from scene_unmix.readers.series import Series
     from scene_unmix.readers.sources import open_dates
 
     scene = open_dates(place, **options)
     if isinstance(scene, Series):  # Its first date stands for all, and may well be empty.
         first = scene.scenes[0]
-        lines = inspection.summarise_scene(first, inspection.sample_spectra(first))
+        lines = summary.summarise_scene(first, summary.sample_spectra(first))
         return scene.summary() | {"first date": lines.pop("scene")} | lines, True
-    sample = inspection.sample_spectra(scene)
-    return inspection.summarise_scene(scene, sample), sample.size != scene.size or bool(
-        (sample == sample).any()
-    )
+    sample = summary.sample_spectra(scene)
+    return summary.summarise_scene(scene, sample), sample.size != scene.size or bool((sample == sample).any())
 
 
 @click.command("convert")

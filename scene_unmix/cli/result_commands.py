@@ -171,7 +171,7 @@ def assess_command(
     from scene_unmix.reference.assessment import compare, scores
     from scene_unmix.result.old_cover import cover_colours
     from scene_unmix.result.source import open_result
-    from scene_unmix.view.plots.cover import draw_agreement
+    from scene_unmix.view.plots.fit import draw_agreement
     from scene_unmix.view.plots.style import offscreen
     from scene_unmix.writers.tables import check_output
 

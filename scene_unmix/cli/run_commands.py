@@ -24,12 +24,14 @@ from scene_unmix.cli.flags import (
     take_scene_options,
 )
 from scene_unmix.cli.settings import settings_option
+from scene_unmix.core.notes import Level
 from scene_unmix.core.text import format_seconds
 from scene_unmix.errors import ConvergenceWarning, InputError
 from scene_unmix.run.progress import if_slow
 
 log = logging.getLogger(__name__)
 
+_INDENT = 12
 _OTHER_FILES = (
     ".html",
     ".htm",
@@ -77,34 +79,36 @@ def run_command(
     with held_cluster(take_run_options(flags)) as options, shown_log(quiet), _heard() as heard:
         with if_slow(lambda: log.info("Starting up, and opening the scene and the library")):
             from scene_unmix.api import unmix
-            from scene_unmix.cli import summary
             from scene_unmix.core.files import format_of
             from scene_unmix.core.paths import Location
+            from scene_unmix.result.view import Result
             from scene_unmix.view.checks import checks
+            from scene_unmix.view.summary import summarise_run
 
             if _names_maps(output, scene, library, overwrite, resume):
                 maps, output = output, f"{output}.zarr"
             inputs, storage = open_inputs(scene, library, flags)
         options |= {"overwrite": overwrite, "resume": resume, "storage_options": storage}
-        result = unmix(*inputs, output=output, progress=not quiet, **options)
-    findings = checks(result)
-    for finding in findings:
-        if finding.warning and finding.text not in heard:  # as with a result that was complete already
-            click.echo(f"Warning: {finding.text}", err=True)
+        result = Result(unmix(*inputs, output=output, progress=not quiet, **options))
+    notes = checks(result)
+    for note in notes:
+        if note.level == Level.DOUBT and note.text not in heard:  # as with a result that was complete already
+            click.echo(f"Warning: {note.text}", err=True)
     exported = None
     if maps:
         from scene_unmix.writers.files import export_result
 
         with exits.complaints_held():
             is_raster = format_of(maps) in ("geotiff", "envi")
-            variables = "class_fraction" if is_raster and "class_fraction" in result else ()
-            exported = export_result(result, maps, variables=variables, overwrite=overwrite or resume)
+            variables = "class_fraction" if is_raster and "class_fraction" in result.map_names else ()
+            exported = export_result(result.dataset, maps, variables=variables, overwrite=overwrite or resume)
     if not quiet:
-        rows = [*summary.rows(result, findings), ("Time", format_seconds(time.monotonic() - started))]
+        rows = [*summarise_run(result, notes), ("Time", format_seconds(time.monotonic() - started))]
         rows.append(("Result", str(Location(output))))
         if exported:
             rows.append(("Exported", "\n".join([str(exported.path), *exported.notes])))
-        click.echo(summary.laid_out(rows))
+        for label, text in rows:
+            click.echo(f"{label + ':':{_INDENT}}" + text.replace("\n", "\n" + " " * _INDENT))
 
 
 def _names_maps(output: str, scene: str, library: str, overwrite: bool, resume: bool) -> bool:

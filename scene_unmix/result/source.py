@@ -36,7 +36,7 @@ def open_result(
     """
     if isinstance(source, xr.Dataset):
         _check_kind("This dataset", source)
-        return view_of_maps(source, keep_hazy).dataset
+        return _upgraded(view_of_maps(source, keep_hazy).dataset.copy())
     if not (isinstance(source, str | Location) or hasattr(source, "__fspath__")):
         raise InputError(f"A result is a Dataset or the path of one, not {type(source).__name__}")
     location, open_store = locate(source, storage_options), partial(_open_store, keep_hazy=keep_hazy)
@@ -78,8 +78,9 @@ def _open_store(location: Location, keep_hazy: bool) -> xr.Dataset:
 def _upgraded(dataset: xr.Dataset) -> xr.Dataset:
     """With what formats 1 and 2 lack and can be worked out. All that they stored stays as it is."""
     result = Result(dataset)
-    if result.attributes.format_version < 2 and "shade" not in dataset:
-        dataset["shade"] = (1 - result.amounts[0].sum(result.dim, skipna=False)).clip(0)
+    if result.attributes.format_version < 2 and "shade" not in dataset and result.has_abundance:
+        unscaled = Result(dataset.drop_vars("class_fraction", errors="ignore"))  # Fractions sum to 1.
+        dataset["shade"] = (1 - unscaled.amounts[0].sum(unscaled.dim, skipna=False)).clip(0)
     if result.attributes.format_version < 3 and "noise_sigma" in dataset:  # It held the library's misfit too.
         level = float(np.sqrt(np.mean(np.nan_to_num(dataset["noise_sigma"].values) ** 2)))
         dataset.attrs.setdefault("typical_residual", min(level, dataset.attrs.get("rmse", np.inf)))

@@ -13,7 +13,7 @@ from scene_unmix.core.notes import Level, Note
 from scene_unmix.core.windows import Window, spans, windows
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
-from scene_unmix.result.schema import COVER_MAPS, FIGURES, NO_DATA, STORED_FLAGS, Attributes
+from scene_unmix.result.schema import COVER_MAPS, FIGURES, HISTORY, NO_DATA, STORED_FLAGS, Attributes
 from scene_unmix.result.tally import MEANS, Tally, added, has_data, is_clear
 
 _WINDOW_VALUES, _MOST_VALUES = (
@@ -74,6 +74,10 @@ class Result:
         data.attrs = attrs
         return Result(data)
 
+    def isel(self, **positions: Any) -> "Result":
+        """Some of its pixels, bands or dates."""
+        return Result(self.dataset.isel(positions))
+
     # The library
 
     @cached_property
@@ -96,11 +100,21 @@ class Result:
         unmarked = np.zeros(self.dataset.sizes["endmember"], bool)
         return np.asarray(self.dataset.get("is_shade", unmarked), bool)
 
+    @property
+    def confusion(self) -> xr.DataArray | None:
+        """(class, found_class), where the library was tried on its own spectra."""
+        table = self.dataset.get("class_confusion")
+        return None if table is None else table.transpose("class", "found_class")
+
+    @property
+    def peaks(self) -> np.ndarray:
+        """Each spectrum's highest abundance on any date. Where the result does not say, all may occur."""
+        return np.ones(self.dataset.sizes["endmember"]) if self.stated.peaks is None else self.stated.peaks
+
     @cached_property
     def found(self) -> np.ndarray:
-        """Which spectra occur anywhere. Where the result does not say, all may."""
-        peaks = self.stated.peaks
-        return np.ones(self.dataset.sizes["endmember"], bool) if peaks is None else peaks > 0
+        """Which spectra occur anywhere."""
+        return self.peaks > 0
 
     @cached_property
     def counted(self) -> np.ndarray:
@@ -230,6 +244,17 @@ class Result:
     @property
     def rounds(self) -> int:
         return int(self.figure("rounds").max())
+
+    @property
+    def history(self) -> dict[str, np.ndarray]:
+        """The course of the rounds; empty if none was recorded."""
+        data = self.dataset
+        return {name: data[name].values for name in HISTORY if name in data and data[name].size}
+
+    @property
+    def stripe(self) -> xr.Variable | None:
+        """Of a single date, as (band, x) or (band, y). A mosaic keeps none."""
+        return self.dataset["stripe"].variable.transpose("band", ...) if "stripe" in self.dataset else None
 
     @cached_property
     def stated(self) -> Tally:

@@ -23,6 +23,7 @@ from scene_unmix.errors import InputError, ResourceError, ResultWarning
 from scene_unmix.readers.scenes.reader import window_reader
 from scene_unmix.readers.series import Series
 from scene_unmix.result.source import open_result
+from scene_unmix.result.view import Result
 from scene_unmix.run import description
 from scene_unmix.run import series as choosing
 from scene_unmix.run.checkpoint import find_checkpoint
@@ -88,7 +89,7 @@ def run(
                 plan.result_bytes, keep_maps=bool(checkpoint and checkpoint.holds_tiles_of(plan.grid))
             )
         result = setbacks.persist(lambda: _attempt(prepared, loop, output, lazy, progress, started))
-    warn_about(result, stacklevel=3)
+    warn_about(Result(result), stacklevel=3)
     return result
 
 
@@ -233,7 +234,7 @@ def run_series(
             output.renew(files, len(done))
             result = open_result(output.folder.location)
     _warn_of_dates(result, done)
-    warn_about(result, stacklevel=3)
+    warn_about(Result(result), stacklevel=3)
     return result
 
 

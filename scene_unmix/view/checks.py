@@ -4,87 +4,32 @@ The terminal, Python's warnings, the batch summary and the report all say what `
 the result's small variables, so it costs the same for any size of scene.
 """
 
-import warnings
-from dataclasses import dataclass
-
 import numpy as np
-import xarray as xr
+from scipy.optimize import nnls
 
-from scene_unmix.core.dates import date_labels, some_dates
+from scene_unmix.core.dates import some_dates
+from scene_unmix.core.notes import Level, Note, Notes
 from scene_unmix.core.text import printable
-from scene_unmix.errors import ConvergenceWarning, ResultWarning
-from scene_unmix.result.cover import Cover
-from scene_unmix.result.old_cover import spectrum_shares, stated_cover
-from scene_unmix.result.old_series import as_one, is_series
-from scene_unmix.view.separation import confused_classes, crowding, twins
-
-MOSTLY = 0.5
-
-
-def hazy(series: xr.Dataset) -> np.ndarray:
-    """The dates that the run found whiter than the others."""
-    return series["hazy"].values.astype(bool) if "hazy" in series else np.zeros(series.sizes["time"], bool)
-
-
-def cloudy(series: xr.Dataset) -> np.ndarray:
-    """The dates that are hazy or mostly flagged."""
-    return hazy(series) | (series["flagged_pixels"] > MOSTLY * series["pixels"]).values
-
-
-def clarity(series: xr.Dataset) -> np.ndarray:
-    """An order of the dates: the cloudy ones after the others, and then by their clear share."""
-    clear = series["clear_share"].values
-    return clear + (clear > 0) * ~cloudy(series)
-
-
-def comparable(series: xr.Dataset) -> np.ndarray:
-    """The dates that are not cloudy, and show at least half as much ground as the best of those."""
-    clear = series["clear_share"].values * ~cloudy(series)
-    return (clear > 0) & (clear >= MOSTLY * clear.max())
-
+from scene_unmix.readers.libraries.library import class_of
+from scene_unmix.result.cover import Cover, stated_cover
+from scene_unmix.result.view import Result
 
 _FEW_FLAGGED = 0.05  # of the pixels; more would raise `rmse` markedly
-
-
-def misfit(result: xr.Dataset) -> float | None:
-    """What the library leaves unexplained beyond the sensor's noise, as a share of the signal."""
-    spectra = np.nan_to_num(result["spectra"].transpose("endmember", "band").values)
-    # Cloud raises the first, and the second knows nothing of shade.
-    mixtures = np.stack([np.nan_to_num(result["mean_abundance"].values), spectrum_shares(result)]) @ spectra
-    signal = np.sqrt(np.mean(np.square(mixtures), axis=1)).min()
-    noise, level = result.attrs.get("sensor_noise"), residual_level(result)
-    if noise is None or level is None or not signal > 0:
-        return None
-    return float(np.sqrt(max(level**2 - noise**2, 0)) / signal)
-
-
-def residual_level(result: xr.Dataset) -> float | None:
-    """A usual pixel's residual. Outliers and cloud raise the plain `rmse`."""
-    attrs = result.attrs
-    if "typical_residual" in attrs:
-        return attrs["typical_residual"]
-    if noise_holds_misfit(result):
-        return min(
-            float(np.sqrt(np.mean(np.nan_to_num(result["noise_sigma"].values) ** 2))),
-            attrs.get("rmse", np.inf),
-        )
-    clean = not attrs.get("outlier_share") and attrs.get("flagged_pixels", 0) < _FEW_FLAGGED * attrs.get(
-        "pixels", 0
-    )
-    return attrs.get("rmse") if clean else None
-
-
-def noise_holds_misfit(result: xr.Dataset) -> bool:
-    """Whether `noise_sigma` is the sensor's noise and the library's misfit together, as it once was."""
-    return result.attrs.get("format_version", 1) < 3 and "typical_residual" not in result.attrs
-
-
-NOTABLE_FLAGGED = 0.05  # clear real scenes have up to a few percent of odd roofs and deep shadow
-NOTABLE_UNFIT = 0.25  # water vapour takes up to a fifth of the bands
-POOR_MISFIT = 0.12  # of the signal; real libraries leave 1 to 8%
+_NOTABLE_FLAGGED = 0.05  # clear real scenes have up to a few percent of odd roofs and deep shadow
+_NOTABLE_UNFIT = 0.25  # water vapour takes up to a fifth of the bands
+_POOR_MISFIT = 0.12  # of the signal; real libraries leave 1 to 8%
+_ALIKE_DEGREES = 3.0
+_CONFUSED_SHARE = 0.25
+_NOTABLE_COVER, _NOTABLE_PEAK = 0.01, 0.5  # a class matters if it is this widespread, or this strong anywhere
+_MOST_COMPARED = 500
+_FEWEST_MATERIALS = 50  # A smaller library was chosen for its scene, and its twins are named pair by pair.
+_CROWDED = 3  # materials for each shape that the bands tell apart
+_LEADING, _NAMED = 10, 2  # as many as the terminal lists, and the main parts of each one's stand-in
 _LISTED = 4
+_KEEP_HAZY = "keep_hazy=True (--keep-hazy) overrules this, as for a study of snow"
 # Cloud fits badly too, so the more telling reasons come first.
-CAUSES = {
+_CAUSES = {
+    "hazy": f"cloud, haze or snow, for which the whole date is left out; {_KEEP_HAZY}",
     "too_bright": "cloud, snow, glint, or bright ground that the library lacks",
     "too_dark": "deep shadow, or water that the library lacks",
     "few_bands": "gaps in the data",
@@ -92,53 +37,48 @@ CAUSES = {
 }
 
 
-@dataclass(frozen=True)
-class Finding:
-    check: str  # a name for programs, which does not change with the wording
-    title: str
-    text: str  # complete without the title
-    warning: bool = True  # otherwise it is usual with real data, and only worth knowing
-
-
-def checks(result: xr.Dataset, cover: Cover | None = None) -> list[Finding]:
-    """The warnings, the gravest first, and then the remarks. `cover` is by default what the result states."""
+def checks(result: Result, cover: Cover | None = None) -> Notes:
+    """The doubts, the gravest first, and then the remarks. `cover` is by default what the result states."""
     cover = cover or stated_cover(result)
-    dated, flagged = [], _flagged(cover) if cover else None
-    if is_series(result):
-        dated, others = _dates(result), result.isel(time=~cloudy(result))
-        if cloudy(result).any():  # Their flags are accounted for.
-            rest = stated_cover(others) if others.sizes["time"] else None
-            flagged = _flagged(rest, " on the dates that are not cloudy") if rest else None
-        result = as_one(result)
-    if (cover.with_data if cover else result.attrs.get("pixels", 1)) == 0:
+    if (cover.with_data if cover else result.stated.pixels) == 0:
         text = "No pixel has data. Check the scene's no-data value and mask."
-        return [Finding("no_data", "No data", text)]
-    suspected = [Finding("input", "The input looks wrong", text) for text in sentences(result, "suspicions")]
-    findings = [
+        return Notes([Note("no_data", text, Level.DOUBT, "No data")])
+    suspected = [
+        Note("input", text, Level.DOUBT, "The input looks wrong") for text in result.attributes.suspicions
+    ]
+    notes = [
         *suspected,
         _nothing(result),
-        *dated,
-        flagged,
+        *([_cloudy_dates(result), _empty_dates(result)] if result.is_series else []),
+        _flagged(result, cover),
         None if suspected else _misfit(result),
         _unfit_bands(result),
         _unidentified(result) or _alike(result),
         _convergence(result),
         _confused(result),
     ]
-    return sorted(filter(None, findings), key=lambda finding: not finding.warning)
+    return Notes(sorted(filter(None, notes), key=lambda note: -note.level))
 
 
-def warn_about(result: xr.Dataset, stacklevel: int = 1) -> None:
+def warn_about(result: Result, stacklevel: int = 1) -> None:
     """Give a finished run's warnings. Suspicions about its input were given before the work began."""
-    for finding in checks(result):
-        if finding.warning and finding.check != "input":
-            kind = ConvergenceWarning if finding.check == "convergence" else ResultWarning
-            warnings.warn(finding.text, kind, stacklevel=stacklevel + 1)
+    Notes(note for note in checks(result) if note.code != "input").announce(Level.DOUBT, stacklevel + 1)
 
 
-def sentences(result: xr.Dataset, name: str) -> list[str]:
-    texts = result.attrs.get(name, [])
-    return texts.splitlines() if isinstance(texts, str) else [str(text) for text in texts]
+def cloudy(series: Result) -> np.ndarray:
+    """The dates on which most pixels are flagged, as all are on a hazy one."""
+    return 2 * series.figure("flagged_pixels") > series.figure("pixels")
+
+
+def misfit(result: Result) -> float | None:
+    """What the library leaves unexplained beyond the sensor's noise, as a share of the signal."""
+    # Cloud raises the first, and the second knows nothing of shade.
+    means = np.nan_to_num(result.stated.mean("mean_abundance")), result.spectrum_shares
+    signal = np.sqrt(np.mean(np.square(np.stack(means) @ result.spectra), axis=1)).min()
+    noise, level = result.attributes.sensor_noise, _residual_level(result)
+    if noise is None or level is None or not signal > 0:
+        return None
+    return float(np.sqrt(max(level**2 - noise**2, 0)) / signal)
 
 
 def reasons_text(cover: Cover) -> str:
@@ -146,109 +86,200 @@ def reasons_text(cover: Cover) -> str:
     return ", ".join(f"{count:,} {name.replace('_', ' ')}" for name, count in ranked)
 
 
-def _nothing(result: xr.Dataset) -> Finding | None:
-    if np.any(result["peak_abundance"].values > 0):
+def _residual_level(result: Result) -> float | None:
+    """A usual pixel's residual. Outliers and cloud raise the plain `rmse`."""
+    if result.attributes.typical_residual is not None:
+        return result.attributes.typical_residual
+    tally = result.stated
+    clean = not tally.sums.get("outlier_share") and tally.flagged < _FEW_FLAGGED * tally.pixels
+    return float(tally.mean("rmse")) if clean and "rmse" in tally.sums else None
+
+
+def _nothing(result: Result) -> Note | None:
+    if result.found.any():
         return None
     text = "Every abundance is zero. Check that the scene and the library are in the same units."
-    return Finding("nothing_found", "No material was found", text)
+    return Note("nothing_found", text, Level.DOUBT, "No material was found")
 
 
-def _dates(series: xr.Dataset) -> list[Finding]:
-    labels, findings = np.array(date_labels(series["time"].values)), []
-    if unclear := labels[cloudy(series)].tolist():
-        text = (
-            f"Cloud, haze or snow that no mask left out may lie over {some_dates(unclear)}: most pixels are "
-            "flagged, or whiter than on the clear dates. An offset that is left in on only some dates looks "
-            "the same. Distrust the cover of those dates."
-        )
-        findings.append(Finding("cloudy_dates", "Some dates are cloudy", text))
-    if empty := labels[series["pixels"].values == 0].tolist():
-        text = f"Dates without data: {len(empty):,} of {len(labels):,} ({some_dates(empty)})."
-        findings.append(Finding("empty_dates", "Some dates are empty", text, warning=False))
-    return findings
+def _cloudy_dates(series: Result) -> Note | None:
+    labels, unclear, hazy = np.array(series.labels), cloudy(series), series.figure("hazy")
+    if not unclear.any():
+        return None
+    text = (
+        f"Cloud, haze or snow that no mask left out may lie over {some_dates(labels[unclear].tolist())}: "
+        "most pixels are flagged, or whiter than on the clear dates. An offset that is left in on only some "
+        "dates looks the same."
+    )
+    if hazy.any():
+        text += f" Dates that are whiter ({some_dates(labels[hazy].tolist())}) are left out of the cover: "
+        text += f"{_KEEP_HAZY}."
+    if (unclear & ~hazy).any():
+        text += f" Distrust the cover of {'the others' if hazy.any() else 'those dates'}."
+    return Note("cloudy_dates", text, Level.DOUBT, "Some dates are cloudy")
 
 
-def _flagged(cover: Cover, when: str = "") -> Finding | None:
-    if not cover.flagged:
+def _empty_dates(series: Result) -> Note | None:
+    empty = np.array(series.labels)[series.figure("pixels") == 0].tolist()
+    text = f"Dates without data: {len(empty):,} of {series.dates:,} ({some_dates(empty)})."
+    return Note("empty_dates", text, Level.INFO, "Some dates are empty") if empty else None
+
+
+def _flagged(result: Result, cover: Cover | None) -> Note | None:
+    when = ""
+    if result.is_series and (unclear := cloudy(result)).any():  # Their flags have a note of their own.
+        cover = None if unclear.all() else stated_cover(result.isel(time=~unclear))
+        when = " on the dates that are not cloudy"
+    if not cover or not cover.flagged:
         return None
     share = cover.flagged / cover.with_data
     cause = next(
-        (text for name, text in CAUSES.items() if 2 * cover.reasons.get(name, 0) >= cover.flagged), None
+        (text for name, text in _CAUSES.items() if 2 * cover.reasons.get(name, 0) >= cover.flagged), None
     )
     amount = f"{share:.1%}" if share >= 0.001 else "under 0.1%"
-    return Finding(
+    return Note(
         "flagged",
-        f"{'Most' if share > 0.5 else 'Some'} pixels are not to be trusted",
         f"Pixels flagged and left out of the cover{when}: {cover.flagged:,}, or {amount} of those with "
         f"data ({reasons_text(cover)}). {f'The usual cause is {cause}. ' if cause else ''}"
         "The map of flags shows where.",
-        share >= NOTABLE_FLAGGED,
+        Level.DOUBT if share >= _NOTABLE_FLAGGED else Level.INFO,
+        f"{'Most' if share > 0.5 else 'Some'} pixels are not to be trusted",
     )
 
 
-def _misfit(result: xr.Dataset) -> Finding | None:
+def _misfit(result: Result) -> Note | None:
     share = misfit(result)
-    if share is None or share < POOR_MISFIT:
+    if share is None or share < _POOR_MISFIT:
         return None
     # Under heavy noise, a small error in the noise's own estimate would pass for misfit.
-    usual = (
-        np.nanmedian(result["noise_sigma"].values) if noise_holds_misfit(result) else residual_level(result)
-    )
-    if usual < 2 * result.attrs["sensor_noise"]:
+    if (_residual_level(result) or 0) < 2 * (result.attributes.sensor_noise or 0):
         return None
-    return Finding(
-        "misfit",
-        "The library explains the scene badly",
+    text = (
         f"The library misses the scene by {share:.0%} of its signal, where a fitting one misses by a few "
         "percent. A common material is probably missing from it: add spectra, best from the scene itself. "
-        "Haze, or a scene that is not surface reflectance, has the same effect.",
+        "Haze, or a scene that is not surface reflectance, has the same effect."
     )
+    return Note("misfit", text, Level.DOUBT, "The library explains the scene badly")
 
 
-def _unfit_bands(result: xr.Dataset) -> Finding | None:
-    unfit = result.attrs.get("unfit_bands", [])
-    count = 0 if isinstance(unfit, str) else np.size(unfit)
-    if count <= NOTABLE_UNFIT * (count + result.sizes["band"]):
+def _unfit_bands(result: Result) -> Note | None:
+    unfit = len(result.attributes.unfit_bands)
+    bands = unfit + result.dataset.sizes["band"]
+    if unfit <= _NOTABLE_UNFIT * bands:
         return None
-    return Finding(
-        "unfit_bands",
-        "Many bands could not be fitted",
-        f"{count} of {count + result.sizes['band']} bands were left out because no mixture fits them, which "
-        "is more than water vapour explains. Check the wavelengths and the atmospheric correction.",
+    text = (
+        f"{unfit} of {bands} bands were left out because no mixture fits them, which is more than water "
+        "vapour explains. Check the wavelengths and the atmospheric correction."
     )
+    return Note("unfit_bands", text, Level.DOUBT, "Many bands could not be fitted")
 
 
-def _unidentified(result: xr.Dataset) -> Finding | None:
-    exact = result.attrs.get("roughness", 1) == 0  # Such a library does identify.
-    share = None if exact else misfit(result)
-    if not share or not (crowded := crowding(result, share)):
+def _convergence(result: Result) -> Note | None:
+    if result.converged:
         return None
-    swaps = [f"{' + '.join(others)} for “{name}”" for name, others in crowded.stand_ins.items()]
-    return Finding(
-        "unidentified",
-        "A good fit is no identification",
-        f"A good fit is no identification: the library has {crowded.materials:,} materials, and the number "
-        f"of spectral shapes that these bands tell apart is about {crowded.shapes}. Mixtures of others could "
+    text = "The run did not converge" + (f" in {result.rounds} rounds" if result.rounds else "")
+    distances, tol = result.history.get("history_distance"), result.attributes.tol
+    if distances is not None and tol is not None:
+        text += f": it is an estimated {distances[-1]:.1e} from the solution and tol is {tol:g}"
+    text += "; raise max_rounds (--max-rounds) or tol."
+    return Note("convergence", text, Level.DOUBT, "Not converged")
+
+
+# What the library cannot tell apart
+
+
+def _unidentified(result: Result) -> Note | None:
+    """If the materials far outnumber what the bands tell apart, and a leading one can be replaced.
+
+    Others stand in for a material if their mixture in its place changes the scene's mean spectrum by less
+    than the share of the signal that the library misses anyway.
+    """
+    exact = result.attributes.roughness == 0  # Such a library does identify.
+    missed, lit = None if exact else misfit(result), ~result.is_shade
+    names, codes = np.unique(_materials(result)[lit], return_inverse=True)
+    shares = result.spectrum_shares[lit]
+    if not missed or len(names) < _FEWEST_MATERIALS or not shares.any():
+        return None
+    spectra = result.spectra[lit].astype(float)
+    unit = _unit(spectra)
+    # The independent shapes in the library that are stronger than the misfit
+    shapes = max(1, int(np.sum(np.linalg.eigvalsh(unit.T @ unit / len(unit)) > missed**2)))
+    if len(names) < _CROWDED * shapes:
+        return None
+    allowed, swaps = missed * np.linalg.norm(shares @ spectra), []
+    totals = np.bincount(codes, shares)
+    for code in _largest(totals, _LEADING):
+        own = codes == code
+        weights, gap = nnls(unit[~own].T, shares[own] @ spectra[own], maxiter=30 * len(unit))
+        if gap < allowed:
+            main = _largest(np.bincount(codes[~own], weights, len(names)), _NAMED)
+            swaps.append(f"{' + '.join(names[main])} for “{names[code]}”")
+    text = (
+        f"A good fit is no identification: the library has {len(names):,} materials, and the number "
+        f"of spectral shapes that these bands tell apart is about {shapes}. Mixtures of others could "
         f"stand in for the leading ones and fit about as well, mainly {printable('; '.join(swaps))}. Keep "
-        "only the materials that can occur there, and confirm each by its absorption features.",
+        "only the materials that can occur there, and confirm each by its absorption features."
     )
+    return Note("unidentified", text, Level.DOUBT, "A good fit is no identification") if swaps else None
 
 
-def _alike(result: xr.Dataset) -> Finding | None:
-    pairs = [f"“{first}” and “{second}” ({angle:.1f}° apart)" for first, second, angle in twins(result)]
+def _materials(result: Result) -> np.ndarray:
+    """Each spectrum's class; or its name's first word, since a mineral's other samples are no rivals."""
+    owners = _owners(result)
+    if result.spectrum_classes is not None:
+        return np.array(owners)
+    words = [class_of(name) for name in owners]
+    return np.array(words if len(set(words)) >= _FEWEST_MATERIALS else owners)
+
+
+def _alike(result: Result) -> Note | None:
+    pairs = [f"“{first}” and “{second}” ({angle:.1f}° apart)" for first, second, angle in _twins(result)]
     if not pairs:
         return None
-    classes = "endmember_class" in result.variables
-    return Finding(
+    classes = result.spectrum_classes is not None
+    return Note(
         "alike",
-        f"Some {'classes' if classes else 'spectra'} are too alike to tell apart",
         f"Too alike to tell apart: {_listed(pairs)}. The sum of such a pair is more reliable than the split "
         f"between them, so {'merge them, or use reference plots' if classes else 'give them one class'}.",
+        Level.DOUBT,
+        f"Some {'classes' if classes else 'spectra'} are too alike to tell apart",
     )
 
 
-def _confused(result: xr.Dataset) -> Finding | None:
-    pairs = [f"{share:.0%} of “{true}” for “{taken}”" for true, taken, share in confused_classes(result)]
+def _twins(result: Result) -> list[tuple[str, str, float]]:
+    """Pairs of classes, with an angle, where most of the first was found as spectra that the second has too.
+
+    Only shapes count, since shade changes brightness. The twin need not have been found: it could as well be.
+    """
+    unit = _unit(result.spectra.astype(float) * ~result.is_shade[:, None])
+    names, codes = np.unique(_owners(result), return_inverse=True)
+    mean, peak = result.spectrum_shares * unit.any(axis=1), result.peaks
+    leading = _largest(mean, _MOST_COMPARED)
+    if not len(leading):
+        return []
+    cosines = np.where(codes[leading, None] == codes, -1, unit[leading] @ unit.T)
+    rival, angle = codes[cosines.argmax(1)], np.degrees(np.arccos(np.minimum(cosines.max(1), 1)))
+    pairs: dict[frozenset[int], tuple[str, str, float]] = {}
+    for code in dict.fromkeys(codes[leading].tolist()):
+        members = codes == code
+        if mean[members].sum() < _NOTABLE_COVER * mean.sum() and peak[members].max() < _NOTABLE_PEAK:
+            continue
+        close = members[leading] & (angle < _ALIKE_DEGREES)
+        amounts = np.bincount(rival[close], mean[leading][close], len(names))
+        if amounts.max() >= mean[members].sum() / 2:
+            other = int(amounts.argmax())
+            least = float(angle[close & (rival == other)].min())
+            pairs.setdefault(frozenset((code, other)), (str(names[code]), str(names[other]), least))
+    return list(pairs.values())
+
+
+def _confused(result: Result) -> Note | None:
+    if (table := result.confusion) is None:
+        return None
+    true, taken = (table[dim].values for dim in table.dims)
+    shares = np.nan_to_num(table.values) * (true[:, None] != taken)
+    worst = sorted(np.argwhere(shares >= _CONFUSED_SHARE), key=lambda pair: -shares[*pair])
+    pairs = [f"{shares[i, j]:.0%} of “{true[i]}” for “{taken[j]}”" for i, j in worst]
     if not pairs:
         return None
     text = (
@@ -257,19 +288,23 @@ def _confused(result: xr.Dataset) -> Finding | None:
         "them, or correct the split with reference plots (reference=, --reference)."
     )
     # An exact library need not stand in for other spectra, and plots have settled a corrected result.
-    matters = result.attrs.get("roughness", 1) > 0 and "correction" not in result.attrs
-    return Finding("confused", "Some classes cannot be separated", text, matters)
+    matters = result.attributes.roughness > 0 and not result.attributes.correction
+    return Note("confused", text, Level.DOUBT if matters else Level.INFO, "Some classes cannot be separated")
 
 
-def _convergence(result: xr.Dataset) -> Finding | None:
-    attrs = result.attrs
-    if attrs.get("converged", True):
-        return None
-    text = "The run did not converge" + (f" in {attrs['rounds']} rounds" if "rounds" in attrs else "")
-    if "history_distance" in result and result["history_distance"].size and "tol" in attrs:
-        distance = float(result["history_distance"].values[-1])
-        text += f": it is an estimated {distance:.1e} from the solution and tol is {attrs['tol']:g}"
-    return Finding("convergence", "Not converged", f"{text}; raise max_rounds (--max-rounds) or tol.")
+def _owners(result: Result) -> list[str]:
+    """Each spectrum's class, or its own name where there are none."""
+    classes = result.spectrum_classes
+    return [str(name) for name in (result.dataset["endmember"].values if classes is None else classes)]
+
+
+def _unit(spectra: np.ndarray) -> np.ndarray:
+    return spectra / np.maximum(np.linalg.norm(spectra, axis=1), 1e-300)[:, None]
+
+
+def _largest(amounts: np.ndarray, most: int) -> np.ndarray:
+    """The positions of those that are not zero, the largest first."""
+    return np.argsort(-amounts, kind="stable")[: min(most, np.count_nonzero(amounts))]
 
 
 def _listed(items: list[str]) -> str:

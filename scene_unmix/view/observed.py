@@ -1,4 +1,4 @@
-"""The scene that a result was made from, for the pictures that compare the two."""
+"""The scene that a result was made from, as observed and as fitted, for the pictures that compare the two."""
 
 import json
 import logging
@@ -11,38 +11,67 @@ import xarray as xr
 from scene_unmix.core.paths import locate
 from scene_unmix.errors import InputError, UnmixError
 from scene_unmix.readers.sources import open_scene
-from scene_unmix.result.old_cover import has_data
-from scene_unmix.view.materials import fitted
+from scene_unmix.result.reconstruction import reconstruct
+from scene_unmix.result.tally import has_data
+from scene_unmix.result.view import Result
 
-logger = logging.getLogger(__name__)
+log = logging.getLogger(__name__)
+
+_READABLE_VALUES = 2**25
 
 
-def observed(result: xr.Dataset, scene: Any = None) -> xr.DataArray | None:
+def observed(result: Result, scene: Any = None) -> xr.DataArray | None:
     """The scene on the result's pixels and bands, if it can be had."""
     cube = scene_of(result, scene)
-    return None if cube is None else cube.isel(band=result["band"].values)
+    return None if cube is None else cube.isel(band=result.dataset["band"].values)
 
 
-def scene_of(result: xr.Dataset, scene: Any = None) -> xr.DataArray | None:
+def scene_of(result: Result, scene: Any = None) -> xr.DataArray | None:
     """`scene`, or else the local file that the result names, on the result's pixels.
 
     A file is opened with the options that the run used.
     """
-    source, options = str(result.attrs.get("scene_source", "")), _recorded_options(result)
+    source, options = str(result.attributes.scene_source), _recorded_options(result)
     if scene is not None:
-        return _lined_up(open_scene(scene, **(options if isinstance(scene, str | Path) else {})), result)
-    if "results" in result.attrs or not source or not _is_local(source) or not Path(source).exists():
+        return _lined_up(
+            open_scene(scene, **(options if isinstance(scene, str | Path) else {})), result.dataset
+        )
+    if result.attributes.results or not source or not _is_local(source) or not Path(source).exists():
         return None
     try:
-        return _unchanged(_lined_up(open_scene(source, **options), result), result)
+        return _unchanged(_lined_up(open_scene(source, **options), result.dataset), result)
     except (UnmixError, OSError, TypeError) as error:
-        logger.info("Drawing without the scene %s: %s", source, error)
+        log.info("Drawing without the scene %s: %s", source, error)
         return None
 
 
-def _recorded_options(result: xr.Dataset) -> dict[str, Any]:
+def fitted(part: Result) -> np.ndarray:
+    """The reconstruction (y, x, band) of a part of a result that is small enough to hold.
+
+    Without the spectra's maps, it is what each class's mean spectrum gives.
+    """
+    if part.has_abundance:
+        return reconstruct(part).transpose("y", "x", "band").values
+    weights = (part.spectrum_classes == np.array(part.names)[:, None]) * part.spectrum_shares
+    means = weights @ part.spectra / np.maximum(weights.sum(1, keepdims=True), 1e-30)
+    return (part.amounts * (1 - part.map("shade")))[0].transpose("y", "x", "class").values @ means
+
+
+def readable_side(result: Result, most: int) -> int:
+    """The side of a square in which the maps of all the spectra found can be held at once."""
+    count = int(result.found.sum()) if result.has_abundance else len(result.names)
+    return min(most, int((_READABLE_VALUES / max(count, 1)) ** 0.5))
+
+
+def stripe_field(result: Result) -> np.ndarray:
+    """The offsets that were removed, as (band, line)."""
+    stripe = result.stripe
+    return np.zeros((result.dataset.sizes["band"], 1)) if stripe is None else np.nan_to_num(stripe.values)
+
+
+def _recorded_options(result: Result) -> dict[str, Any]:
     try:
-        options = json.loads(result.attrs.get("scene_open_options", "{}"))
+        options = json.loads(result.attributes.scene_open_options)
     except (ValueError, TypeError):
         return {}
     if not isinstance(options, dict):
@@ -90,23 +119,21 @@ def _lined_up(scene: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
     return scene
 
 
-def _unchanged(scene: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
+def _unchanged(scene: xr.DataArray, result: Result) -> xr.DataArray:
     """A file that was rewritten since, or edited in memory before the run, leaves another residual."""
     for share in 0, 0.5, 1:
-        starts = {dim: int(share * max(result.sizes[dim] - 4, 0)) for dim in "yx"}
+        starts = {dim: int(share * max(scene.sizes[dim] - 4, 0)) for dim in "yx"}
         patch = {dim: slice(start, start + 4) for dim, start in starts.items()}
-        if _differs(scene.isel(patch), result.isel(patch)):
+        if _differs(scene.isel(patch), result.isel(**patch)):
             raise InputError("its values are not those that were unmixed")
     return scene
 
 
-def _differs(scene: xr.DataArray, part: xr.Dataset) -> bool:
-    values = scene.values[..., part["band"].values]
-    if "abundance" not in part:  # There is no fit to compare, but the gaps must still agree.
-        return bool(np.any(has_data(part).values & np.isnan(values).all(-1)))
-    stripe = part["stripe"].variable.set_dims(dict(zip(("y", "x", "band"), values.shape, strict=True))).values
-    left = np.nan_to_num(values - fitted(part).values - stripe)
-    allowed = 2 * part["residual_rmse"].transpose("y", "x").values + 0.01 * np.abs(
-        np.nan_to_num(values)
-    ).mean(-1)
+def _differs(scene: xr.DataArray, part: Result) -> bool:
+    values = scene.values[..., part.dataset["band"].values]
+    if not part.has_abundance or part.stripe is None:  # There is no fit to compare, but the gaps must agree.
+        return bool(np.any(has_data(part.flags.values[0]) & np.isnan(values).all(-1)))
+    stripe = part.stripe.set_dims(dict(zip(("y", "x", "band"), values.shape, strict=True))).values
+    left = np.nan_to_num(values - fitted(part) - stripe)
+    allowed = 2 * part.map("residual_rmse").values[0] + 0.01 * np.abs(np.nan_to_num(values)).mean(-1)
     return bool(np.any(np.sqrt((left**2).mean(-1)) > allowed))

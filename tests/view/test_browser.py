@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 from scene_unmix.view.report import pictures, write_report
-from scene_unmix.view.report import pictures as pointing
 from tests.view.results import make_result, with_cover, without_data
 
 ROTATED = (500_000.0, 24.0, 18.0, 4_200_000.0, 18.0, -24.0)
@@ -43,7 +42,7 @@ def page():
     ("most", "place"), [(10**6, "Row 5, column 16"), (1000, "Rows 4 to 5, columns 16 to 17")]
 )
 def test_pointing_at_a_map_shows_that_places_fractions(page, tmp_path, monkeypatch, most, place):
-    monkeypatch.setattr(pointing, "MOST_VALUES", most)
+    monkeypatch.setattr(pictures, "_MOST_VALUES", most)
     draw = pictures._data_url
     monkeypatch.setattr(
         pictures, "_data_url", lambda f: draw(f) if f.axes[0].get_legend() and f.axes[0].images else "data:,"

@@ -2,8 +2,10 @@ import dask
 import numpy as np
 import pytest
 
+from scene_unmix.core.notes import Level
 from scene_unmix.errors import ConvergenceWarning, ResultWarning
-from scene_unmix.view.checks import checks, misfit, warn_about
+from scene_unmix.result.source import view_of
+from scene_unmix.view import checks as view
 from tests.view.results import make_result, with_confusion, with_cover, without_classes
 
 pytestmark = pytest.mark.filterwarnings("error")
@@ -14,8 +16,16 @@ def result():
     return make_result(case=1)[0]
 
 
+def checks(result):
+    return view.checks(view_of(result))
+
+
+def misfit(result):
+    return view.misfit(view_of(result))
+
+
 def warned(result):
-    return {finding.check: finding.text for finding in checks(result) if finding.warning}
+    return {note.code: note.text for note in checks(result) if note.level == Level.DOUBT}
 
 
 @pytest.mark.parametrize("case", [0, 4, 8])
@@ -27,7 +37,7 @@ def test_cloud_is_a_warning_and_a_few_odd_pixels_a_remark(result):
     text = warned(with_cover(result, too_bright=np.s_[:8], poor_fit=np.s_[:2]))["flagged"]
     assert "33.3%" in text and "240 too bright, 60 poor fit" in text and "cloud" in text
     (remark,) = checks(with_cover(result, poor_fit=np.s_[:2, :2]))
-    assert (remark.check, remark.warning) == ("flagged", False)
+    assert (remark.code, remark.level) == ("flagged", Level.INFO)
 
 
 def test_misfit_is_judged_against_the_signal_and_not_the_noise(result):
@@ -50,7 +60,7 @@ def test_confusion_within_the_library_is_a_warning(result):
     table = np.eye(len(names))
     table[0, :2], table[2] = (0.6, 0.4), np.nan
     (remark,) = checks(with_confusion(result, table))
-    assert f"40% of “{names[0]}” for “{names[1]}”" in remark.text and remark.warning
+    assert f"40% of “{names[0]}” for “{names[1]}”" in remark.text and remark.level == Level.DOUBT
 
 
 def test_more_unfit_bands_than_water_vapour_explains_are_a_warning(result):
@@ -65,7 +75,7 @@ def test_python_is_warned_of_all_but_what_it_has_heard_and_no_map_is_read(result
     )
     assert list(warned(result)) == ["input", "flagged", "convergence"]
     with dask.config.set(scheduler=lambda *args, **options: 1 / 0), pytest.warns(UserWarning) as heard:
-        warn_about(result)
+        view.warn_about(view_of(result))
     assert [(item.category, item.filename) for item in heard] == [
         (ResultWarning, __file__),
         (ConvergenceWarning, __file__),

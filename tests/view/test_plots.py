@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 import scene_unmix as su
 from scene_unmix.errors import InputError
 from scene_unmix.evaluate.synthetic import make_scene
+from scene_unmix.result.view import Result
 from scene_unmix.view import observed, plots
 from scene_unmix.view.plots import style
 from tests.view.results import UTM, classes_only, make_result, quarters, with_cover, without_classes
@@ -24,6 +25,10 @@ def pair():
 
 def images(figure):
     return {axes.get_title(): axes.images[0].get_array() for axes in figure.axes if axes.images}
+
+
+def observed_of(result, scene=None):
+    return observed.observed(Result(result), scene)
 
 
 def lines(figure):
@@ -152,10 +157,10 @@ def test_names_are_never_read_as_mathematics(pair):
 
 
 def test_thumbnails_are_block_means_whatever_the_windows(monkeypatch):
-    monkeypatch.setattr(style, "WINDOW", 10)
+    monkeypatch.setattr(style, "_WINDOW", 10)
     values = np.random.default_rng(0).random((23, 38))
     image = xr.DataArray(np.where(values < 0.2, np.nan, values), dims=("y", "x"))
-    small = style.thumbnail(image.chunk(7), 10)
+    small = style.thumbnail(image.variable.chunk(7), 10)
     assert small.steps == (3, 4)
     np.testing.assert_allclose(small.values, image.coarsen(y=3, x=4, boundary="pad").mean(), rtol=1e-5)
 
@@ -164,21 +169,21 @@ def test_a_local_scene_is_reopened_with_its_options_if_it_still_matches(tmp_path
     (result, scene), path = make_result(), tmp_path / "scene.zarr"
     (100 * scene).to_dataset(name="cube").to_zarr(path, zarr_format=2)
     result = result.assign_attrs(scene_source=str(path), scene_open_options='{"scale": 100}')
-    np.testing.assert_allclose(observed.observed(result), scene, rtol=1e-6)
-    assert observed.observed(result.isel(x=slice(5))) is None
-    assert observed.observed(result.assign_attrs(scene_open_options='{"scale": 40}')) is None
+    np.testing.assert_allclose(observed_of(result), scene, rtol=1e-6)
+    assert observed_of(result.isel(x=slice(5))) is None
+    assert observed_of(result.assign_attrs(scene_open_options='{"scale": 40}')) is None
     path.rename(moved := tmp_path / "moved.zarr")
-    assert observed.observed(result) is None
-    np.testing.assert_allclose(observed.observed(result, moved), scene, rtol=1e-6)
+    assert observed_of(result) is None
+    np.testing.assert_allclose(observed_of(result, moved), scene, rtol=1e-6)
 
 
 def test_no_address_in_a_result_is_followed(pair, tmp_path, monkeypatch):
     calls = []
     monkeypatch.setattr(observed, "open_scene", lambda *args, **options: calls.append(options) or pair[1])
     for source in ("memory://scene.zarr", "zip::memory://a.zip", "/vsimem/a.tif", "memory"):
-        assert observed.observed(pair[0].assign_attrs(scene_source=source)) is None
+        assert observed_of(pair[0].assign_attrs(scene_source=source)) is None
     options = json.dumps({"mask": "memory://mask.tif", "scale": 2})
-    observed.observed(pair[0].assign_attrs(scene_source=str(tmp_path), scene_open_options=options))
+    observed_of(pair[0].assign_attrs(scene_source=str(tmp_path), scene_open_options=options))
     assert calls == [{"scale": 2}]
 
 

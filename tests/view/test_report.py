@@ -8,6 +8,7 @@ from click.testing import CliRunner
 
 from scene_unmix.cli import main
 from scene_unmix.errors import OutputExistsError
+from scene_unmix.result.view import Result
 from scene_unmix.view.report import pictures, write_report
 from scene_unmix.view.report.pictures import choose_examples
 from tests.view.results import (
@@ -77,7 +78,7 @@ def test_the_page_leads_with_cover_and_says_what_the_checks_say(tmp_path, undraw
 def test_the_worst_example_is_a_patch_and_not_a_lone_pixel():
     result, _ = make_result((80, 80))
     result["residual_rmse"][40:43, 60:63], result["residual_rmse"][5, 5] = 0.3, 0.9
-    assert choose_examples(result).worst == (41, 61)
+    assert choose_examples(Result(result)).worst == (41, 61)
 
 
 def no_data():

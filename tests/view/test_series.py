@@ -7,10 +7,11 @@ import xarray as xr
 from matplotlib.figure import Figure
 
 import scene_unmix as su
-from scene_unmix.cli import summary
 from scene_unmix.errors import InputError, OutputExistsError
+from scene_unmix.result.source import view_of
 from scene_unmix.view.checks import checks
 from scene_unmix.view.report import pictures
+from scene_unmix.view.summary import summarise_run
 from tests.view.results import make_series, quarters
 from tests.view.test_report import cells
 
@@ -45,7 +46,7 @@ def test_the_report_gives_each_date_and_then_the_clearest(tmp_path, monkeypatch,
 
 def test_cloudy_and_empty_dates_are_named_and_a_hazy_one_is_not_the_clearest(series):
     hazy = series.assign(hazy=("time", [True, False, False, False]))
-    said = {finding.check: finding.text for finding in checks(hazy)}
+    said = {note.code: note.text for note in checks(view_of(hazy))}
     assert (
         "over 2021-03-01, 2021-06-01:" in said["cloudy_dates"]
         and "1 of 4 (2021-07-01)" in said["empty_dates"]
@@ -55,7 +56,7 @@ def test_cloudy_and_empty_dates_are_named_and_a_hazy_one_is_not_the_clearest(ser
 
 
 def test_the_terminal_lists_the_dates(series):
-    lines = dict(summary.rows(series, checks(series)))["Cover"].splitlines()
+    lines = dict(summarise_run(view_of(series), checks(view_of(series))))["Cover"].splitlines()
     assert lines[0].split() == ["date", "(4,", "1", "empty)", "clear", "soil", "vegetation"]
     assert lines[1].split() == ["2021-03-01", "80%", "75.0%", "25.0%"]
 

@@ -5,19 +5,9 @@ figure or subfigure to draw in; without it, pyplot makes a new one. Of a series,
 `through_time` and `dates` draw the clearest date.
 """
 
-from scene_unmix.view.plots.cover import (
-    abundances,
-    agreement,
-    dates,
-    dominant,
-    flags,
-    fractions,
-    residuals,
-    shade,
-    through_time,
-    true_colour,
-)
-from scene_unmix.view.plots.fit import band, convergence, noise, pixel, spectra, stripes
+from scene_unmix.view.plots.cover import abundances, dominant, flags, fractions, shade, true_colour
+from scene_unmix.view.plots.fit import agreement, band, convergence, noise, pixel, residuals, spectra, stripes
+from scene_unmix.view.plots.series import dates, through_time
 
 __all__ = [
     "abundances",

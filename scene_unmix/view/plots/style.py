@@ -1,26 +1,33 @@
 """What all the plots share: the figure, colours and labels, and maps reduced to what a picture can show."""
 
-import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
-from itertools import product
-from typing import TYPE_CHECKING, Any, TypeAlias
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import xarray as xr
+from affine import Affine
 
-from scene_unmix.core.dates import date_labels
 from scene_unmix.core.extras import require
 from scene_unmix.core.text import printable
-from scene_unmix.core.windows import spans
-from scene_unmix.geo.old_grid import Ground, ground_of
+from scene_unmix.core.windows import Window, windows
+from scene_unmix.geo.grid import Grid
 from scene_unmix.result.colours import GREY
-from scene_unmix.result.old_cover import NO_DATA, flag_masks, flags_of
-from scene_unmix.result.old_series import at_date, is_series
-from scene_unmix.result.source import open_result
-from scene_unmix.view.checks import clarity
+from scene_unmix.result.schema import NO_DATA
+from scene_unmix.result.source import AnyResult, view_of
+from scene_unmix.result.tally import has_data, is_clear
+from scene_unmix.result.view import Result
+from scene_unmix.view.checks import cloudy
 
-WINDOW = 2048
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAP = "map"  # marks the images that lie on the scene's grid
+NOTHING_FOUND = "No material was found."
+MOST_KEYS = 12
+HAZY_COLOUR = "#a9aeb6"
+_WINDOW = 2048
+_LONGEST_SIDE_RATIO = 6
 
 
 @dataclass(frozen=True)
@@ -29,13 +36,29 @@ class Thumbnail:
     steps: tuple[int, int]  # scene pixels per value, down and across
 
 
-def windows(
-    shape: tuple[int, ...], steps: tuple[int, int] = (1, 1), planes: int = 1
-) -> Iterator[tuple[slice, slice]]:
-    """Windows that cover a (y, x) grid and start on multiples of `steps`."""
-    side = WINDOW // 2 ** min(int(np.log2(planes) / 2), 2)  # Halves stay in step with the usual tiles.
-    down, across = (spans(size, max(1, side // step) * step) for size, step in zip(shape, steps, strict=True))
-    return product(down, across)
+def one_date(source: AnyResult) -> Result:
+    """The result, or the clearest date of a series."""
+    result = view_of(source)
+    return result.at(int(clarity(result).argmax()))
+
+
+def clarity(series: Result) -> np.ndarray:
+    """An order of the dates: the cloudy ones after the others, and then by their clear share."""
+    clear = series.figure("clear_share")
+    return clear + (clear > 0) * ~cloudy(series)
+
+
+def date_of(result: Result) -> str:
+    """The label of a date that was taken from a series, or else nothing."""
+    time = result.dataset.coords.get("time")
+    is_date = time is not None and time.ndim == 0 and time.dtype.kind in "Miuf"
+    return result.labels[0] if is_date else ""
+
+
+def stack_windows(shape: Sequence[int], steps: tuple[int, int] = (1, 1), planes: int = 1) -> Iterator[Window]:
+    """Windows in which to read a stack of maps. They start on multiples of `steps`."""
+    side = _WINDOW // 2 ** min(int(np.log2(planes) / 2), 2)  # Halves stay in step with the usual tiles.
+    return windows(shape, [max(1, side // step) * step for step in steps])
 
 
 def thinning(shape: tuple[int, ...], side: int) -> tuple[int, int]:
@@ -43,13 +66,12 @@ def thinning(shape: tuple[int, ...], side: int) -> tuple[int, int]:
     return -(-shape[0] // side), -(-shape[1] // side)
 
 
-def thumbnail(image: xr.DataArray, side: int) -> Thumbnail:
+def thumbnail(image: xr.Variable, side: int) -> Thumbnail:
     """The means of the blocks of a (y, x) map, or of each in a stack of them."""
-    image = image.transpose(..., "y", "x")
     lead, shape = image.shape[:-2], image.shape[-2:]
     down, across = steps = thinning(shape, side)
     small = np.empty((*lead, -(-shape[0] // down), -(-shape[1] // across)), np.float32)
-    for rows, columns in windows(shape, steps, *lead):
+    for rows, columns in stack_windows(shape, steps, *lead):
         values = image[..., rows, columns].values
         known = np.isfinite(values)
         total, count = (_block_sums(part, steps) for part in (np.where(known, values, 0), known))
@@ -59,42 +81,30 @@ def thumbnail(image: xr.DataArray, side: int) -> Thumbnail:
     return Thumbnail(small, steps)
 
 
-def flag_shares(result: xr.Dataset, side: int) -> tuple[list[str], Thumbnail]:
+def flagged_share(result: Result, side: int) -> Thumbnail:
+    """The share of each block's pixels with data that are not clear."""
+    flags = result.flags[0]
+    return thumbnail((~is_clear(flags)).where(has_data(flags)), side)
+
+
+def flag_shares(result: Result, side: int) -> tuple[list[str], Thumbnail]:
     """The reasons for doubt, and for each the share of a block's pixels with data that have it."""
-    masks, flags = flag_masks(result), flags_of(result).chunk()
-    empty = masks.pop(NO_DATA, 0)
-    raised = flags & xr.Variable("flag", np.array(list(masks.values()), np.uint8)) != 0
-    return list(masks), thumbnail(xr.DataArray(raised.astype(np.float32).where(flags & empty == 0)), side)
+    masks = {name: bit for name, bit in result.flag_masks.items() if bit != NO_DATA}
+    flags = result.flags[0].chunk()
+    raised = xr.Variable("flag", np.array(list(masks.values()), np.uint8)) & flags != 0
+    return list(masks), thumbnail(raised.astype(np.float32).where(has_data(flags)), side)
+
+
+def ceiling(picture: Thumbnail) -> float:
+    """The top of a colour scale, which a few wild pixels do not set."""
+    values = picture.values[picture.values > 0]
+    return float(np.percentile(values, 99.9)) if values.size else 1.0
 
 
 def _block_sums(values: np.ndarray, steps: tuple[int, int]) -> np.ndarray:
     for axis, step in zip((-2, -1), steps, strict=True):
         values = np.add.reduceat(values, range(0, values.shape[axis], step), axis, np.float32)
     return values
-
-
-if TYPE_CHECKING:
-    from matplotlib.axes import Axes
-
-Result: TypeAlias = xr.Dataset | str | os.PathLike[str]
-
-MAP = "map"  # marks the images that lie on the scene's grid
-LONGEST_SIDE_RATIO = 6
-
-
-def one_date(result: Result) -> xr.Dataset:
-    """The result, or the clearest date of a series."""
-    result = open_result(result)
-    return at_date(result, int(clarity(result).argmax())) if is_series(result) else result
-
-
-def date_of(result: xr.Dataset) -> str:
-    time = result.coords.get("time")
-    return (
-        date_labels(time.values)[0]
-        if time is not None and time.ndim == 0 and time.dtype.kind in "Miuf"
-        else ""
-    )
 
 
 def canvas(figure: Any, width: float, height: float) -> Any:
@@ -125,16 +135,19 @@ def tidy(axes: "Axes", x: str, y: str) -> None:
     axes.set_axisbelow(True)
 
 
-def say(figure: Any, message: str) -> Any:
+def say(figure: Any, message: str, size: tuple[float, float] = (6, 1)) -> Any:
+    """A figure with words in place of a picture."""
+    figure = canvas(figure, *size)
     figure.text(0.5, 0.5, message, ha="center", va="center", color="#555555")
     return figure
 
 
-def map_height(result: xr.Dataset, width: float) -> float:
-    return width * float(np.clip(result.sizes["y"] / result.sizes["x"], 0.3, 1.5))
+def map_height(result: Result, width: float) -> float:
+    rows, columns = result.grid.shape
+    return width * float(np.clip(rows / columns, 0.3, 1.5))
 
 
-def map_canvas(figure: Any, result: xr.Dataset, key_rows: int = 0) -> tuple[Any, "Axes", "Axes"]:
+def map_canvas(figure: Any, result: Result, key_rows: int = 0) -> tuple[Any, "Axes", "Axes"]:
     """A figure, the axes of one map, and blank ones beneath for its key. Such maps line up side by side."""
     heights = map_height(result, 4.8), 0.2 * max(key_rows, 2)
     figure = canvas(figure, 5.4, sum(heights) + 0.9)
@@ -145,71 +158,62 @@ def map_canvas(figure: Any, result: xr.Dataset, key_rows: int = 0) -> tuple[Any,
 
 
 def draw_map(
-    axes: "Axes", result: xr.Dataset, picture: Thumbnail, corner: tuple[int, int] = (0, 0), **options: Any
+    axes: "Axes", result: Result, picture: Thumbnail, corner: tuple[int, int] = (0, 0), **options: Any
 ) -> Any:
     """Draw a picture whose first pixel is `corner` (row, column). Where there is no data, hatching shows."""
     from matplotlib.transforms import Affine2D
 
-    ground = ground_of(result)
+    grid = result.grid
     (top, left), end = corner, np.add(corner, np.multiply(picture.values.shape[:2], picture.steps))
-    place = Affine2D(ground.matrix)
+    place = Affine2D(np.reshape(list(grid.transform or Affine.translation(-0.5, -0.5)), (3, 3)))
     image = axes.imshow(
         picture.values, extent=(left, end[1], end[0], top), origin="upper", gid=MAP, **options
     )
     image.set_transform(place + axes.transData)
-    bottom, right = np.minimum(end, (result.sizes["y"], result.sizes["x"]))
-    _frame(axes, ground, place.transform([(left, top), (right, top), (left, bottom), (right, bottom)]))
+    bottom, right = np.minimum(end, grid.shape)
+    _frame(axes, grid, place.transform([(left, top), (right, top), (left, bottom), (right, bottom)]))
     if date := date_of(result):
         backing = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "pad": 2}
         axes.annotate(date, (0, 1), (4, -4), "axes fraction", "offset points", va="top", size=8, bbox=backing)
     return image
 
 
-def _frame(axes: "Axes", ground: Ground, corners: np.ndarray) -> None:
+def _frame(axes: "Axes", grid: Grid, corners: np.ndarray) -> None:
+    # Otherwise y counts the rows down the page.
+    north_up = grid.transform is not None and bool(grid.crs or grid.transform.e < 0)
     (west, south), (east, north) = corners.min(0), corners.max(0)
-    thin = not 1 / LONGEST_SIDE_RATIO <= (east - west) / (north - south) <= LONGEST_SIDE_RATIO
-    axes.set(xlim=(west, east), ylim=(south, north) if ground.north_up else (north, south))
-    axes.set(
-        xlabel=plain(ground.labels[0]), ylabel=plain(ground.labels[1]), aspect="auto" if thin else "equal"
-    )
+    thin = not 1 / _LONGEST_SIDE_RATIO <= (east - west) / (north - south) <= _LONGEST_SIDE_RATIO
+    axes.set(xlim=(west, east), ylim=(south, north) if north_up else (north, south))
+    x, y = map(plain, grid.axis_labels)
+    axes.set(xlabel=x, ylabel=y, aspect="auto" if thin else "equal")
     axes.ticklabel_format(style="plain", useOffset=False)
     axes.tick_params(labelsize="small")
-    _space_ticks(axes, ground)
+    _space_ticks(axes, north_up)
     axes.patch.set(hatch="////", edgecolor="#d5d9de")
     axes.spines[:].set_color(GREY)
 
 
-def _space_ticks(axes: "Axes", ground: Ground) -> None:
+def _space_ticks(axes: "Axes", north_up: bool) -> None:
     """Map coordinates are long, so they run along their axis, and only as many as have room."""
     from matplotlib.ticker import MaxNLocator
 
     class Spaced(MaxNLocator):
         def __call__(self) -> Any:
             length = axes.bbox.width if self.axis is axes.xaxis else axes.bbox.height
-            room = length / axes.figure.dpi / (0.85 if ground.north_up else 0.5)  # inches a label
+            room = length / axes.figure.dpi / (0.85 if north_up else 0.5)  # inches a label
             self.set_params(nbins=int(np.clip(room, 1, 6)), min_n_ticks=2 if room >= 2 else 1)
             return super().__call__()
 
     for axis in axes.xaxis, axes.yaxis:
-        axis.set_major_locator(Spaced(steps=[1, 2, 2.5, 5, 10], integer=not ground.north_up, min_n_ticks=1))
-    if ground.north_up:
+        axis.set_major_locator(Spaced(steps=[1, 2, 2.5, 5, 10], integer=not north_up, min_n_ticks=1))
+    if north_up:
         axes.tick_params("y", labelrotation=90)
         for label in axes.get_yticklabels():
             label.set_verticalalignment("center")
 
 
-def band_axis(result: xr.Dataset | xr.DataArray) -> tuple[np.ndarray, str]:
-    if "wavelength" in result.coords and result["wavelength"].notnull().all():
-        return result["wavelength"].values.astype(float), "Wavelength (nm)"
-    return result["band"].values.astype(float), "Band"
-
-
-def draw_spectrum(axes: "Axes", result: xr.Dataset, values: np.ndarray, **options: Any) -> None:
-    """A line over the bands, broken where bands were left out, detectors overlap or wavelengths jump."""
-    where, _ = band_axis(result)
-    steps = np.diff(where)
-    usual = np.median(steps) if len(steps) else 1
-    jumps = (steps * usual < 0) | (np.abs(steps) > 5 * abs(usual)) & (len(steps) > 20)
-    breaks = np.flatnonzero((np.diff(result["band"].values) > 1) | jumps) + 1
-    options.setdefault("marker", "." if len(breaks) * 3 > len(where) or len(where) < 20 else "")
-    axes.plot(*(np.insert(v.astype(float), breaks, np.nan) for v in (where, values)), **options)
+def band_axis(data: xr.Dataset | xr.DataArray) -> tuple[np.ndarray, str]:
+    """Where to draw each band of a result, a scene or a library, and the axis's label."""
+    if "wavelength" in data.coords and data["wavelength"].notnull().all():
+        return data["wavelength"].values.astype(float), "Wavelength (nm)"
+    return data["band"].values.astype(float), "Band"

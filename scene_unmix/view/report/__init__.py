@@ -9,32 +9,31 @@ from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import xarray as xr
-
 from scene_unmix.core.extras import require
 from scene_unmix.core.files import local_output, refuse_inputs, staged
+from scene_unmix.core.notes import Level
 from scene_unmix.errors import InputError, OutputExistsError
 from scene_unmix.reference.assessment import compare, has_own_plots, scores
 from scene_unmix.result.colours import Colours
-from scene_unmix.result.old_cover import cover_colours, cover_of
-from scene_unmix.result.old_editing import restated
-from scene_unmix.result.old_series import is_series
-from scene_unmix.result.source import open_result
-from scene_unmix.view.checks import checks, sentences
+from scene_unmix.result.cover import cover_colours, cover_of, covers_of
+from scene_unmix.result.edits import restated
+from scene_unmix.result.schema import REPORTED
+from scene_unmix.result.source import AnyResult, view_of
+from scene_unmix.result.view import Result
+from scene_unmix.view.checks import checks
 from scene_unmix.view.materials import found
 from scene_unmix.view.observed import scene_of
-from scene_unmix.view.plots.cover import draw_agreement
-from scene_unmix.view.plots.style import Result, date_of, one_date
+from scene_unmix.view.plots.fit import draw_agreement
+from scene_unmix.view.plots.style import date_of, one_date
 from scene_unmix.view.report import tables
 from scene_unmix.view.report.pictures import choose_examples, draw, readout, scene_pictures, series_pictures
 
-SIGNATURE = '<meta name="generator" content="scene-unmix report">'
-_NEEDED = "spectra", "noise_sigma", "mean_abundance", "peak_abundance", "residual_rmse", "outlier_fraction"
+_SIGNATURE = '<meta name="generator" content="scene-unmix report">'
 _PARTS = "page.html", "pointing.js"
 
 
 def write_report(
-    result: Result,
+    result: AnyResult,
     path: str | os.PathLike[str],
     scene: Any = None,
     overwrite: bool = False,
@@ -52,14 +51,14 @@ def write_report(
     """
     style = require("matplotlib.style", "plot", "The report")
     jinja = require("jinja2", "plot", "The report")
-    result, path = open_result(result), local_output(path)
-    if lacking := [name for name in _NEEDED if name not in result]:
+    result, path = view_of(result), local_output(path)
+    if lacking := [name for name in REPORTED if name not in result.dataset]:
         raise InputError(
             f"The report needs the whole result, and this lacks {', '.join(lacking)}: mask or clip all of it"
         )
     if path.is_dir():
         raise OutputExistsError(f"{path} is a folder: name a file, such as {path / 'report.html'}")
-    refuse_inputs([path], [result.attrs.get(f"{kind}_source", "") for kind in ("scene", "library")])
+    refuse_inputs([path], [result.attributes.scene_source, result.attributes.library_source])
     with staged([path], overwrite or _is_report(path)) as scratch:
         page = _page(restated(result), scene, reference, colours, style, jinja)
         (scratch / path.name).write_text(page, "utf-8", errors="replace")
@@ -67,37 +66,37 @@ def write_report(
 
 
 def _page(
-    whole: xr.Dataset,
-    scene: Any,
-    reference: Any,
-    colours: Colours | None,
-    style: ModuleType,
-    jinja: ModuleType,
+    whole: Result, scene: Any, reference: Any, colours: Colours | None, style: ModuleType, jinja: ModuleType
 ) -> str:
     """Of a series, the page shows the cover through time and then the clearest date as a scene."""
-    compared = compare(whole, reference) if reference is not None or has_own_plots(whole) else None
-    palette, result, total = cover_colours(whole, colours), one_date(whole), cover_of(whole)
-    cube, cover = scene_of(result, scene), cover_of(result) if is_series(whole) else total
+    compared = (
+        compare(whole.dataset, reference) if reference is not None or has_own_plots(whole.dataset) else None
+    )
+    palette, result = cover_colours(whole, colours), one_date(whole)
+    total, covers = covers_of(whole)
+    cube, cover = scene_of(result, scene), cover_of(result) if whole.is_series else total
     examples = choose_examples(result) if cover.with_data else None
     with style.context("default"), warnings.catch_warnings():
         # The tables spell out in the browser's fonts any name that Matplotlib's font lacks.
         warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
         pictures = scene_pictures(result, cube, examples, colours) if examples else {}
-        pictures |= series_pictures(whole, scene, colours) if examples and is_series(whole) else {}
+        pictures |= series_pictures(whole, scene, colours) if examples and whole.is_series else {}
         if compared and len(compared.true):
             pictures["agreement"] = draw(draw_agreement, compared, palette)
+    notes = checks(whole, total)
     template, script = (files(__package__).joinpath(name).read_text("utf-8") for name in _PARTS)
     return jinja.Template(
         template, autoescape=True, trim_blocks=True, undefined=jinja.StrictUndefined
     ).render(
-        name=Path(str(whole.attrs.get("scene_source", ""))).name,
+        name=Path(str(whole.attributes.scene_source)).name,
         headlines=tables.headlines(whole, total),
-        findings=checks(whole, total),
-        dates=tables.date_rows(whole, total) if is_series(whole) else None,
+        doubts=[note for note in notes if note.level == Level.DOUBT],
+        remarks=[note for note in notes if note.level != Level.DOUBT],
+        dates=tables.date_rows(whole, total, covers) if whole.is_series else None,
         date=date_of(result),
-        has_abundance="abundance" in result,
-        has_classes=cover.dim == "class",
-        has_flags="flags" in result,
+        has_abundance=result.has_abundance,
+        has_classes=result.has_classes,
+        has_flags=result.has_flags,
         has_scene=cube is not None,
         areas=tables.area_rows(cover, palette),
         whole=cover.area_text(cover.extent),
@@ -110,7 +109,7 @@ def _page(
         fit=tables.fit_rows(result, examples),
         noise=tables.noise_rows(result),
         settings=tables.setting_rows(result),
-        notes=sentences(result, "notes"),
+        notes=result.attributes.notes,
         pictures=pictures,
         readout=readout(result, palette) if examples else None,
         script=script,
@@ -123,4 +122,4 @@ def _is_report(path: Path) -> bool:
     if not path.is_file():
         return False
     with path.open("rb") as file:
-        return SIGNATURE.encode() in file.read(512)
+        return _SIGNATURE.encode() in file.read(512)

@@ -7,17 +7,30 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy.ndimage import minimum_filter
 
 from scene_unmix.result.colours import Colours
-from scene_unmix.result.old_cover import cover_dim, fractions
+from scene_unmix.result.view import Result
 from scene_unmix.view import plots
-from scene_unmix.view.materials import found, leading, stripe_field
-from scene_unmix.view.plots.cover import shade_of
-from scene_unmix.view.plots.style import MAP, flag_shares, offscreen, thumbnail, windows
+from scene_unmix.view.materials import found, leading
+from scene_unmix.view.observed import stripe_field
+from scene_unmix.view.plots.style import MAP, flag_shares, offscreen, stack_windows, thumbnail
 
 _SAMPLED = 20_000  # pixels of each window
+_MOST_NAMES = 24
+_MOST_VALUES = 2_000_000  # a byte each; a larger scene is averaged over blocks to fit
+_FULL, _EMPTY = 254, 255  # the bytes for a fraction of one, and for none
+_DPI = 130
+_FULL_COLOUR_BYTES = 500_000
+_CLOSE_UP = 384  # the most rows and columns of the band that is shown before and after
+
+
+@dataclass(frozen=True)
+class Picture:
+    url: str
+    # For each map: its box (left, top, right, bottom) and the affine map from a place to (column, row).
+    # Places count from the picture's top left corner, as shares of its width and height.
+    maps: list[dict[str, list[float]]]
 
 
 @dataclass(frozen=True)
@@ -27,11 +40,11 @@ class Examples:
     residual: float  # the median
 
 
-def choose_examples(result: xr.Dataset) -> Examples:
+def choose_examples(result: Result) -> Examples:
     """The result must have data."""
-    image = result["residual_rmse"].transpose("y", "x")
+    image = result.map("residual_rmse")[0]
     samples, places, worst = [], [], []
-    for rows, columns in windows(image.shape):
+    for rows, columns in stack_windows(image.shape):
         residual, corner = image[rows, columns].values, np.array([rows.start, columns.start])
         known = np.flatnonzero(np.isfinite(residual))
         known = known[:: len(known) // _SAMPLED | 1]
@@ -47,51 +60,33 @@ def choose_examples(result: xr.Dataset) -> Examples:
     return Examples(tuple(typical.tolist()), max(worst)[1:], median)
 
 
-MOST_NAMES = 24
-MOST_VALUES = 2_000_000  # a byte each; a larger scene is averaged over blocks to fit
-FULL, NO_DATA = 254, 255  # the bytes for a fraction of one, and for none
-
-
-def readout(result: xr.Dataset, colours: Colours) -> dict[str, Any] | None:
+def readout(result: Result, colours: Colours) -> dict[str, Any] | None:
     """What `pointing.js` reads: a byte a place for each fraction, each error, the shade and each flag."""
-    shown, _ = leading(result, MOST_NAMES)
+    shown, _ = leading(result, _MOST_NAMES)
     if not shown:
         return None
     positions = [material.index for material in shown]
-    stacks = [fractions(result, positions)]
-    if errors := "class_fraction_error" in result:
-        stacks.append(result["class_fraction_error"].transpose("class", "y", "x")[positions])
-    side = int((MOST_VALUES / (len(stacks) * len(shown) + 2)) ** 0.5)  # Flags pack into next to nothing.
-    pictures = [thumbnail(maps, side) for maps in (*stacks, shade_of(result).expand_dims("plane"))]
+    stacks = [result.fractions(positions)[0]]
+    if errors := "class_fraction_error" in result.map_names:
+        stacks.append(result.map("class_fraction_error")[0, positions])
+    side = int((_MOST_VALUES / (len(stacks) * len(shown) + 2)) ** 0.5)  # Flags pack into next to nothing.
+    pictures = [thumbnail(maps, side) for maps in (*stacks, result.map("shade"))]
     reasons: list[str] = []
-    if "flags" in result:
+    if result.has_flags:
         reasons, shares = flag_shares(result, side)
         pictures.append(shares)
     values = np.concatenate([picture.values for picture in pictures])
-    packed = np.where(np.isnan(values), NO_DATA, np.rint(values.clip(0, 1) * FULL)).astype(np.uint8)
+    packed = np.where(np.isnan(values), _EMPTY, np.rint(values.clip(0, 1) * _FULL)).astype(np.uint8)
     return {
         "names": [material.name for material in shown],
         "colours": [colours[material.name] for material in shown],
         "errors": errors,
         "reasons": [name.replace("_", " ") for name in reasons],
-        "scene": [result.sizes["y"], result.sizes["x"]],
+        "scene": result.grid.shape,
         "steps": pictures[0].steps,
-        "full": FULL,
+        "full": _FULL,
         "bytes": base64.b64encode(zlib.compress(packed.tobytes())).decode(),
     }
-
-
-DPI = 130
-FULL_COLOUR_BYTES = 500_000
-CLOSE_UP = 384  # the most rows and columns of the band that is shown before and after
-
-
-@dataclass(frozen=True)
-class Picture:
-    url: str
-    # For each map: its box (left, top, right, bottom) and the affine map from a place to (column, row).
-    # Places count from the picture's top left corner, as shares of its width and height.
-    maps: list[dict[str, list[float]]]
 
 
 def draw(plot: Any, *args: Any, **options: Any) -> Picture:
@@ -99,7 +94,7 @@ def draw(plot: Any, *args: Any, **options: Any) -> Picture:
     return Picture(_data_url(figure), _maps_in(figure))  # Drawing settles the layout, so it comes first.
 
 
-def series_pictures(series: xr.Dataset, scene: Any, colours: Colours | None) -> dict[str, Picture]:
+def series_pictures(series: Result, scene: Any, colours: Colours | None) -> dict[str, Picture]:
     return {
         "through_time": draw(plots.through_time, series, colours=colours),
         # The pointer reads one date only, so it leaves these maps alone.
@@ -108,11 +103,11 @@ def series_pictures(series: xr.Dataset, scene: Any, colours: Colours | None) -> 
 
 
 def scene_pictures(
-    result: xr.Dataset, cube: Any, examples: Examples, colours: Colours | None
+    result: Result, cube: Any, examples: Examples, colours: Colours | None
 ) -> dict[str, Picture]:
     rows, columns = (
-        slice(start := max(0, min(centre - CLOSE_UP // 2, result.sizes[dim] - CLOSE_UP)), start + CLOSE_UP)
-        for centre, dim in zip(examples.typical, "yx", strict=True)
+        slice(start := max(0, min(centre - _CLOSE_UP // 2, size - _CLOSE_UP)), start + _CLOSE_UP)
+        for centre, size in zip(examples.typical, result.grid.shape, strict=True)
     )
     pictures = {
         "scene": draw(plots.true_colour, result, scene=cube),
@@ -121,21 +116,20 @@ def scene_pictures(
         "worst": draw(plots.pixel, result, *examples.worst, scene=cube, colours=colours),
     }
     wanted = {
-        "noise": np.ptp(np.nan_to_num(result["noise_sigma"].values)) > 0,
-        "convergence": result.sizes.get("round"),
-        "flags": "flags" in result,
+        "noise": np.ptp(np.nan_to_num(result.dataset["noise_sigma"].values)) > 0,
+        "convergence": result.history,
+        "flags": result.has_flags,
         "stripes": stripe_field(result).any(),
     }
     pictures |= {name: draw(getattr(plots, name), result) for name in wanted if wanted[name]}
-    if "abundance" in result:
+    if result.has_abundance:
         pictures["band"] = draw(plots.band, result, rows=rows, columns=columns, scene=cube)
     if found(result):
-        classes = cover_dim(result) == "class"
         pictures["dominant"] = draw(plots.dominant, result, colours=colours)
         pictures["fractions"] = draw(plots.fractions, result)
         pictures["shade"] = draw(plots.shade, result)
-        pictures["spectra"] = draw(plots.spectra, result, colours=None if classes else colours)
-        if classes and "abundance" in result:
+        pictures["spectra"] = draw(plots.spectra, result, colours=None if result.has_classes else colours)
+        if result.has_classes and result.has_abundance:
             pictures["abundances"] = draw(plots.abundances, result, limit=8)
     return pictures
 
@@ -145,8 +139,8 @@ def _data_url(figure: Any) -> str:
 
     png = io.BytesIO()
     width, height = figure.get_size_inches()
-    figure.savefig(png, format="png", dpi=min(DPI, 1300 / (width * height) ** 0.5))
-    if png.tell() > FULL_COLOUR_BYTES:
+    figure.savefig(png, format="png", dpi=min(_DPI, 1300 / (width * height) ** 0.5))
+    if png.tell() > _FULL_COLOUR_BYTES:
         # A palette takes at most a byte a pixel, which bounds the page's size whatever the maps hold.
         image = Image.open(png).convert("RGB").quantize(method=Image.Quantize.MAXCOVERAGE)
         image.save(png := io.BytesIO(), "png")

@@ -4,20 +4,19 @@ from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from scene_unmix.core.dates import date_labels
 from scene_unmix.result.colours import FLAGGED_COLOUR, GREY, Colours
 from scene_unmix.result.cover import FLAGGED, Cover
-from scene_unmix.result.old_cover import date_covers
-from scene_unmix.result.old_series import is_series
-from scene_unmix.view.checks import hazy, misfit, noise_holds_misfit, reasons_text
-from scene_unmix.view.materials import featured, found, leading, stripe_field
+from scene_unmix.result.view import Result
+from scene_unmix.view.checks import misfit, reasons_text
+from scene_unmix.view.materials import featured, found, leading
+from scene_unmix.view.observed import stripe_field
 from scene_unmix.view.plots.style import band_axis
 from scene_unmix.view.report.pictures import Examples
+from scene_unmix.view.summary import date_cells
 
-MOST_ROWS, MOST_SPECTRA, MOST_CONFUSED, MOST_DATED = 40, 15, 12, 8
-SETTINGS = {
+_MOST_ROWS, _MOST_SPECTRA, _MOST_CONFUSED, _MOST_DATED = 40, 15, 12, 8
+_SETTINGS = {
     "scene_source": "Scene",
     "library_source": "Library",
     "library_scale": "Library scale",
@@ -58,16 +57,8 @@ class AreaRow:
     bar: float  # its length, from 0 to 1
 
 
-def number(value: object) -> str:
-    if isinstance(value, list | tuple):
-        return " \N{MULTIPLICATION SIGN} ".join(map(number, value))
-    if not isinstance(value, float | np.floating):
-        return str(value)
-    return f"{value:,.0f}" if 1000 <= abs(float(value)) < 1e12 else f"{value:.3g}"
-
-
 def area_rows(cover: Cover, palette: Colours) -> list[AreaRow]:
-    chosen = cover.ranked[:MOST_ROWS]
+    chosen = cover.ranked[:_MOST_ROWS]
     areas = cover.areas(chosen)
     colours = [palette[cover.names[position]] for position in chosen]
     colours += [FLAGGED_COLOUR if area.name == FLAGGED else GREY for area in areas[len(chosen) :]]
@@ -84,17 +75,12 @@ def area_rows(cover: Cover, palette: Colours) -> list[AreaRow]:
     ]
 
 
-def date_rows(series: xr.Dataset, whole: Cover) -> list[list[str]]:
+def date_rows(series: Result, whole: Cover, covers: list[Cover]) -> list[list[str]]:
     """Titles, and then each date's clear and flagged share and its cover by the largest classes."""
-    shown = whole.ranked[:MOST_DATED]
+    shown = whole.ranked[:_MOST_DATED]
     rows = [["Date", "Clear", FLAGGED, *(whole.names[i] for i in shown)]]
-    labels = date_labels(series["time"].values)
-    for label, cover, whiter in zip(labels, date_covers(series), hazy(series), strict=True):
-        parts = (
-            "hazy, " * bool(whiter) + f"{cover.clear / cover.pixels:.0%}",
-            f"{cover.flagged / cover.pixels:.0%}",
-        )
-        rows.append([label, *parts, *(f"{cover.shares[i]:.1%}" if cover.clear else "" for i in shown)])
+    for (label, clear, *shares), cover in zip(date_cells(series, covers, shown), covers, strict=True):
+        rows.append([label, clear, f"{cover.flagged / cover.pixels:.0%}", *shares])
     return rows
 
 
@@ -112,12 +98,12 @@ def assessment_rows(scores: pd.DataFrame) -> list[list[str]]:
     return rows
 
 
-def confusion_rows(result: xr.Dataset, cover: Cover) -> list[tuple[str, list[float] | None]]:
+def confusion_rows(result: Result, cover: Cover) -> list[tuple[str, list[float] | None]]:
     """For the largest classes, how much of each is taken for each; None where that is not known."""
-    if "class_confusion" not in result:
+    if result.confusion is None:
         return []
-    chosen = cover.ranked[:MOST_CONFUSED]
-    table = result["class_confusion"].transpose("class", "found_class").values[np.ix_(chosen, chosen)]
+    chosen = cover.ranked[:_MOST_CONFUSED]
+    table = result.confusion.values[np.ix_(chosen, chosen)]
     if len(chosen) < 2 or np.isnan(table).all():
         return []
     return [
@@ -126,74 +112,79 @@ def confusion_rows(result: xr.Dataset, cover: Cover) -> list[tuple[str, list[flo
     ]
 
 
-def spectrum_rows(result: xr.Dataset) -> list[tuple[str, str, str, str]]:
+def spectrum_rows(result: Result) -> list[tuple[str, str, str, str]]:
     """Name, class, share of the scene and peak abundance."""
-    classes = result["endmember_class"].values if "endmember_class" in result.variables else None
+    classes = result.spectrum_classes
     return [
         (m.name, "" if classes is None else str(classes[m.index]), f"{m.share:.1%}", f"{m.peak:.2f}")
-        for m in featured(found(result), MOST_SPECTRA)
+        for m in featured(found(result), _MOST_SPECTRA)
     ]
 
 
-def headlines(result: xr.Dataset, cover: Cover) -> list[tuple[str, str, str]]:
+def headlines(result: Result, cover: Cover) -> list[tuple[str, str, str]]:
     """Label, figure and remark."""
-    attrs, (where, label) = result.attrs, band_axis(result)
-    grid = f"{result.sizes['y']:,} \N{MULTIPLICATION SIGN} {result.sizes['x']:,}"
+    (rows, columns), (where, label) = result.grid.shape, band_axis(result.dataset)
+    grid = f"{rows:,} \N{MULTIPLICATION SIGN} {columns:,}"
     span = "no wavelengths" if label == "Band" else f"{where.min():.0f} to {where.max():.0f} nm"
     kind = "Classes" if cover.dim == "class" else "Materials"
     flagged = "Flagged", f"{cover.flagged / max(cover.with_data, 1):.1%}", reasons_text(cover) or "no pixel"
     tiles = [
         ("Pixels", grid, f"{100 * cover.with_data / cover.pixels:.3g}% have data"),
         (f"{kind} found", f"{leading(result, 0)[1]:,}", f"of {len(cover.names):,} in the library"),
-        *([flagged] if "flags" in result else []),
+        *([flagged] if result.has_flags else []),
         ("Bands used", f"{len(where):,}", span),
     ]
-    if is_series(result):
-        labels = date_labels(result["time"].values)
-        return [("Dates", f"{len(labels):,}", f"{labels[0]} to\n{labels[-1]}"), *tiles]
-    if rounds := attrs.get("rounds"):
+    if result.is_series:
+        return [("Dates", f"{result.dates:,}", f"{result.labels[0]} to\n{result.labels[-1]}"), *tiles]
+    if rounds := result.rounds:
         tiles.append(
-            (
-                "Converged",
-                "Yes" if attrs.get("converged", True) else "No",
-                f"{rounds} round{'s' * (rounds > 1)}",
-            )
+            ("Converged", "Yes" if result.converged else "No", f"{rounds} round{'s' * (rounds > 1)}")
         )
     return tiles
 
 
-def fit_rows(result: xr.Dataset, examples: Examples | None) -> list[tuple[str, str]]:
-    rows = [("Median residual", f"{number(examples.residual)} RMS over the bands")] if examples else []
+def fit_rows(result: Result, examples: Examples | None) -> list[tuple[str, str]]:
+    rows = [("Median residual", f"{_number(examples.residual)} RMS over the bands")] if examples else []
     if (share := misfit(result)) is not None:
         rows.append(("Misfit beyond the noise", f"{share:.1%} of the signal; a few percent is usual"))
     return rows
 
 
-def noise_rows(result: xr.Dataset) -> list[tuple[str, str]]:
+def noise_rows(result: Result) -> list[tuple[str, str]]:
     rows = []
-    sigma = np.nan_to_num(result["noise_sigma"].values)
+    sigma, made = np.nan_to_num(result.dataset["noise_sigma"].values), result.attributes
     if sigma.any():
-        label = "Noise and misfit together" if noise_holds_misfit(result) else "Sensor noise"
+        with_misfit = made.format_version < 3
+        label = "Noise and misfit together" if with_misfit else "Sensor noise"
         level = float(np.sqrt(np.mean(sigma**2)))
-        span = f", from {number(sigma.min())} to {number(sigma.max())} by band" * bool(np.ptp(sigma))
-        rows.append((label, f"{number(level)} RMS{span}"))
-        if noise_holds_misfit(result) and "sensor_noise" in result.attrs:
-            rows.append(("Sensor noise alone", f"{number(min(result.attrs['sensor_noise'], level))} RMS"))
+        span = f", from {_number(sigma.min())} to {_number(sigma.max())} by band" * bool(np.ptp(sigma))
+        rows.append((label, f"{_number(level)} RMS{span}"))
+        if with_misfit and made.sensor_noise is not None:
+            rows.append(("Sensor noise alone", f"{_number(min(made.sensor_noise, level))} RMS"))
     else:
         rows.append(("Sensor noise", "cannot be told from these data"))
-    share = result.attrs.get("outlier_share")
+    share = result.figures[0].get("outlier_share")
     if share is None:
-        outliers = result["outlier_fraction"]
+        outliers = result.map("outlier_fraction")
         share = float(outliers.sum(dtype=float)) / max(int(outliers.count()), 1)
-    rows.append(("Outliers", f"{share:.1%} of the values" if share else "none"))
-    if "stripe" not in result:
+    rows.append(("Outliers", f"{share:.1%} of the values" if share > 0 else "none"))
+    if result.stripe is None:
         return rows
-    stripe, along = stripe_field(result), "down columns" if "x" in result["stripe"].dims else "along rows"
-    size = f"{number(np.sqrt(np.mean(stripe**2)))} RMS and up to {number(np.abs(stripe).max())}, {along}"
+    stripe, along = stripe_field(result), "down columns" if "x" in result.stripe.dims else "along rows"
+    size = f"{_number(np.sqrt(np.mean(stripe**2)))} RMS and up to {_number(np.abs(stripe).max())}, {along}"
     return [*rows, ("Stripes", size if stripe.any() else "none removed")]
 
 
-def setting_rows(result: xr.Dataset) -> list[tuple[str, str]]:
-    unused = _OF_ROUNDS if result.attrs.get("rounds") == 0 else ()
-    values = ((label, result.attrs.get(name)) for name, label in SETTINGS.items() if name not in unused)
-    return [(label, number(value)) for label, value in values if value is not None]
+def setting_rows(result: Result) -> list[tuple[str, str]]:
+    attrs = result.dataset.attrs
+    unused = _OF_ROUNDS if result.figures[0].get("rounds") == 0 else ()
+    values = ((label, attrs.get(name)) for name, label in _SETTINGS.items() if name not in unused)
+    return [(label, _number(value)) for label, value in values if value is not None]
+
+
+def _number(value: object) -> str:
+    if isinstance(value, list | tuple):
+        return " \N{MULTIPLICATION SIGN} ".join(map(_number, value))
+    if not isinstance(value, float | np.floating):
+        return str(value)
+    return f"{value:,.0f}" if 1000 <= abs(float(value)) < 1e12 else f"{value:.3g}"

@@ -6,7 +6,7 @@ import zarr
 from click.testing import CliRunner
 
 from scene_unmix.cli import main
-from scene_unmix.view import inspection
+from scene_unmix.view import summary
 from tests.readers.scene_files import CUBE, STORED, stored_result, write_envi
 from tests.readers.scenes.test_multispectral import landsat  # noqa: F401
 
@@ -46,7 +46,7 @@ def test_a_scene_of_nothing_but_fill(tmp_path):
 
 @pytest.mark.parametrize("across", [False, True])
 def test_a_flight_line_that_the_sample_misses_is_found(tmp_path, monkeypatch, across):
-    monkeypatch.setattr(inspection, "_WHOLE_VALUES", 1000)
+    monkeypatch.setattr(summary, "_WHOLE_VALUES", 1000)
     cube = np.full((300, 300, 5), -9999, np.float32)
     for row in range(300):
         cube[row, 90 + row // 20 : 95 + row // 20] = CUBE[0, :5]

@@ -1,11 +1,12 @@
 import numpy as np
 
-from scene_unmix.cli import summary
+from scene_unmix.result.source import view_of
+from scene_unmix.view.summary import summarise_run
 from tests.view.results import make_result, with_cover, without_classes
 
 
 def said(result, **attrs):
-    return dict(summary.rows(result.assign_attrs({"rmse": 0.02, "rounds": 3} | attrs), []))
+    return dict(summarise_run(view_of(result.assign_attrs({"rmse": 0.02, "rounds": 3} | attrs)), []))
 
 
 def test_the_largest_are_listed_first_and_a_rare_but_strong_one_takes_no_place_of_theirs():
