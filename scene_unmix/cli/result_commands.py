@@ -170,7 +170,7 @@ def assess_command(
     from scene_unmix.core.files import staged
     from scene_unmix.reference.assessment import compare, scores
     from scene_unmix.result.old_cover import cover_colours
-    from scene_unmix.result.source import open_result
+    from scene_unmix.result.source import open_result, view_of
     from scene_unmix.view.plots.fit import draw_agreement
     from scene_unmix.view.plots.style import offscreen
     from scene_unmix.writers.tables import check_output
@@ -183,13 +183,14 @@ def assess_command(
 
     def make() -> Any:
         opened = open_result(result, storage_options or None)
-        comparison = compare(opened, given)
+        comparison = compare(view_of(opened), given)
         if picture:
             figure = draw_agreement(comparison, cover_colours(opened, colours), offscreen("--plot"))
             with staged([picture], overwrite) as scratch:
                 figure.savefig(scratch / picture.name, dpi=150)
         table = scores(comparison).reset_index()
-        table.attrs["notes"] = comparison.remarks.announce()
+        comparison.notes.announce()
+        table.attrs["notes"] = comparison.notes.texts
         return table
 
     deliver(make, output, overwrite, _SCORE_FORMATS, given)

@@ -7,30 +7,33 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-import xarray as xr
 from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
+from scene_unmix.core.notes import Notes
 from scene_unmix.core.paths import locate
 from scene_unmix.core.text import count_of, listing
+from scene_unmix.core.windows import Window, size_of
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.shapes import Overlay, as_polygons, geo, in_pixels
 from scene_unmix.geo.vectors import Features, is_vector, read_features
-from scene_unmix.reference.assessment import pair_up
+from scene_unmix.reference.assessment import clear_places, pair_up
 from scene_unmix.reference.calibration import are_clustered
 from scene_unmix.reference.legend import spelling
-from scene_unmix.reference.observation import USABLE, CoverMaps
-from scene_unmix.reference.source import Remarks
 from scene_unmix.reference.table import Table
-from scene_unmix.result.source import open_result
+from scene_unmix.result.cover import haze_notes
+from scene_unmix.result.source import view_of
+from scene_unmix.result.tally import Tally
+from scene_unmix.result.view import Result
 
-FEWEST_PLOTS = 10
+_FEWEST_PLOTS = 10
 _QUANTILE = 0.975
 # A class, or the rest beside it, is rare if it is worth fewer plots than this: the usual bound on n p.
 _RARE_PLOTS = 5
 # A share of 3 / n can hide from n plots. That is t^2 / n times this.
 _HIDDEN = 0.75
+_WHOLE = 0.9  # A zone of which less is mapped is warned of.
 TOO_FEW, RARE, UNMEASURED = (
     "too few plots to tell: this is the map's own figure",
     "too few plots hold this class: the interval allows for patches that all of them missed",
@@ -56,7 +59,206 @@ class Estimate(NamedTuple):
     note: str = ""
 
 
-def design_of(table: Table | None, count: int, sizes: Mapping[Any, float] | None) -> Design:
+@dataclass(frozen=True)
+class Zones:
+    names: pd.Index
+    polygons: np.ndarray  # one for each name, in columns and rows; None if it is far from the scene
+
+    def holding(self, places: np.ndarray) -> dict[int, np.ndarray]:
+        """For each zone that has any of these places, their positions."""
+        shapely = geo("shapely")
+        zone, place = shapely.STRtree(shapely.points(places)).query(self.polygons, "intersects")
+        return {at: place[entries] for at, entries in pd.Series(zone).groupby(zone).indices.items()}
+
+
+def areas(
+    result: Any,
+    zones: Any = None,
+    zone_column: str | None = None,
+    reference: Any = None,
+    *,
+    zone_layer: str | None = None,
+    strata: Mapping[Any, float] | None = None,
+) -> pd.DataFrame:
+    """The cover and the ground area of each class, over the pixels that have data and no flag.
+
+    Args:
+        result: A result, or anything that `open_result` opens. It is read a window at a time.
+        zones: Polygons, as a GIS file or a GeoDataFrame. A pixel counts by the part of it inside a zone.
+        zone_column: The column of the zones' names. Polygons of one name make one zone.
+        reference: A random sample of plots, which corrects the totals and gives them 95% intervals.
+        zone_layer: The layer of the zones' file.
+        strata: The area of each stratum in any unit, if the plots have a column `stratum` but no `weight`.
+
+    Returns:
+        The columns `zone` and `time` (each if there is one), `class`, `cover` from 0 to 1, and `area_m2`.
+        With a reference also `cover_low`, `cover_high`, `area_low_m2`, `area_high_m2`, the number of `plots`,
+        and a `note` where they are too few. `attrs["notes"]` says what was left out.
+    """
+    if zones is None and (zone_column or zone_layer):
+        raise InputError("zone_column and zone_layer need zones= (--zones): give the polygons too")
+    if strata is not None and reference is None:
+        raise InputError("strata= (--stratum) describes a reference: give reference= (--reference) too")
+    view = view_of(result)
+    outlines = None if zones is None else _read_zones(zones, zone_column, zone_layer, view.grid)
+    plots = None if reference is None else _PlotSample(view, reference, strata)
+    (tallies, pixels), notes = _zone_tallies(view, outlines), plots.notes if plots else Notes()
+    mapped = np.stack([tally.mean(view.cover_figure)[view.counted].T for tally in tallies], axis=1)
+    columns = plots.estimates(mapped, outlines) if plots else {"cover": mapped}
+
+    clear = np.stack([tally.clear for tally in tallies], axis=1)  # (zone, date)
+    ground = clear[..., None] * (1 if view.grid.areas else np.nan)
+    ends = ["", "_low", "_high"] if plots else [""]
+    covers = {f"cover{end}": columns.pop(f"cover{end}") for end in ends}
+    sizes = {f"area{end}_m2": np.where(ground == 0, 0, covers[f"cover{end}"] * ground) for end in ends}
+    columns = {"cover": covers["cover"], "area_m2": sizes["area_m2"]} | covers | sizes | columns
+    table = _labels(view, outlines).assign(**{name: values.ravel() for name, values in columns.items()})
+    notes += _gap_notes(view, outlines, tallies, pixels)
+    notes.announce(stacklevel=2)
+    table.attrs["notes"] = notes.texts
+    return table
+
+
+def _labels(result: Result, zones: Zones | None) -> pd.DataFrame:
+    times = result.times if result.is_series else None
+    levels = {"zone": zones and zones.names, "time": times, "class": result.counted_names}
+    levels = {name: labels for name, labels in levels.items() if labels is not None}
+    return pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(index=False)
+
+
+def _zone_tallies(result: Result, zones: Zones | None) -> tuple[list[Tally], np.ndarray]:
+    """Each date's tally by zone, in square metres if the result is on a map; and each zone's pixels."""
+    ground, overlay = result.grid.areas, zones and Overlay(zones.polygons)
+    pixels = np.zeros(len(zones.names) if zones else 1)
+
+    def weights(window: Window) -> Any:
+        (rows, cols), shape = window, size_of(window)
+        area = (ground.window(rows, cols) if ground else np.ones(shape)).ravel()
+        if not overlay:
+            return area[None]
+        part = overlay.within(window)
+        if not len(part.owner) and (rows.start or cols.start):  # One window is read in any case.
+            return None
+        pixels[:] += np.bincount(part.owner, part.share, len(pixels))
+        cell = (part.row - rows.start) * shape[1] + part.col - cols.start
+        return csr_array((part.share * area[cell], (part.owner, cell)), shape=(len(pixels), len(area)))
+
+    return result.measure(weights), pixels
+
+
+def _gap_notes(result: Result, zones: Zones | None, tallies: list[Tally], pixels: np.ndarray) -> Notes:
+    notes, ground, clear = haze_notes(result), tallies[0].size, np.array([tally.clear for tally in tallies])
+    if not result.grid.areas:
+        notes.info("no_map_grid", "The result lies on no map grid, so there are no areas in square metres.")
+    if zones is None:
+        if (lacking := 1 - clear.mean() / ground[0]) > 5e-4:
+            notes.info(
+                "gaps", f"{lacking:.1%} of the scene has no data or is flagged, and counts for no class."
+            )
+        return notes
+    outline = np.nan_to_num(geo("shapely").area(zones.polygons))
+    mapped = clear.min(axis=0) * pixels > _WHOLE * ground * outline
+    if partial := np.count_nonzero(~mapped):
+        notes.doubt(
+            "partial_zones",
+            f"In {partial:,} of {count_of(len(mapped), 'zone')}, over {1 - _WHOLE:.0%} of the ground is "
+            f"outside the scene, without data or flagged{' on some date' * (result.dates > 1)}. "
+            "The cover and the areas are those of the rest.",
+        )
+    return notes
+
+
+def _read_zones(source: Any, column: str | None, layer: str | None, grid: Grid) -> Zones:
+    """Polygons of one name make one zone."""
+    source = locate(source) if isinstance(source, str | os.PathLike) else source
+    if not is_vector(source):
+        raise InputError(
+            "The zones must be polygons: give a GIS file such as .gpkg or .shp, or a GeoDataFrame"
+        )
+    shapely, features = geo("shapely"), read_features(source, layer, "zones")
+    if np.isin(shapely.get_dimensions(features.shapes), (0, 1)).any():
+        raise InputError("The zones include points or lines, which have no area: give polygons only")
+    polygons = as_polygons(in_pixels(features.shapes, features.crs, grid, "zones"))
+    codes, names = pd.factorize(_names(features, column), use_na_sentinel=False)
+    merged = np.full(len(names), None)
+    merged[codes] = polygons
+    for code, parts in pd.Series(codes).groupby(codes).indices.items():
+        if len(parts) > 1:
+            merged[code] = shapely.union_all(polygons[parts])
+    return Zones(pd.Index(names), merged)
+
+
+def _names(features: Features, column: str | None) -> np.ndarray:
+    titles = {title.casefold(): title for title in features.fields}
+    if column is not None and column.casefold() not in titles:
+        raise InputError(
+            f"The zones have no column '{column}': zone_column= (--zone-column) can be "
+            + (listing(list(features.fields), 20) or "left out only, as they have none")
+        )
+    wanted = [column.casefold()] if column else ["zone", "name", *(titles if len(titles) == 1 else ())]
+    title = next((titles[name] for name in wanted if name in titles), None)
+    return features.fields[title] if title else np.arange(1, len(features.shapes) + 1)
+
+
+class _PlotSample:
+    """A random sample of plots: the map's errors at them, and how those of each date were drawn."""
+
+    def __init__(self, result: Result, reference: Any, strata: Mapping[Any, float] | None) -> None:
+        plots, observed = pair_up(result, reference, scoring=False)
+        self.notes, kept = plots.notes, observed.kept
+        self._errors, self._places = plots.cover[kept] - observed.found, plots.places[kept]
+        self._designs, fullest = {}, int(np.bincount(observed.dates).argmax())
+        for date in np.unique(observed.dates).tolist():
+            own = np.flatnonzero(observed.dates == date)
+            table = plots.table and plots.table.take(kept[own])
+            try:
+                self._designs[date] = own, _design_of(table, len(own), strata)
+            except InputError as error:  # A date may have only the plots that cloud hid on another.
+                if error.code != "empty_stratum" or date == fullest:
+                    raise
+        self.notes.info(
+            "random_sample",
+            "The totals and their 95% intervals hold only if the plots are a random sample of the scene. "
+            "Plots that were chosen by eye or for ease of access can be further off, in either direction.",
+        )
+        own, design = self._designs[fullest]
+        units = self._places[own[np.unique(design.unit, return_index=True)[1]]]
+        is_simple = len(units) >= _FEWEST_PLOTS and not design.stratum.any()
+        if is_simple and are_clustered(units, clear_places(result, fullest)):
+            self.notes.doubt(
+                "clustered_plots",
+                "The plots lie in clusters or in one part of the scene, unlike a random sample, so the "
+                "intervals are too narrow. Name clusters that were drawn at random in a column cluster.",
+            )
+
+    def estimates(self, mapped: np.ndarray, zones: Zones | None) -> dict[str, np.ndarray]:
+        """Columns of the shape of `mapped`, which is (zone, date, class)."""
+        cover, (low, high) = mapped.copy(), np.full((2, *mapped.shape), np.nan)
+        counts, notes = np.zeros(mapped.shape, int), np.full(mapped.shape, TOO_FEW, object)
+        for date, (own, design) in self._designs.items():
+            errors = self._errors[own]
+            members = zones.holding(self._places[own]) if zones else {0: np.arange(len(own))}
+            for zone, plots in members.items():
+                counts[zone, date] = np.isfinite(errors[plots]).sum(axis=0)
+                if len(plots) < _FEWEST_PLOTS:
+                    continue
+                inside = np.isin(np.arange(len(own)), plots)
+                for column, own_errors in enumerate(errors.T):
+                    at = zone, date, column
+                    cover[at], low[at], high[at], notes[at] = estimate(mapped[at], own_errors, design, inside)
+        if few := np.count_nonzero(notes == TOO_FEW):
+            self.notes.doubt(
+                "too_few_plots",
+                f"Too few plots (under {_FEWEST_PLOTS}) for {few:,} of {count_of(notes.size, 'row')}: "
+                "these have the map's own figure and no interval.",
+            )
+        if (notes == RARE).any():
+            text = "Some classes are rare for so few plots, and have wide intervals. More plots would help."
+            self.notes.info("rare_classes", text)
+        return {"cover": cover, "cover_low": low, "cover_high": high, "plots": counts, "note": notes}
+
+
+def _design_of(table: Table | None, count: int, sizes: Mapping[Any, float] | None) -> Design:
     """From the columns weight, stratum and cluster of the plots in use, and the strata's `sizes`."""
 
     def labels(role: str) -> pd.Series | None:
@@ -90,7 +292,8 @@ def _by_sizes(weight: np.ndarray, strata: pd.Series | None, sizes: dict[str, flo
     if strays := sorted(set(strata) ^ set(sizes)):
         raise InputError(
             f"Each stratum needs both an area and a usable plot, and {listing(strays)} lacks one: correct "
-            "strata= (--stratum), or merge it with another stratum"
+            "strata= (--stratum), or merge it with another stratum",
+            code="empty_stratum",
         )
     totals = pd.Series(weight).groupby(strata.to_numpy()).transform("sum").to_numpy()
     return weight * pd.to_numeric(strata.map(sizes), errors="coerce").to_numpy(float) / totals
@@ -105,7 +308,7 @@ def estimate(mapped: float, errors: np.ndarray, design: Design, inside: np.ndarr
     if not measured.any():
         return Estimate(mapped, note=UNMEASURED)
     errors, design, inside = errors[measured], design.take(measured), inside[measured]
-    if inside.sum() < FEWEST_PLOTS or len(set(design.unit[inside])) < 2:
+    if inside.sum() < _FEWEST_PLOTS or len(set(design.unit[inside])) < 2:
         return Estimate(mapped, note=TOO_FEW)
     shares = design.weight * inside / design.weight[inside].sum()
     shift = shares @ errors
@@ -129,224 +332,3 @@ def _variance(terms: np.ndarray, design: Design, inside: np.ndarray) -> tuple[fl
     freedoms = np.maximum(np.bincount(stratum, np.bincount(unit, inside) > 0) - 1, 1)
     spread = (parts**2 / freedoms).sum()
     return float(parts.sum()), float(parts.sum() ** 2 / spread if spread else freedoms.sum())
-
-
-@dataclass(frozen=True)
-class Zones:
-    names: pd.Index
-    polygons: np.ndarray  # one for each name, in columns and rows; None if it is far from the scene
-
-    def holding(self, places: np.ndarray) -> dict[int, np.ndarray]:
-        """For each zone that has any of these places, their positions."""
-        shapely = geo("shapely")
-        zone, place = shapely.STRtree(shapely.points(places)).query(self.polygons, "intersects")
-        return {at: place[entries] for at, entries in pd.Series(zone).groupby(zone).indices.items()}
-
-
-def read_zones(source: Any, column: str | None, layer: str | None, grid: Grid) -> Zones:
-    """Polygons of one name make one zone."""
-    source = locate(source) if isinstance(source, str | os.PathLike) else source
-    if not is_vector(source):
-        raise InputError(
-            "The zones must be polygons: give a GIS file such as .gpkg or .shp, or a GeoDataFrame"
-        )
-    shapely, features = geo("shapely"), read_features(source, layer)
-    if np.isin(shapely.get_dimensions(features.shapes), (0, 1)).any():
-        raise InputError("The zones include points or lines, which have no area: give polygons only")
-    try:
-        polygons = as_polygons(in_pixels(features.shapes, features.crs, grid, "zones"))
-    except InputError as error:
-        raise InputError(str(error).replace("regions", "zones")) from None
-    codes, names = pd.factorize(_names(features, column), use_na_sentinel=False)
-    merged = np.full(len(names), None)
-    merged[codes] = polygons
-    for code, parts in pd.Series(codes).groupby(codes).indices.items():
-        if len(parts) > 1:
-            merged[code] = shapely.union_all(polygons[parts])
-    return Zones(pd.Index(names), merged)
-
-
-def _names(features: Features, column: str | None) -> np.ndarray:
-    titles = {title.casefold(): title for title in features.fields}
-    if column is not None and column.casefold() not in titles:
-        raise InputError(
-            f"The zones have no column '{column}': zone_column= (--zone-column) can be "
-            + (listing(list(features.fields), 20) or "left out only, as they have none")
-        )
-    wanted = [column.casefold()] if column else ["zone", "name", *(titles if len(titles) == 1 else ())]
-    title = next((titles[name] for name in wanted if name in titles), None)
-    return features.fields[title] if title else np.arange(1, len(features.shapes) + 1)
-
-
-@dataclass(frozen=True)
-class Sums:
-    """In square metres, or in pixels if the result is on no map."""
-
-    classes: np.ndarray  # (zone, date, class)
-    usable: np.ndarray  # (zone, date): the unflagged pixels
-    on_scene: np.ndarray  # (zone): all its pixels
-    pixels: np.ndarray  # (zone): their number
-    in_metres: bool
-
-
-def zone_sums(maps: CoverMaps, zones: Zones | None) -> Sums:
-    ground, count = maps.grid.areas, len(zones.names) if zones else 1
-    overlay = Overlay(zones.polygons) if zones else None
-    sums, (on_scene, pixels) = np.zeros((count, maps.dates, len(maps.names) + 1)), np.zeros((2, count))
-    for rows, cols in maps.windows():
-        width, size = cols.stop - cols.start, (rows.stop - rows.start) * (cols.stop - cols.start)
-        area = ground.window(rows, cols).ravel() if ground else np.ones(size)
-        met, weights = np.zeros(1, int), area[None]
-        if overlay:
-            part = overlay.within((rows, cols))
-            met, owner = np.unique(part.owner, return_inverse=True)
-            cell = (part.row - rows.start) * width + part.col - cols.start
-            weights = csr_array((part.share * area[cell], (owner, cell)), shape=(len(met), size))
-        on_scene[met] += weights @ np.ones(size)
-        pixels[met] += weights @ (1 / area)
-        for date in range(maps.dates if len(met) else 0):
-            cover, state = maps.read(date, (rows, cols))
-            for at, plane in enumerate([*cover, np.ones(state.shape)]):
-                sums[met, date, at] += weights @ np.where(state == USABLE, plane, 0).ravel()
-    return Sums(sums[..., :-1], sums[..., -1], on_scene, pixels, ground is not None)
-
-
-_WHOLE = 0.9  # A zone of which less is mapped is warned of.
-
-
-def areas(
-    result: Any,
-    zones: Any = None,
-    zone_column: str | None = None,
-    reference: Any = None,
-    *,
-    zone_layer: str | None = None,
-    strata: Mapping[Any, float] | None = None,
-) -> pd.DataFrame:
-    """The cover and the ground area of each class, over the pixels that have data and no flag.
-
-    Args:
-        result: A result, or anything that `open_result` opens. It is read a window at a time.
-        zones: Polygons, as a GIS file or a GeoDataFrame. A pixel counts by the part of it inside a zone.
-        zone_column: The column of the zones' names. Polygons of one name make one zone.
-        reference: A random sample of plots, which corrects the totals and gives them 95% intervals.
-        zone_layer: The layer of the zones' file.
-        strata: The area of each stratum in any unit, if the plots have a column `stratum` but no `weight`.
-
-    Returns:
-        The columns `zone` and `time` (each if there is one), `class`, `cover` from 0 to 1, and `area_m2`.
-        With a reference also `cover_low`, `cover_high`, `area_low_m2`, `area_high_m2`, the number of `plots`,
-        and a `note` where they are too few. `attrs["notes"]` says what was left out.
-    """
-    if zones is None and (zone_column or zone_layer):
-        raise InputError("zone_column and zone_layer need zones= (--zones): give the polygons too")
-    if strata is not None and reference is None:
-        raise InputError("strata= (--stratum) describes a reference: give reference= (--reference) too")
-    result = open_result(result)
-    maps = CoverMaps(result)
-    outlines = None if zones is None else read_zones(zones, zone_column, zone_layer, maps.grid)
-    plots = None if reference is None else _Sample(result, maps, reference, strata)
-    sums, remarks = zone_sums(maps, outlines), plots.remarks if plots else Remarks()
-    with np.errstate(invalid="ignore"):
-        columns = {"cover": sums.classes / sums.usable[..., None]}
-    columns |= plots.estimates(columns["cover"], outlines) if plots else {}
-
-    table = _labels(maps, outlines)
-    ground = sums.usable[..., None] * (1 if sums.in_metres else np.nan)
-    ends = ["", "_low", "_high"] if plots else [""]
-    covers = {f"cover{end}": columns.pop(f"cover{end}") for end in ends}
-    sizes = {f"area{end}_m2": np.where(ground == 0, 0, covers[f"cover{end}"] * ground) for end in ends}
-    first = {"cover": covers["cover"], "area_m2": sizes["area_m2"]}
-    table = table.assign(**{name: v.ravel() for name, v in (first | covers | sizes | columns).items()})
-    _remark_on_gaps(sums, outlines, remarks)
-    table.attrs["notes"] = remarks.announce()
-    return table
-
-
-def _labels(maps: CoverMaps, zones: Zones | None) -> pd.DataFrame:
-    levels = {
-        "zone": zones and zones.names,
-        "time": maps.times if maps.is_series else None,
-        "class": maps.names,
-    }
-    levels = {name: labels for name, labels in levels.items() if labels is not None}
-    return pd.MultiIndex.from_product(list(levels.values()), names=list(levels)).to_frame(index=False)
-
-
-class _Sample:
-    def __init__(
-        self, result: xr.Dataset, maps: CoverMaps, reference: Any, strata: Mapping[Any, float] | None
-    ) -> None:
-        plots, observed = pair_up(result, maps, reference, scoring=False)
-        self.remarks, kept = plots.remarks, observed.kept
-        self._errors, self._places = plots.cover[kept] - observed.found, plots.places[kept]
-        self._designs = {}
-        for date in np.unique(plots.dates[kept]).tolist():
-            own = np.flatnonzero(plots.dates[kept] == date)
-            self._designs[date] = (
-                own,
-                design_of(plots.table and plots.table.take(kept[own]), len(own), strata),
-            )
-        self.remarks.notes.append(
-            "The totals and their 95% intervals hold only if the plots are a random sample of the scene. "
-            "Plots that were chosen by eye or for ease of access can be further off, in either direction."
-        )
-        date, (own, design) = max(self._designs.items(), key=lambda item: len(item[1][0]))
-        units = own[np.unique(design.unit, return_index=True)[1]]
-        mapped = maps.mapped_places(date)
-        if (
-            len(units) >= FEWEST_PLOTS
-            and not design.stratum.any()
-            and are_clustered(self._places[units], mapped)
-        ):
-            self.remarks.doubts.append(
-                "The plots lie in clusters or in one part of the scene, unlike a random sample, so the "
-                "intervals are too narrow. Name clusters that were drawn at random in a column cluster."
-            )
-
-    def estimates(self, mapped: np.ndarray, zones: Zones | None) -> dict[str, np.ndarray]:
-        """Columns of the shape of `mapped`, which is (zone, date, class)."""
-        cover, (low, high) = mapped.copy(), np.full((2, *mapped.shape), np.nan)
-        counts, notes = np.zeros(mapped.shape, int), np.full(mapped.shape, TOO_FEW, object)
-        for date, (own, design) in self._designs.items():
-            errors = self._errors[own]
-            members = zones.holding(self._places[own]) if zones else {0: np.arange(len(own))}
-            for zone, plots in members.items():
-                counts[zone, date] = np.isfinite(errors[plots]).sum(axis=0)
-                if len(plots) < FEWEST_PLOTS:
-                    continue
-                inside = np.isin(np.arange(len(own)), plots)
-                for column in range(mapped.shape[2]):
-                    at = zone, date, column
-                    cover[at], low[at], high[at], notes[at] = estimate(
-                        mapped[at], errors[:, column], design, inside
-                    )
-        if few := np.count_nonzero(notes == TOO_FEW):
-            self.remarks.doubts.append(
-                f"Too few plots (under {FEWEST_PLOTS}) for {few:,} of {count_of(notes.size, 'row')}: "
-                "these have the map's own figure and no interval."
-            )
-        if (notes == RARE).any():
-            self.remarks.notes.append(
-                "Some classes are rare for so few plots, and have wide intervals. More plots would help."
-            )
-        return {"cover": cover, "cover_low": low, "cover_high": high, "plots": counts, "note": notes}
-
-
-def _remark_on_gaps(sums: Sums, zones: Zones | None, remarks: Remarks) -> None:
-    if not sums.in_metres:
-        remarks.notes.append("The result lies on no map grid, so there are no areas in square metres.")
-    if zones is None:
-        if (lacking := 1 - sums.usable.mean() / sums.on_scene[0]) > 5e-4:
-            remarks.notes.append(
-                f"{lacking:.1%} of the scene has no data or is flagged, and counts for no class."
-            )
-        return
-    outline = np.nan_to_num(geo("shapely").area(zones.polygons))
-    mapped = sums.usable.min(axis=1) * sums.pixels > _WHOLE * sums.on_scene * outline
-    if partial := np.count_nonzero(~mapped):
-        remarks.doubts.append(
-            f"In {partial:,} of {count_of(len(mapped), 'zone')}, over {1 - _WHOLE:.0%} of the ground is "
-            f"outside the scene, without data or flagged{' on some date' * (sums.usable.shape[1] > 1)}. "
-            "The cover and the areas are those of the rest."
-        )

@@ -1,23 +1,35 @@
-"""How good a map is against a reference. A correction is never scored on its fit to its own plots."""
+"""What a result says of the ground under each plot, and how well that agrees with the plots.
 
-from dataclasses import dataclass, replace
+A correction is never scored on its fit to its own plots.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from itertools import product
 from typing import Any
 
 import numpy as np
 import pandas as pd
-import xarray as xr
+from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
+from scene_unmix.core.notes import Notes
+from scene_unmix.core.text import count_of
 from scene_unmix.errors import InputError
-from scene_unmix.reference.calibration import MOST_PLOTS
-from scene_unmix.reference.correction import ATTRIBUTE, SOURCE, UNCORRECTED, Record, record_of, records_of
-from scene_unmix.reference.observation import CoverMaps, Observed, observe
+from scene_unmix.geo.shapes import Overlap
+from scene_unmix.reference.correction import MOST_PLOTS, Record, record_of
 from scene_unmix.reference.plots import Plots, read_plots
-from scene_unmix.reference.source import Remarks, as_reference
-from scene_unmix.result.source import open_result
+from scene_unmix.reference.source import as_reference
+from scene_unmix.result.schema import NO_DATA, UNCORRECTED
+from scene_unmix.result.source import view_of
+from scene_unmix.result.tally import has_data, is_clear
+from scene_unmix.result.view import Result
 
+_SEEN = 0.5  # of a plot must lie on clear pixels
+_SEASON_DAYS = 45  # Green cover may be quite another after this long.
 _SAME_PLACE = 0.75  # pixels
 _SAME_COVER = 0.01
+_LATTICE_PLACES = 2000
 
 
 @dataclass(frozen=True)
@@ -25,72 +37,23 @@ class Comparison:
     names: list[str]
     true: np.ndarray  # (plot, class), NaN where a class was not measured
     found: np.ndarray
-    remarks: Remarks
+    notes: Notes
 
 
-def has_own_plots(result: xr.Dataset) -> bool:
-    """Whether the result was made with a reference, and not only `like` one that was."""
-    return {ATTRIBUTE, SOURCE} <= result.attrs.keys()
+@dataclass(frozen=True)
+class Observed:
+    """The plots that can be compared."""
 
+    kept: np.ndarray  # their positions in the reference
+    dates: np.ndarray  # the position among the result's dates of the one that each goes with
+    found: np.ndarray  # (plot, class): the mean of their clear pixels, by area
+    pixels: Overlap  # those pixels; owners count among the kept plots
 
-def compare(result: xr.Dataset, reference: Any = None) -> Comparison:
-    if reference is not None:
-        maps = CoverMaps(result)
-        plots, observed = pair_up(result, maps, reference, scoring=True)
-        return Comparison(maps.names, plots.cover[observed.kept], observed.found, plots.remarks)
-    record = record_of(result)
-    if record is None or not has_own_plots(result):
-        raise InputError("This result was not made with a reference: give the plots to compare it with")
-    return Comparison(record.classes, record.true, record.held_out, Remarks(record.notes))
-
-
-def pair_up(result: xr.Dataset, maps: CoverMaps, reference: Any, scoring: bool) -> tuple[Plots, Observed]:
-    """At the plots that the result's correction was learnt from, the cover found is cross-validated."""
-    reference = as_reference(reference)
-    plots = read_plots(reference, maps.grid, maps.names, maps.times)
-    observed, records = observe(plots, maps, plots.remarks), records_of(result)
-    known, replaced = np.zeros((2, len(observed.kept)), bool)
-    for record in records:
-        if set(maps.names) <= set(record.classes):
-            near, same = _among_learnt(result, maps, plots, observed, record)
-            columns = [record.classes.index(name) for name in maps.names]
-            observed.found[same >= 0] = record.held_out[same[same >= 0]][:, columns]
-            known, replaced = known | near, replaced | (same >= 0)
-    if count := np.count_nonzero(replaced):
-        (plots.remarks.doubts if scoring else plots.remarks.notes).append(
-            f"The correction was learnt from {count:,} of these same plots, so their cross-validated cover "
-            "is used in place of the map's, which is fitted to them."
-        )
-    if others := np.count_nonzero(known & ~replaced):
-        plots.remarks.doubts.append(
-            f"The correction was learnt from the same places as {others:,} of these plots, so the map may be "
-            "better there than elsewhere: use independent plots."
-        )
-    thinned = [record.reference for record in records if len(record.true) == MOST_PLOTS]
-    if scoring and 0 < count < len(replaced) and thinned and reference.identity() in thinned:
-        plots.remarks.notes.append("The other plots are not scored, since they lie among those.")
-        return plots, replace(observed, kept=observed.kept[replaced], found=observed.found[replaced])
-    return plots, observed
-
-
-def _among_learnt(
-    result: xr.Dataset, maps: CoverMaps, plots: Plots, observed: Observed, record: Record
-) -> tuple[np.ndarray, np.ndarray]:
-    """Which plots lie where one of the record's did, and which of those each one is, or -1."""
-    ours = plots.places[observed.kept] / _SAME_PLACE
-    theirs = np.nan_to_num(maps.grid.places(record.coordinates), nan=-1e9) / _SAME_PLACE
-    known = KDTree(theirs).query(ours, p=np.inf)[0] <= 1
-    if not known.any() or (variable := f"{UNCORRECTED}class_fraction") not in result:
-        return known, np.full(len(ours), -1)
-    # A place may have been visited on several dates, which the uncorrected cover tells apart.
-    now = observe(plots, CoverMaps(result, variable), Remarks()).found
-    then = record.uncorrected[:, [record.classes.index(name) for name in maps.names]]
-    tree = KDTree(np.column_stack([theirs, then / _SAME_COVER]))
-    distance, nearest = tree.query(np.column_stack([ours, now / _SAME_COVER]))
-    return known, np.where(known & (distance <= 2), nearest, -1)
-
-
-__all__ = ["assess", "has_own_plots", "scores"]
+    def take(self, plots: np.ndarray) -> "Observed":
+        """`plots` are positions among the kept ones, in order."""
+        pixels = self.pixels.take(np.isin(self.pixels.owner, plots))
+        pixels = pixels._replace(owner=np.searchsorted(plots, pixels.owner))
+        return Observed(self.kept[plots], self.dates[plots], self.found[plots], pixels)
 
 
 def assess(result: Any, reference: Any = None) -> pd.DataFrame:
@@ -105,9 +68,10 @@ def assess(result: Any, reference: Any = None) -> pd.DataFrame:
         A row for each class that was measured: `plots`, `mae`, `rmse`, `bias` (found less true) and `r2`.
         Errors are fractions, so 0.05 is five points. `attrs["notes"]` says what was left out.
     """
-    comparison = compare(open_result(result), reference)
+    comparison = compare(view_of(result), reference)
+    comparison.notes.announce(stacklevel=2)
     table = scores(comparison)
-    table.attrs["notes"] = comparison.remarks.announce()
+    table.attrs["notes"] = comparison.notes.texts
     return table
 
 
@@ -123,3 +87,165 @@ def scores(comparison: Comparison) -> pd.DataFrame:
         "r2": 1 - squares / spread.where(spread > 1e-12),
     }
     return pd.DataFrame(table).query("plots > 0")
+
+
+def has_own_plots(result: Result) -> bool:
+    """Whether the result was made with a reference, and not only `like` one that was."""
+    return bool(result.attributes.correction and result.attributes.reference_source)
+
+
+def compare(result: Result, reference: Any = None) -> Comparison:
+    if reference is not None:
+        plots, observed = pair_up(result, reference, scoring=True)
+        return Comparison(result.counted_names, plots.cover[observed.kept], observed.found, plots.notes)
+    record = record_of(result)
+    if record is None or not has_own_plots(result):
+        raise InputError("This result was not made with a reference: give the plots to compare it with")
+    return Comparison(record.classes, record.true, record.held_out, Notes.of("correction", record.notes))
+
+
+def pair_up(result: Result, reference: Any, scoring: bool) -> tuple[Plots, Observed]:
+    """At the plots that the result's correction was learnt from, the cover found is cross-validated."""
+    reference, names = as_reference(reference), result.counted_names
+    plots = read_plots(reference, result.grid, names, result.times)
+    observed, own = observe(plots, result, plots.notes), record_of(result)
+    records = [own] if own else list(map(Record.from_json, result.attributes.corrections))
+    known, replaced = np.zeros((2, len(observed.kept)), bool)
+    for record in records:
+        if set(names) <= set(record.classes):
+            columns = [record.classes.index(name) for name in names]
+            near, same = _among_learnt(result, plots, observed, record, columns)
+            observed.found[same >= 0] = record.held_out[same[same >= 0]][:, columns]
+            known, replaced = known | near, replaced | (same >= 0)
+    if count := np.count_nonzero(replaced):
+        (plots.notes.doubt if scoring else plots.notes.info)(
+            "same_plots",
+            f"The correction was learnt from {count:,} of these same plots, so their cross-validated cover "
+            "is used in place of the map's, which is fitted to them.",
+        )
+    if others := np.count_nonzero(known & ~replaced):
+        plots.notes.doubt(
+            "same_places",
+            f"The correction was learnt from the same places as {others:,} of these plots, so the map may be "
+            "better there than elsewhere: use independent plots.",
+        )
+    thinned = [record.reference for record in records if len(record.true) == MOST_PLOTS]
+    if scoring and 0 < count < len(replaced) and thinned and reference.identity() in thinned:
+        plots.notes.info("unscored_plots", "The other plots are not scored, since they lie among those.")
+        return plots, observed.take(np.flatnonzero(replaced))
+    return plots, observed
+
+
+def _among_learnt(
+    result: Result, plots: Plots, observed: Observed, record: Record, columns: list[int]
+) -> tuple[np.ndarray, np.ndarray]:
+    """Which plots lie where one of the record's did, and which of those each one is, or -1."""
+    ours = plots.places[observed.kept] / _SAME_PLACE
+    theirs = np.nan_to_num(result.grid.places(record.coordinates), nan=-1e9) / _SAME_PLACE
+    known = KDTree(theirs).query(ours, p=np.inf)[0] <= 1
+    if not known.any() or (name := f"{UNCORRECTED}class_fraction") not in result.map_names:
+        return known, np.full(len(ours), -1)
+    # A place may have been visited on several dates, which the uncorrected cover tells apart.
+    now = observe(plots, Result(result.dataset.assign(class_fraction=result.dataset[name])), Notes()).found
+    tree = KDTree(np.column_stack([theirs, record.uncorrected[:, columns] / _SAME_COVER]))
+    distance, nearest = tree.query(np.column_stack([ours, now / _SAME_COVER]))
+    return known, np.where(known & (distance <= 2), nearest, -1)
+
+
+def observe(plots: Plots, result: Result, notes: Notes, absent: Sequence[int] = ()) -> Observed:
+    """Each plot goes with the nearest date on which it is clear, other than the `absent` ones."""
+    pixels, count, gaps = plots.pixels, len(plots.cover), plots.gaps(result.times)
+    gaps[:, list(absent)] = np.inf
+
+    def lies_on(entries: np.ndarray | bool) -> np.ndarray:
+        return np.bincount(pixels.owner, pixels.share * entries, count) + 1e-6 >= _SEEN
+
+    cover, clear = np.zeros((len(pixels.owner), len(result.counted))), np.zeros(len(pixels.owner), bool)
+    dates, gap, on_data = np.zeros(count, int), np.full(count, np.inf), np.zeros(count, bool)
+    # Of two dates that are as near, the earlier is taken, in whatever order they are stored.
+    order = np.zeros(1, int) if result.times is None else np.argsort(result.times, kind="stable")
+    nearest = order[gaps[:, order].argmin(axis=1)]
+    for is_nearest, date in product((True, False), order.tolist()):  # Most plots need only the first round.
+        tried = (((nearest == date) == is_nearest) & (gaps[:, date] < gap))[pixels.owner]
+        values, flags = np.zeros_like(cover), np.full(len(cover), NO_DATA)
+        values[tried], flags[tried] = _cover_at(result, date, pixels.row[tried], pixels.col[tried])
+        better, on_data = lies_on(is_clear(flags)), on_data | lies_on(has_data(flags))
+        dates[better], gap[better], entries = date, gaps[better, date], better[pixels.owner]
+        cover[entries], clear[entries] = values[entries], is_clear(flags[entries])
+
+    reasons = {
+        "without any cover given": np.isnan(plots.cover).all(axis=1),
+        "outside the scene": ~lies_on(True),
+        "without a date near the scene's": np.isinf(gaps).all(axis=1),
+        "on no data": ~on_data,
+        "on flagged pixels": np.isinf(gap),
+    }
+    kept = np.flatnonzero(~np.any(list(reasons.values()), axis=0))
+    in_days = plots.dates is not None and plots.dates.dtype.kind == "M"
+    if in_days and plots.within_days is None and (days := np.floor(gap[kept].max(initial=0))) > _SEASON_DAYS:
+        notes.doubt(
+            "distant_dates",
+            f"The plots were measured up to {days:,.0f} days from the nearest scene. If the cover has "
+            "changed meanwhile, leave such plots out with Reference(within_days=) (--within-days).",
+        )
+    _note_left_out(plots, reasons, notes)
+    found = plot_means(pixels.take(clear), cover[clear], count)
+    return Observed(np.arange(count), dates, found, pixels.take(clear)).take(kept)
+
+
+def _note_left_out(plots: Plots, reasons: dict[str, np.ndarray], notes: Notes) -> None:
+    """Each plot counts under the first reason that holds for it."""
+    count = len(plots.cover)
+    first = np.array([*reasons.values(), np.ones(count, bool)]).argmax(axis=0)
+    *counts, kept = np.bincount(first, minlength=len(reasons) + 1)
+    why = ", ".join(f"{number:,} {reason}" for reason, number in zip(reasons, counts, strict=True) if number)
+    if not kept:
+        raise InputError(f"None of the reference's plots can be used ({why}): give plots on unflagged pixels")
+    if why and plots.table is None:
+        text = f"Of the {count_of(count, 'pixel')} that the reference maps, these are left out: {why}."
+        notes.info("plots_left_out", text)
+    elif why:
+        notes.doubt(
+            "plots_left_out", f"Left out {count - kept:,} of the reference's {count_of(count)}: {why}."
+        )
+
+
+def clear_places(result: Result, date: int) -> np.ndarray:
+    """The centres of some clear pixels, drawn evenly from the whole scene."""
+    drawn = np.random.default_rng(0).choice(result.size, min(result.size, _LATTICE_PLACES), replace=False)
+    rows, cols = np.divmod(drawn, result.grid.shape[1])
+    return np.column_stack([cols, rows])[is_clear(_cover_at(result, date, rows, cols)[1])] + 0.5
+
+
+def _cover_at(result: Result, date: int, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The cover (pixel, class) and the flags of scattered pixels."""
+
+    def read(*window: slice) -> np.ndarray:
+        cover, flags = result.read(date, (window[0], window[1]))
+        return np.concatenate([cover, flags[None].astype(cover.dtype)]).transpose(1, 2, 0)
+
+    values = values_at(rows, cols, read, result.block, len(result.counted) + 1)
+    return values[:, :-1], values[:, -1].astype(int)
+
+
+def values_at(
+    rows: np.ndarray, cols: np.ndarray, read: Callable[..., np.ndarray], block: tuple[int, int], depth: int
+) -> np.ndarray:
+    """(pixel, depth) from `read`, which gives (y, x, depth). Only the blocks that hold a pixel are read."""
+    values = np.empty((len(rows), depth))
+    blocks = (rows // block[0]) * 2**32 + cols // block[1]
+    order = np.argsort(blocks, kind="stable")
+    for part in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(rows) else ():
+        down, across = rows[part], cols[part]
+        top, left = int(down.min()), int(across.min())
+        window = slice(top, int(down.max()) + 1), slice(left, int(across.max()) + 1)
+        values[part] = read(*window)[down - top, across - left]
+    return values
+
+
+def plot_means(pixels: Overlap, values: np.ndarray, count: int) -> np.ndarray:
+    """(plot, depth) from a row of `values` for each entry. Gaps are passed over."""
+    weights = csr_array((pixels.share, (pixels.owner, np.arange(len(values)))), shape=(count, len(values)))
+    known = np.isfinite(values)
+    with np.errstate(invalid="ignore"):
+        return weights @ np.where(known, values, 0) / (weights @ known.astype(float))

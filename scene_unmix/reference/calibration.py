@@ -7,16 +7,17 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
-import xarray as xr
 from scipy.cluster.hierarchy import fcluster, linkage
 from scipy.spatial import KDTree
 from scipy.spatial.distance import cdist
 from scipy.special import stdtr
 
+from scene_unmix.core.notes import Notes
 from scene_unmix.core.text import count_of
-from scene_unmix.geo.shapes import Overlap
 from scene_unmix.readers.scenes.reader import WindowReader, block_shape
+from scene_unmix.reference.assessment import Observed, clear_places, observe, plot_means, values_at
 from scene_unmix.reference.correction import (
+    MOST_PLOTS,
     Correction,
     Features,
     Record,
@@ -24,12 +25,81 @@ from scene_unmix.reference.correction import (
     shape_and_brightness,
     variance_shape,
 )
-from scene_unmix.reference.observation import CoverMaps, observe, plot_means, values_at
 from scene_unmix.reference.plots import Plots
-from scene_unmix.reference.source import Remarks
+from scene_unmix.result.view import Result
 
 # Of the usual distance from a pixel to its nearest plot. One in six random plots has a neighbour so near.
 _TOGETHER = 0.5
+_FEWEST_PLOTS = 6
+_FOLDS = 10
+_COMPONENTS = 16
+# The distances that a whole unit of cover, and the plots' spread of shape and of brightness, amount to.
+# They were chosen on ten kinds of ground, where halving or doubling one moved the error by under 1%.
+_COVER, _SHAPE, _BRIGHTNESS = 0.5, 0.35, 0.14
+_LEAST_SPREAD = 0.003  # radians: shapes differ by about as much between dates and like sensors
+_RIDGES = 3, 1, 0.3, 0.1, 0.03, 0.01, 0.001  # a plot's own error against what it shares with like ones
+_OUTLYING = 1.5  # times the mean error, beyond which a plot counts less: it may be misplaced or mislabelled
+_EVIDENCE = 0.5  # standard errors of gain, at which half of the correction is made
+_MOST_PIXELS = 200  # of a plot, whose spectra are averaged
+_READ_BYTES = 2**23
+
+
+def calibrate(
+    plots: Plots, identity: str, result: Result, readers: Sequence[WindowReader | None]
+) -> tuple[Record, Notes]:
+    """`readers` has each date's scene, or None. The notes are those that reading the plots did not make."""
+    notes, bands = Notes(), result.dataset["band"].values
+    observed = observe(plots, result, notes, [date for date, reader in enumerate(readers) if reader is None])
+    chosen = np.sort(np.random.default_rng(0).permutation(len(observed.kept))[:MOST_PLOTS])
+    if len(chosen) < len(observed.kept):
+        notes.info(
+            "thinned_plots",
+            f"The correction takes {MOST_PLOTS} of {len(observed.kept):,} plots, drawn at random.",
+        )
+    observed, count = observed.take(chosen), len(chosen)
+    places, true, found = plots.places[observed.kept], plots.cover[observed.kept], observed.found
+
+    sites = site_numbers(places, clear_places(result, int(np.bincount(observed.dates).argmax())))
+    if not sites.any() and count >= _FEWEST_PLOTS:
+        sites = _halves(places)
+        notes.doubt(
+            "one_site",
+            "All the plots lie in one part of the scene, so the correction's accuracy is known only "
+            "there. Add plots elsewhere.",
+        )
+    correction, held_out = learn(found, _spectra(observed, readers, bands), true, sites)
+    before, after = (100 * np.nanmean(np.abs(cover - true)) for cover in (found, held_out))
+    if count < _FEWEST_PLOTS:
+        notes.doubt(
+            "too_few_plots",
+            f"The cover is not corrected, as that takes {_FEWEST_PLOTS} plots and there are {count}. "
+            f"Its mean error there is {before:.1f} points.",
+        )
+    else:
+        notes.info(
+            "corrected",
+            f"Corrected with {count_of(count)} at {count_of(sites.max() + 1, 'site')}. The mean error, "
+            f"cross-validated by site, is {after:.1f} points against {before:.1f} uncorrected.",
+        )
+    if count >= _FEWEST_PLOTS and correction.share < 0.5:
+        notes.info("little_gain", "The plots show little or no gain, so the cover is left nearly as it was.")
+    wavelength, fwhm = (np.array(result.dataset.get(name, ()), float) for name in ("wavelength", "fwhm"))
+    about = result.counted_names, bands.tolist(), wavelength, fwhm, identity, Notes(plots.notes + notes).texts
+    return Record(correction, *about, result.grid.coordinates(places), true, found, held_out), notes
+
+
+def _spectra(observed: Observed, readers: Sequence[WindowReader | None], bands: np.ndarray) -> np.ndarray:
+    """Each plot's mean spectrum."""
+    pixels, dates = observed.pixels, observed.dates
+    pixels = pixels.take(np.lexsort((pixels.col, pixels.row, pixels.owner)))
+    steps = -(-np.bincount(pixels.owner) // _MOST_PIXELS)
+    pixels = pixels.take(np.arange(len(pixels.owner)) % steps[pixels.owner] == 0)
+    values = np.empty((len(pixels.owner), len(bands)))
+    for date, reader in enumerate(readers):
+        if reader and (at := dates[pixels.owner] == date).any():
+            block, depth = block_shape(reader, _READ_BYTES), reader.shape[2]
+            values[at] = values_at(pixels.row[at], pixels.col[at], reader.read, block, depth)[:, bands]
+    return plot_means(pixels, values, len(dates))
 
 
 def _reach(places: np.ndarray, mapped: np.ndarray) -> float:
@@ -43,7 +113,7 @@ def site_numbers(places: np.ndarray, mapped: np.ndarray) -> np.ndarray:
     return fcluster(linkage(places, "average"), _reach(places, mapped), "distance") - 1
 
 
-def halves(places: np.ndarray) -> np.ndarray:
+def _halves(places: np.ndarray) -> np.ndarray:
     """0 and 1 for the two sides of one site."""
     along = places[:, np.ptp(places, axis=0).argmax()]
     return 2 * np.argsort(np.argsort(along, kind="stable")) // len(along)
@@ -54,30 +124,18 @@ def are_clustered(places: np.ndarray, mapped: np.ndarray) -> bool:
     return bool(np.mean(KDTree(places).query(places, 2)[0][:, 1] <= _reach(places, mapped)) > 2 / 3)
 
 
-FEWEST_PLOTS = 6
-_FOLDS = 10
-_COMPONENTS = 16
-# The distances that a whole unit of cover, and the plots' spread of shape and of brightness, amount to.
-# They were chosen on ten kinds of ground, where halving or doubling one moved the error by under 1%.
-_COVER, _SHAPE, _BRIGHTNESS = 0.5, 0.35, 0.14
-_LEAST_SPREAD = 0.003  # radians: shapes differ by about as much between dates and like sensors
-_RIDGES = 3, 1, 0.3, 0.1, 0.03, 0.01, 0.001  # a plot's own error against what it shares with like ones
-_OUTLYING = 1.5  # times the mean error, beyond which a plot counts less: it may be misplaced or mislabelled
-_EVIDENCE = 0.5  # standard errors of gain, at which half of the correction is made
-
-
 def learn(
     found: np.ndarray, spectra: np.ndarray, true: np.ndarray, sites: np.ndarray
 ) -> tuple[Correction, np.ndarray]:
     """The correction, and each plot's cover under one that was learnt, choices and all, without its site."""
     target, held_out, folds = _completed(true, found), found.copy(), sites % _FOLDS
-    if len(found) < FEWEST_PLOTS:
-        correction = replace(fit(found, spectra, target, sites), share=0.0)
+    if len(found) < _FEWEST_PLOTS:
+        correction = replace(_fit(found, spectra, target, sites), share=0.0)
     else:
         for out in (folds == fold for fold in np.unique(folds)):
-            partial = fit(found[~out], spectra[~out], target[~out], sites[~out])
+            partial = _fit(found[~out], spectra[~out], target[~out], sites[~out])
             held_out[out] = partial.apply(found[out], spectra[out])[0]
-        correction = fit(found, spectra, target, sites)
+        correction = _fit(found, spectra, target, sites)
     variances = _variance(held_out, true), _variance(found, true)
     return replace(correction, variance=variances[0], uncorrected_variance=variances[1]), held_out
 
@@ -91,7 +149,7 @@ def _completed(true: np.ndarray, found: np.ndarray) -> np.ndarray:
 
 def _variance(cover: np.ndarray, true: np.ndarray) -> np.ndarray:
     measured = np.isfinite(true)
-    told = (measured.sum(axis=0) >= FEWEST_PLOTS) & (true > 0).any(axis=0)
+    told = (measured.sum(axis=0) >= _FEWEST_PLOTS) & (true > 0).any(axis=0)
     shapes = np.where(told, (variance_shape(cover) * measured).sum(axis=0), np.nan)
     return np.nansum((cover - true) ** 2, axis=0) / shapes
 
@@ -109,7 +167,7 @@ def _features(found: np.ndarray, spectra: np.ndarray) -> Features:
     return Features(shapes.mean(axis=0), axes[:count], spread, scale)
 
 
-def fit(found: np.ndarray, spectra: np.ndarray, target: np.ndarray, sites: np.ndarray) -> Correction:
+def _fit(found: np.ndarray, spectra: np.ndarray, target: np.ndarray, sites: np.ndarray) -> Correction:
     """Every ridge, and no correction at all, counts by how well it foretells each site from the others."""
     features, count = _features(found, spectra), len(found)
     plots, misfit = features.of(found, spectra)[0], target - found
@@ -145,66 +203,3 @@ def _left_out(inverse: np.ndarray, values: np.ndarray, sites: np.ndarray) -> np.
     for own in (sites == site for site in np.flatnonzero(np.bincount(sites) > 1)):
         missed[own] = np.linalg.solve(inverse[np.ix_(own, own)], weights[own])
     return missed
-
-
-MOST_PLOTS = 300  # Each costs time in every pixel, and more gain little.
-_MOST_PIXELS = 200  # of a plot, whose spectra are averaged
-_READ_BYTES = 2**23
-
-
-def calibrate(
-    plots: Plots, identity: str, result: xr.Dataset, readers: Sequence[WindowReader | None]
-) -> tuple[Record, Remarks]:
-    """`readers` has each date's scene. The remarks are those that reading the plots did not make."""
-    maps, remarks, bands = CoverMaps(result), Remarks(), result["band"].values
-    observed = observe(plots, maps, remarks)
-    chosen = np.sort(np.random.default_rng(0).permutation(len(observed.kept))[:MOST_PLOTS])
-    if len(chosen) < len(observed.kept):
-        remarks.notes.append(
-            f"The correction takes {MOST_PLOTS} of {len(observed.kept):,} plots, drawn at random."
-        )
-    kept, found = observed.kept[chosen], observed.found[chosen]
-    pixels = observed.pixels.take(np.isin(observed.pixels.owner, chosen))
-    pixels = pixels._replace(owner=np.searchsorted(chosen, pixels.owner))
-    places, dates, true = plots.places[kept], plots.dates[kept], plots.cover[kept]
-
-    sites = site_numbers(places, maps.mapped_places(int(np.bincount(dates).argmax())))
-    if not sites.any() and len(kept) >= FEWEST_PLOTS:
-        sites = halves(places)
-        remarks.doubts.append(
-            "All the plots lie in one part of the scene, so the correction's accuracy is known only "
-            "there. Add plots elsewhere."
-        )
-    correction, held_out = learn(found, _spectra(pixels, dates, readers, bands), true, sites)
-    before, after = (100 * np.nanmean(np.abs(cover - true)) for cover in (found, held_out))
-    if len(kept) < FEWEST_PLOTS:
-        remarks.doubts.append(
-            f"The cover is not corrected, as that takes {FEWEST_PLOTS} plots and there are {len(kept)}. "
-            f"Its mean error there is {before:.1f} points."
-        )
-    else:
-        remarks.notes.append(
-            f"Corrected with {count_of(len(kept))} at {count_of(sites.max() + 1, 'site')}. The mean error, "
-            f"cross-validated by site, is {after:.1f} points against {before:.1f} uncorrected."
-        )
-    if len(kept) >= FEWEST_PLOTS and correction.share < 0.5:
-        remarks.notes.append("The plots show little or no gain, so the cover is left nearly as it was.")
-    notes = [*plots.remarks.doubts, *remarks.doubts, *plots.remarks.notes, *remarks.notes]
-    wavelength, fwhm = (np.array(result.get(name, ()), float) for name in ("wavelength", "fwhm"))
-    about = maps.names, bands.tolist(), wavelength, fwhm, identity, notes
-    return Record(correction, *about, maps.grid.coordinates(places), true, found, held_out), remarks
-
-
-def _spectra(
-    pixels: Overlap, dates: np.ndarray, readers: Sequence[WindowReader | None], bands: np.ndarray
-) -> np.ndarray:
-    """Each plot's mean spectrum."""
-    pixels = pixels.take(np.lexsort((pixels.col, pixels.row, pixels.owner)))
-    steps = -(-np.bincount(pixels.owner) // _MOST_PIXELS)
-    pixels = pixels.take(np.arange(len(pixels.owner)) % steps[pixels.owner] == 0)
-    values = np.empty((len(pixels.owner), len(bands)))
-    for date, reader in enumerate(readers):
-        if reader and (at := dates[pixels.owner] == date).any():
-            block, depth = block_shape(reader, _READ_BYTES), reader.shape[2]
-            values[at] = values_at(pixels.row[at], pixels.col[at], reader.read, block, depth)[:, bands]
-    return plot_means(pixels, values, len(dates))

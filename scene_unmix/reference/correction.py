@@ -5,11 +5,12 @@ from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
 
 import numpy as np
-import xarray as xr
 from scipy.spatial.distance import cdist
 
 from scene_unmix.errors import InputError
+from scene_unmix.result.view import Result
 
+MOST_PLOTS = 300  # Each costs time in every pixel, and more gain little.
 _BATCH = 2048  # pixels
 _UNUSUAL = 1e-3  # about the noise in one band of a spectrum of unit length
 # Errors are largest at half cover. At none or all, their variance is as that of this p (1 - p).
@@ -98,13 +99,10 @@ class Correction:
         )
 
 
-ATTRIBUTE = "correction"
-SOURCE = "reference_source"  # which only the result that the correction was learnt on has
-UNCORRECTED = "uncorrected_"  # before the names of the variables that a correction replaces
-
-
 @dataclass(frozen=True)
 class Record:
+    """A correction with the plots that it was learnt from."""
+
     correction: Correction
     classes: list[str]
     bands: list[int]  # of the scene, which the correction reads
@@ -141,11 +139,5 @@ class Record:
             ) from None
 
 
-def record_of(result: xr.Dataset) -> Record | None:
-    return Record.from_json(result.attrs[ATTRIBUTE]) if ATTRIBUTE in result.attrs else None
-
-
-def records_of(result: xr.Dataset) -> list[Record]:
-    """A batch's folder may have one for each of its results."""
-    texts = [result.attrs[ATTRIBUTE]] if ATTRIBUTE in result.attrs else result.attrs.get("corrections", ())
-    return [Record.from_json(text) for text in texts]
+def record_of(result: Result) -> Record | None:
+    return Record.from_json(result.attributes.correction) if result.attributes.correction else None

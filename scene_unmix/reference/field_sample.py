@@ -8,9 +8,9 @@ import pandas as pd
 
 from scene_unmix.errors import InputError
 from scene_unmix.geo.crs import DEGREES
-from scene_unmix.geo.old_grid import pixel_areas
-from scene_unmix.reference.observation import USABLE, CoverMaps
-from scene_unmix.result.source import open_result
+from scene_unmix.result.source import view_of
+from scene_unmix.result.tally import is_clear
+from scene_unmix.result.view import Result
 from scene_unmix.writers.tables import check_output, write_table
 
 _FEWEST = 2  # plots that show a stratum's spread
@@ -44,52 +44,47 @@ def sample(
             f"plots must be a whole number from 1 and seed one from 0, not {plots!r} and {seed!r}"
         )
     path = None if output is None else check_output(output, (".gpkg", ".csv"), overwrite)
-    result = open_result(result)
-    maps, date = CoverMaps(result), 0
-    if maps.is_series and "pixels" in result:
-        date = int(np.argmax((result["pixels"] - result["flagged_pixels"]).values))
-    drawn, sizes = _first_in_random_order(maps, date, plots, stratified, seed)
+    view = view_of(result)
+    grid, names = view.grid, view.counted_names
+    date = int(np.argmax([tally.clear for tally in view.tallies])) if view.is_series else 0
+    drawn, sizes = _first_in_random_order(view, date, plots, stratified, seed)
     shares = _allocation(sizes, plots)
     drawn = drawn[drawn.groupby("stratum").cumcount() < shares[drawn["stratum"]]]
 
-    (rows, cols), strata = (
-        np.divmod(drawn["pixel"].to_numpy(), maps.grid.shape[1]),
-        drawn["stratum"].to_numpy(),
-    )
-    places, ground = np.column_stack([cols, rows]) + 0.5, pixel_areas(result)
+    rows, cols = np.divmod(drawn["pixel"].to_numpy(), grid.shape[1])
+    places, strata, ground = np.column_stack([cols, rows]) + 0.5, drawn["stratum"].to_numpy(), grid.areas
     table = pd.DataFrame({"plot": np.arange(plots) + 1, "row": rows, "col": cols})
-    if maps.grid.transform is not None:
-        table[["x", "y"]] = maps.grid.coordinates(places)
-    if maps.grid.map_crs:
-        table[["longitude", "latitude"]] = maps.grid.coordinates(places, DEGREES)
-    if maps.is_series:
+    if grid.transform is not None:
+        table[["x", "y"]] = grid.coordinates(places)
+    if grid.map_crs:
+        table[["longitude", "latitude"]] = grid.coordinates(places, DEGREES)
+    if view.is_series:
         table["date"] = None
     if stratified:
-        table["stratum"] = np.array(maps.names)[strata]
+        table["stratum"] = np.array(names)[strata]
     area = [ground.window(at[1:], at[:1]).item() for at in places.astype(int)] if ground else 1
     table["weight"] = sizes[strata] / shares[strata] * area
-    blanks = [f"{name} cover" if name.lower() in table else name for name in maps.names]
+    blanks = [f"{name} cover" if name.lower() in table else name for name in names]
     table = table.reindex(columns=[*table, *blanks])
     if path:
-        write_table(table, path, overwrite, maps.grid.coordinates(places), maps.grid.map_crs)
+        write_table(table, path, overwrite, grid.coordinates(places), grid.map_crs)
     return table
 
 
 def _first_in_random_order(
-    maps: CoverMaps, date: int, most: int, stratified: bool, seed: int
+    result: Result, date: int, most: int, stratified: bool, seed: int
 ) -> tuple[pd.DataFrame, np.ndarray]:
     """The first pixels of each stratum in an order that no chunking changes, and the strata's pixels."""
-    start, sizes, drawn = np.random.default_rng(seed).integers(2**62), np.zeros(len(maps.names), int), []
-    for window in maps.windows():
-        cover, state = maps.read(date, window)
-        rows, cols = np.nonzero(state == USABLE)
-        pixel = (rows + window[0].start) * maps.grid.shape[1] + cols + window[1].start
+    start, sizes = np.random.default_rng(seed).integers(2**62), np.zeros(len(result.counted), int)
+    drawn: list[pd.DataFrame] = []
+    for window in result.windows():
+        cover, flags = result.read(date, window)
+        rows, cols = np.nonzero(is_clear(flags))
+        pixel = (rows + window[0].start) * result.grid.shape[1] + cols + window[1].start
         stratum = cover[:, rows, cols].argmax(axis=0) if stratified else np.zeros(len(pixel), int)
         sizes += np.bincount(stratum, minlength=len(sizes))
-        drawn.append(
-            pd.DataFrame({"pixel": pixel, "stratum": stratum, "key": pd.util.hash_array(pixel + start)})
-        )
-        drawn = [pd.concat(drawn).sort_values("key").groupby("stratum").head(most)]
+        found = pd.DataFrame({"pixel": pixel, "stratum": stratum, "key": pd.util.hash_array(pixel + start)})
+        drawn = [pd.concat([*drawn, found]).sort_values("key").groupby("stratum").head(most)]
     return drawn[0].reset_index(drop=True), sizes
 
 

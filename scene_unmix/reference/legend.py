@@ -8,11 +8,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from scene_unmix.core.notes import Notes
 from scene_unmix.core.text import count_of, listing
 from scene_unmix.errors import InputError
 from scene_unmix.readers.libraries.spectra import choose_classes
 from scene_unmix.readers.tables.sheet import IDENTIFIER, is_total
-from scene_unmix.reference.source import Reference, Remarks
+from scene_unmix.reference.source import Reference
 from scene_unmix.reference.table import ROLES, Table
 
 IGNORED = -1
@@ -96,7 +97,7 @@ def _each(value: Any) -> Iterable[Any]:
 
 
 def cover_in(
-    table: Table, places: np.ndarray, legend: Legend, class_column: str | None, remarks: Remarks
+    table: Table, places: np.ndarray, legend: Legend, class_column: str | None, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
     """The plots' cover (plot, class), and the row of the table at which each plot starts."""
     roles = {table.title(role) for role in ROLES}
@@ -106,12 +107,10 @@ def cover_in(
     if class_column is None and titles:
         values = np.column_stack([table.column(title) for title in titles])
         whole = whole_of(values, list(titles))
-        _refuse_other_classes(table, others, values, whole, legend, remarks)
-        values = checked(values / whole, list(titles), table.text.index, remarks)
+        _refuse_other_classes(table, others, values, whole, legend, notes)
+        values = checked(values / whole, list(titles), table.text.index, notes)
         return legend.gathered(values, list(titles.values())), np.arange(len(values))
-    return _by_label(
-        table, places, others, _label_column(table, others, legend, class_column), legend, remarks
-    )
+    return _by_label(table, places, others, _label_column(table, others, legend, class_column), legend, notes)
 
 
 def whole_of(values: np.ndarray, titles: list[str]) -> float:
@@ -122,7 +121,7 @@ def whole_of(values: np.ndarray, titles: list[str]) -> float:
     return 100 if highest > _PERCENT_FROM or (says_percent and highest >= 1 and not adds_to_one) else 1
 
 
-def checked(values: np.ndarray, titles: list[str], rows: Any, remarks: Remarks) -> np.ndarray:
+def checked(values: np.ndarray, titles: list[str], rows: Any, notes: Notes) -> np.ndarray:
     """Fractions (plot, column) that can be cover. Blanks are 0 where the other cells show that they are."""
     for plot, column in np.argwhere((values < -_SLACK / 10) | (values > 1 + _SLACK))[:1]:
         where = "" if rows is None else f" in row {rows[plot]}"
@@ -138,9 +137,10 @@ def checked(values: np.ndarray, titles: list[str], rows: Any, remarks: Remarks) 
         values[np.isnan(values) & measured[:, None] & np.isfinite(values).any(axis=0)] = 0
     if over := int((sums > 1 + _SLACK).sum()):
         values /= np.maximum(sums, 1)[:, None]
-        remarks.doubts.append(
+        notes.doubt(
+            "over_full",
             f"The cover of {count_of(over)} adds up to as much as {sums.max():.0%}, and is scaled to 100%. "
-            "A sensor sees only the top layer, so leave out what grows beneath it."
+            "A sensor sees only the top layer, so leave out what grows beneath it.",
         )
     return values
 
@@ -150,7 +150,7 @@ def _all_whole(sums: np.ndarray) -> bool:
 
 
 def _refuse_other_classes(
-    table: Table, titles: list[str], values: np.ndarray, whole: float, legend: Legend, remarks: Remarks
+    table: Table, titles: list[str], values: np.ndarray, whole: float, legend: Legend, notes: Notes
 ) -> None:
     """A column is taken for a class if its title nearly is one, or if it fits into what plots have left."""
     room = whole * (1 + _SLACK) - np.nansum(values, axis=1)
@@ -166,7 +166,7 @@ def _refuse_other_classes(
     if strays := [title for title in titles if fits(title) or legend.resembles(title)]:
         raise legend.unmatched(strays, "column")
     if titles:
-        remarks.notes.append(f"These columns of the reference are not used: {listing(titles, 12)}.")
+        notes.info("unused_columns", f"These columns of the reference are not used: {listing(titles, 12)}.")
 
 
 def _label_column(table: Table, titles: list[str], legend: Legend, wanted: str | None) -> str:
@@ -184,7 +184,7 @@ def _label_column(table: Table, titles: list[str], legend: Legend, wanted: str |
 
 
 def _by_label(
-    table: Table, places: np.ndarray, others: list[str], title: str, legend: Legend, remarks: Remarks
+    table: Table, places: np.ndarray, others: list[str], title: str, legend: Legend, notes: Notes
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each row is a plot of one class or, with a column of cover, one class of the plot at its place."""
     labels = table.text[title]
@@ -203,4 +203,4 @@ def _by_label(
     sums = amount.groupby([plot[amount.index], positions[amount.index]]).sum(min_count=1).unstack()
     values = sums.reindex(index=range(plot.max() + 1), columns=range(len(legend.names))).to_numpy(float)
     first = np.unique(plot, return_index=True)[1]
-    return checked(values / whole_of(values, amounts), legend.names, labels.index[first], remarks), first
+    return checked(values / whole_of(values, amounts), legend.names, labels.index[first], notes), first

@@ -3,12 +3,13 @@
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from scene_unmix.core.notes import Notes
 from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.core.windows import windows
@@ -19,17 +20,135 @@ from scene_unmix.geo.shapes import Overlap, Overlay, as_polygons, geo, in_pixels
 from scene_unmix.geo.vectors import Features, is_vector, read_features
 from scene_unmix.reference.legend import Legend, cover_in
 from scene_unmix.reference.raster import read_raster
-from scene_unmix.reference.source import Reference, Remarks
+from scene_unmix.reference.source import Reference
 from scene_unmix.reference.table import PAIRS, SUFFIXES, Table, from_columns, no_places, read_table
 
 _TRANSECT = 1e-3  # pixels wide, so that each pixel counts by the length of line in it
 _CIRCLE_CORNERS = 64
 _BLOCK = 1024  # pixels a side, over which outlines are laid at once
 _NEARLY_ALL = 0.9
-_SEASON_DAYS = 45  # Green cover may be quite another after this long.
 
 
-def table_places(table: Table, grid: Grid, crs: Any, remarks: Remarks) -> np.ndarray:
+@dataclass(frozen=True)
+class Plots:
+    cover: np.ndarray  # (plot, class), NaN where a class was not measured
+    places: np.ndarray  # (plot, 2): the column and row of its centre
+    pixels: Overlap  # each pixel's share of its plot
+    notes: Notes
+    table: Table | None = None  # a row for each plot; None for the pixels of a raster
+    dates: np.ndarray | None = None  # when each was measured, or its step in a series of numbered steps
+    within_days: float | None = None
+
+    def gaps(self, times: np.ndarray | None) -> np.ndarray:
+        """(plot, date): the days or steps between them. It is infinite where they may not go together."""
+        if self.dates is None or times is None:
+            return np.zeros((len(self.cover), 1 if times is None else len(times)))
+        gaps = np.abs(self.dates[:, None] - times)
+        if gaps.dtype.kind == "m":
+            gaps = gaps / np.timedelta64(1, "D")
+            if self.within_days is not None:
+                gaps[np.floor(gaps) > self.within_days] = np.nan
+            elif len(times) == 1:  # With no date to choose, a plot needs none.
+                gaps = np.nan_to_num(gaps)
+        return np.where(np.isnan(gaps), np.inf, gaps)
+
+
+def read_plots(reference: Reference, grid: Grid, names: list[str], times: np.ndarray | None) -> Plots:
+    """`names` are the result's classes, and `times` its dates if it states any."""
+    try:
+        return _read(reference, grid, Legend(names, reference), times)
+    except InputError as error:
+        name = f" {reference.name}" * isinstance(reference.source, Location)
+        raise error.within(f"Cannot use the reference{name}: ") from None
+
+
+def _read(reference: Reference, grid: Grid, legend: Legend, times: np.ndarray | None) -> Plots:
+    source, notes, outlines = reference.source, Notes(), None
+    if is_vector(source):
+        features = read_features(source, reference.layer, "plots")
+        table = from_columns(features.fields, len(features.shapes), reference.decimal)
+        places, outlines = _feature_places(features, grid, reference.crs, notes)
+    elif (given := _as_table(reference)) is not None:
+        places = _table_places(given, grid, reference.crs, notes)
+        placed = np.isfinite(places).all(axis=1)  # not a row of totals, for one
+        table, places = given.take(np.flatnonzero(placed)), places[placed]
+        if len(lost := given.text.index[~placed]):
+            notes.doubt(
+                "unplaced_rows",
+                f"Left out the reference's rows without a place: {listing(list(map(str, lost)))}.",
+            )
+    else:
+        return _of_raster(reference, grid, legend, times)
+    cover, rows = cover_in(table, places, legend, reference.class_column, notes)
+    if np.isnan(cover).all():
+        raise InputError("none of its plots has any cover: fill in the columns of the classes measured")
+    table, places, outlines = table.take(rows), places[rows], None if outlines is None else outlines[rows]
+    radii = np.full(len(rows), float(reference.radius or 0))
+    if title := table.title("radius"):
+        radii = np.where(np.isnan(own := table.column(title)), radii, own)
+    if outlines is not None and np.isin(cover, (0, 1)).all() and _are_small(outlines):
+        notes.doubt(
+            "small_polygons",
+            "Most polygons have one class and are smaller than a pixel, so each is compared with ground "
+            "around it too. If they make up a land-cover map, rasterise it finely and give that.",
+        )
+    dates = _plot_dates(table, times, reference.within_days)
+    pixels = _footprints(places, outlines, radii, grid)
+    return Plots(cover, places, pixels, notes, table, dates, reference.within_days)
+
+
+def _as_table(reference: Reference) -> Table | None:
+    source = reference.source
+    if isinstance(source, Location):
+        return read_table(source, reference.layer, reference.decimal) if source.suffix in SUFFIXES else None
+    if hasattr(source, "dims") or isinstance(source, np.ndarray):
+        return None
+    if not isinstance(source, pd.DataFrame | Mapping | list):
+        raise InputError(f"it is a {type(source).__name__}: give a path, a DataFrame, polygons or a raster")
+    try:
+        frame = pd.DataFrame(source)
+    except ValueError as error:
+        raise InputError(f"it is no table ({error}): give each column a value for each plot") from None
+    if any(name and name not in frame for name in frame.index.names):
+        frame = frame.reset_index()
+    return from_columns(frame, len(frame), reference.decimal)
+
+
+def _feature_places(features: Features, grid: Grid, crs: Any, notes: Notes) -> tuple[np.ndarray, Any]:
+    """Each feature's centre, and the outlines of those that are more than a point."""
+    shapely, crs = geo("shapely"), crs or features.crs
+    points = (shapely.get_type_id(features.shapes) == 0) & ~shapely.is_empty(features.shapes)
+    places = np.full((len(points), 2), np.nan)
+    if np.all(points | shapely.is_missing(features.shapes)) and points.any():
+        xy = shapely.get_coordinates(features.shapes[points])
+        if "4326" in str(crs) and np.abs(xy).max() > 360:
+            crs = None  # GeoJSON that states nothing counts as degrees, whatever it holds.
+        places[points] = _point_places(xy, grid, crs, ["x", "y"], notes)
+        return places, None
+    shapes = in_pixels(features.shapes, crs, grid, "plots")
+    centres, owners = shapely.get_coordinates(shapely.centroid(shapes), return_index=True)
+    places[owners] = centres
+    return places, np.where(points, np.array(None), shapes)
+
+
+def _are_small(outlines: np.ndarray) -> bool:
+    sizes = np.nan_to_num(geo("shapely").area(outlines))
+    return bool((sizes > 0).any() and np.median(sizes[sizes > 0]) < 0.5)
+
+
+def _of_raster(reference: Reference, grid: Grid, legend: Legend, times: np.ndarray | None) -> Plots:
+    if times is not None and len(times) > 1:
+        raise InputError(
+            "a raster has one date, and the scene is a series: take one date with .sel(time=...)"
+        )
+    notes = Notes()
+    places, cover = read_raster(reference.source, grid, legend, notes)
+    order = np.lexsort(places.T)
+    places, cover = places[order], cover[order]
+    return Plots(cover, places, _footprints(places, None, np.zeros(len(places)), grid), notes)
+
+
+def _table_places(table: Table, grid: Grid, crs: Any, notes: Notes) -> np.ndarray:
     pairs = {pair: found for pair in PAIRS if all(found := [table.title(role) for role in pair])}
     if not pairs:
         raise no_places(list(table.text))
@@ -38,19 +157,20 @@ def table_places(table: Table, grid: Grid, crs: Any, remarks: Remarks) -> np.nda
     titles = list(map(str, pairs[pair]))
     values = np.column_stack([table.column(title) for title in titles])
     if len(pairs) > 1:
-        remarks.notes.append(f"The plots are placed by {' and '.join(titles)}.")
+        notes.info("placed_by", f"The plots are placed by {' and '.join(titles)}.")
     if pair[0] != "col":
-        return point_places(values, grid, crs if pair[0] == "x" else DEGREES, titles, remarks)
+        return _point_places(values, grid, crs if pair[0] == "x" else DEGREES, titles, notes)
     places = np.floor(values + 0.5) + 0.5
     _refuse_misplaced(grid, values, places, places[:, ::-1], titles, "count rows and columns from 0")
     if np.nanmin(values) >= 1 and (np.nanmax(values, axis=0) == grid.shape[::-1]).any():
-        remarks.doubts.append(
-            "The plots' rows and columns seem to count from 1, but are taken to count from 0."
+        notes.doubt(
+            "counted_from_one",
+            "The plots' rows and columns seem to count from 1, but are taken to count from 0.",
         )
     return places
 
 
-def point_places(xy: np.ndarray, grid: Grid, crs: Any, titles: list[str], remarks: Remarks) -> np.ndarray:
+def _point_places(xy: np.ndarray, grid: Grid, crs: Any, titles: list[str], notes: Notes) -> np.ndarray:
     if crs and not grid.map_crs:
         raise InputError(
             "its plots have a coordinate system but the scene has none: give each plot's row and col, "
@@ -59,7 +179,9 @@ def point_places(xy: np.ndarray, grid: Grid, crs: Any, titles: list[str], remark
     places, swapped = grid.places(xy, crs), grid.places(xy[:, ::-1], crs)
     if not crs and grid.map_crs and np.nanmax(np.abs(xy), initial=0) <= 360 and not grid.holds(places).any():
         places, swapped = grid.places(xy, DEGREES), grid.places(xy[:, ::-1], DEGREES)
-        remarks.notes.append(f"The plots' {' and '.join(titles)} are taken for longitude and latitude.")
+        notes.info(
+            "assumed_degrees", f"The plots' {' and '.join(titles)} are taken for longitude and latitude."
+        )
     fix = "if they are in another coordinate system, name it with Reference(crs=) (--reference-crs)"
     _refuse_misplaced(grid, xy, places, swapped, titles, fix, crs)
     return places
@@ -84,8 +206,7 @@ def _refuse_misplaced(
     if not count:
         raise InputError(f"none of its rows has both {' and '.join(titles)}: fill them in")
     if not inside:
-        corners = np.array([[0, 0], [1, 0], [0, 1], [1, 1]]) * grid.shape[::-1]
-        scene = corners if "row" in titles[1].lower() else grid.coordinates(corners, crs)
+        scene = np.array([(0, 0), grid.shape[::-1]]) if "row" in titles[1].lower() else grid.corners(crs)
         raise InputError(
             f"none of its plots lies on the scene, as they span {_span(given, titles)} and the scene "
             f"{_span(scene, titles)}: {fix}"
@@ -97,7 +218,7 @@ def _span(xy: np.ndarray, titles: list[str]) -> str:
     return ", ".join(f"{title} {low:.7g} to {high:.7g}" for title, low, high in ends)
 
 
-def footprints(places: np.ndarray, outlines: np.ndarray | None, radii: np.ndarray, grid: Grid) -> Overlap:
+def _footprints(places: np.ndarray, outlines: np.ndarray | None, radii: np.ndarray, grid: Grid) -> Overlap:
     """With `share` as the part of the plot that lies in the pixel. A bare point takes one pixel."""
     shapes = np.full(len(places), None) if outlines is None else as_polygons(outlines, _TRANSECT)
     drawn = np.array([shape is not None for shape in shapes])
@@ -117,34 +238,19 @@ def footprints(places: np.ndarray, outlines: np.ndarray | None, radii: np.ndarra
     return Overlap.joined(parts)
 
 
-def nearest_dates(
-    table: Table, times: np.ndarray | None, within_days: float | None, remarks: Remarks
-) -> np.ndarray:
-    """For each row, the position of the nearest of the scene's dates; -1 if it has none near enough."""
+def _plot_dates(table: Table, times: np.ndarray | None, within_days: float | None) -> np.ndarray | None:
+    """Of the same kind as the scene's `times`. None if either has no dates."""
     title = table.title("date") or table.title("time")
-    if title is None or times is None:
-        if times is not None and len(times) > 1:
-            raise InputError(
-                "it has no column date, and the scene is a series: add the date of each plot, or take one "
-                "date of the series with .sel(time=...)"
-            )
-        if within_days is not None:
-            raise InputError("within_days needs a column date, and a scene that has a time: leave it out")
-        return np.zeros(len(table.text), int)
-    if times.dtype.kind != "M":  # the numbers of a series' steps, such as years
-        steps = table.column(title)
-        return np.where(np.isfinite(steps), np.abs(np.nan_to_num(steps)[:, None] - times).argmin(axis=1), -1)
-    days = np.abs(_dates(table.text[title])[:, None] - times) / np.timedelta64(1, "D")
-    dated = np.isfinite(days).all(axis=1)
-    nearest, gap = np.where(dated, np.nan_to_num(days).argmin(axis=1), -1), np.floor(days.min(axis=1))
-    if within_days is not None:
-        return np.where(gap <= within_days, nearest, -1)
-    if (longest := np.nanmax(gap, initial=0)) > _SEASON_DAYS:
-        remarks.doubts.append(
-            f"The plots were measured up to {longest:,.0f} days from the nearest scene. If the cover has "
-            "changed meanwhile, leave such plots out with Reference(within_days=) (--within-days)."
+    if title is not None and times is not None:
+        return _dates(table.text[title]) if times.dtype.kind == "M" else table.column(title)
+    if times is not None and len(times) > 1:
+        raise InputError(
+            "it has no column date, and the scene is a series: add the date of each plot, or take one "
+            "date of the series with .sel(time=...)"
         )
-    return nearest if len(times) > 1 else np.zeros(len(nearest), int)
+    if within_days is not None:
+        raise InputError("within_days needs a column date, and a scene that has a time: leave it out")
+    return None
 
 
 def _dates(cells: pd.Series) -> np.ndarray:
@@ -163,110 +269,3 @@ def _dates(cells: pd.Series) -> np.ndarray:
         row = (whole[0] != whole[-1] if whole else readings[0].isna()).idxmax()
         raise InputError(f"the date '{cells[row][:40]}' in row {row} is unclear: write dates like 2024-03-31")
     return whole[0].dt.tz_localize(None).reindex(cells.index).to_numpy("datetime64[ns]")
-
-
-@dataclass(frozen=True)
-class Plots:
-    cover: np.ndarray  # (plot, class), NaN where a class was not measured
-    places: np.ndarray  # (plot, 2): the column and row of its centre
-    pixels: Overlap  # each pixel's share of its plot
-    dates: np.ndarray  # the position of its date among the scene's, or -1
-    table: Table | None  # a row for each plot; None for the pixels of a raster
-    remarks: Remarks
-
-    def on_dates(self, before: Any, now: np.ndarray) -> "Plots":
-        """With its dates counted among `now`, and no longer among `before`."""
-        return replace(self, dates=np.append(pd.Index(now).get_indexer(before), -1)[self.dates])
-
-
-def read_plots(reference: Reference, grid: Grid, names: list[str], times: np.ndarray | None) -> Plots:
-    """`names` are the result's classes, and `times` its dates if it states any."""
-    try:
-        return _read(reference, grid, Legend(names, reference), times)
-    except InputError as error:
-        name = f" {reference.name}" * isinstance(reference.source, Location)
-        cause = str(error).replace("regions", "plots")
-        raise InputError(f"Cannot use the reference{name}: {cause[0].lower()}{cause[1:]}") from None
-
-
-def _read(reference: Reference, grid: Grid, legend: Legend, times: np.ndarray | None) -> Plots:
-    source, remarks, outlines = reference.source, Remarks(), None
-    if is_vector(source):
-        features = read_features(source, reference.layer)
-        table = from_columns(features.fields, len(features.shapes), reference.decimal)
-        places, outlines = _feature_places(features, grid, reference.crs, remarks)
-    elif (given := _as_table(reference)) is not None:
-        places = table_places(given, grid, reference.crs, remarks)
-        placed = np.isfinite(places).all(axis=1)  # not a row of totals, for one
-        table, places = given.take(np.flatnonzero(placed)), places[placed]
-        if len(lost := given.text.index[~placed]):
-            remarks.doubts.append(
-                f"Left out the reference's rows without a place: {listing(list(map(str, lost)))}."
-            )
-    else:
-        return _of_raster(reference, grid, legend, times)
-    cover, rows = cover_in(table, places, legend, reference.class_column, remarks)
-    if np.isnan(cover).all():
-        raise InputError("none of its plots has any cover: fill in the columns of the classes measured")
-    table, places, outlines = table.take(rows), places[rows], None if outlines is None else outlines[rows]
-    radii = np.full(len(rows), float(reference.radius or 0))
-    if title := table.title("radius"):
-        radii = np.where(np.isnan(own := table.column(title)), radii, own)
-    if outlines is not None and np.isin(cover, (0, 1)).all() and _are_small(outlines):
-        remarks.doubts.append(
-            "Most polygons have one class and are smaller than a pixel, so each is compared with ground "
-            "around it too. If they make up a land-cover map, rasterise it finely and give that."
-        )
-    dates = nearest_dates(table, times, reference.within_days, remarks)
-    return Plots(cover, places, footprints(places, outlines, radii, grid), dates, table, remarks)
-
-
-def _as_table(reference: Reference) -> Table | None:
-    source = reference.source
-    if isinstance(source, Location):
-        return read_table(source, reference.layer, reference.decimal) if source.suffix in SUFFIXES else None
-    if hasattr(source, "dims") or isinstance(source, np.ndarray):
-        return None
-    if not isinstance(source, pd.DataFrame | Mapping | list):
-        raise InputError(f"it is a {type(source).__name__}: give a path, a DataFrame, polygons or a raster")
-    try:
-        frame = pd.DataFrame(source)
-    except ValueError as error:
-        raise InputError(f"it is no table ({error}): give each column a value for each plot") from None
-    if any(name and name not in frame for name in frame.index.names):
-        frame = frame.reset_index()
-    return from_columns(frame, len(frame), reference.decimal)
-
-
-def _feature_places(features: Features, grid: Grid, crs: Any, remarks: Remarks) -> tuple[np.ndarray, Any]:
-    """Each feature's centre, and the outlines of those that are more than a point."""
-    shapely, crs = geo("shapely"), crs or features.crs
-    points = (shapely.get_type_id(features.shapes) == 0) & ~shapely.is_empty(features.shapes)
-    places = np.full((len(points), 2), np.nan)
-    if np.all(points | shapely.is_missing(features.shapes)) and points.any():
-        xy = shapely.get_coordinates(features.shapes[points])
-        if "4326" in str(crs) and np.abs(xy).max() > 360:
-            crs = None  # GeoJSON that states nothing counts as degrees, whatever it holds.
-        places[points] = point_places(xy, grid, crs, ["x", "y"], remarks)
-        return places, None
-    shapes = in_pixels(features.shapes, crs, grid, "plots")
-    centres, owners = shapely.get_coordinates(shapely.centroid(shapes), return_index=True)
-    places[owners] = centres
-    return places, np.where(points, np.array(None), shapes)
-
-
-def _are_small(outlines: np.ndarray) -> bool:
-    sizes = np.nan_to_num(geo("shapely").area(outlines))
-    return bool((sizes > 0).any() and np.median(sizes[sizes > 0]) < 0.5)
-
-
-def _of_raster(reference: Reference, grid: Grid, legend: Legend, times: np.ndarray | None) -> Plots:
-    if times is not None and len(times) > 1:
-        raise InputError(
-            "a raster has one date, and the scene is a series: take one date with .sel(time=...)"
-        )
-    remarks = Remarks()
-    places, cover = read_raster(reference.source, grid, legend, remarks)
-    order = np.lexsort(places.T)
-    places, cover, none = places[order], cover[order], np.zeros(len(places), int)
-    return Plots(cover, places, footprints(places, None, none, grid), none, None, remarks)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from scene_unmix.core.notes import Level
+from scene_unmix.core.notes import Level, Notes
 from scene_unmix.core.paths import Location
 from scene_unmix.core.windows import windows
 from scene_unmix.errors import InputError
@@ -17,18 +17,16 @@ from scene_unmix.readers.scenes.formats.arrays import open_array
 from scene_unmix.readers.scenes.formats.detect import open_file
 from scene_unmix.readers.scenes.product import Product, Request
 from scene_unmix.reference.legend import IGNORED, Legend, checked, whole_of
-from scene_unmix.reference.source import Remarks
 
-MOST_PIXELS = 100_000  # More would not change a score's third digit.
-MAPPED = 0.9  # of a pixel, at least
+_MOST_PIXELS = 100_000  # More would not change a score's third digit.
+_MAPPED = 0.9  # of a pixel, at least
 _FEWEST_POINTS, _MOST_POINTS = 10, 32  # along a pixel's side, at which the raster is read
 _VALUES_AT_ONCE = 2**21
-_COARSEST = (
-    0.7  # cells along a pixel's side; less than 1, for a raster of the same size in another projection
-)
+# Cells along a pixel's side. It is less than 1, for a raster of the same size in another projection.
+_COARSEST = 0.7
 
 
-def read_raster(source: Any, grid: Grid, legend: Legend, remarks: Remarks) -> tuple[np.ndarray, np.ndarray]:
+def read_raster(source: Any, grid: Grid, legend: Legend, notes: Notes) -> tuple[np.ndarray, np.ndarray]:
     """The centres of the pixels that the raster maps, and their cover (pixel, class)."""
     raster = _open(source)
     raster.notes.announce(Level.GUESS)
@@ -43,7 +41,7 @@ def read_raster(source: Any, grid: Grid, legend: Legend, remarks: Remarks) -> tu
     names = class_names(source) if of_codes else {}
 
     places, means = [np.zeros((0, 2))], [np.zeros((0, len(legend.names if of_codes else used)))]
-    for centres, cells in _Sampler(raster, grid, remarks).blocks():
+    for centres, cells in _Sampler(raster, grid, notes).blocks():
         if of_codes:
             positions = _positions(cells[..., 0], names, legend)
             known = positions != IGNORED
@@ -51,16 +49,16 @@ def read_raster(source: Any, grid: Grid, legend: Legend, remarks: Remarks) -> tu
         else:
             known = np.isfinite(cells[..., used]).all(axis=2)
             sums = np.where(known[..., None], cells[..., used], 0).sum(axis=1, dtype=float)
-        mapped = known.mean(axis=1) >= MAPPED
+        mapped = known.mean(axis=1) >= _MAPPED
         places.append(centres[mapped])
         means.append(sums[mapped] / known[mapped].sum(axis=1, keepdims=True))
     cover = np.concatenate(means)
     if not len(cover):
-        raise InputError(f"it maps no pixel of the scene to {MAPPED:.0%} or more: check where it lies")
+        raise InputError(f"it maps no pixel of the scene to {_MAPPED:.0%} or more: check where it lies")
     if not of_codes:
         cover = (cover * raster.gain + raster.offset) / (raster.scale or 1)
         titles = [titles[band] for band in used]
-        cover = checked(cover / whole_of(cover, titles), titles, None, remarks)
+        cover = checked(cover / whole_of(cover, titles), titles, None, notes)
         cover = legend.gathered(cover, [found[band] or 0 for band in used])
     return np.concatenate(places), cover
 
@@ -103,7 +101,7 @@ def _positions(codes: np.ndarray, names: dict[int, str], legend: Legend) -> np.n
 class _Sampler:
     """Reads the raster at a lattice of points in each pixel, which holds for any projection or rotation."""
 
-    def __init__(self, raster: Product, grid: Grid, remarks: Remarks) -> None:
+    def __init__(self, raster: Product, grid: Grid, notes: Notes) -> None:
         self._raster, self._grid, self._its = raster, grid, raster.grid
         self._by_map = grid.on_map and self._its.on_map
         self._scale = np.divide(self._its.shape, grid.shape)[::-1]
@@ -113,10 +111,10 @@ class _Sampler:
                 f"{grid.shape[0]} and {grid.shape[1]}, and they are not both on a map: georeference them"
             )
         low, high = self._extent()
-        step = max(1, math.ceil(math.sqrt(np.prod(high - low) / MOST_PIXELS)))
+        step = max(1, math.ceil(math.sqrt(np.prod(high - low) / _MOST_PIXELS)))
         self._cols, self._rows = (np.arange(start, end, step) for start, end in zip(low, high, strict=True))
         if step > 1:
-            remarks.notes.append(f"The raster is compared at every pixel in {step}, down and across.")
+            notes.info("thinned_raster", f"The raster is compared at every pixel in {step}, down and across.")
         cells = (
             np.sqrt(np.abs(np.linalg.det(self._steps((low + high)[None] / 2)[1][0])))
             if all(high > low)

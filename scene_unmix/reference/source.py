@@ -1,33 +1,14 @@
 """A reference as the user gives it, with the settings that say how to read it."""
 
 import hashlib
-import logging
 import os
-import warnings
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from numbers import Real
 from typing import Any
 
 from scene_unmix.core.paths import Location, locate
-from scene_unmix.errors import InputError, MissingFileError, ResultWarning
-
-log = logging.getLogger(__name__)
-
-
-@dataclass
-class Remarks:
-    notes: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
-
-    def announce(self) -> list[str]:
-        """Warn of the doubts and log the notes. Returns them all, the doubts first."""
-        for note in self.notes:
-            log.info("%s", note)
-        for doubt in self.doubts:
-            warnings.warn(doubt, ResultWarning, stacklevel=3)
-        return [*self.doubts, *self.notes]
-
+from scene_unmix.errors import InputError, MissingFileError
 
 _HASHED_BYTES = 2**25
 

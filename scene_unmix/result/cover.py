@@ -4,6 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from scene_unmix.core.dates import date_labels, some_dates
+from scene_unmix.core.notes import Notes
 from scene_unmix.core.windows import Window
 from scene_unmix.result.colours import COLOURS, Colours, colours_for
 from scene_unmix.result.schema import FLAGS
@@ -111,6 +113,18 @@ def _cover(result: Result, tally: Tally, unit: float | None) -> Cover:
     reasons = {name: int(count) for name, count in counts if count}
     extents = (float(np.ravel(count)[-1]) * (unit or 1) for count in (tally.clear, tally.flagged))
     return Cover(result.dim, result.names, shares, size, pixels, flagged, reasons, unit, *extents)
+
+
+def haze_notes(result: Result) -> Notes:
+    """Why some dates of a table have no cover."""
+    if result.times is None or not (hazy := result.figure("hazy")).any():
+        return Notes()
+    dates = some_dates(np.array(date_labels(result.times))[hazy].tolist())
+    text = (
+        f"There is no cover for {dates}: a date that is whiter than the clear ones is taken for cloud or "
+        "haze, and all its pixels are flagged. If it is snow, open the result with keep_hazy=True."
+    )
+    return Notes.of("hazy_dates", [text])
 
 
 def cover_colours(result: Result, chosen: Colours | None = None, dim: str | None = None) -> dict[str, str]:

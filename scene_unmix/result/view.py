@@ -123,6 +123,10 @@ class Result:
         return np.flatnonzero(present) if present.any() else np.zeros(1, int)
 
     @property
+    def counted_names(self) -> list[str]:
+        return [self.names[position] for position in self.counted]
+
+    @property
     def spectrum_shares(self) -> np.ndarray:
         """Each spectrum's share of the scene, without flagged pixels where that is known. It reads no map."""
         for name in "mean_fraction", "mean_abundance":

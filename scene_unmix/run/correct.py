@@ -20,7 +20,8 @@ from scene_unmix.errors import InputError
 from scene_unmix.matching.resample import like_bands
 from scene_unmix.matching.usable_bands import band_coord
 from scene_unmix.readers.scenes.reader import WindowReader, window_reader
-from scene_unmix.reference.correction import UNCORRECTED, Correction, Record
+from scene_unmix.reference.correction import Correction, Record
+from scene_unmix.result.schema import UNCORRECTED
 from scene_unmix.run.cluster.runner import Future, Runner
 from scene_unmix.run.output import RECORDS
 from scene_unmix.run.request import Correcting, Scenes

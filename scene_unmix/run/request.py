@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from scene_unmix.core.notes import Notes
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
 from scene_unmix.readers.scenes.reader import digest, window_reader
 from scene_unmix.reference.calibration import calibrate
-from scene_unmix.reference.correction import ATTRIBUTE, SOURCE, Record, record_of
-from scene_unmix.reference.observation import scene_times
+from scene_unmix.reference.correction import Record, record_of
 from scene_unmix.reference.plots import Plots, read_plots
-from scene_unmix.reference.source import Remarks, as_reference
+from scene_unmix.reference.source import as_reference
+from scene_unmix.result.view import Result, times_of
 
 _MUCH_UNLIKE = 0.25  # of the scene
 Scenes = Sequence[xr.DataArray | None]  # one for each date of the result; None for those not at hand
@@ -25,7 +26,6 @@ class Correcting:
     identity: str  # equal for runs that correct alike
     source: str = ""
     plots: Plots | None = None
-    times: np.ndarray | None = None  # among which the plots' dates count
     carried: Record | None = None
 
     def record(self, result: xr.Dataset, scenes: Scenes) -> Record:
@@ -33,26 +33,26 @@ class Correcting:
         if self.plots is None:
             assert self.carried
             return self.carried
-        plots = (
-            self.plots.on_dates(self.times, result["time"].values) if "time" in result.dims else self.plots
-        )
         readers = [None if scene is None else window_reader(scene) for scene in scenes]
-        record, remarks = calibrate(plots, self.identity, result, readers)
-        remarks.announce()
+        record, notes = calibrate(self.plots, self.identity, Result(result), readers)
+        notes.announce()
         return record
 
     def attributes(self, record: Record, result: xr.Dataset, sums: np.ndarray) -> dict[str, Any]:
         """`sums` are those of each date's corrected tiles."""
-        remarks, unlike = Remarks(), sums[:, -2].sum() / max(sums[:, -1].sum(), 1)
+        notes, unlike = Notes(), sums[:, -2].sum() / max(sums[:, -1].sum(), 1)
         if not self.source:
-            remarks.notes.append("The cover is corrected as in the result in like=; how well, is not known.")
+            notes.info("carried", "The cover is corrected as in the result in like=; how well, is not known.")
         if unlike >= 0.01 and record.correction.share:
-            (remarks.doubts if unlike > _MUCH_UNLIKE else remarks.notes).append(
+            (notes.doubt if unlike > _MUCH_UNLIKE else notes.info)(
+                "unlike_plots",
                 f"About {unlike:.0%} of the pixels are unlike any plot, and are hardly corrected. "
-                "Plots on that ground would correct them too."
+                "Plots on that ground would correct them too.",
             )
-        notes = [*result.attrs.get("notes", ()), *record.notes * bool(self.source), *remarks.announce()]
-        return {ATTRIBUTE: record.to_json(), "notes": notes} | ({SOURCE: self.source} if self.source else {})
+        notes.announce()
+        texts = [*result.attrs.get("notes", ()), *record.notes * bool(self.source), *notes.texts]
+        source = {"reference_source": self.source} if self.source else {}
+        return {"correction": record.to_json(), "notes": texts} | source
 
 
 def request_correction(
@@ -68,7 +68,7 @@ def request_correction(
 
     `times` are those of a series. If its store has `learnt` from these plots already, they are not read.
     """
-    carried = None if like is None else record_of(like)
+    carried = None if like is None else record_of(Result(like))
     if reference is None and carried is None:
         return None, library
     if "class" not in library.coords:
@@ -86,7 +86,7 @@ def request_correction(
     assert given and identity
     if learnt:
         return Correcting(identity, given.name), library
-    times = scene_times(scene) if times is None else times
+    times = times_of(scene, scene.attrs.get("acquired")) if times is None else times
     plots = read_plots(given, Grid.of(scene), names, times)
-    plots.remarks.announce()
-    return Correcting(identity, given.name, plots, times), library
+    plots.notes.announce()
+    return Correcting(identity, given.name, plots), library

@@ -83,9 +83,8 @@ def write_library(library: xr.DataArray, path: str | os.PathLike[str]) -> None:
     names: np.ndarray = library["band_name"].to_numpy() if "band_name" in library.coords else np.zeros(0)
     # Only the names of a sensor's bands read back as bands.
     named = len(names) > 1 and all(band_key(name) and name[0].isalnum() for name in names)
-    columns: dict[str, Any] = axes or {
-        "band": list(map(_cell, names)) if named else np.arange(library.sizes["band"]) + 1
-    }
+    bands = np.array(list(map(_cell, names))) if named else np.arange(library.sizes["band"]) + 1
+    columns = axes or {"band": bands}
     # `as_text` also marks the names that would be read back as a number or a title.
     labels = [[*columns, *map(as_text, library["endmember"].to_numpy())]]
     if "class" in library.coords:

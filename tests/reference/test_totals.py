@@ -9,8 +9,8 @@ import xarray as xr
 
 import scene_unmix as su
 from scene_unmix.errors import InputError, OutputExistsError
-from scene_unmix.reference import observation
 from scene_unmix.reference.areas import RARE, TOO_FEW, Design, estimate
+from scene_unmix.result import view
 from tests.readers.vector_files import write_vectors
 from tests.reference.made import CLASSES, box, plots_of, random_cover, result_of
 
@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error::scene_unmix.ResultWarning")
 
 @pytest.fixture
 def small_windows(monkeypatch):
-    monkeypatch.setattr(observation, "_WINDOW_VALUES", 3 * 16**2)
+    monkeypatch.setattr(view, "_WINDOW_VALUES", 3 * 16**2)
 
 
 def test_the_scores_are_as_defined():

@@ -245,7 +245,7 @@ def agreement(
 ) -> Any:
     """Found against true cover at each plot, with a panel for each class. `assess` says what it takes."""
     result = view_of(result)
-    return draw_agreement(compare(result.dataset, reference), cover_colours(result, colours), figure)
+    return draw_agreement(compare(result, reference), cover_colours(result, colours), figure)
 
 
 def draw_agreement(comparison: Comparison, palette: Mapping[str, str], figure: Any) -> Any:

@@ -69,9 +69,7 @@ def _page(
     whole: Result, scene: Any, reference: Any, colours: Colours | None, style: ModuleType, jinja: ModuleType
 ) -> str:
     """Of a series, the page shows the cover through time and then the clearest date as a scene."""
-    compared = (
-        compare(whole.dataset, reference) if reference is not None or has_own_plots(whole.dataset) else None
-    )
+    compared = compare(whole, reference) if reference is not None or has_own_plots(whole) else None
     palette, result = cover_colours(whole, colours), one_date(whole)
     total, covers = covers_of(whole)
     cube, cover = scene_of(result, scene), cover_of(result) if whole.is_series else total
@@ -101,7 +99,7 @@ def _page(
         areas=tables.area_rows(cover, palette),
         whole=cover.area_text(cover.extent),
         assessment=compared and tables.assessment_rows(scores(compared)),
-        assessment_notes=compared and [*compared.remarks.doubts, *compared.remarks.notes],
+        assessment_notes=compared and compared.notes.texts,
         cross_validated=reference is None,
         confusion=tables.confusion_rows(result, cover),
         spectra=tables.spectrum_rows(result),
