@@ -1,5 +1,6 @@
 import re
 from dataclasses import asdict, replace
+from functools import cache
 
 import numpy as np
 import pytest
@@ -14,8 +15,17 @@ CUBE = degraded(MAPS, LIBRARY, 5)
 MODEL = su.Constrained(lambda1=0.2, lambda2=0.3, lambda3=0.1, epsilon=1.4, eta=15, omega=0.1)
 
 
-def assert_optimal(cube, library, model, regularizer="htv", **options):
-    best, stripe, value = conic_optimum(cube.astype(float), library, **asdict(model), regularizer=regularizer)
+def optimum(cube, library, model, regularizer="htv"):
+    return conic_optimum(cube.astype(float), library, **asdict(model), regularizer=regularizer)
+
+
+@cache
+def least_epsilon():
+    return conic_optimum(CUBE.astype(float), LIBRARY, **asdict(MODEL) | {"epsilon": None})[2]
+
+
+def assert_optimal(cube, library, model, regularizer="htv", known=None, **options):
+    best, stripe, value = known or optimum(cube, library, model, regularizer)
     maps, result = solved(cube, library, model=model, regularizer=regularizer, stripes="columns", **options)
     assert result.attrs["converged"]
     np.testing.assert_array_equal(np.isnan(maps), np.isnan(best))
@@ -24,10 +34,11 @@ def assert_optimal(cube, library, model, regularizer="htv", **options):
     assert result.attrs["objective"] == pytest.approx(value, rel=1e-3)
 
 
-@pytest.mark.parametrize("engine", ["numba", "array"])
 @pytest.mark.parametrize("regularizer", ["htv", "sstv", "hsstv", "none"])
-def test_it_reaches_the_optimum_of_a_conic_solver(regularizer, engine):
-    assert_optimal(CUBE, LIBRARY, MODEL, regularizer, engine=engine, tile=5 if engine == "numba" else None)
+def test_it_reaches_the_optimum_of_a_conic_solver(regularizer):
+    known = optimum(CUBE, LIBRARY, MODEL, regularizer)
+    assert_optimal(CUBE, LIBRARY, MODEL, regularizer, known, engine="numba", tile=5)
+    assert_optimal(CUBE, LIBRARY, MODEL, regularizer, known, engine="array")
 
 
 @pytest.mark.parametrize(
@@ -63,14 +74,14 @@ def test_a_radius_that_holds_the_whole_scene_gives_zero():
 
 @pytest.mark.parametrize("share", [0.01, 0.9, 0.98])
 def test_an_infeasible_radius_names_the_smallest_feasible_one(share):
-    least = conic_optimum(CUBE.astype(float), LIBRARY, **asdict(MODEL) | {"epsilon": None})[2]
+    least = least_epsilon()
     with pytest.raises(InfeasibleError) as raised:
         solved(CUBE, LIBRARY, model=replace(MODEL, epsilon=share * least), max_rounds=150)
     assert least <= float(re.search(r"about ([\d.]+\d)", str(raised.value))[1]) < 1.025 * least
 
 
 def test_a_barely_feasible_radius_is_solved():
-    least = conic_optimum(CUBE.astype(float), LIBRARY, **asdict(MODEL) | {"epsilon": None})[2]
+    least = least_epsilon()
     assert_optimal(CUBE, LIBRARY, replace(MODEL, epsilon=1.03 * least))
 
 

@@ -40,6 +40,12 @@ def install_cupy(monkeypatch, fit_seconds):
     devices._open.cache_clear()
 
 
+@pytest.fixture
+def unchecked(monkeypatch):
+    """Skips the check on first use of a GPU, which is slow on the stand-in and has tests of its own."""
+    monkeypatch.setattr(trial, "first_mismatch", lambda engine: None)
+
+
 @pytest.fixture(params=["array", "numba", "array on the stand-in", "cuda on the stand-in", *ON_GPU])
 def engine(request):
     """Every engine, on everything that it can run on."""

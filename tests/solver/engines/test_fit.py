@@ -10,7 +10,6 @@ from scipy.optimize import nnls
 
 from benchmarks.gpu import counted
 from scene_unmix.solver.engines import cuda
-from scene_unmix.solver.engines import cuda as cuda_kernels
 from scene_unmix.solver.engines.cuda import CudaEngine
 from scene_unmix.solver.trial import trial_mixtures
 
@@ -121,8 +120,7 @@ def test_the_kernel_does_about_the_work_of_the_cpu(stand_in, count):
     ids=["a missing barrier", "a team that splits"],
 )
 def test_the_host_notices_threads_that_do_not_meet(stand_in, monkeypatch, right, wrong, error):
-    monkeypatch.setattr(
-        cuda, "fit_source", lambda widest: cuda_kernels.fit_source(widest).replace(right, wrong)
-    )
+    source = cuda.fit_source
+    monkeypatch.setattr(cuda, "fit_source", lambda widest: source(widest).replace(right, wrong))
     with pytest.raises(error):
         check(CudaEngine(stand_in), "12 columns")

@@ -11,7 +11,7 @@ import pytest
 import scene_unmix as su
 from scene_unmix.errors import MissingExtraError, ResourceError
 from scene_unmix.evaluate.synthetic import make_scene
-from scene_unmix.run import plan as sharing
+from scene_unmix.run import plan as planner
 from scene_unmix.run.scratch import Place
 from scene_unmix.solver.devices import count_gpus, get_engine
 from scene_unmix.solver.problem import HALO
@@ -20,7 +20,10 @@ from tests.run.runs import after_rounds
 from tests.solver.engines.cases import assert_close
 from tests.solver.engines.stand_in import StandIn
 
-pytestmark = pytest.mark.filterwarnings("ignore::scene_unmix.ConvergenceWarning")
+pytestmark = [
+    pytest.mark.filterwarnings("ignore::scene_unmix.ConvergenceWarning"),
+    pytest.mark.usefixtures("unchecked"),
+]
 
 PAPER = su.Constrained(lambda1=0.3, lambda2=0.5, lambda3=0.1, epsilon=12.0, eta=800.0)
 RUNS = {
@@ -146,9 +149,9 @@ def test_spilled_cubes_and_states_go_up_one_slab_at_a_time(install_cupy, stand_i
     scene, library = inputs(60)  # which is screened, so that the evidence is weighed too
     library = library.drop_vars("class")
     options, slab = {"engine": engine, "max_rounds": 6}, 20_000
-    expected, load = su.unmix(scene, library, **options), sharing.load_of
+    expected, load = su.unmix(scene, library, **options), planner.load_of
     spilled = {"states_in_memory": 0, "cubes_in_memory": 0, "cubes_on_disk": 1}
-    monkeypatch.setattr(sharing, "load_of", lambda *given: replace(load(*given), **spilled))
+    monkeypatch.setattr(planner, "load_of", lambda *given: replace(load(*given), **spilled))
     monkeypatch.setattr("scene_unmix.solver.engines.array.SLAB_BYTES", slab)
     stand_in.log.clear()
     assert_close(

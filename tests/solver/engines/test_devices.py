@@ -63,6 +63,7 @@ def test_choices_where_there_is_a_gpu(install_cupy, stand_in, options, expected)
         ),
     ],
 )
+@pytest.mark.usefixtures("unchecked")
 def test_auto_fits_on_the_faster_and_says_why(
     install_cupy, stand_in, fit_seconds, caplog, seconds, name, place, words
 ):
@@ -80,6 +81,7 @@ def test_auto_fits_on_the_faster_and_says_why(
     assert get_engine("cuda").fit_device == get_engine("auto", "cuda").fit_device == "cuda"
 
 
+@pytest.mark.usefixtures("unchecked")
 def test_a_gpu_too_full_for_the_trial_leaves_the_fit_to_the_cpu(install_cupy, stand_in, monkeypatch, caplog):
     install_cupy(stand_in)
     get_engine("cuda")
@@ -91,6 +93,7 @@ def test_a_gpu_too_full_for_the_trial_leaves_the_fit_to_the_cpu(install_cupy, st
     assert "too little memory" in caplog.text
 
 
+@pytest.mark.usefixtures("unchecked")
 def test_the_trial_is_timed_from_host_to_host(install_cupy, stand_in, monkeypatch):
     """On a clock that moves only while the host waits for the device."""
     install_cupy(stand_in)
@@ -183,6 +186,7 @@ def test_the_first_use_reaches_every_operation_of_a_run(install_cupy, stand_in):
     assert {name for name, _, _ in stand_in.used} == checked
 
 
+@pytest.mark.usefixtures("unchecked")
 def test_gpus_that_are_each_device_0_to_their_job_are_told_apart(install_cupy, stand_in, monkeypatch):
     def seen(listed, bus):
         monkeypatch.setenv("CUDA_VISIBLE_DEVICES", listed)

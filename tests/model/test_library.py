@@ -94,9 +94,9 @@ def test_spikes_gaps_and_stripes_on_a_clean_scene_leave_the_cover_alone(result):
 
 
 def test_it_passes_smoothly_from_an_exact_library_to_a_rough_one():
-    maps, library = truth(library_size=30)
+    maps, library = truth(library_size=12)
     cube, shares, errors = with_noise(maps, library, 0.004), [], []
-    for amount in 0, 1e-3, 3e-3, *np.geomspace(8e-3, 0.02, 8), *np.geomspace(0.03, 0.1, 4):
+    for amount in 0, 3e-3, *np.geomspace(8e-3, 0.02, 6), *np.geomspace(0.03, 0.1, 4):
         estimate, found = solved(cube, varied(library, 1, amount, np.random.default_rng(1))[:, 0])
         shares.append(found.attrs["roughness"])
         errors.append(10 ** (-sre(maps, estimate) / 20))

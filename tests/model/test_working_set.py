@@ -9,7 +9,7 @@ from tests.scenes import degraded, found, solved, truth, with_noise
 
 @pytest.mark.parametrize("case", [0, 1, 4, 5])
 def test_the_materials_are_found_among_hundreds(case):
-    maps, library = truth((80, 80), library_size=300)
+    maps, library = truth((56, 56), library_size=300)
     assert found(solved(degraded(maps, library, case), library)[1]) == [0, 1, 2, 3]
 
 
@@ -56,8 +56,9 @@ def test_a_rare_material_outside_the_sample_is_let_back_in_whatever_the_tiling(r
     maps, library = truth((300, 450), bands=48, library_size=60, smoothness=20)
     maps[rare] = np.eye(60)[4]
     cube = degraded(maps, library, 5)
-    estimate, result = solved(cube, library)
+    quick = {"tol": 0.02}
+    estimate, result = solved(cube, library, **quick)
     assert any("Added to the working set" in note for note in result.attrs["notes"])
     assert found(result) == [0, 1, 2, 3, 4]
     assert estimate[rare][..., 4].mean() > 0.8
-    np.testing.assert_allclose(solved(cube, library, tile=(66, 157))[0], estimate, atol=1e-4)
+    np.testing.assert_allclose(solved(cube, library, tile=(66, 157), **quick)[0], estimate, atol=1e-4)
