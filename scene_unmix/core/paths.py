@@ -193,6 +193,12 @@ def locate_if_path(source: Any, storage_options: Mapping[str, Any] | None) -> An
     return locate(source, storage_options) if isinstance(source, PATH) else source
 
 
+def locate_list(source: Any, storage_options: Mapping[str, Any] | None) -> list[Location]:
+    """Empty unless `source` is a list of paths."""
+    is_list = isinstance(source, list | tuple) and all(isinstance(item, PATH) for item in source)
+    return [locate(item, storage_options) for item in source] if is_list else []
+
+
 def is_web(url: str) -> bool:
     return bool(re.search(r"(^|::)https?://", url))
 

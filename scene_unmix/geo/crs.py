@@ -34,7 +34,8 @@ def to_wkt(crs: Any) -> str | None:
         Note("unknown_crs", problem, Level.GUESS).announce()
         return None
     try:
-        return known.to_wkt("WKT1_GDAL")  # which every GIS reads
+        # Every GIS reads this form. Without its axes, EPSG:3035 would differ from that of a GeoTIFF.
+        return known.to_wkt("WKT1_GDAL", output_axis_rule=True)
     except RuntimeError:  # It cannot express the newer projections.
         return known.to_wkt()
 
@@ -45,7 +46,7 @@ def utm_wkt(zone: int, south: bool) -> str | None:
 
 
 def same_crs(first: str | None, second: str | None) -> bool:
-    """The order of the axes does not count, since x is always the easting or the longitude here."""
+    """The order of latitude and longitude does not count, since x is always the longitude here."""
     if first == second or not (first and second):
         return first == second
     known = parse_crs(first), parse_crs(second)

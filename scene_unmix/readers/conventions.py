@@ -129,8 +129,8 @@ class Convention:
 
 
 @dataclass(frozen=True)
-class Layer:
-    """A quality layer. Each flag is any of some bits, classes or bands; bits and bands count from 0."""
+class Flags:
+    """Those of a quality layer. Each is any of some bits, classes or bands; bits and bands count from 0."""
 
     pattern: str  # its name, in lower case
     bits: Mapping[str, tuple[int, ...]] = field(default_factory=dict)
@@ -147,7 +147,7 @@ class Kind:
     sensors: tuple[Sensor, ...] = ()  # those that no other entry has
     ids: Mapping[str, str] = field(default_factory=dict)  # pattern: the name of the sensor that it tells
     conventions: tuple[Convention, ...] = ()
-    layers: tuple[Layer, ...] = ()
+    layers: tuple[Flags, ...] = ()
     # The image's name without its ending: that of the quality layer's file, from the image's folder
     beside: Mapping[str, str] = field(default_factory=dict)
     # A sensor's name: the words that this provider uses for other bands than most do
@@ -188,7 +188,7 @@ _LANDSAT = Kind(
         Convention("Landsat Collection 1", r"(?i)\bsr_band\d\b", 1e4, fill=(-9999.0, 20000.0)),
         COLLECTION_2,
     ),
-    layers=(Layer("qa_pixel", bits={"dilated-cloud": (1,), "cirrus": (2,), "cloud": (3,),
+    layers=(Flags("qa_pixel", bits={"dilated-cloud": (1,), "cirrus": (2,), "cloud": (3,),
                                     "cloudshadow": (4,), "snow": (5,), "water": (7,)}),),
     cautions={r"L[COTE](0\d_L1[TG][PTS]_|\d{14}[A-Z]{3}\d\d_B)|landsat_level=L1":
               "Landsat Level-1 files hold counts at the sensor, not reflectance; order Level-2."},
@@ -229,9 +229,9 @@ _SENTINEL_2 = Kind(
                    r"T\d\d[A-Z]{3}_20(22(0[2-9]|1\d)|2[3-9]\d\d|[3-9]\d{3})\d\dT\d{6}_B", 1e4, -0.1),
     ),
     layers=(
-        Layer(r"scl(_\d+m)?", classes={"defective": (1,), "cloudshadow": (3,), "water": (6,), "cloud": (8, 9),
+        Flags(r"scl(_\d+m)?", classes={"defective": (1,), "cloudshadow": (3,), "water": (6,), "cloud": (8, 9),
                                        "cirrus": (10,), "snow": (11,)}),
-        Layer("qa60", bits={"cloud": (10,), "cirrus": (11,)}),
+        Flags("qa60", bits={"cloud": (10,), "cirrus": (11,)}),
     ),
     beside={r"(.*)_B\w\w_10m": r"../R20m/\1_SCL_20m"},
 )
@@ -246,7 +246,7 @@ _HLS = Kind(
     sensors=(_MSI.variant("hls-s30", "hlss30", _S30),),
     ids={r"HLS\.?L30": "landsat-8", r"HLS\.?S30": "hls-s30"},
     conventions=(Convention("HLS", r"HLS\.[LS]30\.", 1e4, fill=(-9999.0,)),),
-    layers=(Layer("fmask", bits={"cloud": (1,), "dilated-cloud": (2,), "cloudshadow": (3,), "snow": (4,),
+    layers=(Flags("fmask", bits={"cloud": (1,), "dilated-cloud": (2,), "cloudshadow": (3,), "snow": (4,),
                                  "water": (5,)}),),
 )
 
@@ -256,8 +256,8 @@ _DEA = Kind(
     ids={f"ga_ls{n}\\w_": f"landsat-{n}" for n in "5789"}
     | {"ga_s2am_": "sentinel-2a", "ga_s2bm_": "sentinel-2b", "ga_s2cm_": "sentinel-2"},
     conventions=(Convention("Digital Earth Australia", r"(\b|_)nbart?_", 1e4, fill=(-999.0,)),),
-    layers=(Layer("(oa_)?fmask", classes={"cloud": (2,), "cloudshadow": (3,), "snow": (4,), "water": (5,)}),
-            Layer("(oa_)?s2cloudless_mask", classes={"cloud": (2,)})),
+    layers=(Flags("(oa_)?fmask", classes={"cloud": (2,), "cloudshadow": (3,), "snow": (4,), "water": (5,)}),
+            Flags("(oa_)?s2cloudless_mask", classes={"cloud": (2,)})),
     words={"sentinel-2": {"swir2": "B11", "swir3": "B12"}},
 )
 
@@ -268,7 +268,7 @@ _FORCE = Kind(
     ids={f"LEVEL2_LND0{n}": f"landsat-{n}" for n in "45789"}
     | {"LEVEL2_SEN2A": "sentinel-2a", "LEVEL2_SEN2B": "sentinel-2b", "LEVEL2_SEN2": "sentinel-2"},
     conventions=(Convention("FORCE", _FORCE_NAMES, 1e4, fill=(-9999.0,)),),
-    layers=(Layer("qai", bits={"cloud": (1, 2), "cloudshadow": (3,), "snow": (4,), "water": (5,)}),),
+    layers=(Flags("qai", bits={"cloud": (1, 2), "cloudshadow": (3,), "snow": (4,), "water": (5,)}),),
     beside={r"(.*_LEVEL2_\w{5})_BOA": r"\1_QAI"},
     words={"sentinel-2": {"nir": "B8A"}},
     stacked=True,
@@ -291,7 +291,7 @@ _PLANETSCOPE = Kind(
     ids={r"_(0[c-f]\w\w|10[0-4]\w)_(3B_Analytic|BGRN_)": "dove-classic",
          r"_10[56]\w_(3B_Analytic|BGRN_)": "dove-r", r"_2\w{3}_(3B_Analytic|BGRN_)": "planetscope"},
     conventions=(Convention("PlanetScope", r"_(AnalyticMS(_8b)?|BGRN)_SR", 1e4),),
-    layers=(Layer("udm2", bands={"snow": (1,), "cloudshadow": (2,), "haze": (3, 4), "heavy-haze": (4,),
+    layers=(Flags("udm2", bands={"snow": (1,), "cloudshadow": (2,), "haze": (3, 4), "heavy-haze": (4,),
                                  "cloud": (5,)}),),
     beside={r"(.*_3B)_Analytic.*?(_clip.*)?": r"\1_udm2\2", r"(.*)_BGRN_SR(.*)": r"\1_udm2\2",
             r"(.*composite)": r"\1_udm2"},
@@ -339,10 +339,10 @@ _DRONES = Kind(
     ),
 )
 
-_TANAGER = Kind("Tanager", layers=(Layer("(beta_)?cloud_mask", bands={"cloud": (0,)}),
-                                   Layer("(beta_)?cirrus_mask", bands={"cirrus": (0,)}),
-                                   Layer("nodata_pixels", bands={"fill": (0,)})))
-_PACE = Kind("PACE", layers=(Layer("l2_flags", bits={"land": (1,), "higlint": (3,), "straylight": (8,),
+_TANAGER = Kind("Tanager", layers=(Flags("(beta_)?cloud_mask", bands={"cloud": (0,)}),
+                                   Flags("(beta_)?cirrus_mask", bands={"cirrus": (0,)}),
+                                   Flags("nodata_pixels", bands={"fill": (0,)})))
+_PACE = Kind("PACE", layers=(Flags("l2_flags", bits={"land": (1,), "higlint": (3,), "straylight": (8,),
                                                      "cldice": (9,)}),))
 
 # STAC gives each common name only a range. These lie where most sensors put the band.

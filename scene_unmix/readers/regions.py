@@ -34,7 +34,7 @@ _NO_CLASS = re.compile(r"unclassified|unlabell?ed|background|no[ _]?(data|class)
 # The columns of GDAL's attribute tables, by their `Usage`
 _TITLES = {"2": "class", "5": "value"}
 
-_SUFFIXES = (".xml", ".txt", ".csv", ".roi")
+_ENVI_SUFFIXES = (".xml", ".txt", ".csv", ".roi")
 _EXPORT = "export the regions from ENVI as text (CSV or ASCII) or as a shapefile"
 
 _FINER = 1.5  # cells of a raster along one pixel, from which on it can tell that the pixel is mixed
@@ -58,7 +58,7 @@ def read_regions(
 ) -> Iterator[Region]:
     """A region for each feature of a vector source, or for each class of a raster."""
     source, grid = locate_if_path(source, storage_options), Grid.of(scene)
-    of_envi = isinstance(source, Location) and source.suffix in _SUFFIXES and source.is_file()
+    of_envi = isinstance(source, Location) and source.suffix in _ENVI_SUFFIXES and source.is_file()
     if of_envi or is_vector(source):
         features, grid = _read_envi_regions(source, grid) if of_envi else (read_features(source, layer), grid)
         notes = Notes()
@@ -73,7 +73,8 @@ def read_regions(
 
 def class_names(source: Any) -> dict[int, str]:
     """The name of each code that has one. It is empty for a code that stands for no class."""
-    names = _in_file(source) if isinstance(source, Location) else _in_tags(getattr(source, "attrs", {}))
+    tags = getattr(source, "attrs", {})
+    names = _names_in_file(source) if isinstance(source, Location) else _names_in_tags(tags)
     names = {code: name.strip() for code, name in names.items() if name.strip()}
     spaced = [name.replace("_", " ") for name in names.values()]
     if spaced[:1] + spaced[-2:] == [EMPTY, UNEXPLAINED, FLAGGED]:  # an exported map of the dominant class
@@ -89,18 +90,18 @@ def _read_envi_regions(file: Location, scene: Grid) -> tuple[Features, Grid]:
             raise InputError(f"ENVI Classic's binary format is not read; {_EXPORT}")
         text = read_text(file)
         if is_roi_text(text):
-            return _from_text(text, bare), bare
+            return _roi_text_features(text, bare), bare
         if not is_roi_xml(text):
             raise InputError(
                 "it is none of ENVI's region files; save points or polygons as .gpkg or .geojson"
             )
-        features = _from_xml(ElementTree.fromstring(text.lstrip()))
+        features = _roi_xml_features(ElementTree.fromstring(text.lstrip()))
     except (ValueError, ElementTree.ParseError) as error:
         raise InputError(f"Cannot read the regions {file}: {error}") from None
     return features, scene if features.crs else bare
 
 
-def _from_text(text: str, grid: Grid) -> Features:
+def _roi_text_features(text: str, grid: Grid) -> Features:
     pixels, (rows, cols) = read_roi_pixels(text), grid.shape
     if pixels.image not in (None, (cols, rows)):
         drawn_on = " x ".join(map(str, pixels.image or ()))
@@ -116,7 +117,7 @@ def _from_text(text: str, grid: Grid) -> Features:
     )
 
 
-def _from_xml(root: ElementTree.Element) -> Features:
+def _roi_xml_features(root: ElementTree.Element) -> Features:
     names, shapes, systems = [], [], set()
     for region in root.iter("Region"):
         for definition in region:
@@ -233,23 +234,23 @@ def _warp(raster: Product, scene: Grid) -> np.ndarray:
     return np.where(low == high[0], low, _NONE) if high else low
 
 
-def _in_file(file: Location) -> dict[int, str]:
+def _names_in_file(file: Location) -> dict[int, str]:
     raster = open_file(file, Request(plane=True))
     xml = file if file.suffix == ".vrt" else file.parent.first_file([f"{file.name}.aux.xml"])
-    names = _in_xml(xml) if xml else {}
+    names = _names_in_xml(xml) if xml else {}
     if not names and file.is_local and (table := file.parent.first_file([f"{file.name}.vat.dbf"])):
         meta, _, _, columns = geo("pyogrio").raw.read(table.url, read_geometry=False)
-        names = _in_table(meta["fields"], columns)
+        names = _names_in_table(meta["fields"], columns)
     if not names and raster.format == "geotiff" and file.is_local and file.suffix != ".hdr":
         with open_raster(file.url) as opened:
-            names = _in_tags(opened.tags(1))
+            names = _names_in_tags(opened.tags(1))
     if not names and file.is_file() and (header := find_header(file)):
         listed = read_header(header).get("class names", "")
         names = dict(enumerate(listed.split(","))) if listed else {}
-    return names or _in_tags(raster.labels)
+    return names or _names_in_tags(raster.labels)
 
 
-def _in_xml(file: Location) -> dict[int, str]:
+def _names_in_xml(file: Location) -> dict[int, str]:
     """GDAL's categories, or its attribute table."""
     try:
         root = ElementTree.fromstring(file.read(0, file.size()))
@@ -263,10 +264,10 @@ def _in_xml(file: Location) -> dict[int, str]:
     titles = [_TITLES.get(field.findtext("Usage", ""), field.findtext("Name", "")) for field in fields]
     rows = [[cell.text or "" for cell in row] for row in table.findall("Row")]
     first = int(float(table.get("Row0Min", 0)))  # Without a column of values, the rows count them.
-    return _in_table([*titles, "value"], [*zip(*rows, strict=False), range(first, first + len(rows))])
+    return _names_in_table([*titles, "value"], [*zip(*rows, strict=False), range(first, first + len(rows))])
 
 
-def _in_table(titles: Sequence[str], columns: Sequence[Any]) -> dict[int, str]:
+def _names_in_table(titles: Sequence[str], columns: Sequence[Any]) -> dict[int, str]:
     """An attribute table's column of classes, or else its first column of words."""
     table = [
         (str(title), [str(cell or "") for cell in cells])
@@ -278,7 +279,7 @@ def _in_table(titles: Sequence[str], columns: Sequence[Any]) -> dict[int, str]:
     return {int(float(code or 0)): name for code, name in zip(codes, names, strict=False)}
 
 
-def _in_tags(tags: Mapping[str, Any]) -> dict[int, str]:
+def _names_in_tags(tags: Mapping[str, Any]) -> dict[int, str]:
     if len(names := tags.get("category_names", ())):
         return dict(enumerate(names.split("\n") if isinstance(names, str) else map(str, names)))
     if "flag_values" in tags and "flag_meanings" in tags:

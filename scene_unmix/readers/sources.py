@@ -14,12 +14,17 @@ from functools import partial, wraps
 from typing import Any, TypeAlias
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
-from scene_unmix.core import notes
 from scene_unmix.core.dates import axis_times, date_in, date_labels, scene_date, some_dates
-from scene_unmix.core.paths import PATH, REQUESTS_AT_ONCE, Location, locate, locate_if_path
+from scene_unmix.core.notes import Level, Note, Notes, warn
+from scene_unmix.core.paths import REQUESTS_AT_ONCE, Location, locate, locate_if_path, locate_list
+from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError, MissingFileError
+from scene_unmix.readers.libraries.in_memory import read_memory
+from scene_unmix.readers.libraries.paths import read_path
+from scene_unmix.readers.libraries.spectra import Hints, Spectra
 from scene_unmix.readers.scenes import scene as single
 from scene_unmix.readers.scenes.formats.band_folder import matching_files
 from scene_unmix.readers.scenes.formats.detect import ZARR_MARKERS
@@ -28,17 +33,25 @@ from scene_unmix.readers.scenes.scene import option_words
 from scene_unmix.readers.scenes.variables import dim_role, is_time
 from scene_unmix.readers.sensors import band_key
 from scene_unmix.readers.series import OWN_ATTRS, Series
-from scene_unmix.readers.table_scene import is_table, open_table
+from scene_unmix.readers.wavelengths import band_coords
 
+Stack: TypeAlias = xr.DataArray | xr.Dataset
+
+# The titles of a table's ids, the likeliest first
+_IDS = (
+    r"(.*[ _.])?id",
+    r"(plot|site|sample|point|station)s?([ _]?(id|name|no|number))?|name",
+    r"fid|objectid|system:index",
+)
+_TABLES = (".csv", ".tsv", ".txt", ".xlsx", ".xlsm", ".sli", ".asd", ".sig", ".sed")
 _SCENE_FILES = (".tif", ".tiff", ".jp2", ".img", ".bsq", ".bil", ".bip", ".dat", ".vrt", ".nc", ".h5", ".he5")
 _ARCHIVES = (".zip", ".tar", ".gz")  # A reader opens them, or says to unpack them.
-Stack: TypeAlias = xr.DataArray | xr.Dataset
 _SIDE = 1024  # of the blocks in which a file is read that has no chunks of its own
 
 
 @dataclass(frozen=True)
-class _DatedFiles:
-    """One product: a file or a folder, or the files of its bands."""
+class _Dated:
+    """A product that is not yet opened: a file or a folder, or the files of its bands."""
 
     name: str  # the one that holds its date, if any does
     files: tuple[Location, ...]
@@ -59,13 +72,10 @@ def open_dates(source: Any, **options: Any) -> xr.DataArray | Series:
     inspect.signature(single.open_scene).bind(source, **options)
     storage = options.get("storage_options")
     source = locate_if_path(source, storage)
-    if is_table(source):
-        return open_table(source, **options)
-    if isinstance(source, list | tuple) and source and all(isinstance(item, PATH) for item in source):
-        source = [locate(item, storage) for item in source]
-    named = isinstance(source, Location) or (
-        isinstance(source, list) and source and isinstance(source[0], Location)
-    )
+    if _is_table(source):
+        return _of_table(source, **options)
+    listed = locate_list(source, storage)
+    source, named = listed or source, listed or isinstance(source, Location)
     products = _products_of(_entries_of(source)) if named and options.get("files") is None else []
     as_scene = partial(single.open_scene, source, **options)
     if len({product.time for product in products} - {None}) > 1:
@@ -116,6 +126,54 @@ def as_series(scene: xr.DataArray) -> Series:
     return Series.of([time], [scene], scene.attrs["source"])
 
 
+def _is_table(source: Any) -> bool:
+    if isinstance(source, Location):
+        return source.suffix in _TABLES and not source.name.endswith("_MTL.txt") and source.is_file()
+    is_library = isinstance(source, xr.DataArray) and source.dims == ("endmember", "band")
+    return is_library or isinstance(source, pd.DataFrame)
+
+
+def _of_table(source: Any, variable: str | None = None, **options: Any) -> xr.DataArray:
+    """One column of pixels that have ids. It is read as a library is, and takes the options of any scene."""
+    name, hints = str(source) if isinstance(source, Location) else "memory", Hints(variable=variable)
+    try:
+        table = read_path(source, hints) if isinstance(source, Location) else read_memory(source, hints)
+    except (InputError, OSError) as error:
+        raise InputError(f"Cannot read the scene ({name}) as a table of spectra: {error}") from None
+    title, ids = _ids(table)
+    coords = band_coords(table.wavelength, table.fwhm, band_name=table.band_names)
+    coords["id"] = "y", np.array(ids, object)
+    cube = xr.DataArray(table.values[:, None], coords, ("y", "x", "band"))
+    others = [other for other in table.fields if other not in (title, "")]
+    if table.band_names is not None:
+        # Beside numbered bands, a column "green" is the cover that was measured there.
+        numbered = np.array([(band_key(band) or "").startswith("B") for band in table.band_names])
+        if numbered.sum() > 1:
+            others, cube = [*others, *cube["band_name"].values[~numbered]], cube[..., numbered]
+    scene = single.open_scene(cube.assign_attrs(reflectance_scale_factor=table.scale), **options)
+    # What the reader has to say of classes and of these columns is meant for a library.
+    notes = Notes(note for note in table.notes if note.code not in ("unused_classes", "not_bands"))
+    notes.announce(Level.GUESS)
+    if title:
+        notes.info("ids", f"The ids are the table's '{title}'.")
+    if others:
+        notes.info("not_bands", f"Not taken as bands: {listing(others, 12)}.")
+    return scene.assign_attrs(
+        source=name, format="table", notes=[*notes.texts, *scene.attrs.get("notes", ())]
+    )
+
+
+def _ids(table: Spectra) -> tuple[str, Sequence[str]]:
+    """A title and its labels: the likeliest that tell every row apart. Without any, the rows are counted."""
+    titled = [
+        item for pattern in _IDS for item in table.fields.items() if re.fullmatch(pattern, item[0], re.I)
+    ]
+    named = [("", table.names)] if table.names and any(table.names) else []
+    found: list[tuple[str, Sequence[str]]] = [*titled, *named]
+    distinct = [(title, ids) for title, ids in found if len(set(ids)) == len(ids)]
+    return (distinct or found or [("", [str(row + 1) for row in range(len(table.values))])])[0]
+
+
 def _entries_of(source: Location | list[Location]) -> list[Location]:
     """The files and folders that may be products. There are none in a single file or a Zarr store."""
     if isinstance(source, list):
@@ -142,7 +200,7 @@ def _entries_of(source: Location | list[Location]) -> list[Location]:
     ]
 
 
-def _products_of(entries: list[Location]) -> list[_DatedFiles]:
+def _products_of(entries: list[Location]) -> list[_Dated]:
     """Loose files of one time are one product, or one for each tile that their names begin with."""
     products, loose = [], defaultdict(list)
     for entry in entries:
@@ -150,11 +208,9 @@ def _products_of(entries: list[Location]) -> list[_DatedFiles]:
         if entry.suffix not in _SCENE_FILES and entry.is_dir():
             inside = {date_in(item.name)[0]: item.name for item in _entries_of(entry)}
             names = [name for day, name in inside.items() if day is not None]
-            products.append(
-                _DatedFiles(names[0] if time is None and len(names) == 1 else entry.name, (entry,))
-            )
+            products.append(_Dated(names[0] if time is None and len(names) == 1 else entry.name, (entry,)))
         elif time is None:
-            products.append(_DatedFiles(entry.name, (entry,)))
+            products.append(_Dated(entry.name, (entry,)))
         else:
             loose[entry.parent, time].append((before, entry))
     # A pattern gives its files in the order of their bands.
@@ -167,20 +223,19 @@ def _products_of(entries: list[Location]) -> list[_DatedFiles]:
         tiles = defaultdict(list)
         for before, file in sorted(named, key=lambda item: order.get(item[1], 0)):
             tiles["" if bands_first else before].append(file)
-        products += [_DatedFiles(files[0].name, tuple(files)) for files in tiles.values()]
+        products += [_Dated(files[0].name, tuple(files)) for files in tiles.values()]
     return products
 
 
 def _of_products(
-    source: Location | list[Location], products: list[_DatedFiles], options: dict[str, Any]
+    source: Location | list[Location], products: list[_Dated], options: dict[str, Any]
 ) -> Series:
     if isinstance(source, Location) and any(product.time is not None for product in products):
         if undated := [product.files[0].name for product in products if product.time is None]:
-            text = f"Left out of the series, with no date in their names: {some_dates(undated)}."
-            notes.warn("undated", text)
+            warn("undated", f"Left out of the series, with no date in their names: {some_dates(undated)}.")
         products = [product for product in products if product.time is not None]
 
-    def open_product(product: _DatedFiles) -> xr.DataArray:
+    def open_product(product: _Dated) -> xr.DataArray:
         scene = single.open_scene(product.source, **options)
         if scene.sizes["band"] == 1:
             raise InputError("it has only one band: give each date all its bands")
@@ -193,7 +248,7 @@ def _of_products(
     return Series.of(times, scenes, str(source if isinstance(source, Location) else source[0].parent))
 
 
-def _time_of(scene: xr.DataArray, product: _DatedFiles) -> np.datetime64 | None:
+def _time_of(scene: xr.DataArray, product: _Dated) -> np.datetime64 | None:
     return scene_date(product.name, str(scene.attrs.get("acquired", "")))
 
 
@@ -242,26 +297,23 @@ def _as_stack(source: Any, dims: Sequence[str] | None) -> Stack | None:
 
 def _open_file(file: Location) -> Any:
     """Values stay as they are stored, for `open_scene` to decode."""
+    import dask.array as da
+
     how: dict[str, Any] = {"chunks": None, "mask_and_scale": False, "decode_timedelta": False}
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
             if not file.is_file():
                 return xr.open_zarr(file.zarr_store(), **how)
-            if file.suffix == ".npy":
-                return _mapped(file) if file.is_local else None
+            if file.suffix == ".npy" and file.is_local:
+                mapped = np.load(file.url, mmap_mode="r", allow_pickle=False)
+                return da.from_array(mapped, name=False, lock=False)
             engine = "scipy" if file.read(0, 3) == b"CDF" else "h5netcdf"
             return xr.open_dataset(
                 file.url if file.is_local else file.open(), engine=engine, cache=False, **how
             )
     except Exception:  # It is something else, and the reader of single scenes has said what is wrong with it.
         return None
-
-
-def _mapped(file: Location) -> Any:
-    import dask.array as da
-
-    return da.from_array(np.load(file.url, mmap_mode="r", allow_pickle=False), name=False, lock=False)
 
 
 def _time_axis(stack: Stack) -> str | None:
@@ -328,13 +380,14 @@ def _each(opener: Callable[[Any], xr.DataArray], items: Sequence[Any], labels: S
 @contextlib.contextmanager
 def _said_once() -> Iterator[None]:
     """Announce each note once: what the readers say of one date, they mostly say of all."""
-    said: dict[notes.Note, logging.LogRecord] = {}
+    said: dict[Note, logging.LogRecord] = {}
 
     def is_new(record: logging.LogRecord) -> bool:
         return said.setdefault(vars(record)["note"], record) is record
 
-    notes.log.addFilter(is_new)
+    log = logging.getLogger(Note.__module__)
+    log.addFilter(is_new)
     try:
         yield
     finally:
-        notes.log.removeFilter(is_new)
+        log.removeFilter(is_new)

@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
@@ -81,6 +82,17 @@ def to_nanometres(
     elif relative < 5e-5 and factor == 1:
         factor = 1e3
     return centres, np.round(widths * factor, 9)
+
+
+def band_coords(wavelength: Any, fwhm: Any, good_band: Any = None, **texts: Any) -> dict[str, Any]:
+    """The coordinates of a scene's or a library's bands, without those that are None."""
+    coords: dict[str, Any] = {}
+    for name, nm in ("wavelength", wavelength), ("fwhm", fwhm):
+        if nm is not None:
+            coords[name] = "band", nm, {"units": "nm"}
+    if good_band is not None:
+        coords["good_band"] = "band", good_band
+    return coords | {name: ("band", np.array(words, object)) for name, words in texts.items() if words}
 
 
 def tag_key(text: str) -> str:

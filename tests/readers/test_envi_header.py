@@ -1,7 +1,10 @@
 import pytest
+import rasterio
 
 from scene_unmix.errors import InputError
-from scene_unmix.readers.envi_header import find_header, read_header
+from scene_unmix.geo.crs import same_crs, to_wkt
+from scene_unmix.readers.envi_header import find_header, map_info_lines, read_header, read_map_info
+from tests.readers.scene_files import write_envi
 
 TEXT = """ENVI
 description = {
@@ -55,3 +58,25 @@ def test_the_more_exact_header_wins(tmp_path):
     assert find_header(tmp_path / "a.img").name.lower() == "a.hdr"
     (tmp_path / "a.img.hdr").touch()
     assert find_header(tmp_path / "a.img").name == "a.img.hdr"
+
+
+@pytest.mark.parametrize(
+    ("crs", "name", "ending"),
+    [
+        ("EPSG:32633", "UTM", ", 33, North, WGS-84, units=Meters"),
+        ("EPSG:32755", "UTM", ", 55, South, WGS-84, units=Meters"),
+        ("EPSG:25832", "ETRS_1989_UTM_Zone_32N", ""),
+        ("EPSG:4326", "Geographic Lat/Lon", ", WGS-84, units=Degrees"),
+        ("OGC:CRS84", "Geographic Lat/Lon", ", WGS-84, units=Degrees"),
+        ("ESRI:102003", "USA_Contiguous_Albers_Equal_Area_Conic", ""),
+    ],
+)
+def test_written_map_info_is_read_back_here_and_by_gdal(tmp_path, crs, name, ending):
+    transform = (10.0, 0.5, 0.0, 50.0, 0.0, -0.5)
+    lines = map_info_lines(to_wkt(crs), transform)
+    assert lines[0] == f"map info = {{{name}, 1, 1, 10, 50, 0.5, 0.5{ending}}}"
+    image = write_envi(tmp_path / "a.img", extra="\n".join(lines))
+    wkt, found = read_map_info(read_header(tmp_path / "a.hdr"))
+    assert same_crs(wkt, to_wkt(crs)) and found == transform
+    with rasterio.open(image) as raster:
+        assert same_crs(raster.crs.to_wkt(), to_wkt(crs)) and raster.transform.to_gdal() == transform

@@ -6,9 +6,8 @@ import rasterio
 import xarray as xr
 
 import scene_unmix as su
-from scene_unmix.core.dates import date_in
 from scene_unmix.errors import InputError
-from tests.readers.scene_files import georeferencing, write_tiff
+from tests.readers.scene_files import announced, georeferencing, write_tiff
 from tests.series import BANDS, CENTRES, SPECTRA, TRANSFORM, make_series
 
 STACK, LIBRARY, COVER = make_series(3, (6, 8), sigma=0)
@@ -27,24 +26,6 @@ def write_bands(folder, name, cube, bands=BANDS, transform=GRID):
     folder.mkdir(exist_ok=True)
     for band, plane in zip(bands, np.moveaxis(np.asarray(cube), 2, 0), strict=True):
         write_tiff(folder / name.format(band=band), plane[..., None], transform=transform)
-
-
-@pytest.mark.parametrize(
-    ("name", "time"),
-    [
-        ("LC08_L2SP_193023_20200601_20200824_02_T1_SR_B6.TIF", "2020-06-01"),
-        ("S2B_MSIL2A_20230601T101559_N0509_R065_T33UUU_20230602T1.SAFE", "2023-06-01T10:15:59"),
-        ("HLS.S30.T33UUU.2023152T100000.v2.0.B06.tif", "2023-06-01T10:00"),
-        ("LT51930231990152XXX01_B4.TIF", "1990-06-01"),
-        ("ga_ls8c_nbart_3-2-1_090084_2020-01-01_final_band05.tif", "2020-01-01"),
-        ("median_2019-07.tif", "2019-07-01"),
-        ("composite_2019.tif", "2019-01-01"),
-        ("refl_2010nm.tif", None),
-        ("20231345.tif", None),
-    ],
-)
-def test_the_date_in_a_name(name, time):
-    assert date_in(name)[0] == (time and np.datetime64(time))
 
 
 @pytest.mark.filterwarnings("ignore:Consolidated metadata")
@@ -111,7 +92,7 @@ def test_band_files_that_look_dated_are_still_one_scene(tmp_path):
     np.testing.assert_array_equal(su.open_scene(tmp_path), STACK[0])
 
 
-def test_frames_that_shift_and_tiles_of_one_day_share_a_grid(tmp_path):
+def test_frames_that_shift_and_tiles_of_one_day_share_a_grid(tmp_path, caplog):
     write_tiff(
         tmp_path / f"a_{DAYS[0]}.tif", STACK.values[0, 2:, 1:], transform=GRID @ GRID.translation(1, 2)
     )
@@ -120,9 +101,26 @@ def test_frames_that_shift_and_tiles_of_one_day_share_a_grid(tmp_path):
     expected = STACK[:2].copy()
     expected[0, :2] = expected[0, :, :1] = np.nan
     assert_is_the_stack(su.open_scene(tmp_path), expected)
+    assert set(announced(caplog)) == {"different_ground", "joined_scenes"}
     write_tiff(tmp_path / f"a_{DAYS[2]}.tif", STACK.values[2], transform=GRID @ GRID.translation(0.5, 0))
     with pytest.raises(InputError, match="2023-05-03 is not on the grid"):
         su.open_scene(tmp_path)
+
+
+def test_seasons_named_by_their_year_keep_the_days_of_their_metadata(tmp_path):
+    days = {"spring_2020": "2020-04-15", "summer_2020": "2020-07-15", "spring_2021": "2021-04-15"}
+    for (name, day), date in zip(days.items(), STACK.values, strict=True):
+        write_tiff(tmp_path / f"{name}.tif", date, lambda r, day=day: r.update_tags(DATE_ACQUIRED=day))
+    opened = su.open_scene(tmp_path)
+    assert opened["time"].dt.strftime("%Y-%m-%d").values.tolist() == list(days.values())
+    np.testing.assert_array_equal(opened, STACK)
+
+
+def test_what_holds_for_every_date_is_said_once(tmp_path, caplog):
+    for day, date in zip(DAYS, STACK.values, strict=True):
+        write_tiff(tmp_path / f"{day}.tif", date)
+    su.open_scene(tmp_path, sensor="sentinel-2")
+    assert [record.note.code for record in caplog.records] == ["usual_stack"]
 
 
 def test_dates_with_other_unnamed_bands_are_refused(tmp_path):

@@ -24,10 +24,9 @@ from scene_unmix.readers.tables.cells import number_rows, read_text, split_on
 from scene_unmix.readers.tables.sheet import CLASS, NAME, OTHER_CLASS, OTHER_NAME, UNIT
 from scene_unmix.readers.wavelengths import to_nanometres
 
-_COLUMN = re.compile(r"^[ \t]*Column +\d+ *:(.*)$", re.MULTILINE | re.IGNORECASE)
-
+_PLOT_COLUMN = re.compile(r"^[ \t]*Column +\d+ *:(.*)$", re.MULTILINE | re.IGNORECASE)
 _FLAGS = re.IGNORECASE | re.MULTILINE
-_TITLES = re.compile(r"^[; \t]*(ID\b[^:\n]*|(File\s+)?X\W+(File\s+)?Y\b.*|B1\b.*)$", _FLAGS)
+_ROI_TITLES = re.compile(r"^[; \t]*(ID\b[^:\n]*|(File\s+)?X\W+(File\s+)?Y\b.*|B1\b.*)$", _FLAGS)
 
 
 @dataclass(frozen=True)
@@ -72,7 +71,7 @@ def is_envi_plot(text: str) -> bool:
 
 
 def read_envi_plot(text: str, hints: Hints) -> Spectra:
-    columns = list(_COLUMN.finditer(text))
+    columns = list(_PLOT_COLUMN.finditer(text))
     if len(columns) < 2:
         raise InputError("it lists no 'Column N:' of wavelengths and spectra")
     # After ~~ comes the curve's colour.
@@ -102,11 +101,11 @@ def needs_scene() -> InputError:
 def read_roi_pixels(text: str, decimal: str | None = None) -> RoiPixels:
     names = re.findall(r"^[ \t]*;\s*ROI\s+name\s*:(.*)$", text, _FLAGS)
     counts = list(map(int, re.findall(r"^[ \t]*;\s*ROI\s+npts\s*:\s*(\d+)", text, _FLAGS)))
-    heading = _TITLES.search(text)
+    heading = _ROI_TITLES.search(text)
     if heading is None or len(names) != len(counts):
         raise InputError("ENVI's regions need a name and npts each, and a line of titles; is it cut short?")
     titles = [" ".join(t.split()) for t in re.findall(r"(?:file|map)\s+[xy]|[^\s,]+", heading[1].lower())]
-    body = re.sub(r"(?m)^[ \t]*;.*", "", _TITLES.sub("", text))
+    body = re.sub(r"(?m)^[ \t]*;.*", "", _ROI_TITLES.sub("", text))
     body = body.replace(",", " ") if "," in heading[1] else body
     table = number_rows(body, 0, len(titles), decimal or ".,"["," in body])
     if len(table) != sum(counts):

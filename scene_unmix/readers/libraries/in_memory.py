@@ -33,9 +33,7 @@ Variables = dict[str, np.ndarray | list[str]]
 
 _SELECTED = re.compile(r"(?i)(se?le?ct(ed)?|good|used|kept|valid)_?(ba?nds?|channels|wavelengths)|bbl")
 _USUAL_NAME = re.compile(r"[ME]|(?i:datalib|(spectral_?)?lib(rary)?|end_?members?|spectra|signatures)")
-
-_MAX_VALUES = 200_000_000
-
+_MAX_VALUES = 200_000_000  # of a MATLAB variable
 _BAND_DIMS = ("band", "bands", "channel", "channels", "spectral")
 _MEMBER_DIMS = ("endmember", "endmembers", "spectrum", "spectra", "material", "materials", "name", "sample")
 

@@ -19,7 +19,7 @@ from scene_unmix.readers.libraries.builtin import read_builtin
 from scene_unmix.readers.libraries.in_memory import read_memory
 from scene_unmix.readers.libraries.paths import read_path
 from scene_unmix.readers.libraries.spectra import ERROR_BARS, Hints, Spectra, one_spelling
-from scene_unmix.readers.wavelengths import to_nanometres
+from scene_unmix.readers.wavelengths import band_coords, to_nanometres
 
 _ARCHIVE = re.compile(r"^(s07|splib0\d)\w*?_(?=[A-Z][a-z])")  # USGS file names begin with their collection.
 _SAMPLE = re.compile(r"(?<=[A-Za-z]{3})([_-][A-Z]*[\d(].*|\d+$|[,;:]$)")
@@ -192,13 +192,7 @@ def _label(spectra: Spectra, scale: float | None, source: str) -> xr.DataArray:
         raise InputError(f"The library ({source}) holds no values, only gaps")
     names = _unique_names(spectra.names or [""] * len(values))
     coords: dict[str, Any] = {"endmember": pd.Index(names, dtype=object)}
-    for key, band_values in (("wavelength", spectra.wavelength), ("fwhm", spectra.fwhm)):
-        if band_values is not None:
-            coords[key] = ("band", band_values, {"units": "nm"})
-    if spectra.band_names is not None:
-        coords["band_name"] = ("band", np.array(spectra.band_names, dtype=object))
-    if spectra.good_band is not None:
-        coords["good_band"] = ("band", spectra.good_band)
+    coords |= band_coords(spectra.wavelength, spectra.fwhm, spectra.good_band, band_name=spectra.band_names)
     if spectra.classes is not None and any(spectra.classes):
         labels = [label.strip() or _UNCLASSIFIED for label in spectra.classes]
         coords["class"] = ("endmember", np.array(labels, dtype=object))

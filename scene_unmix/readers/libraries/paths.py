@@ -28,9 +28,8 @@ from scene_unmix.readers.libraries.spectral_table import read_table
 from scene_unmix.readers.libraries.spectrometers import BandRecordError, BandRecords
 from scene_unmix.readers.tables.cells import read_text, start_of_text, stream_cells, to_cell, unknown_format
 
-_MAX_CELLS = 20_000_000
-
-_MAX_DEPTH = 4
+_MAX_CELLS = 20_000_000  # of a workbook
+_MAX_DEPTH = 4  # of folders
 _TABLES = (".txt", ".asc", ".csv", ".tsv", ".xlsx")
 _SUFFIXES = (*_TABLES, ".sli", ".lib", ".asd", ".sig", ".sed", ".gpkg", ".geojson")
 # They describe the file that has the same name.

@@ -22,13 +22,16 @@ from scene_unmix.readers.tables.cells import number_rows, read_text
 from scene_unmix.readers.tables.sheet import UNIT
 from scene_unmix.readers.wavelengths import to_nanometres
 
+MAX_BYTES = 16 * 2**20  # A file has some 30 to 150 kB.
+
+# ASD's binary files
 _ASD_HEADER_BYTES = 484
 _NUMBER_TYPES = {0: "<f4", 2: "<f8"}
 _REFLECTANCE = 1
 _QUANTITIES = {0: "raw counts", 2: "radiance", 4: "irradiance", 6: "transmittance"}
 _SATURATED = 0b111  # one bit for each detector
 
-MAX_BYTES = 16 * 2**20  # A file has some 30 to 150 kB.
+# SVC's and Spectral Evolution's text
 SUFFIXES = (".sig", ".sed")
 _FLAGS = re.IGNORECASE | re.MULTILINE
 _SIG = re.compile(r"/\*+\s*Spectra\s+Vista", _FLAGS)
@@ -38,6 +41,7 @@ _SED_TITLES = re.compile(r"^[ \t]*Data[ \t]*:\s*\n(.*\bWvl\b.*)$", _FLAGS)
 _SED_TITLE = re.compile(r"(?:[^\s(\[]+\. +(?=DN))?[^\s(\[]+(?: *(?:\([^)]*\)|\[[^]]*\]|%))?", _FLAGS)
 _SIG_TITLES = ["Wvl", "Reference", "Target", "Reflect. %"]
 
+# USGS's text
 _RECORD = re.compile(r"\s*(\S+) +Record *= *\d+ *:(.*)", re.IGNORECASE)
 _AXIS = re.compile(r"wavelengths", re.IGNORECASE)
 _WIDTH = re.compile(r"bandpass|resolution", re.IGNORECASE)
@@ -45,6 +49,7 @@ _SPECTROMETER = re.compile(r"ASD(?:FR|HR|NG)?|BECK|NIC4|AVIRIS")
 _LEVELS_UP = 2  # The archive keeps wavelengths above its chapter folders.
 _ASD_GRID = np.arange(350.0, 2501.0)
 
+# ECOSTRESS's text
 _FIELD = re.compile(r"^[ \t]*([A-Za-z][A-Za-z .]*?)[ \t]*:(.*)$", re.MULTILINE)
 _LAST_FIELD = re.compile(r"^[ \t]*Number of X Values.*$", re.MULTILINE | re.IGNORECASE)
 _FIRST_ROW = re.compile(r"^[ \t]*[\d.,]+[ \t]+[-\d.,eE+]+[ \t]*$", re.MULTILINE)
@@ -162,7 +167,7 @@ def read_spectrometer_text(text: str, name: str, hints: Hints) -> Spectra:
         return next((place for place, title in enumerate(titles) if re.search(pattern, title, _FLAGS)), None)
 
     centres = table[:, column(r"\bwvl\b")]
-    _refuse_truncated(text[: found.start()], body, centres)
+    _refuse_truncated_text(text[: found.start()], body, centres)
     place = column(r"reflect") or column(r"tgt\.?/ref")
     if place is None:
         raise not_reflectance(", ".join(title for title in titles if "wvl" not in title.lower()))
@@ -240,7 +245,7 @@ def read_ecostress(text: str, hints: Hints) -> Spectra:
     return Spectra(values[None], "ecostress", [fields["Name"]], wavelength, None, classes, scale)
 
 
-def _refuse_truncated(header: str, body: str, centres: np.ndarray) -> None:
+def _refuse_truncated_text(header: str, body: str, centres: np.ndarray) -> None:
     count = re.search(r"^[ \t]*Channels[ \t]*:[ \t]*(\d+)", header, _FLAGS)
     if count and len(centres) < int(count[1]):
         raise InputError(f"it has {len(centres):,} of its {int(count[1]):,} channels; the file is cut short")

@@ -52,7 +52,7 @@ def read_band_file(file: Location) -> tuple[np.ndarray | None, np.ndarray | None
         )
     try:
         with file.open() as stream:
-            table = np.load(stream) if file.suffix == ".npy" else _table(stream.read())
+            table = np.load(stream) if file.suffix == ".npy" else _wavelength_table(stream.read())
         table = table.reshape(len(table), -1)
     except InputError:
         raise
@@ -98,7 +98,7 @@ def read_responses(source: Any) -> Responses:
         frame = source.reset_index(drop=source.index.name is None and 0 in source.index)
         titles, cells, where = list(map(str, frame.columns)), frame.to_numpy(str), "The table of responses"
     elif isinstance(source, Location):
-        titles, cells, where = *_read_text(source), str(source)
+        titles, cells, where = *_response_cells(source), str(source)
     else:
         raise InputError(f"response= is a text file or a DataFrame with {_FORM}")
 
@@ -156,14 +156,14 @@ def apply_responses(product: Product, sensor: Sensor | None, given: Responses) -
     )
 
 
-def _table(raw: bytes) -> np.ndarray:
+def _wavelength_table(raw: bytes) -> np.ndarray:
     text = unicodedata.normalize("NFKC", decode_text(raw))
-    table = _rows(text)
+    table = _number_rows(text)
     widths_first = re.search(rf"(?im)^\W*({FWHM}|width)\b.*({WAVELENGTH}|cent(er|re))", text)
     return table[:, ::-1] if widths_first and table.shape[1] == 2 else table
 
 
-def _rows(text: str) -> np.ndarray:
+def _number_rows(text: str) -> np.ndarray:
     lines = [line.replace('"', "").strip(" \t;,") for line in text.splitlines()]
     lines = [line for line in lines if line and not line.startswith("#")]
     numeric = [all(map(_is_number, re.split(r"[\s;,]+", line))) for line in lines]
@@ -194,7 +194,7 @@ def _is_number(cell: str) -> bool:
     return bool(re.fullmatch(_NUMBER, cell))
 
 
-def _read_text(file: Location) -> tuple[list[str], np.ndarray]:
+def _response_cells(file: Location) -> tuple[list[str], np.ndarray]:
     """The titles, and the cells under them."""
     if not file.is_file():
         raise MissingFileError(f"The response file {file} does not exist")

@@ -24,11 +24,11 @@ from scene_unmix.readers.scenes.variables import (
     decoded,
     dim_role,
     find_axes,
+    find_entries,
     is_time,
     leaf,
     list_arrays,
-    named,
-    numbers,
+    numbers_in,
 )
 from scene_unmix.readers.sensors import band_key, band_order
 from scene_unmix.readers.wavelengths import (
@@ -41,12 +41,12 @@ from scene_unmix.readers.wavelengths import (
 )
 
 _PER_BAND = {"scale_factor": 1, "add_offset": 0, "fwhm": np.nan, "bbl": 1}
-_NAMED = "named bands"
-
+_GOOD = r"good_bands?|good_wavelengths|bbl"
+_FILL_KEYS = ("_fillvalue", "missing_value", "fill_value", "nodata", "nodatavals", "data_ignore_value")
 _DEGREE_NAMES = ("lat", "lon", "latitude", "longitude")
 
-# The tags that state it, the most trusted first, and then the names that may hold it. TIFF's own DateTime is
-# when the file was written.
+# The tags that state the time, the most trusted first, and then the names that may hold it.
+# TIFF's own DateTime is when the file was written.
 _TIME_LABELS = (
     "time_coordinate",
     "acquired",
@@ -56,9 +56,6 @@ _TIME_LABELS = (
     "id",
     "file_id",
 )
-
-_GOOD = r"good_bands?|good_wavelengths|bbl"
-_FILL_KEYS = ("_fillvalue", "missing_value", "fill_value", "nodata", "nodatavals", "data_ignore_value")
 
 
 def describe(
@@ -71,14 +68,14 @@ def describe(
     if not entry.numeric:
         raise InputError(f"{where} holds {entry.dtype} values, where a scene needs real numbers")
     tags = {re.sub(r"\s+", "_", key.lower()): value for key, value in {**attrs, **entry.attrs}.items()}
-    counts = [max(found.shape, default=1) for found in named(entries, WAVELENGTH) if found.rank == 1]
-    counts += [len(numbers(value)) for key, value in tags.items() if re.fullmatch(WAVELENGTH, key)]
+    counts = [max(found.shape, default=1) for found in find_entries(entries, WAVELENGTH) if found.rank == 1]
+    counts += [len(numbers_in(value)) for key, value in tags.items() if re.fullmatch(WAVELENGTH, key)]
     axes = find_axes(entry, request, request.band_count or next(iter(counts), None), where)
     product = Product(entry.cube(axes), form, stored_type=entry.dtype.name)
     product.labels = _single_values(entries) | tags | _time_coordinate(entries)
     if "open_options" in tags:  # A scene that was opened before
         product.notes += Notes.of("kept", tags.get("notes", []))
-    fills = [(key, float(fill)) for key in _FILL_KEYS for fill in numbers(tags.get(key))]
+    fills = [(key, float(fill)) for key in _FILL_KEYS for fill in numbers_in(tags.get(key))]
     # xarray gives every float array a _FillValue of NaN, so that one says nothing.
     product.fill = tuple(fill for key, fill in fills if key != "_fillvalue" or not np.isnan(fill))
     if not request.plane:
@@ -103,7 +100,7 @@ def describe(
 
 
 def acquired(labels: Mapping[str, Any]) -> str | None:
-    """ISO 8601 in UTC, without a zone: 2023-06-01T10:15:59, or 2023-06-01 where no time of day is given."""
+    """When the scene was taken, in UTC: 2023-06-01T10:15:59, or 2023-06-01 where no time is given."""
     texts = (str(labels[key]) for pattern in _TIME_LABELS for key in labels if re.fullmatch(pattern, key))
     return next(filter(None, map(stated_day, texts)), None)
 
@@ -156,7 +153,7 @@ def _choose_planes(entries: Entries, request: Request, ordered: bool) -> list[st
     named = [name for name in planes if band_key(leaf(name))]
     if len({band_key(leaf(name)) for name in named}) == len(named) > 1:
         families = {key: names for key, names in families.items() if not set(names) <= set(named)}
-        families[_NAMED] = named
+        families["named bands"] = named
     if len(families) > 1:
         raise InputError(
             f"The file holds several sets of bands ({', '.join(families)}); choose one with --variable, "
@@ -242,7 +239,7 @@ def _read_wavelengths(
 ) -> None:
     bands = product.band_count
     centres, unit = _per_band(entries, tags, WAVELENGTH, bands)
-    if centres is None and dim and named(entries, re.escape(dim), bands):
+    if centres is None and dim and find_entries(entries, re.escape(dim), bands):
         values, unit = _per_band(entries, {}, re.escape(dim), bands)
         # Small whole numbers along the band axis are band numbers, perhaps with gaps.
         if values is not None and (values.min() >= 300 or np.any(values % 1)):
@@ -253,7 +250,7 @@ def _read_wavelengths(
         product.wavelength, product.fwhm = to_nanometres(centres, unit and str(unit), widths)
     elif product.band_names:
         product.wavelength = from_band_names(product.band_names)
-    elif other := [entry for entry in named(entries, WAVELENGTH) if entry.rank == 1]:
+    elif other := [entry for entry in find_entries(entries, WAVELENGTH) if entry.rank == 1]:
         count = max(other[0].shape)
         product.notes.guess(
             "unused_wavelengths", f"{where} has {count} wavelengths for {bands} bands, so they are not used."
@@ -263,10 +260,10 @@ def _read_wavelengths(
 def _per_band(
     entries: Entries, tags: Mapping[str, Any], pattern: str, bands: int
 ) -> tuple[np.ndarray | None, str | None]:
-    for entry in named(entries, pattern, bands):
+    for entry in find_entries(entries, pattern, bands):
         return decoded(entry).values.ravel(), entry.attrs.get("units") or entry.attrs.get("Units")
     for key, value in tags.items():
-        if re.fullmatch(pattern, tag_key(key)) and len(values := numbers(value)) == bands:
+        if re.fullmatch(pattern, tag_key(key)) and len(values := numbers_in(value)) == bands:
             if np.isnan(values).all():
                 continue
             return values, None
@@ -277,7 +274,7 @@ def _read_good_bands(product: Product, entries: Entries, tags: Mapping[str, Any]
     good, _ = _per_band(entries, tags, _GOOD, product.band_count)
     product.good_band = None if good is None else good != 0
     windows = [
-        numbers(value) for key, value in tags.items() if re.fullmatch(r"band_window_\d+_nanometers", key)
+        numbers_in(value) for key, value in tags.items() if re.fullmatch(r"band_window_\d+_nanometers", key)
     ]
     product.bad_ranges = [(window[0], window[1]) for window in windows if len(window) == 2]
 
@@ -320,7 +317,7 @@ def _stac_convention(entries: Entries) -> Convention | None:
 
 
 def _read_scale(product: Product, entry: Entry, tags: Mapping[str, Any]) -> None:
-    gain, offset = numbers(tags.get("scale_factor", 1)), numbers(tags.get("add_offset", 0))
+    gain, offset = numbers_in(tags.get("scale_factor", 1)), numbers_in(tags.get("add_offset", 0))
     if not len(gain) or not len(offset):
         raise InputError("The scene's scale_factor and add_offset must be numbers; correct them")
     if np.ptp(gain) == 0 and gain[0] >= 100 and not offset.any():
@@ -328,7 +325,7 @@ def _read_scale(product: Product, entry: Entry, tags: Mapping[str, Any]) -> None
         product.notes.info("scale_is_divisor", f"The scale factor {gain[0]:g} is taken as a divisor.")
     else:
         product.set_packing(gain, offset)
-    stated = numbers(tags.get("reflectance_scale_factor"))
+    stated = numbers_in(tags.get("reflectance_scale_factor"))
     if product.scale is None and len(stated) == 1 and stated[0] > 0:
         product.scale = float(stated[0])
     product.offset_known |= tags.get("offset_known") == 1
@@ -371,10 +368,10 @@ def _read_coords(product: Product, entries: Entries, dims: Sequence[str], tags: 
         wkt = to_wkt(DEGREES)
         product.notes.info("assumed_datum", "Latitude and longitude have no stated datum; WGS 84 is assumed.")
     transform = grid.stated_transform(mapping)
-    if transform is None and len(terms := numbers(tags.get("geotransform"))) == 6:
+    if transform is None and len(terms := numbers_in(tags.get("geotransform"))) == 6:
         transform = tuple(terms)
     if transform is None:
-        if len(terms := numbers(tags.get("transform"))) in (6, 9):
+        if len(terms := numbers_in(tags.get("transform"))) in (6, 9):
             transform = tuple(terms[[2, 0, 1, 5, 3, 4]])  # rasterio's order
         _centre_axes(product, transform, from_stackstac="epsg" in product.coords)
     product.coords = grid.map_coords(wkt, transform, shape) | product.coords

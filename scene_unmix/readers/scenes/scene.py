@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.core.notes import Level
-from scene_unmix.core.paths import PATH, Location, locate, locate_if_path
+from scene_unmix.core.paths import PATH, Location, locate, locate_if_path, locate_list
 from scene_unmix.errors import InputError
 from scene_unmix.readers.scenes.band_files import read_band_file, read_responses
 from scene_unmix.readers.scenes.bands import BandOptions, band_list, settle_bands
@@ -23,7 +23,7 @@ from scene_unmix.readers.scenes.reader import HUGE, Decoding, WindowReader, dige
 from scene_unmix.readers.scenes.values import apply_flags, calibrate
 from scene_unmix.readers.scenes.variables import as_json
 from scene_unmix.readers.sensors import find_sensor
-from scene_unmix.readers.wavelengths import to_nanometres
+from scene_unmix.readers.wavelengths import band_coords, to_nanometres
 
 _PUBLIC_STORAGE_OPTIONS = ("anon", "endpoint_url", "region_name", "requester_pays", "client_kwargs")
 
@@ -171,7 +171,9 @@ def open_scene(
         "notes": list(dict.fromkeys(product.notes.texts)),
     }
     attrs = {key: value for key, value in attrs.items() if value not in (None, "", [])}
-    return xr.DataArray(_scene_values(product, guess_nodata), _coords(product), _DIMS, "reflectance", attrs)
+    texts = {"band_name": product.band_names, "response": product.response}
+    coords = product.coords | band_coords(product.wavelength, product.fwhm, product.good_band, **texts)
+    return xr.DataArray(_scene_values(product, guess_nodata), coords, _DIMS, "reflectance", attrs)
 
 
 def option_words(value: str | Sequence[str] | None) -> tuple[str, ...] | None:
@@ -186,8 +188,7 @@ def _source_and_files(
     source: Any, files: Sequence[Any] | None, storage: Mapping[str, Any] | None
 ) -> tuple[Any, list[Location] | None]:
     """A list or a pattern becomes a folder and its files, which is how a result records them."""
-    if isinstance(source, list | tuple) and source and all(isinstance(item, PATH) for item in source):
-        listed = [locate(item, storage) for item in source]
+    if listed := locate_list(source, storage):
         return listed[0].parent, listed
     source = locate_if_path(source, storage)
     if files is None:
@@ -310,16 +311,3 @@ def _decode_in_memory(reader: WindowReader) -> np.ndarray:
         if np.shares_memory(decoding(sample), sample):
             return stored
     return reader.read(everything, everything)
-
-
-def _coords(product: Product) -> dict[str, xr.Variable]:
-    coords = dict(product.coords)
-    for name, values in (("wavelength", product.wavelength), ("fwhm", product.fwhm)):
-        if values is not None:
-            coords[name] = xr.Variable("band", values, {"units": "nm"})
-    if product.good_band is not None:
-        coords["good_band"] = xr.Variable("band", product.good_band)
-    for name, texts in (("band_name", product.band_names), ("response", product.response)):
-        if texts:
-            coords[name] = xr.Variable("band", np.array(texts, object))
-    return coords

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from scene_unmix.errors import InputError
-from scene_unmix.readers.conventions import CONVENTIONS, OFFSET_REMOVED, PRODUCTS, Convention, Layer
+from scene_unmix.readers.conventions import CONVENTIONS, OFFSET_REMOVED, PRODUCTS, Convention, Flags
 from scene_unmix.readers.scenes.product import Cube, Mask, Product, Request
 from scene_unmix.readers.scenes.reader import Decoding, WindowReader
 from scene_unmix.readers.sensors import kinds_in
@@ -21,13 +21,13 @@ _SIDE, _PLACES, _ENOUGH = 48, (0.5, 0.3, 0.7, 0.05, 0.95), 3  # the windows that
 
 _BRIGHTEST = 1.2  # Values up to here are reflectance already.
 
-_USUAL = ("cloud", "cirrus", "dilated-cloud", "heavy-haze", "cldice", "defective")
+_USUAL_FLAGS = ("cloud", "cirrus", "dilated-cloud", "heavy-haze", "cldice", "defective")
 _LAYERS = [layer for kind in PRODUCTS for layer in kind.layers]
-_NAMES = "|".join(layer.pattern for layer in _LAYERS)
+_LAYER_NAMES = "|".join(layer.pattern for layer in _LAYERS)
 _NO_CODE = 255  # how a layer of bytes marks no data
 
 
-class _Values:
+class _Probe:
     """A few windows of stored values, read only if they are asked for."""
 
     def __init__(self, product: Product) -> None:
@@ -57,7 +57,7 @@ class _Values:
 
 def calibrate(product: Product, scale: float | None, offset: float | None) -> None:
     """Settle the product's gain, offset and scale."""
-    values = _Values(product)
+    values = _Probe(product)
     if scale is None or offset is None:
         if product.scale is None and product.units is None and np.all(product.gain == 1):
             _follow_convention(product, values, scale)
@@ -85,12 +85,12 @@ def calibrate(product: Product, scale: float | None, offset: float | None) -> No
 
 
 def is_quality_layer(name: str, attrs: Mapping[str, Any] | None = None) -> bool:
-    return bool(re.fullmatch(_NAMES, name.lower())) or "flag_meanings" in (attrs or {})
+    return bool(re.fullmatch(_LAYER_NAMES, name.lower())) or "flag_meanings" in (attrs or {})
 
 
 def layer_in(stem: str) -> str | None:
     """The quality layer that a file's name tells."""
-    found = re.search(rf"(?<![a-z0-9])({_NAMES})(?![a-z0-9])", stem.lower())
+    found = re.search(rf"(?<![a-z0-9])({_LAYER_NAMES})(?![a-z0-9])", stem.lower())
     return found[1] if found else None
 
 
@@ -116,7 +116,7 @@ def apply_flags(product: Product, request: Request, where: str) -> None:
     flags.pop("spare", None)
     if not flags:
         return _without_flags(product, request, where)
-    chosen = product.choose_flags(request, list(flags), _USUAL)
+    chosen = product.choose_flags(request, list(flags), _USUAL_FLAGS)
     if not chosen and request.quality is None:
         product.notes.info("no_flags", f"No flag is left out; --quality takes {', '.join(flags)}.")
     layers: dict[int, Mask] = {}
@@ -129,7 +129,7 @@ def apply_flags(product: Product, request: Request, where: str) -> None:
     product.masks += layers.values()
 
 
-def _follow_convention(product: Product, values: _Values, scale: float | None) -> None:
+def _follow_convention(product: Product, values: _Probe, scale: float | None) -> None:
     text, stated = product.names(), product.convention
     named = (known for known in CONVENTIONS if re.search(known.pattern, text))
     # Earth Search lists the offset even where it has taken it off the files, and its flag is the truth.
@@ -187,7 +187,7 @@ def _follow_convention(product: Product, values: _Values, scale: float | None) -
     )
 
 
-def _refuse_to_scale_twice(product: Product, values: _Values) -> None:
+def _refuse_to_scale_twice(product: Product, values: _Probe) -> None:
     divisor = (product.scale or 1) / np.max(product.gain)
     if values.are_reflectance(divisor):
         product.notes.guess(
@@ -213,8 +213,8 @@ def _replace_scale(product: Product, scale: float, with_offset: bool) -> None:
     product.scale = scale
 
 
-def _meanings(product: Product, name: str) -> list[Layer]:
-    fitting = [layer for layer in _LAYERS if re.fullmatch(layer.pattern, name)] or [Layer(name)]
+def _meanings(product: Product, name: str) -> list[Flags]:
+    fitting = [layer for layer in _LAYERS if re.fullmatch(layer.pattern, name)] or [Flags(name)]
     own = [layer for kind in kinds_in(product.names()) for layer in kind.layers if layer in fitting]
     return own[:1] or fitting
 
@@ -255,7 +255,7 @@ def _flags(product: Product, name: str, cube: Cube) -> dict[str, Mask]:
     return flags | {flag: Mask(cube, bands) for flag, bands in layer.bands.items()}
 
 
-def _meaning(product: Product, name: str, cube: Cube) -> Layer:
+def _meaning(product: Product, name: str, cube: Cube) -> Flags:
     """Providers give one name, Fmask, to bits and to classes. The product tells which, or else the values."""
     if len(fitting := _meanings(product, name)) == 1:
         return fitting[0]

@@ -68,7 +68,7 @@ def leaf(name: str) -> str:
     return name.rpartition("/")[2]
 
 
-def named(entries: Entries, pattern: str, size: int | None = None) -> list[Entry]:
+def find_entries(entries: Entries, pattern: str, size: int | None = None) -> list[Entry]:
     """The numeric arrays whose name fits `pattern`, and that are lists of `size` values if that is given."""
     return [
         entry
@@ -94,7 +94,7 @@ def as_json(value: Any) -> Any:
     return value if value is None or isinstance(value, str | int | float) else str(value)
 
 
-def numbers(value: Any) -> np.ndarray:
+def numbers_in(value: Any) -> np.ndarray:
     """The numbers in an attribute, which may be text as in an ENVI header; none if it is something else."""
     if isinstance(value, str):
         value = re.sub(r"[{}\[\](),]", " ", value).split()

@@ -5,6 +5,7 @@ import sys
 from concurrent.futures import ThreadPoolExecutor
 
 import dask
+import fsspec
 import numpy as np
 import pytest
 import xarray as xr
@@ -14,7 +15,8 @@ from numpy.testing import assert_array_equal
 from scene_unmix.errors import InputError
 from scene_unmix.readers.scenes.reader import scene_identity, window_reader
 from scene_unmix.readers.scenes.scene import open_scene
-from tests.readers.scene_files import CUBE, labelled, write_emit, write_envi, write_tiff
+from scene_unmix.readers.sources import open_dates
+from tests.readers.scene_files import CUBE, envi_header, labelled, write_emit, write_envi, write_tiff
 
 ALL = slice(None)
 
@@ -87,3 +89,20 @@ def test_a_damaged_chunk_is_named(store):
     (store / "reflectance/c/0/0/0").write_bytes(b"junk")
     with pytest.raises(InputError, match=r"a\.zarr.*damaged"):
         window_reader(open_scene(store)).read(ALL, ALL)
+
+
+def test_identities_stay_those_that_checkpoints_have_stored():
+    """Files in memory have no time, and so the same version in every run."""
+    files = fsspec.filesystem("memory")
+    for day, east in ("20230601", 0), ("20230602", 60):
+        header = envi_header((3, 4, 3), extra=f"map info = {{Arbitrary, 1, 1, {east}, 0, 30, 30}}")
+        files.pipe(f"pinned/{day}.hdr", header.encode())
+        files.pipe(f"pinned/{day}.img", np.arange(1, 37, dtype="<f4").tobytes())
+    cropped = open_scene("memory://pinned/20230601.img", window="1:,1:")
+    identities = [scene_identity(scene) for scene in (cropped, *open_dates("memory://pinned").scenes)]
+    files.rm("pinned", recursive=True)
+    assert identities == [
+        "c251d7f7c54f8deb7448e454de908445",
+        "c9c993dc07a891fc8373d7d54c78b3a4",
+        "9ce5ec2db0a0005a9e19494ae0dab5df",
+    ]

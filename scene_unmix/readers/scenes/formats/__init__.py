@@ -1,1 +1,1 @@
-"""One format a module. Each describes its file as a `Product`, and reads no pixels to do so."""
+"""The formats of scenes. Each reader describes its file as a `Product`, and reads no pixels to do so."""

@@ -17,11 +17,17 @@ from scene_unmix.readers.scenes.formats.hdf import hdf_entries, open_hdf
 from scene_unmix.readers.scenes.labels import describe
 from scene_unmix.readers.scenes.product import Cube, Layout, Product, Request
 from scene_unmix.readers.scenes.reader import array_cube, source_files
-from scene_unmix.readers.scenes.variables import Entries, Entry, as_json, list_arrays, named, variable_entry
+from scene_unmix.readers.scenes.variables import (
+    Entries,
+    Entry,
+    as_json,
+    find_entries,
+    list_arrays,
+    variable_entry,
+)
 from scene_unmix.readers.wavelengths import to_nanometres
 
-_NAME = "array"
-
+# What MATLAB files call the rows and the columns of a flattened cube
 _SIZE_NAMES = (
     (r"n?_?(rows?|lines?|lins?)|nl|nr|h|height", r"n?_?(cols?|columns?|samples)|nc|w|width"),
     ("ny", "nx"),
@@ -55,14 +61,14 @@ def open_array(source: Any, request: Request) -> Product:
         return describe(entries, as_json(source.attrs), request, "memory", where)
     if isinstance(source, xr.DataArray):
         entries = {str(name): variable_entry(item, True) for name, item in source.coords.variables.items()}
-        entries[_NAME] = variable_entry(source.variable, False)
+        entries["array"] = variable_entry(source.variable, False)
         product = describe(entries, {}, request, "memory", where)
         product.files = source_files(source)
         return product
     if not isinstance(source, np.ndarray) and not hasattr(source, "dask"):
         source = _adopt(source, where)
     entry = Entry(source.shape, source.dtype, partial(np.asarray, source), partial(array_cube, source))
-    return describe({_NAME: entry}, {}, request, "memory", where)
+    return describe({"array": entry}, {}, request, "memory", where)
 
 
 def open_npy(file: Location, request: Request) -> Product:
@@ -211,13 +217,13 @@ def _describe_mat(file: Location, entries: Entries, request: Request) -> Product
 
 
 def _scalar(entries: Entries, pattern: str) -> float | None:
-    return next((float(entry.load().item()) for entry in named(entries, pattern, 1)), None)
+    return next((float(entry.load().item()) for entry in find_entries(entries, pattern, 1)), None)
 
 
 def _borrow_wavelengths(product: Product, file: Location, entries: Entries) -> None:
     """A cube cut from an ENVI image lists the bands it kept, and the image's header may lie beside it."""
     rows, cols, bands = product.cube.layout.shape
-    kept = named(entries, r"se?lect(ed)?_?bands", bands)
+    kept = find_entries(entries, r"se?lect(ed)?_?bands", bands)
     if not kept:
         return
     numbers, total = kept[0].load().ravel().astype(int), _scalar(entries, r"n_?bands?")

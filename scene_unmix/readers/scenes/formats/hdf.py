@@ -25,15 +25,15 @@ from scene_unmix.readers.wavelengths import to_nanometres
 
 _BOOKKEEPING = ("CLASS", "NAME", "DIMENSION_LIST", "REFERENCE_LIST", "DIMENSION_LABELS", "_NCProperties")
 
+# Where NEON and HDF-EOS keep what others make attributes of the file: in arrays of text, and on groups
 _TEXTS = {"epsg code": "epsg", "map_info": "map info", "structmetadata.0": "structure"}
 _OF_GROUPS = r"epsg(_code)?|band_window_\d+_nanometers"
 
-_WATER_VAPOUR = -0.01  # Stands in the bands where no reflectance was retrieved.
-_DEFAULT_FLAGS = ("cloud", "cirrus", "spacecraft", "dilated-cloud", "spectf-cloud")
-_SWATH = ("downtrack", "crosstrack")
-
-_SWATHS = "HDFEOS/SWATHS/PRS_"
-_PIXEL_METRES = 30.0
+_EMIT_GAP = -0.01  # Stands in the bands where no reflectance was retrieved.
+_EMIT_FLAGS = ("cloud", "cirrus", "spacecraft", "dilated-cloud", "spectf-cloud")
+_EMIT_DIMS = ("downtrack", "crosstrack")
+_PRISMA = "HDFEOS/SWATHS/PRS_"
+_PRISMA_METRES = 30.0
 
 
 @dataclass(frozen=True)
@@ -100,32 +100,30 @@ def hdf_attrs(node: Any) -> dict[str, Any]:
 
 
 def hdf_entries(file: Location, root: Any) -> dict[str, Entry]:
-    """Every array by its path. They can be loaded while `root` is open."""
+    """Every array by its path. They can be loaded, and made cubes of, while `root` is open."""
     entries = {}
 
     def visit(path: str, node: Any) -> None:
         # NetCDF stores a dimension without coordinates as an array of zeros.
         if getattr(node, "shape", None) is not None and "not a netCDF var" not in str(node.attrs.get("NAME")):
-            cube = partial(_cube, file, path, node.shape, node.chunks)
-            load = partial(_load, node)
-            entries[path] = Entry(node.shape, node.dtype, load, cube, _dims(path, node), hdf_attrs(node))
+            entries[path] = _entry(file, path, node)
 
     root.visititems(visit)
     return entries
 
 
 def _is_prisma(entries: Entries) -> bool:
-    return any(path.startswith(_SWATHS) for path in entries)
+    return any(path.startswith(_PRISMA) for path in entries)
 
 
 def _open_prisma(file: Location, entries: Entries, attrs: Mapping[str, Any]) -> Product:
-    level = next((name for name in ("L2D", "L2C") if _cube_path(name, "Vnir") in entries), None)
+    level = next((name for name in ("L2D", "L2C") if _prisma_path(name, "Vnir") in entries), None)
     if level is None:
         raise InputError(f"{file} is a PRISMA product without surface reflectance; order it as L2C or L2D")
     try:
-        cubes = [entries[_cube_path(level, detector)] for detector in ("Vnir", "Swir")]
-        table = np.hstack([_bands(attrs, detector) for detector in ("Vnir", "Swir")])
-        grid = _map_grid(attrs, cubes[0].shape[::2]) if level == "L2D" else {}
+        cubes = [entries[_prisma_path(level, detector)] for detector in ("Vnir", "Swir")]
+        table = np.hstack([_prisma_bands(attrs, detector) for detector in ("Vnir", "Swir")])
+        grid = _prisma_grid(attrs, cubes[0].shape[::2]) if level == "L2D" else {}
     except KeyError as error:
         raise InputError(f"{file} lacks PRISMA's {error}; download it again") from None
     if [cube.shape[1] for cube in cubes] != [np.size(attrs[f"List_Cw_{name}"]) for name in ("Vnir", "Swir")]:
@@ -139,17 +137,17 @@ def _open_prisma(file: Location, entries: Entries, attrs: Mapping[str, Any]) -> 
     product.set_packing(gain, offset)
     product.geometry = "map" if level == "L2D" else "sensor"
     for name, field, units in (("lat", "Latitude", "degrees_north"), ("lon", "Longitude", "degrees_east")):
-        entry = entries.get(f"{_SWATHS}L2C_HCO/Geolocation Fields/{field}")
+        entry = entries.get(f"{_PRISMA}L2C_HCO/Geolocation Fields/{field}")
         if entry and entry.shape == cube.layout.shape[:2]:
             product.coords[name] = xr.Variable(("y", "x"), entry.load(), {"units": units})
     return product
 
 
-def _cube_path(level: str, detector: str) -> str:
-    return f"{_SWATHS}{level}_HCO/Data Fields/{detector.upper()}_Cube"
+def _prisma_path(level: str, detector: str) -> str:
+    return f"{_PRISMA}{level}_HCO/Data Fields/{detector.upper()}_Cube"
 
 
-def _bands(attrs: Mapping[str, Any], detector: str) -> np.ndarray:
+def _prisma_bands(attrs: Mapping[str, Any], detector: str) -> np.ndarray:
     """Rows of centre (0 where the band is unused), width, gain and offset."""
     centres = np.ravel(attrs[f"List_Cw_{detector}"]) * (
         np.ravel(attrs.get(f"List_Cw_{detector}_Flags", 1)) != 0
@@ -159,11 +157,11 @@ def _bands(attrs: Mapping[str, Any], detector: str) -> np.ndarray:
     return np.array(np.broadcast_arrays(centres, widths, (high - low) / 65535, low), float)
 
 
-def _map_grid(attrs: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, xr.Variable]:
+def _prisma_grid(attrs: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, xr.Variable]:
     """The stated corners are the centres of the corner pixels, unless they span whole pixels."""
     west, north = attrs["Product_ULcorner_easting"], attrs["Product_ULcorner_northing"]
     east = attrs.get("Product_LRcorner_easting", attrs.get("Product_URcorner_easting"))
-    size, margin = _PIXEL_METRES, 0.5
+    size, margin = _PRISMA_METRES, 0.5
     if east is not None and shape[1] > 1:
         if abs(east - west - size * shape[1]) < 1:
             margin = 0.0
@@ -174,7 +172,7 @@ def _map_grid(attrs: Mapping[str, Any], shape: tuple[int, ...]) -> dict[str, xr.
 
 
 def _is_emit(entries: Entries, attrs: Mapping[str, Any]) -> bool:
-    in_swath = any(entry.dims[:2] == _SWATH for entry in entries.values())
+    in_swath = any(entry.dims[:2] == _EMIT_DIMS for entry in entries.values())
     return "location/glt_x" in entries or (
         in_swath and "EMIT" in f"{attrs.get('sensor')} {attrs.get('title')}"
     )
@@ -198,7 +196,7 @@ def _open_emit(file: Location, entries: Entries, attrs: Mapping[str, Any], reque
     product.labels["start_time"] = attrs.get("time_coverage_start")
     if variable == "reflectance":
         product.scale = product.scale or 1.0
-        product.fill += (-9999.0, _WATER_VAPOUR)
+        product.fill += (-9999.0, _EMIT_GAP)
     if product.wavelength is None and request.band_count is None:
         product.notes.info(
             "no_wavelengths", "The file has lost its sensor_band_parameters group, and so its wavelengths."
@@ -215,7 +213,7 @@ def _add_flags(product: Product, entries: Entries, request: Request) -> None:
         for band, name in enumerate(names)
         if name.endswith("flag")
     }
-    chosen = product.choose_flags(request, list(flags), _DEFAULT_FLAGS)
+    chosen = product.choose_flags(request, list(flags), _EMIT_FLAGS)
     product.masks.append(Mask(entries["mask"].cube((0, 1, 2)), tuple(flags[flag] for flag in chosen)))
 
 
@@ -254,7 +252,7 @@ def _add_mask_file(product: Product, file: Location, request: Request) -> None:
         product.notes.info("mask_file", f"The flags are those of {mask.name}.")
         return
     if not request.has_mask:
-        product.choose_flags(request, [], _DEFAULT_FLAGS)
+        product.choose_flags(request, [], _EMIT_FLAGS)
         cause = (
             f"{masks[0].name} has another size" if masks else "No EMIT_L2A_MASK file lies beside the scene"
         )
@@ -323,12 +321,14 @@ def _open_classic(file: Location) -> Iterator[xr.Dataset]:
         yield dataset
 
 
-def _cube(file: Location, path: str, shape: tuple[int, ...], chunks: Any, axes: tuple[int, ...]) -> HdfCube:
-    return HdfCube(file, path, Layout(shape, axes, chunks))
+def _entry(file: Location, path: str, node: Any) -> Entry:
+    def load() -> np.ndarray:
+        return np.asarray(node.asstr()[()] if node.dtype.kind in "OS" else node[()])
 
+    def cube(axes: tuple[int, ...]) -> Cube:
+        return HdfCube(file, path, Layout(node.shape, axes, node.chunks))
 
-def _load(node: Any) -> np.ndarray:
-    return np.asarray(node.asstr()[()] if node.dtype.kind in "OS" else node[()])
+    return Entry(node.shape, node.dtype, load, cube, _dims(path, node), hdf_attrs(node))
 
 
 def _dims(path: str, node: Any) -> tuple[str, ...]:

@@ -8,7 +8,6 @@ import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import partial
-from itertools import chain
 from pathlib import Path
 from typing import Any, Literal
 
@@ -18,7 +17,7 @@ import numpy as np
 import zarr
 
 from scene_unmix.core.paths import Location, is_web
-from scene_unmix.core.windows import Window, spans
+from scene_unmix.core.windows import Window, size_of, spans, window_at, windows
 from scene_unmix.errors import InputError
 from scene_unmix.readers.scenes.labels import describe
 from scene_unmix.readers.scenes.product import Cube, Layout, Product, Request
@@ -176,14 +175,10 @@ def _likely_places(reader: WindowReader) -> Iterator[Window]:
         regions = [(slice(0, rows), slice(0, cols))]
         yield from ((slice(rows // 2, rows // 2 + 1), part) for part in spans(cols, _PIECE))
         yield from ((part, slice(cols // 2, cols // 2 + 1)) for part in spans(rows, _PIECE))
-    yield from chain.from_iterable(map(_blocks, regions))
-
-
-def _blocks(region: Window, side: int = _PIECE // 4) -> Iterator[Window]:
-    rows, cols = region
-    for top in range(rows.start, rows.stop, side):
-        for left in range(cols.start, cols.stop, side):
-            yield slice(top, min(top + side, rows.stop)), slice(left, min(left + side, cols.stop))
+    for region in regions:
+        for window in windows(size_of(region), (_PIECE // 4, _PIECE // 4)):
+            corner = region[0].start + window[0].start, region[1].start + window[1].start
+            yield window_at(corner, size_of(window))
 
 
 def _plain_coding(array: zarr.Array) -> tuple[Any, np.dtype, bool] | None:

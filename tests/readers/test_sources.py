@@ -65,3 +65,13 @@ def test_the_command_writes_them_with_the_ids_as_text(tmp_path):
 def test_a_scene_s_result_is_no_table():
     with pytest.raises(InputError, match="not the result for a table"):
         su.fraction_table(su.unmix(make_series(1, (4, 4))[0], LIBRARY))
+
+
+def test_what_is_said_of_a_librarys_columns_is_not_said_of_a_scenes(caplog):
+    table = pd.DataFrame(SPECTRA[[0, 1, 2, 0]], columns=BANDS).assign(
+        id=list("abcd"), site=list("xxyy"), lat=52.5
+    )
+    su.open_library(table)
+    assert {record.note.code for record in caplog.records} == {"not_bands", "unused_classes"}
+    caplog.clear()
+    assert "Not taken as bands: site, lat." in su.open_scene(table).notes and not caplog.records
