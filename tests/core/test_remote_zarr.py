@@ -7,7 +7,6 @@ import numpy as np
 import pytest
 import xarray as xr
 from click.testing import CliRunner
-from tests.result.test_chunks import chunk_files, originals, store  # noqa: F401
 
 import scene_unmix as su
 from scene_unmix.cli import main
@@ -15,6 +14,7 @@ from scene_unmix.errors import InputError
 from scene_unmix.result import store as chunks
 from tests.core.test_web import Handler, serving
 from tests.readers.scene_files import CUBE, assert_reads, labelled
+from tests.result.test_store import chunk_files, originals, store  # noqa: F401
 from tests.s3 import s3, s3_endpoint  # noqa: F401
 
 DENIED = b"<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"
