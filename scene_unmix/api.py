@@ -1,13 +1,16 @@
 """The functions that users call."""
 
+import inspect
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
-from typing import Any, cast
+from functools import wraps
+from typing import Any, ParamSpec, TypeVar
 
 import xarray as xr
 
 from scene_unmix.core.files import format_of
+from scene_unmix.core.folder import Folder
 from scene_unmix.core.paths import Location, Source, locate
 from scene_unmix.errors import InputError
 from scene_unmix.matching.match import check_matchable
@@ -17,20 +20,38 @@ from scene_unmix.readers.series import Series
 from scene_unmix.readers.sources import as_series, open_dates
 from scene_unmix.result.reconstruction import reconstruct
 from scene_unmix.result.source import open_result
+from scene_unmix.result.view import Result
 from scene_unmix.run.cluster.execution import Execution
-from scene_unmix.run.correct import holds_correction
-from scene_unmix.run.driver import make_plan, plan_series, run, run_series
-from scene_unmix.run.inputs import Inputs, Template
-from scene_unmix.run.output import holds_series
+from scene_unmix.run.correct import correction_source
+from scene_unmix.run.driver import make_plan, run
+from scene_unmix.run.inputs import Inputs
+from scene_unmix.run.output import SERIES, stored_attributes
 from scene_unmix.run.plan import Plan
-from scene_unmix.run.request import request_correction
-from scene_unmix.run.series import warn_if_mostly_cloud
+from scene_unmix.run.template import Template, doubts_about
 from scene_unmix.solver.constrained import Constrained
 from scene_unmix.solver.devices import requested_device
 
 __all__ = ["plan", "reconstruct", "unmix"]
 
+Arguments = ParamSpec("Arguments")
+Value = TypeVar("Value")
 
+
+def _with_settings_of_like(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+    """Opens `like`, and takes over its settings. Only out here can a given one be told from a default."""
+
+    @wraps(function)
+    def call(*inputs: Arguments.args, **given: Arguments.kwargs) -> Value:
+        options: dict[str, Any] = given
+        if options.get("like") is not None:
+            options["like"] = open_result(options["like"], options.get("storage_options"))
+            options |= Template.of(Result(options["like"])).settings(options)
+        return function(*inputs, **given)
+
+    return call
+
+
+@_with_settings_of_like
 def unmix(
     scene: Any,
     library: Any = None,
@@ -58,6 +79,7 @@ def unmix(
     maps: str | None = None,
     normalize: bool = False,
     standard_errors: bool = False,
+    keep_hazy: bool = False,
     tol: float | None = None,
     max_rounds: int | None = None,
     client: Any = None,
@@ -88,6 +110,7 @@ def unmix(
         incidence: With intimate mixing, the light's angle from the vertical in degrees.
         emergence: With intimate mixing, the sensor's angle from the vertical in degrees.
         like: An earlier result or series, or its path, whose choices to reuse so that the two agree.
+            Its regularizer, mixing, angles and screening then replace the defaults.
         reference: Field plots or a finer map, as `assess` takes them, from which to learn a correction of
             `class_fraction`. `like` carries an earlier result's correction over.
         noise_sigma: The noise level in the scene's units, one or one a band. This option and the
@@ -104,6 +127,8 @@ def unmix(
             is "all" for one date, and "classes" for a series whose library has classes.
         normalize: Add `fraction`, each spectrum's share of its pixel.
         standard_errors: Add `abundance_error` and `class_fraction_error`.
+        keep_hazy: Take no date of a series for hazy, as when snow is the subject. Otherwise a date that is
+            whiter than the others has no clear pixel.
         tol: The estimated relative distance from the solution at which to stop.
         max_rounds: Stop after this many rounds, with a `ConvergenceWarning`.
         client: A Dask Client, a cluster or a scheduler's address. The default is the ambient one.
@@ -122,6 +147,7 @@ def unmix(
         A Dataset with `class_fraction` (class, y, x), `abundance` (endmember, y, x) and more. In a series,
         `time` comes first.
     """
+    arguments = dict(locals())
     if not {overwrite, resume} <= {True, False}:
         raise InputError("overwrite and resume must be True or False")
     if overwrite and resume:
@@ -137,97 +163,50 @@ def unmix(
             f"unmix stores its result as Zarr, and {output} names another format: "
             "end the output in .zarr, and pass the result to scene_unmix.export"
         )
-    options = Options(
-        regularizer=regularizer,
-        stripes=stripes,
-        model=model,
-        mixing=mixing,
-        incidence=incidence,
-        emergence=emergence,
-        noise_sigma=cast(Any, noise_sigma),  # Options turns any sequence into a tuple.
-        outlier_threshold=outlier_threshold,
-        lambda1=lambda1,
-        lambda2=lambda2,
-        lambda3=lambda3,
-        sum_weight=sum_weight,
-        edge_scale=edge_scale,
-        screen=screen,
-        ignore=cast(Any, ignore),
-        maps=maps,
-        normalize=normalize,
-        standard_errors=standard_errors,
-        tol=tol,
-        max_rounds=max_rounds,
-    )
-    execution = Execution(
-        client=client,
-        workers=workers,
-        memory_limit=memory_limit,
-        tile=tile,
-        device=device,
-        engine=engine,
-        wait=wait,
-        checkpoint_every=checkpoint_every,
-        progress=progress,
-    )
-    adding = bool(resume and location and holds_series(location))
-    learnt = adding and holds_correction(location)
-    given = like, reference, storage_options
-    inputs, series = _open_inputs(scene, library, options, execution, *given, adding, learnt)
-    if series:
-        return run_series(series, inputs, execution, location, overwrite, resume)
-    return run(inputs, execution, location, overwrite, resume)
+    stored = Folder(location) if location and resume else None
+    series_store = stored if stored and stored_attributes(stored).scene_identity == SERIES else None
+    return run(*_open_inputs(scene, library, arguments, series_store), location, overwrite, resume)
 
 
+@_with_settings_of_like
 def plan(scene: Any, library: Any = None, **options: Any) -> Plan:
     """The tiles, memory, disk and time that `unmix` would take with these options. Print it to see them.
 
     It reads a sample of the scene and starts no workers. If nothing fits, it raises as `unmix` would.
     """
-    if unknown := options.keys() - (unmix.__kwdefaults__ or {}).keys():
+    if unknown := options.keys() - inspect.signature(unmix).parameters.keys():
         raise TypeError(f"plan() got an unexpected keyword argument {min(unknown)!r}")
-    options_given, execution_given = (
-        {field.name: options[field.name] for field in fields(kind) if field.name in options}
-        for kind in (Options, Execution)
-    )
-    asked, execution = Options(**options_given), Execution(**execution_given)
-    like, reference, storage = map(options.get, ("like", "reference", "storage_options"))
-    inputs, series = _open_inputs(scene, library, asked, execution, like, reference, storage)
-    return plan_series(series, inputs, execution) if series else make_plan(inputs, execution)
+    return make_plan(*_open_inputs(scene, library, options, None))
 
 
 def _open_inputs(
-    scene: Any,
-    library: Any,
-    options: Options,
-    execution: Execution,
-    like: Source | xr.Dataset | None,
-    reference: Any,
-    storage: Mapping[str, Any] | None,
-    adding: bool = False,
-    learnt: bool = False,
-) -> tuple[Inputs, Series | None]:
-    """Check that the device and the engine go together, and only then read anything.
-
-    With a series, the inputs are those of its first date. `adding` takes even one scene for a series.
-    """
+    scene: Any, library: Any, arguments: Mapping[str, Any], series_store: Folder | None
+) -> tuple[Inputs, Execution]:
+    """Check the options, and only then read the inputs. For a stored series, one scene is a date."""
+    options, execution = _filled(Options, arguments), _filled(Execution, arguments)
     requested_device(execution.device, execution.engine)
-    earlier, followed = None, None if like is None else open_result(like, storage)
-    if followed is not None:
-        earlier = Template.of(followed)
-        options = earlier.inherit(options)
-        warn_if_mostly_cloud(followed)
+    storage, like = arguments.get("storage_options"), arguments.get("like")
+    if like is not None:
+        like = Result(like)
+        doubts_about(like).announce(stacklevel=4)
     scene = open_dates(scene, storage_options=storage)
     library = open_library(library, storage_options=storage)
-    series = scene if isinstance(scene, Series) else as_series(scene) if adding else None
+    series = scene if isinstance(scene, Series) else as_series(scene) if series_store else None
     scene, times = (series.scenes[0], series.times) if series else (scene, None)
-    correcting, library = request_correction(reference, followed, scene, times, library, storage, learnt)
+    correction, library = correction_source(
+        arguments.get("reference"), like, scene, times, library, storage, series_store
+    )
     if series and options.maps is None and "class" in library.coords and not options.normalize:
         options = replace(options, maps="classes")
     if scene.attrs.get("format") == "table" and not options.model:  # Its rows are no neighbours.
         options = replace(options, lambda1=0, lambda2=0, stripes="none")
     check_matchable(scene, library, ignore=options.ignore)
-    if earlier:
-        earlier = earlier.on(scene)
-        earlier.check(scene, library)
-    return Inputs(scene, library, options, earlier, correcting), series
+    template = Template.of(like).on(scene) if like else None
+    if template:
+        template.check(scene, library)
+    return Inputs(scene, library, options, template, correction, series), execution
+
+
+def _filled(kind: Any, arguments: Mapping[str, Any]) -> Any:
+    """A dataclass from the arguments that have the names of its fields."""
+    return kind(**{field.name: arguments[field.name] for field in fields(kind) if field.name in arguments})

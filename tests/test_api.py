@@ -16,7 +16,7 @@ from scene_unmix.geo.grid import map_coords
 from scene_unmix.model.options import Options
 from scene_unmix.model.sample import sample_scene
 from scene_unmix.result.schema import FORMAT_VERSION
-from scene_unmix.run import description
+from scene_unmix.run import sink
 from scene_unmix.run.cluster.execution import Execution
 from tests.run.runs import SHAPE, after_rounds, assert_same, inputs, made, start
 
@@ -115,7 +115,7 @@ def test_spectra_left_out_cost_no_files_and_read_as_zero(gaps, tmp_path, monkeyp
     blank = np.broadcast_to(scene.values[..., 0] * 0, (absent.sum(), *SHAPE))
     np.testing.assert_array_equal(stored["abundance"].values[absent], blank)
 
-    monkeypatch.setattr(description, "_BLANK_BYTES", 0)
+    monkeypatch.setattr(sink, "_BLANK_BYTES", 0)
     held = su.unmix(scene, library, tile=20)
     assert held["abundance"].chunks
     assert_same(held, stored, 0)
@@ -129,9 +129,9 @@ def test_a_rare_material_that_the_sample_misses_is_let_back_in(monkeypatch, tmp_
     monkeypatch.setattr("scene_unmix.run.inputs.sample_scene", lambda *given: sample)
     rare = int(np.argmin(su.unmix(scene, truth.library)["peak_abundance"].values))
     scene[26:38, 26:38] += truth.library.values[rare] - truth.clean[26:38, 26:38].values
-    with after_rounds({}) as messages:
+    with after_rounds({}) as heard:
         result = su.unmix(scene, truth.library, tile=30, output=tmp_path, checkpoint_every=0)
-    assert sum(text.startswith("Round 1:") for text in messages) > 1
+    assert heard.rounds("progress").count(1) > 1
     assert result["abundance"][rare, 30:34, 30:34].mean() > 0.7
     assert_same(result, su.unmix(scene, truth.library), 1e-4)
 

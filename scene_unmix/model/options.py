@@ -49,6 +49,7 @@ class Options:
     maps: str | None = None  # "classes" leaves out the maps of single spectra; None is "all" for one date
     normalize: bool = False
     standard_errors: bool = False
+    keep_hazy: bool = False  # True takes no date of a series for hazy
     tol: float | None = None
     max_rounds: int | None = None
 
@@ -56,7 +57,7 @@ class Options:
         check_choice("regularizer", self.regularizer, REGULARIZERS)
         check_choice("stripes", self.stripes, STRIPES)
         self._check_mixing()
-        for name in ("screen", "normalize", "standard_errors"):
+        for name in ("screen", "normalize", "standard_errors", "keep_hazy"):
             if not isinstance(getattr(self, name), bool | np.bool_):
                 raise InputError(f"{name} must be True or False, not {getattr(self, name)!r}")
             self._set(name, bool(getattr(self, name)))

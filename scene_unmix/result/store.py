@@ -66,7 +66,7 @@ class ChunkFiles:
         return "/".join([self.array, "c", *map(str, np.unravel_index(number, self.grid))])
 
 
-def record(root: bytes, files_of: Callable[[str], Iterable[str]]) -> dict[str, bytes]:
+def record_inventory(root: bytes, files_of: Callable[[str], Iterable[str]]) -> dict[str, bytes]:
     """The inventory's metadata file, and the root's with the inventory in it."""
     metadata = json.loads(root)
     nodes, arrays = metadata["consolidated_metadata"]["metadata"], {}

@@ -3,7 +3,6 @@
 import contextlib
 import io
 import json
-import logging
 import uuid
 import zipfile
 import zlib
@@ -14,23 +13,189 @@ from typing import Any
 import numpy as np
 
 from scene_unmix.core.folder import Folder
+from scene_unmix.core.notes import Level, Note
 from scene_unmix.core.windows import size_of, within
 from scene_unmix.errors import InputError, ResourceError
 from scene_unmix.model.recipe import Settled
+from scene_unmix.result.schema import FLAGS
+from scene_unmix.result.tally import Tally
 from scene_unmix.run.rounds import Rounds
 from scene_unmix.run.scratch import Place
 from scene_unmix.run.tasks import Common, Job, State, Tiling, keep_state
-from scene_unmix.run.tile_maps import Finished, Tally
+from scene_unmix.run.tile_maps import Finished
 from scene_unmix.solver.shared import Broadcast, History, Multipliers, Shared
 
-log = logging.getLogger(__name__)
-
+FOLDER = "checkpoint"
+FORMAT_VERSION = 3  # Formats 1 and 2 have the same states, of another default model.
+_MANIFEST, _RECIPE = "manifest.json", "recipe.npz"
 # These tags and the classes' field names are the checkpoint format: a new field needs a default.
-_KINDS: dict[str, type] = {"history": History, "multipliers": Multipliers, "shared": Shared, "tally": Tally}
-_TAGS = {kind: tag for tag, kind in _KINDS.items()}
+_TAGS: dict[type, str] = {History: "history", Multipliers: "multipliers", Shared: "shared", Tally: "sums"}
+
+
+@dataclass(frozen=True)
+class Checkpoint:
+    folder: Folder
+    round: int  # 0 for a clean scene, whose checkpoint holds a receipt for each stored tile
+    grid: Tiling
+    version: int = FORMAT_VERSION
+
+    def _read(self, name: str, parse: Callable[[bytes], Any]) -> Any:
+        try:
+            return parse(self.folder.get(name) or b"")
+        except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
+            raise _damaged(self.folder.child(name)) from error
+
+    def save(self, files: dict[str, Any]) -> ResourceError | None:
+        """A failure is returned, so that no task is still writing when the client clears up after it."""
+        try:
+            for name, data in files.items():
+                self.folder.put(name, data, durable=True)
+        except ResourceError as error:
+            return error
+        return None
+
+    def settled(self) -> Settled:
+        return Settled(*self._read(_RECIPE, load_record)) if self.version > 2 else Settled(None, (), 0)
+
+    def note_tile(self, index: int, done: Finished) -> None:
+        self.folder.put(
+            self.tile_file(index),
+            dump_record({"tally": done.tally, "checksum": done.checksum, "files": done.files}),
+        )
+
+    def stored_tile(self, index: int, maps: Folder) -> Finished | None:
+        """If its files are as they were written. A power cut may have taken some, or the receipt."""
+        with contextlib.suppress(InputError):
+            receipt = self._read(self.tile_file(index), load_record)
+            if all(zlib.crc32(maps.get(name) or b"") == was for name, was in receipt["files"].items()):
+                return Finished(receipt["tally"], checksum=receipt.get("checksum"))
+        return None
+
+    @property
+    def is_outdated(self) -> bool:
+        """Whether its states are those of an earlier default model. The paper's model is as it was."""
+        return self.version < 3 and '"kind": "constrained"' not in self._read(_RECIPE, record_text)
+
+    def common(self, job: Job) -> Common:
+        return Common(Broadcast(job.problem, self._read("shared.npz", load_record)))
+
+    def planes(self, index: int) -> np.ndarray:
+        return self._read(
+            self.tile_file(index), lambda data: np.load(io.BytesIO(data), allow_pickle=False)["state"]
+        )
+
+    def tile_file(self, index: int) -> str:
+        return "tile-{}-{}.npz".format(*self.grid.position(index))
+
+    def restore(self, rounds: Rounds) -> None:
+        """Carry on from here. The new futures depend on no earlier round, so the scheduler forgets those."""
+        rounds.forget()
+        states = rounds.per_tile(load_state, lambda index: (self, index, rounds.plan.state_places[index]))
+        rounds.adopt(states, rounds.once(self.common, rounds.job))
+
+
+@dataclass(frozen=True)
+class Checkpoints:
+    """The folder that holds the one valid checkpoint of a scene, or of a date."""
+
+    folder: Folder
+    confirm: Callable[[], None]  # raises if the store is no longer this run's
+
+    def find(self) -> Checkpoint | None:
+        folder = self.folder
+        if folder.get(_MANIFEST) is None:
+            return None
+        manifest = folder.get_json(_MANIFEST)
+        if (version := manifest.get("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
+            raise _unusable(f"The checkpoint in {folder.location.parent} has another format")
+        try:
+            (rows, cols), (height, width) = map(int, manifest["shape"]), map(int, manifest["tile"])
+            if manifest["name"] not in folder.names() or min(rows, cols, height, width) < 1:
+                raise ValueError
+            grid = Tiling((rows, cols), (height, width))
+            checkpoint = Checkpoint(folder.child(manifest["name"]), int(manifest["round"]), grid, version)
+        except (KeyError, TypeError, ValueError):
+            raise _damaged(folder.child(_MANIFEST)) from None
+        if checkpoint.is_outdated:
+            text = "The model has changed since the checkpoint was written, so the run starts again."
+            Note("model_changed", text, Level.GUESS).announce()
+            return None
+        return checkpoint
+
+    def write(self, rounds: Rounds, number: int) -> Checkpoint:
+        """Save the state after round `number`."""
+        self.confirm()
+        self._remove_all_but(self.folder.get_json(_MANIFEST).get("name"))
+        new = Checkpoint(self.folder.child(f"round-{number}-{uuid.uuid4().hex[:8]}"), number, rounds.grid)
+        saved = rounds.per_tile(save_state, lambda index: (new, index, rounds.states[index]))
+        failures = rounds.runner.gather([*saved, rounds.once(save_common, rounds.job, new, rounds.common)])
+        if failure := next(filter(None, failures), None):
+            discard(self.folder, new.folder.location.name)
+            raise failure
+        self.confirm()
+        return self._commit(new)
+
+    def begin_pass(self, job: Job) -> Checkpoint:
+        new = Checkpoint(self.folder.child(f"pass-{uuid.uuid4().hex[:8]}"), 0, job.grid)
+        new.folder.put(_RECIPE, dump_record(Settled.of(job.recipe)), durable=True)
+        return self._commit(new)
+
+    def _commit(self, new: Checkpoint) -> Checkpoint:
+        name = new.folder.location.name
+        manifest = {"name": name, "round": new.round, "shape": new.grid.shape, "tile": new.grid.tile}
+        self.folder.put_json(_MANIFEST, {"format_version": FORMAT_VERSION, **manifest})
+        self._remove_all_but(name)
+        return new
+
+    def _remove_all_but(self, kept: str | None) -> None:
+        for name in self.folder.names():
+            if name not in (kept, _MANIFEST):
+                discard(self.folder, name)
+
+
+def _damaged(file: Folder) -> InputError:
+    return _unusable(f"The checkpoint file {file} is missing or damaged")
+
+
+def _unusable(reason: str) -> InputError:
+    return InputError(f"{reason}: pass --overwrite to start again", advised=True)
+
+
+def discard(folder: Folder, name: str) -> None:
+    """Delete what nothing will read again. If it stays, it only takes up room."""
+    try:
+        folder.remove(name)
+    except ResourceError as error:
+        Note(
+            "checkpoint_stays", f"{error}. An old checkpoint stays there, and may be deleted.", Level.GUESS
+        ).announce()
+
+
+def save_state(job: Job, checkpoint: Checkpoint, index: int, state: State) -> ResourceError | None:
+    file = io.BytesIO()
+    np.savez(file, state=np.ascontiguousarray(state.planes.on_host()))  # A zip file carries a checksum.
+    return checkpoint.save({checkpoint.tile_file(index): file.getvalue()})
+
+
+def save_common(job: Job, checkpoint: Checkpoint, common: Common) -> ResourceError | None:
+    records = {_RECIPE: Settled.of(job.recipe), "shared.npz": common.broadcast.shared}
+    return checkpoint.save({name: dump_record(value) for name, value in records.items()})
+
+
+def load_state(job: Job, checkpoint: Checkpoint, index: int, place: Place) -> State:
+    """The checkpoint may have been written with other tiles."""
+    window = job.grid.window(index)
+    height, width = size_of(window)
+    planes = np.empty((height, job.problem.planes.count, width), np.float32)
+    for source in checkpoint.grid.covering(window):
+        saved = checkpoint.grid.window(source)
+        (rows, cols), (down, across) = within(saved, window), within(window, saved)
+        planes[rows, :, cols] = checkpoint.planes(source)[down, :, across]
+    return keep_state(job, index, planes, None, place)
 
 
 def dump_record(value: Any) -> bytes:
+    """Dataclasses as JSON and plain arrays in one .npz file. Reading one runs no code from it."""
     arrays: dict[str, Any] = {}
 
     def encode(item: Any) -> Any:
@@ -75,160 +240,18 @@ def load_record(data: bytes) -> Any:
     return decode(json.loads(arrays["json"].tobytes()))
 
 
-FOLDER = "checkpoint"
-FORMAT_VERSION = 3  # Formats 1 and 2 have the same states, of another default model.
-_MANIFEST, _RECIPE = "manifest.json", "recipe.npz"
+def _first_tally(pixels: int, flagged: int, bands: float, reasons: np.ndarray, **sums: Any) -> Tally:
+    """As the receipts of release 0.3.0 hold it."""
+    names = {
+        "mean_abundance": "sums",
+        "mean_fraction": "fractions",
+        "outlier_share": "outliers",
+        "rmse": "squares",
+    }
+    reasons = np.pad(reasons, (0, len(FLAGS) - len(reasons)))
+    return Tally(
+        pixels, pixels, flagged, bands, reasons, {new: sums[old] for new, old in names.items()}, sums["peaks"]
+    )
 
 
-@dataclass(frozen=True)
-class Checkpoint:
-    folder: Folder
-    round: int  # 0 for a clean scene, whose checkpoint holds a receipt for each stored tile
-    grid: Tiling
-    version: int = FORMAT_VERSION
-
-    def _read(self, name: str, parse: Callable[[bytes], Any]) -> Any:
-        try:
-            return parse(self.folder.get(name) or b"")
-        except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise _damaged(self.folder.child(name)) from error
-
-    def save(self, files: dict[str, Any]) -> ResourceError | None:
-        """A failure is returned, so that no task is still writing when the client clears up after it."""
-        try:
-            for name, data in files.items():
-                self.folder.put(name, data, durable=True)
-        except ResourceError as error:
-            return error
-        return None
-
-    def settled(self) -> Settled:
-        return Settled(*self._read(_RECIPE, load_record)) if self.version > 2 else Settled(None, (), 0)
-
-    def holds_tiles_of(self, grid: Tiling) -> bool:
-        return self.round == 0 and self.grid == grid
-
-    def note_tile(self, index: int, done: Finished) -> None:
-        self.folder.put(self.tile_file(index), dump_record({"tally": done.tally, "files": done.files}))
-
-    def stored_tile(self, index: int, maps: Folder) -> Finished | None:
-        """If its files are as they were written. A power cut may have taken some, or the receipt."""
-        with contextlib.suppress(InputError):
-            receipt = self._read(self.tile_file(index), load_record)
-            if all(zlib.crc32(maps.get(name) or b"") == was for name, was in receipt["files"].items()):
-                return Finished(receipt["tally"])
-        return None
-
-    @property
-    def is_outdated(self) -> bool:
-        """Whether its states are those of an earlier default model. The paper's model is as it was."""
-        return self.version < 3 and '"kind": "constrained"' not in self._read(_RECIPE, record_text)
-
-    def common(self, job: Job) -> Common:
-        return Common(Broadcast(job.problem, self._read("shared.npz", load_record)))
-
-    def planes(self, index: int) -> np.ndarray:
-        return self._read(
-            self.tile_file(index), lambda data: np.load(io.BytesIO(data), allow_pickle=False)["state"]
-        )
-
-    def tile_file(self, index: int) -> str:
-        return "tile-{}-{}.npz".format(*self.grid.position(index))
-
-    def restore(self, rounds: Rounds) -> None:
-        """Carry on from here. The new futures depend on no earlier round, so the scheduler forgets those."""
-        rounds.forget()
-        states = rounds.per_tile(load_state, lambda index: (self, index, rounds.plan.state_places[index]))
-        rounds.adopt(states, rounds.once(self.common, rounds.job))
-
-
-def find_checkpoint(store: Folder) -> Checkpoint | None:
-    folder = store.child(FOLDER)
-    if folder.get(_MANIFEST) is None:
-        return None
-    manifest = folder.get_json(_MANIFEST)
-    if (version := manifest.get("format_version", FORMAT_VERSION)) not in range(1, FORMAT_VERSION + 1):
-        raise InputError(f"The checkpoint in {store} has another format: pass --overwrite to start again")
-    try:
-        (rows, cols), (height, width) = map(int, manifest["shape"]), map(int, manifest["tile"])
-        if manifest["name"] not in folder.names() or min(rows, cols, height, width) < 1:
-            raise ValueError
-        grid = Tiling((rows, cols), (height, width))
-        checkpoint = Checkpoint(folder.child(manifest["name"]), int(manifest["round"]), grid, version)
-    except (KeyError, TypeError, ValueError):
-        raise _damaged(folder.child(_MANIFEST)) from None
-    if checkpoint.is_outdated:
-        log.warning("The model has changed since the checkpoint was written, so the run starts again.")
-        return None
-    return checkpoint
-
-
-def _damaged(file: Folder) -> InputError:
-    return InputError(f"The checkpoint file {file} is missing or damaged: pass --overwrite to start again")
-
-
-def write_checkpoint(store: Folder, rounds: Rounds, number: int, confirm: Callable[[], None]) -> Checkpoint:
-    """Save the state after round `number`. `confirm` raises if the store is no longer this run's."""
-    folder, name, grid = store.child(FOLDER), f"round-{number}-{uuid.uuid4().hex[:8]}", rounds.grid
-    confirm()
-    _remove_all_but(folder, folder.get_json(_MANIFEST).get("name"))
-    checkpoint = Checkpoint(folder.child(name), number, grid)
-    saved = rounds.per_tile(save_state, lambda index: (checkpoint, index, rounds.states[index]))
-    failures = rounds.runner.gather([*saved, rounds.once(save_common, rounds.job, checkpoint, rounds.common)])
-    if failure := next(filter(None, failures), None):
-        discard(folder, name)
-        raise failure
-    confirm()
-    return _named(folder, name, checkpoint)
-
-
-def begin_pass(store: Folder, job: Job) -> Checkpoint:
-    folder, name = store.child(FOLDER), f"pass-{uuid.uuid4().hex[:8]}"
-    checkpoint = Checkpoint(folder.child(name), 0, job.grid)
-    checkpoint.folder.put(_RECIPE, dump_record(Settled.of(job.recipe)), durable=True)
-    return _named(folder, name, checkpoint)
-
-
-def _named(folder: Folder, name: str, checkpoint: Checkpoint) -> Checkpoint:
-    grid = checkpoint.grid
-    manifest = {"name": name, "round": checkpoint.round, "shape": grid.shape, "tile": grid.tile}
-    folder.put_json(_MANIFEST, {"format_version": FORMAT_VERSION, **manifest})
-    _remove_all_but(folder, name)
-    return checkpoint
-
-
-def _remove_all_but(folder: Folder, kept: str | None) -> None:
-    for name in folder.names():
-        if name not in (kept, _MANIFEST):
-            discard(folder, name)
-
-
-def discard(folder: Folder, name: str) -> None:
-    """Delete what nothing will read again. If it stays, it only takes up room."""
-    try:
-        folder.remove(name)
-    except ResourceError as error:
-        log.warning("%s. An old checkpoint stays there, and may be deleted.", error)
-
-
-def save_state(job: Job, checkpoint: Checkpoint, index: int, state: State) -> ResourceError | None:
-    file = io.BytesIO()
-    np.savez(file, state=np.ascontiguousarray(state.planes.on_host()))  # A zip file carries a checksum.
-    return checkpoint.save({checkpoint.tile_file(index): file.getvalue()})
-
-
-def save_common(job: Job, checkpoint: Checkpoint, common: Common) -> ResourceError | None:
-    records = {_RECIPE: Settled.of(job.recipe), "shared.npz": common.broadcast.shared}
-    return checkpoint.save({name: dump_record(value) for name, value in records.items()})
-
-
-def load_state(job: Job, checkpoint: Checkpoint, index: int, place: Place) -> State:
-    """The checkpoint may have been written with other tiles."""
-    window = job.grid.window(index)
-    height, width = size_of(window)
-    planes = np.empty((height, job.problem.planes.count, width), np.float32)
-    for source in checkpoint.grid.covering(window):
-        saved = checkpoint.grid.window(source)
-        (rows, cols), (down, across) = within(saved, window), within(window, saved)
-        planes[rows, :, cols] = checkpoint.planes(source)[down, :, across]
-    return keep_state(job, index, planes, None, place)
+_KINDS: dict[str, Callable[..., Any]] = {tag: kind for kind, tag in _TAGS.items()} | {"tally": _first_tally}

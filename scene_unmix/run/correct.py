@@ -1,84 +1,277 @@
-"""Corrects finished maps with what reference plots teach."""
+"""The last step of a run with `reference=`. It takes finished maps, and knows nothing of the model."""
 
-import json
-import warnings
-from collections import UserDict
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import UserDict, deque
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass
-from itertools import islice
+from dataclasses import dataclass, field, replace
+from itertools import compress, cycle, islice
 from typing import Any
 
 import dask
 import numpy as np
 import xarray as xr
 
-from scene_unmix.core.folder import ROOT, Folder
-from scene_unmix.core.paths import Location
+from scene_unmix.core.folder import Folder
+from scene_unmix.core.notes import Notes
 from scene_unmix.core.windows import Window, spans, windows
 from scene_unmix.errors import InputError
+from scene_unmix.geo.grid import Grid
 from scene_unmix.matching.resample import like_bands
 from scene_unmix.matching.usable_bands import band_coord
-from scene_unmix.readers.scenes.reader import WindowReader, window_reader
-from scene_unmix.reference.correction import Correction, Record
-from scene_unmix.result.schema import UNCORRECTED
-from scene_unmix.run.cluster.runner import Future, Runner
+from scene_unmix.readers.scenes.reader import WindowReader, digest, window_reader
+from scene_unmix.reference.calibration import calibrate
+from scene_unmix.reference.correction import Correction, Record, record_of
+from scene_unmix.reference.plots import Plots, read_plots
+from scene_unmix.reference.source import as_reference
+from scene_unmix.result.edits import with_haze
+from scene_unmix.result.schema import MAPS
+from scene_unmix.result.tally import Tally, added, has_data, is_clear
+from scene_unmix.result.view import Result, times_of, with_figures
+from scene_unmix.run.cluster.runner import Runner
 from scene_unmix.run.output import RECORDS
-from scene_unmix.run.request import Correcting, Scenes
+from scene_unmix.run.sink import Planes, Sink
 from scene_unmix.run.tasks import Reading
 
-COVER, ERROR = CORRECTED = "class_fraction", "class_fraction_error"
+_MEMO = f"{RECORDS}/correction.json"  # where a series keeps its correction, for the dates that it gains later
+_MUCH_UNLIKE = 0.25  # of the scene
 _VALUES_AT_ONCE = 2**21
 _TILES_A_THREAD = 4  # in hand at once, which bounds what is sent ahead
 
+Scenes = Sequence[xr.DataArray | None]  # one for each date of the result; None for those not at hand
+
 
 @dataclass(frozen=True)
-class Tile:
-    date: int | None
-    window: Window
+class CorrectionSource:
+    """Plots, which are read before the work begins, or the correction of the result in `like=`."""
 
-    @property
-    def index(self) -> tuple[Any, ...]:
-        """Its place in any map."""
-        return (*(() if self.date is None else (self.date,)), ..., *self.window)
+    identity: str  # equal for runs that correct alike
+    name: str = ""  # of the reference
+    plots: Plots | None = None
+    carried: Record | None = None
 
 
 @dataclass(frozen=True)
 class Corrected:
-    planes: dict[str, np.ndarray]
-    sums: np.ndarray  # over the unflagged pixels: of each class, of how unlike the plots they are, and of 1
+    """Of one tile, or added up over a date."""
+
+    tally: Tally
+    unlike: float  # how unlike the plots the clear pixels are, from 0 to 1 each
+    planes: Planes = field(default_factory=dict)  # unless they were stored
 
 
-def correct(
-    correction: Correction,
-    bands: np.ndarray,
-    scene: WindowReader | np.ndarray,
-    tile: Tile,
-    maps: Mapping[str, Any],
-) -> Corrected:
-    """`maps` are the tile's, with its flags. `bands` are the correction's in the scene, or -1."""
-    cover, usable = maps[COVER], maps["flags"] == 0
-    planes = {name: np.array(maps[name]) for name in CORRECTED if name in maps}
-    unlike = 0.0
-    if np.isfinite(cover).any():
-        block = scene if isinstance(scene, np.ndarray) else Reading(scene, 0).read(tile.window)
-        for rows in spans(len(block), max(1, _VALUES_AT_ONCE // block[0].size)):
-            spectra = block[rows][..., bands].reshape(-1, len(bands))
-            spectra[:, bands < 0] = np.nan
-            flat = {name: values[:, rows].reshape(len(cover), -1).T for name, values in planes.items()}
-            flat[COVER], trust = correction.apply(flat[COVER], spectra)
-            unlike += (1 - trust[usable[rows].ravel()]).sum()
-            if ERROR in flat:
-                flat[ERROR] = correction.errors(flat[COVER], trust, flat[ERROR])
-            for name, values in flat.items():
-                planes[name][:, rows] = values.T.reshape(len(cover), -1, cover.shape[2])
-    return Corrected(
-        planes, np.append(planes[COVER][:, usable].sum(axis=1, dtype=float), [unlike, usable.sum()])
+def correction_source(
+    reference: Any,
+    like: Result | None,
+    scene: xr.DataArray,
+    times: np.ndarray | None,
+    library: xr.DataArray,
+    storage: Mapping[str, Any] | None,
+    store: Folder | None,
+) -> tuple[CorrectionSource | None, xr.DataArray]:
+    """Also returns the library, in which each spectrum has become a class if it had none.
+
+    `times` are those of a series. If its `store` has learnt from these plots already, they are not read.
+    """
+    carried = None if like is None else record_of(like)
+    if reference is None and carried is None:
+        return None, library
+    if "class" not in library.coords:
+        library = library.assign_coords({"class": ("endmember", library["endmember"].values)})
+    names = list(dict.fromkeys(map(str, library["class"].values)))
+    given = None if reference is None else as_reference(reference, storage)
+    identity = given and given.identity()
+    # A batch with --like-first gives the same plots again.
+    if carried and identity in (None, carried.reference):
+        if carried.classes != names:
+            raise InputError("The result in like= (--like) was corrected for other classes: use its library")
+        return CorrectionSource(f"like {digest(carried.to_json())[:12]}", carried=carried), library
+    assert given and identity
+    if store and store.get_json(_MEMO):
+        return CorrectionSource(identity, given.name), library
+    times = times_of(scene, scene.attrs.get("acquired")) if times is None else times
+    plots = read_plots(given, Grid.of(scene), names, times)
+    plots.notes.announce()
+    return CorrectionSource(identity, given.name, plots), library
+
+
+def corrected(
+    source: CorrectionSource, result: xr.Dataset, sink: Sink, scenes: Scenes, runner: Runner
+) -> xr.Dataset:
+    """The result with its corrected cover. Its uncorrected maps are in it, or where `sink` stored them."""
+    arrays = (
+        sink.stored_arrays(result)
+        if sink.folder
+        else {layer.name: result[layer.name].data for layer in sink.layers}
+    )
+    arrays = {
+        layer.source: arrays[layer.name]
+        for layer in sink.layers
+        if layer.name != layer.source or layer.name == "flags"
+    }
+    before, memo = _view(result, arrays, sink), sink.folder.get_json(_MEMO) if sink.folder else {}
+    dates = [_from_row(row) for row in memo.get("sums", ())]
+    if any(scene is None for scene in scenes[len(dates) :]) or not (memo or source.plots or source.carried):
+        raise InputError(
+            f"Some dates of {sink.folder} are not yet corrected: give all its dates again, with --resume",
+            advised=True,
+        )
+    client = runner.share(0).client if sink.on_cluster else None
+    with client.as_current() if client else nullcontext():
+        record = (
+            Record.from_json(memo["record"]) if memo else source.carried or _learnt(source, before, scenes)
+        )
+
+    sums: list[list[Corrected]] = [[date] for date in dates] + [[] for _ in scenes[len(dates) :]]
+    todo = [None] * len(dates) + list(scenes[len(dates) :])
+    tiles = _correct_tiles(record, before, arrays, todo, sink.of_correction(), runner, sums)
+    if sink.folder:
+        deque(tiles, maxlen=0)
+    else:
+        result = sink.of_correction().collect(result, tiles)
+    dates = [
+        Corrected(added(part.tally for part in parts), sum(part.unlike for part in parts)) for parts in sums
+    ]
+    if sink.folder and before.is_series:
+        sink.folder.put_json(_MEMO, {"record": record.to_json(), "sums": list(map(_as_row, dates))})
+
+    figures = [
+        {"class_cover": date.tally.mean("class_cover"), "uncorrected_class_cover": stated["class_cover"]}
+        for date, stated in zip(dates, Result(result).figures, strict=True)
+    ]
+    notes = _notes(source, record, list(compress(dates, ~before.figure("hazy"))))
+    attrs = {"correction": record.to_json(), "notes": [*before.attributes.notes, *notes]}
+    return with_figures(result, figures).assign_attrs(
+        attrs | ({"reference_source": source.name} if source.name else {})
     )
 
 
-def _sums_of(corrected: Corrected) -> np.ndarray:
-    return corrected.sums
+def _view(result: xr.Dataset, arrays: Mapping[str, Any], sink: Sink) -> Result:
+    """The uncorrected result, as the plots are to see it."""
+    import dask.array as da
+
+    if sink.folder:
+        arrays = {name: da.from_array(a, a.shards or a.chunks, name=False) for name, a in arrays.items()}
+    dates = ("time",) * ("time" in result.dims)
+    return Result(
+        with_haze(result.assign({name: (dates + MAPS[name].dims, a) for name, a in arrays.items()}))
+    )
+
+
+def _learnt(source: CorrectionSource, result: Result, scenes: Scenes) -> Record:
+    assert source.plots
+    readers = [None if scene is None else window_reader(scene) for scene in scenes]
+    record, notes = calibrate(source.plots, source.identity, result, readers)
+    notes.announce()
+    return record
+
+
+def _notes(source: CorrectionSource, record: Record, dates: Sequence[Corrected]) -> list[str]:
+    notes = Notes()
+    unlike = sum(date.unlike for date in dates) / max(sum(date.tally.clear for date in dates), 1)
+    if not source.name:
+        notes.info(
+            "carried_correction", "The cover is corrected as in the result in like=; how well, is not known."
+        )
+    if unlike >= 0.01 and record.correction.share:
+        (notes.doubt if unlike > _MUCH_UNLIKE else notes.info)(
+            "unlike_plots",
+            f"About {unlike:.0%} of the pixels are unlike any plot, and are hardly corrected. "
+            "Plots on that ground would correct them too.",
+        )
+    notes.announce()
+    return [*(record.notes if source.name else ()), *notes.texts]
+
+
+def _as_row(date: Corrected) -> list[float]:
+    """As the memo holds a date."""
+    return [*date.tally.sums["class_cover"].tolist(), float(date.unlike), float(date.tally.clear)]
+
+
+def _from_row(row: Sequence[float]) -> Corrected:
+    *cover, unlike, clear = row
+    return Corrected(replace(Tally.stated({}, int(clear)), sums={"class_cover": np.array(cover)}), unlike)
+
+
+def _correct_tiles(
+    record: Record,
+    before: Result,
+    arrays: Mapping[str, Any],
+    scenes: Scenes,
+    sink: Sink,
+    runner: Runner,
+    sums: list[list[Corrected]],
+) -> Iterator[tuple[int, Window, Any]]:
+    """The tiles of the dates at hand, as `Sink.collect` takes them. Their tallies are added to `sums`."""
+    homes = [worker.address for worker in runner.workers() for _ in range(worker.threads)]
+    correction, stored = runner.share(record.correction), sink.folder and runner.share(UserDict(arrays))
+
+    def maps_of(index: tuple[Any, ...], home: str) -> tuple[Any, Any]:
+        """The uncorrected maps, and the tile's place in them. Dask would send a plain dict item by item."""
+        if sink.folder:
+            return stored, index
+        maps = {name: array[index] for name, array in arrays.items()}
+        if sink.on_cluster:
+            return correction.client.compute(dask.delayed(maps)), ...
+        return runner.send(UserDict({name: np.asarray(values) for name, values in maps.items()}), home), ...
+
+    def calls() -> Iterator[tuple[int, Window, tuple[Any, ...]]]:
+        turn = cycle(homes)
+        for date, scene in enumerate(scenes):
+            if scene is None:
+                continue
+            reader, bands = window_reader(scene), _bands_in(record, scene, before.dataset["band"].values)
+            shared = None if reader.in_memory and not runner.in_process else runner.share(reader)
+            own = replace(sink, slot=date) if before.is_series else sink
+            for window, home in zip(windows(sink.shape, sink.tile), turn, strict=False):
+                pixels = runner.send(reader.read(*window), home) if shared is None else shared
+                index = (date, ..., *window) if before.is_series else (..., *window)
+                yield date, window, (home, correction, bands, pixels, window, own, *maps_of(index, home))
+
+    waiting = calls()
+    while batch := list(islice(waiting, _TILES_A_THREAD * len(homes))):
+        futures = runner.map(correct_tile, [call for *_, call in batch])
+        fetched = (
+            runner.map(_without_planes, [(None, tile) for tile in futures]) if sink.on_cluster else futures
+        )
+        for (date, window, _), future, tile in zip(batch, futures, runner.gather(fetched), strict=True):
+            sums[date].append(_without_planes(tile))
+            yield date, window, future if sink.on_cluster else tile
+
+
+def _without_planes(tile: Corrected) -> Corrected:
+    return replace(tile, planes={})
+
+
+def correct_tile(
+    correction: Correction,
+    bands: np.ndarray,
+    scene: WindowReader | np.ndarray,
+    window: Window,
+    sink: Sink,
+    maps: Mapping[str, Any],
+    index: Any,
+) -> Corrected:
+    """A task. `bands` are the correction's in the scene, or -1."""
+    with sink.folder.explained("read") if sink.folder else nullcontext():
+        planes = {name: np.array(values[index]) for name, values in maps.items()}
+    flags, unlike = planes.pop("flags"), 0.0
+    if has_data(flags).any():
+        block = scene if isinstance(scene, np.ndarray) else Reading(scene, 0).read(window)
+        for rows in spans(len(block), max(1, _VALUES_AT_ONCE // block[0].size)):
+            spectra = block[rows][..., bands].reshape(-1, len(bands))
+            spectra[:, bands < 0] = np.nan
+            flat = {name: values[:, rows].reshape(len(values), -1).T for name, values in planes.items()}
+            cover, trust = correction.apply(flat["class_fraction"], spectra)
+            flat["class_fraction"] = cover
+            unlike += (1 - trust[is_clear(flags[rows]).ravel()]).sum()
+            if "class_fraction_error" in flat:
+                flat["class_fraction_error"] = correction.errors(cover, trust, flat["class_fraction_error"])
+            for name, values in flat.items():
+                planes[name][:, rows] = values.T.reshape(-1, *flags[rows].shape)
+    tally = Tally.of(
+        {"flags": flags.ravel(), "class_fraction": planes["class_fraction"].reshape(-1, flags.size)}
+    )
+    return Corrected(tally, unlike, sink.put(window, planes | {"flags": flags[None]})[0])
 
 
 def _bands_in(record: Record, scene: xr.DataArray, used: np.ndarray) -> np.ndarray:
@@ -92,216 +285,3 @@ def _bands_in(record: Record, scene: xr.DataArray, used: np.ndarray) -> np.ndarr
         same = np.array_equal(centres.take(bands, mode="clip"), record.wavelength)
         bands = bands if same else like_bands(record.wavelength, record.fwhm, centres, widths)
     return np.where(np.isin(bands, used), bands, -1)
-
-
-def correct_tiles(
-    task: Callable[..., Corrected],
-    argument: Callable[[Tile, str], Any],
-    record: Record,
-    result: xr.Dataset,
-    scenes: Scenes,
-    side: Sequence[int],
-    runner: Runner,
-) -> Iterator[tuple[Tile, Future, np.ndarray]]:
-    """Run `task` as `correct` on each tile of the dates at hand. `argument` makes its last for a worker.
-
-    Gives each tile with its future and its sums.
-    """
-    correction, homes = (
-        runner.share(record.correction),
-        [w.address for w in runner.workers() for _ in range(w.threads)],
-    )
-
-    def calls() -> Iterator[tuple[Any, ...]]:
-        count = 0
-        for date, scene in enumerate(scenes):
-            if scene is None:
-                continue
-            reader, bands = window_reader(scene), _bands_in(record, scene, result["band"].values)
-            shared = None if reader.in_memory and not runner.in_process else runner.share(reader)
-            for window in windows(reader.shape[:2], (side[0], side[1])):
-                tile, home = Tile(date if "time" in result.dims else None, window), homes[count % len(homes)]
-                pixels = runner.send(reader.read(*window), home) if shared is None else shared
-                count += 1
-                yield home, correction, bands, pixels, tile, argument(tile, home)
-
-    waiting = calls()
-    while batch := list(islice(waiting, _TILES_A_THREAD * len(homes))):
-        futures = runner.map(task, batch)
-        sums = runner.gather(
-            runner.map(_sums_of, [(call[0], f) for call, f in zip(batch, futures, strict=True)])
-        )
-        yield from zip((call[4] for call in batch), futures, sums, strict=True)
-
-
-def mean_cover(sums: np.ndarray, like: xr.DataArray) -> np.ndarray:
-    """From each date's sums. Where no pixel counts, it is as the uncorrected cover `like` has it."""
-    means = sums[:, :-2] / np.maximum(sums[:, -1:], 1)
-    return np.where(sums[:, -1:] > 0, means, like.values.reshape(means.shape)).reshape(like.shape)
-
-
-def correct_held(
-    correcting: Correcting, result: xr.Dataset, scenes: Scenes, runner: Runner, lazy: bool = False
-) -> xr.Dataset:
-    """The maps of a `lazy` result are on the cluster, and so will the corrected ones be."""
-    names = [name for name in CORRECTED if name in result]
-    client = runner.share(COVER).client if lazy else None
-    with client.as_current() if client else nullcontext():
-        record = correcting.record(result, scenes)
-
-    def maps_of(tile: Tile, home: str) -> Any:
-        maps = {name: result[name].data[tile.index] for name in (*names, "flags")}
-        if client:
-            return client.compute(dask.delayed(maps))
-        # Dask would send the items of a plain dict one by one.
-        return runner.send(UserDict({name: np.asarray(values) for name, values in maps.items()}), home)
-
-    sums, futures = np.zeros((len(scenes), len(record.classes) + 2)), []
-    maps: dict[str, Any] = (
-        {} if client else {name: np.empty(result[name].shape, np.float32) for name in names}
-    )
-    for tile, future, part in correct_tiles(
-        correct, maps_of, record, result, scenes, result.attrs["tile"], runner
-    ):
-        sums[tile.date or 0] += part
-        if client:
-            futures.append((tile, future))
-            continue
-        for name, planes in runner.gather([future])[0].planes.items():
-            maps[name][tile.index] = planes
-    maps = maps or {name: _lazy(name, futures, len(record.classes)) for name in names}
-    maps["class_cover"] = mean_cover(sums, result["class_cover"])
-    before = {name: result[name].variable for name in maps}
-    after = {name: before[name].copy(data=values) for name, values in maps.items()}
-    for name, variable in before.items():
-        after[UNCORRECTED + name] = variable.copy(deep=False)
-        after[UNCORRECTED + name].attrs["long_name"] += ", uncorrected"
-    return result.assign(after).assign_attrs(correcting.attributes(record, result, sums))
-
-
-def _planes(corrected: Corrected, name: str) -> np.ndarray:
-    return corrected.planes[name]
-
-
-def _lazy(name: str, futures: list[tuple[Tile, Any]], classes: int) -> Any:
-    import dask.array as da
-
-    rows: dict[int, list[Any]] = {}
-    for tile, future in futures:
-        shape = classes, *(span.stop - span.start for span in tile.window)
-        block = da.from_delayed(dask.delayed(_planes)(future, name), shape, np.float32)
-        rows.setdefault(tile.window[0].start, []).append(block)
-    return da.block(list(rows.values())).rechunk({0: 1})
-
-
-_MEMO = f"{RECORDS}/correction.json"
-
-
-@dataclass(frozen=True)
-class Diverted(Folder):
-    """The store as the unmixing sees it: what is to be corrected goes under the uncorrected name."""
-
-    inner: Folder
-
-    def put(self, name: str, data: Any, durable: bool = False) -> None:
-        self.inner.put(UNCORRECTED * (name.partition("/")[0] in CORRECTED) + name, data, durable)
-
-    def get(self, name: str) -> bytes | None:
-        return self.inner.get(UNCORRECTED * (name.partition("/")[0] in CORRECTED) + name)
-
-
-@dataclass(frozen=True)
-class _Maps:
-    """Arrays whose chunks are in the store and whose metadata are not yet."""
-
-    folder: Folder
-    metadata: dict[str, bytes]
-
-    def _array(self, name: str, store: Any, path: str) -> Any:
-        import zarr
-
-        return zarr.Array.from_dict(zarr.storage.StorePath(store, path), json.loads(self.metadata[name]))
-
-    def uncorrected(self, name: str) -> Any:
-        return self._array(name, self.folder.location.zarr_store(), UNCORRECTED * (name in CORRECTED) + name)
-
-    def write(self, name: str, tile: Tile, planes: np.ndarray) -> None:
-        """Through the folder, in which a file appears whole or not at all."""
-        import zarr
-
-        chunks: dict[str, Any] = {}
-        self._array(name, zarr.storage.MemoryStore(chunks), name)[tile.index] = planes
-        for key, data in chunks.items():
-            self.folder.put(key, data.to_bytes())
-
-
-def _correct_stored(
-    correction: Correction, bands: np.ndarray, scene: WindowReader | np.ndarray, tile: Tile, maps: _Maps
-) -> Corrected:
-    with maps.folder.explained("read"):
-        before = {name: maps.uncorrected(name)[tile.index] for name in maps.metadata}
-    corrected = correct(correction, bands, scene, tile, before)
-    for name, planes in corrected.planes.items():
-        maps.write(name, tile, planes)
-    return Corrected({}, corrected.sums)
-
-
-def holds_correction(location: Location | None) -> bool:
-    """Whether this is a series whose correction has been learnt."""
-    return bool(location and Folder(location).get_json(_MEMO))
-
-
-def correct_stored(
-    correcting: Correcting,
-    files: dict[str, bytes],
-    folder: Folder,
-    scenes: Scenes,
-    runner: Runner,
-) -> dict[str, bytes]:
-    """Write the corrected maps, and return the store's other `files` as they now have to be.
-
-    A series keeps its correction beside its records, and the dates that it gains later are corrected alike.
-    """
-    import dask.array as da
-    import zarr
-    from zarr.core.buffer import default_buffer_prototype
-
-    buffers = {name: default_buffer_prototype().buffer.from_bytes(data) for name, data in files.items()}
-    store = zarr.storage.MemoryStore(buffers)
-    result = xr.open_zarr(store, chunks=None)
-    maps = _Maps(folder, {name: files[f"{name}/{ROOT}"] for name in (*CORRECTED, "flags") if name in result})
-    for name in maps.metadata:
-        array = maps.uncorrected(name)
-        result[name] = result[name].dims, da.from_array(array, array.shards or array.chunks, name=False)
-
-    memo = folder.get_json(_MEMO)
-    done, sums = len(memo.get("sums", ())), np.zeros((len(scenes), result.sizes["class"] + 2))
-    if any(scene is None for scene in scenes[done:]) or not (memo or correcting.plots or correcting.carried):
-        raise InputError(
-            f"Some dates of {folder} are not yet corrected: give all its dates again, with --resume"
-        )
-    record = Record.from_json(memo["record"]) if memo else correcting.record(result, scenes)
-    sums[:done], shared = np.reshape(memo.get("sums", ()), (done, sums.shape[1])), runner.share(maps)
-    scenes, side = [None] * done + list(scenes[done:]), maps.uncorrected("flags").chunks[-2:]
-    for tile, _, part in correct_tiles(
-        _correct_stored, lambda *_: shared, record, result, scenes, side, runner
-    ):
-        sums[tile.date or 0] += part
-    if "time" in result.dims:
-        folder.put_json(_MEMO, {"record": record.to_json(), "sums": sums.tolist()})
-
-    cover, replaced = mean_cover(sums, result["class_cover"]), (*CORRECTED, "class_cover")
-    buffers |= {
-        UNCORRECTED + name: data for name, data in buffers.items() if name.partition("/")[0] in replaced
-    }
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        group = zarr.open_group(store, mode="r+", use_consolidated=False)
-        zarr.open_array(store, path="class_cover")[...] = cover
-        for name in result.keys() & replaced:
-            group[f"{UNCORRECTED}{name}"].attrs["long_name"] = (
-                f"{group[name].attrs['long_name']}, uncorrected"
-            )
-        group.attrs.update(correcting.attributes(record, result, sums))
-        zarr.consolidate_metadata(store)
-    return {name: buffer.to_bytes() for name, buffer in buffers.items()}

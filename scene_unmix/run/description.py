@@ -1,196 +1,68 @@
-"""Everything in a result but its maps."""
+"""Everything in a result but its maps: of a scene, and of a series from the records of its dates.
 
+A date's record is its result as a scene, less what the series has once for all its dates.
+"""
+
+import json
 import math
-import warnings
 from collections.abc import Sequence
-from dataclasses import asdict
-from typing import Any, cast
+from dataclasses import asdict, replace
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from scene_unmix.matching.match import Match
 from scene_unmix.model.library import class_codes, class_names
 from scene_unmix.model.recipe import Recipe
-from scene_unmix.result.schema import FORMAT_VERSION
+from scene_unmix.readers.series import Series
+from scene_unmix.result.schema import FIGURES, FORMAT_VERSION, HISTORY, MAPS, NAMES, SHARED
+from scene_unmix.result.tally import Tally
+from scene_unmix.result.view import Result, with_figures
+from scene_unmix.run.haze import hazy
 from scene_unmix.run.preparation import Prepared
-from scene_unmix.run.sink import COMPRESSORS, LAYERS, Layer, Layout, blank_plane
-from scene_unmix.run.tasks import Job
+from scene_unmix.run.sink import Layer, Sink, layers_of
 from scene_unmix.run.tile_maps import Finished
 from scene_unmix.solver.finish import objective
-from scene_unmix.solver.flags import FLAGS
 from scene_unmix.solver.shared import History, Shared
 
-_BLANK_BYTES = 32 * 2**20  # blank planes beyond this are made only when they are read
-
-
-def layer_attrs(layer: Layer, small: xr.Dataset) -> dict[str, Any]:
-    attrs: dict[str, Any] = {"long_name": LAYERS[layer.name][1]}
-    if layer.name == "flags":
-        attrs |= {"flag_masks": list(FLAGS.values()), "flag_meanings": " ".join(FLAGS)}
-    return attrs | {"grid_mapping": "spatial_ref"} if "spatial_ref" in small.coords else attrs
-
-
-def no_data(layer: Layer) -> Any:
-    return FLAGS["no_data"] if layer.name == "flags" else np.nan
-
-
-def with_layers(small: xr.Dataset, job: Job, layout: Layout, tiles: Sequence[Any], lazy: bool) -> xr.Dataset:
-    """The whole result, from each tile's `Finished`, or from their Dask futures if it is to stay `lazy`."""
-    variables = {}
-    for layer in layout.layers:
-        planes = (_lazy_planes if lazy else _joined_planes)(job, layer, tiles)
-        if not lazy and 4 * (layer.size - len(planes)) * math.prod(job.grid.shape) > _BLANK_BYTES:
-            import dask.array as da
-
-            planes = da.from_array(planes, chunks=(1, -1, -1), name=False)
-        if not np.array_equal(layer.rows, np.arange(layer.size)):
-            planes = planes[layer.lookup]
-        variables[layer.name] = (
-            layer.dims,
-            planes if len(layer.dims) == 3 else planes[0],
-            layer_attrs(layer, small),
-        )
-    return xr.Dataset(variables | dict(small.data_vars.variables), small.coords, small.attrs)
-
-
-def _planes_of(tile: Finished, layer: Layer) -> np.ndarray:
-    """The computed planes, and then the blank one if the layer has any."""
-    planes = tile.planes[layer.name]
-    return planes if len(planes) == layer.size else np.concatenate([planes, blank_plane(tile.planes)[None]])
-
-
-def _joined_planes(job: Job, layer: Layer, tiles: Sequence[Finished]) -> Any:
-    shape = job.grid.shape[::-1] if job.transposed else job.grid.shape
-    planes: np.ndarray = np.empty((min(layer.size, len(layer.rows) + 1), *shape), layer.dtype)
-    for index, tile in enumerate(tiles):
-        planes[:, *job.scene_window(index)] = _planes_of(tile, layer)
-    return planes
-
-
-def _lazy_planes(job: Job, layer: Layer, tiles: Sequence[Any]) -> Any:
-    import dask
-    import dask.array as da
-
-    def block(index: int) -> Any:
-        shape = min(layer.size, len(layer.rows) + 1), *(s.stop - s.start for s in job.scene_window(index))
-        return da.from_delayed(dask.delayed(_planes_of)(tiles[index], layer), shape, layer.dtype)
-
-    columns = [[block(index) for index in job.grid.column(across)] for across in range(job.grid.across)]
-    return da.block(columns if job.transposed else [list(row) for row in zip(*columns, strict=True)]).rechunk(
-        {0: 1}
-    )
-
-
-def zarr_files(
-    small: xr.Dataset, layers: Sequence[Layer], shape: Sequence[int], tile: Sequence[int]
-) -> dict[str, bytes]:
-    """The files of the store, by name, other than the layers' chunks."""
-    import zarr
-
-    files: dict[str, Any] = {}
-    store = zarr.storage.MemoryStore(files)
-    # Computed here, since a worker would write to a copy of the store.
-    small = small.compute(scheduler="synchronous")
-    texts = {name: item.astype(object) for name, item in small.variables.items() if item.dtype.kind == "U"}
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Consolidated metadata")
-        encoding = {name: {"compressors": COMPRESSORS} for name in small.variables}
-        small.assign_coords(texts).to_zarr(store, zarr_format=3, consolidated=False, encoding=encoding)
-        for layer in layers:
-            lead = (layer.size,) if len(layer.dims) == 3 else ()
-            dates = (small.sizes["time"],) if "time" in small.dims else ()
-            zarr.create_array(
-                store,
-                name=layer.name,
-                shape=(*dates, *lead, *shape),
-                dtype=layer.dtype,
-                chunks=(*(1 for _ in dates + lead), *tile),
-                shards=(*(1 for _ in dates), *lead, *tile) if layer.sharded else None,
-                compressors=cast(Any, COMPRESSORS),
-                fill_value=no_data(layer) if dates else 0,  # An empty date has no files.
-                dimension_names=("time",) * len(dates) + layer.dims,
-                attributes=dict(layer_attrs(layer, small)),
-            )
-        zarr.consolidate_metadata(store)
-    return {name: buffer.to_bytes() for name, buffer in files.items()}
-
-
-Variables = dict[str, tuple[Any, Any, str]]  # dimensions, values and long name
+# The attributes by which records are carried on, and which a result does not show. Their names are a format.
+_OF_RECORDS = "series", "colour", "checksum", "files_identity", "fingerprint", "objective"
 
 
 def describe(prepared: Prepared, shared: Shared | None, whole: Finished) -> xr.Dataset:
+    """One date as the result of a scene."""
+    history = shared.history if shared else History()
+    result = _shared_part(prepared).assign_attrs(_attributes(prepared, shared, whole))
+    for name, coord in prepared.inputs.scene.coords.variables.items():
+        if "band" not in coord.dims:
+            result.coords[f"scene_{name}" if name in NAMES else name] = _without_encoding(coord)
+    result.coords["round"] = np.arange(1, len(history.step) + 1)
+    for name, text in HISTORY.items():
+        result[name] = (
+            "round",
+            np.asarray(getattr(history, name.removeprefix("history_"))),
+            {"long_name": text},
+        )
+    figures = _figures_of_maps(prepared, whole.tally) | {
+        "stripe": _stripe(prepared, shared),
+        "converged": not history.distance or history.distance[-1] <= prepared.inputs.options.tolerance,
+        "rounds": len(history.distance),
+    }
+    return with_figures(result, [figures])
+
+
+def _shared_part(prepared: Prepared) -> xr.Dataset:
+    """The library and the bands, which are the same on every date."""
     scene, recipe = prepared.inputs.scene, prepared.recipe
     match = prepared.match.on(recipe.bands)
-    variables = _of_solve(scene, match, recipe, shared) | _of_maps(scene, match, recipe, whole)
-    own = _coordinates(match, recipe, shared)
-    taken = {*variables, *LAYERS, *own, "endmember_class", "class"}
-    coords: dict[Any, Any] = {
-        f"scene_{name}" if name in taken else name: _without_encoding(coord)
-        for name, coord in scene.coords.variables.items()
-        if "band" not in coord.dims
+    values = {
+        "noise_sigma": recipe.noise_sigma,
+        "spectra": match.spectra,
+        "class_confusion": recipe.confusion,
     }
-    coords |= {
-        name: ("band", scene.coords.variables[name].to_numpy()[match.bands], {"units": "nm"})
-        for name in ("wavelength", "fwhm")
-        if name in scene.coords
-    }
-    described = {
-        name: (dims, np.asarray(v), {"long_name": text}) for name, (dims, v, text) in variables.items()
-    }
-    return xr.Dataset(described, coords | own, _attributes(prepared, shared, whole))
-
-
-def _history(shared: Shared | None) -> History:
-    return shared.history if shared else History()
-
-
-def _of_solve(scene: xr.DataArray, match: Match, recipe: Recipe, shared: Shared | None) -> Variables:
-    problem, history = recipe.problem, _history(shared)
-    along = "y" if recipe.stripes == "rows" else "x"
-    stripe = np.zeros((len(recipe.bands), scene.sizes[along]), np.float32)
-    if problem and shared and problem.striped:
-        stripe[:] = (
-            shared.stripe / problem.band_weight * (recipe.choices.band_slope if recipe.choices else 1)
-        ).T
-    return {
-        "stripe": (("band", along), stripe, "offset of each band and detector"),
-        "noise_sigma": ("band", recipe.noise_sigma, "the sensor's noise"),
-        "spectra": (("endmember", "band"), match.spectra, "the library as used"),
-        "history_distance": ("round", history.distance, "estimated relative distance from the solution"),
-        "history_step": ("round", history.step, "relative change of the abundances"),
-        "history_residual": ("round", history.residual, "norm of the weighted residual, outliers clipped"),
-    }
-
-
-def _of_maps(scene: xr.DataArray, match: Match, recipe: Recipe, whole: Finished) -> Variables:
-    tally, pixels, rows = whole.tally, whole.tally.pixels, [*recipe.rows, *recipe.shade_rows[:1]]
-    mean, peak, share = np.zeros((3, len(match.names)), np.float32)
-    mean[rows], peak[rows] = tally.sums / max(pixels, 1), tally.peaks
-    share[rows] = tally.fractions / max(pixels - tally.flagged, 1)
-    reasons = np.r_[math.prod(scene.shape[:2]) - pixels, tally.reasons[1:]]
-    variables: Variables = {
-        "mean_abundance": ("endmember", mean, "mean abundance over the pixels with data"),
-        "peak_abundance": ("endmember", peak, "highest abundance in any pixel"),
-        "mean_fraction": ("endmember", share, "mean fraction over the unflagged pixels"),
-        "flag_pixels": ("flag", reasons, "pixels that have each flag"),
-    }
-    if match.classes:
-        cover = np.bincount(class_codes(match), share)
-        variables["class_cover"] = "class", cover, "each class's mean fraction over the unflagged pixels"
-    if recipe.confusion is not None:
-        text = "mean fractions found in the library's spectra of a class, when unmixed by the others"
-        variables["class_confusion"] = ("class", "found_class"), recipe.confusion, text
-    return variables
-
-
-def _coordinates(match: Match, recipe: Recipe, shared: Shared | None) -> dict[str, Any]:
-    coords: dict[str, Any] = {
-        "band": np.asarray(match.bands),
-        "round": np.arange(1, len(_history(shared).step) + 1),
-        "endmember": np.array(match.names, object),
-        "flag": np.array(list(FLAGS), object),
-    }
+    coords: dict[str, Any] = {"band": np.asarray(match.bands), "endmember": np.array(match.names, object)}
+    for name in {"wavelength", "fwhm"} & scene.coords.keys():
+        coords[name] = "band", scene.coords.variables[name].to_numpy()[match.bands], {"units": "nm"}
     if match.classes:
         coords["class"] = np.array(class_names(match), object)
         coords["endmember_class"] = "endmember", np.array(match.classes, object)
@@ -198,7 +70,31 @@ def _coordinates(match: Match, recipe: Recipe, shared: Shared | None) -> dict[st
         coords["found_class"] = coords["class"]
     if recipe.shade_rows:
         coords["is_shade"] = "endmember", np.isin(np.arange(len(match.names)), recipe.shade_rows)
-    return coords
+    variables = {
+        name: (dims, values[name], {"long_name": text})
+        for name, (dims, text) in SHARED.items()
+        if values[name] is not None
+    }
+    attrs = {"tile": list(prepared.plan.tile), "sensor_noise": float(recipe.sensor_noise)}
+    attrs |= {"choices": recipe.choices.to_json()} if recipe.choices else {}
+    return xr.Dataset(variables, coords, attrs | {"suspicions": prepared.suspicions})
+
+
+def _figures_of_maps(prepared: Prepared, tally: Tally) -> dict[str, Any]:
+    recipe, match = prepared.recipe, prepared.match
+    rows = np.r_[recipe.rows, recipe.shade_rows[:1]].astype(int)
+    tally = replace(tally, size=math.prod(prepared.plan.grid.shape))
+    tally = tally.placed({"endmember": rows}, {"endmember": len(match.names)})
+    if match.classes:
+        tally.sums["class_cover"] = np.bincount(class_codes(match), tally.sums["mean_fraction"])
+    return tally.figures()
+
+
+def _stripe(prepared: Prepared, shared: Shared | None) -> np.ndarray:
+    recipe, problem = prepared.recipe, prepared.recipe.problem
+    if not (problem and shared and problem.striped):
+        return np.zeros((len(recipe.bands), prepared.plan.grid.shape[1]))
+    return (shared.stripe / problem.band_weight * (recipe.choices.band_slope if recipe.choices else 1)).T
 
 
 def _without_encoding(variable: xr.Variable) -> xr.Variable:
@@ -209,12 +105,13 @@ def _without_encoding(variable: xr.Variable) -> xr.Variable:
 
 
 def _attributes(prepared: Prepared, shared: Shared | None, whole: Finished) -> dict[str, Any]:
-    inputs, recipe, options, tally = prepared.inputs, prepared.recipe, prepared.inputs.options, whole.tally
-    distances = _history(shared).distance
+    inputs, recipe, options = prepared.inputs, prepared.recipe, prepared.inputs.options
     workers = [load.worker for load in prepared.plan.loads if load.tiles]
-    given = {name: value for name, value in asdict(options).items() if isinstance(value, str | bool)}
+    given: dict[str, Any] = {
+        name: value for name, value in asdict(options).items() if isinstance(value, str | bool)
+    }
     if shared and options.model and options.model.eta:
-        given["outlier_threshold"] = float(shared.multipliers.threshold)  # type: ignore[assignment]
+        given["outlier_threshold"] = float(shared.multipliers.threshold)
     scene = {
         f"scene_{key}": inputs.scene.attrs.get(key) or ""
         for key in ("source", "open_options", "geometry", "acquired")
@@ -222,29 +119,19 @@ def _attributes(prepared: Prepared, shared: Shared | None, whole: Finished) -> d
     return {
         "format_version": FORMAT_VERSION,
         "complete": True,
-        "converged": not distances or bool(distances[-1] <= options.tolerance),
         "objective": _objective(recipe, shared, whole),
-        "rounds": len(distances),
-        "rmse": math.sqrt(tally.squares / max(tally.bands, 1e-300)),
-        "outlier_share": tally.outliers / max(tally.pixels - tally.flagged, 1),
-        "pixels": tally.pixels,
-        "flagged_pixels": tally.flagged,
         **given,
         **_of_choices(inputs.scene, recipe),
         "tol": options.tolerance,
         "max_rounds": options.round_limit,
         "stripes": recipe.stripes,
         "model": "constrained" if options.model else "default",
-        "tile": list(prepared.plan.tile),
         "device": "+".join(sorted({"cuda" if worker.device_memory else "cpu" for worker in workers})),
         "engine": "+".join(sorted({name for worker in workers for name in worker.engine.split("+")})),
-        "sensor_noise": float(recipe.sensor_noise),
         **scene,
         "library_source": str(inputs.library.attrs.get("source", "memory")),
         "library_scale": float(prepared.match.library_scale),
         "notes": [*inputs.scene.attrs.get("notes", ()), *prepared.notes],
-        "suspicions": prepared.suspicions,
-        **inputs.stamp,
     }
 
 
@@ -252,7 +139,8 @@ def _objective(recipe: Recipe, shared: Shared | None, whole: Finished) -> float:
     """That of the rounds. Without any, only its first term is left: half the squared, scaled residual."""
     if recipe.problem and shared and whole.totals:
         return float(objective(recipe.problem, shared, whole.totals))
-    return whole.tally.squares * len(recipe.bands) / (2 * recipe.settings["typical_residual"] ** 2 + 1e-300)
+    squares = float(whole.tally.sums["rmse"])
+    return squares * len(recipe.bands) / (2 * recipe.settings["typical_residual"] ** 2 + 1e-300)
 
 
 def _of_choices(scene: xr.DataArray, recipe: Recipe) -> dict[str, Any]:
@@ -261,7 +149,90 @@ def _of_choices(scene: xr.DataArray, recipe: Recipe) -> dict[str, Any]:
         attrs |= {"incidence": hapke.incidence, "emergence": hapke.emergence, "reflectance_unit": hapke.unit}
         attrs["reflectance_factor"] = int(not hapke.relative)
     if choices := recipe.choices:
-        attrs |= {"choices": choices.to_json(), "unfit_bands": list(choices.unfit_bands)}
+        attrs["unfit_bands"] = list(choices.unfit_bands)
         if "wavelength" in scene.coords:
             attrs["unfit_wavelengths"] = scene["wavelength"].values[attrs["unfit_bands"]].tolist()
     return attrs
+
+
+def common_part(series: Series, prepared: Prepared) -> xr.Dataset:
+    """What a series has once for all its dates. Later runs add their dates by it."""
+    inputs, scene = prepared.inputs, prepared.inputs.scene
+    everywhere = [
+        note
+        for note in scene.attrs.get("notes", ())
+        if all(note in date.attrs.get("notes", ()) for date in series.scenes)
+    ]
+    opened = json.loads(scene.attrs.get("open_options", "{}"))
+    return (
+        _shared_part(prepared)
+        .assign_coords(series.grid.coords)
+        .assign_attrs(
+            options=inputs.stamp["options"],
+            scene_source=series.source,
+            scene_open_options=json.dumps({key: value for key, value in opened.items() if key != "files"}),
+            notes=[*everywhere, *series.notes.texts, *prepared.notes],
+            series={
+                "shape": list(scene.shape[:2]),
+                "bands": series.bands,
+                "like": inputs.template.choices.to_json() if inputs.template else None,
+                "layers": {
+                    item.name: item.size
+                    for item in layers_of(prepared.match, prepared.recipe, inputs.options)
+                },
+            },
+        )
+    )
+
+
+def sink_of(common: xr.Dataset) -> Sink:
+    """For all the dates of a series."""
+    sizes, shape = common.attrs["series"]["layers"], common.attrs["series"]["shape"]
+    return Sink(
+        tuple(Layer(name, size, np.arange(size)) for name, size in sizes.items()), shape, common.attrs["tile"]
+    )
+
+
+def as_record(result: xr.Dataset) -> xr.Dataset:
+    on_grid = [name for name, coord in result.coords.items() if set(coord.dims) <= {"y", "x"}]
+    result = result.drop_dims("round", errors="ignore")
+    result = result.drop_vars([*on_grid, "spectra", "noise_sigma", "wavelength", "fwhm"], errors="ignore")
+    result.attrs.pop("choices", None)
+    return result
+
+
+def series_of(common: xr.Dataset, records: Sequence[xr.Dataset], keep_hazy: bool) -> xr.Dataset:
+    """In the order of the records, and with maps if they have them. No pixel is flagged as hazy yet."""
+    first = min((date for date in records if date.data_vars), key=lambda date: date["time"].values)
+    result = common.assign_coords(first.drop_dims("band").coords)
+    result = result.assign_coords(time=np.array([date["time"].values for date in records]))
+    for name, item in first.data_vars.variables.items():
+        if name in SHARED:
+            result[name] = item
+        elif name in MAPS:
+            empty = xr.full_like(item, MAPS[name].empty)
+            result[name] = xr.Variable.concat([date.variables.get(name, empty) for date in records], "time")
+    result.attrs = {
+        key: value for key, value in (first.attrs | common.attrs).items() if key not in _OF_RECORDS
+    }
+
+    def figures_of(date: xr.Dataset) -> dict[str, Any]:
+        return Result(date.reindex(band=common["band"].values) if date.data_vars else date).figures[0]
+
+    empty_date = {
+        name: np.full(np.shape(value), FIGURES[name].empty)[()] for name, value in figures_of(first).items()
+    }
+    size, figures = math.prod(common.attrs["series"]["shape"]), []
+    for date, whiter in zip(records, hazy([date.attrs.get("colour", ()) for date in records]), strict=True):
+        own = empty_date | figures_of(date)
+        own |= replace(Tally.stated(own, size), peaks=None).figures()
+        figures.append(own | {"hazy": whiter and not keep_hazy, "date_notes": _own_notes(date, common)})
+    return with_figures(result, figures)
+
+
+def _own_notes(date: xr.Dataset, common: xr.Dataset) -> str:
+    said = {*common.attrs["notes"], *common.attrs["suspicions"]}
+    notes = [text for text in (*date.attrs["notes"], *date.attrs.get("suspicions", ())) if text not in said]
+    if (bands := date.sizes.get("band")) and bands < common.sizes["band"]:
+        notes.append(f"This date has only {bands} of the series' {common.sizes['band']} bands.")
+    return "\n".join(notes)

@@ -1,99 +1,174 @@
-"""A run from opened inputs to the result dataset."""
+"""A run from opened inputs to the result. A scene is a series of one date that makes its own choices."""
 
 import atexit
-import json
 import logging
 import shutil
 import tempfile
 import time
-import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, fields, replace
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
-from typing import Any
 
-import numpy as np
 import xarray as xr
 
-from scene_unmix.core.dates import date_labels, some_dates
+from scene_unmix.core.folder import Folder
+from scene_unmix.core.notes import Level, Notes
 from scene_unmix.core.paths import Location, locate
-from scene_unmix.errors import InputError, ResourceError, ResultWarning
-from scene_unmix.readers.scenes.reader import window_reader
-from scene_unmix.readers.series import Series
+from scene_unmix.errors import ResourceError
+from scene_unmix.result.edits import with_haze
+from scene_unmix.result.schema import MAPS
 from scene_unmix.result.source import open_result
 from scene_unmix.result.view import Result
-from scene_unmix.run import description
-from scene_unmix.run import series as choosing
-from scene_unmix.run.checkpoint import find_checkpoint
+from scene_unmix.run.checkpoint import Checkpoint
 from scene_unmix.run.cluster.connect import imagined_workers, open_runner
 from scene_unmix.run.cluster.execution import Execution
 from scene_unmix.run.cluster.runner import available_memory
-from scene_unmix.run.correct import correct_held, correct_stored
-from scene_unmix.run.description import zarr_files
-from scene_unmix.run.inputs import Inputs, Template
-from scene_unmix.run.output import SERIES, DateFolder, Output, SeriesOutput
-from scene_unmix.run.passes import Passes, passes_for, solve
-from scene_unmix.run.plan import Plan, run_seconds
+from scene_unmix.run.correct import Scenes, corrected
+from scene_unmix.run.dates import dates_to_solve, doubts_about_dates, is_small, on_stored_grid, solve_dates
+from scene_unmix.run.description import common_part, series_of, sink_of
+from scene_unmix.run.inputs import Inputs
+from scene_unmix.run.output import Output
+from scene_unmix.run.passes import DateSolver, Destination
+from scene_unmix.run.plan import Plan
 from scene_unmix.run.preparation import Prepared, Retries
 from scene_unmix.run.progress import Progress
-from scene_unmix.run.request import Correcting
-from scene_unmix.run.series import Date, at_fault, is_small, joined, layers_of, new_dates, solve_dates
 from scene_unmix.run.signals import StopSignals
+from scene_unmix.run.sink import Sink
 from scene_unmix.view.checks import warn_about
 
 log = logging.getLogger(__name__)
 
 MEMORY_SHARE = 0.2  # of the client's free memory, up to which a result without an output is held in it
+_CALLER = 4  # frames from `run` up to the code that called `unmix`, at which warnings point
+
+Solve = Callable[[], tuple[xr.Dataset, Sink]]
 
 
 def make_plan(inputs: Inputs, execution: Execution) -> Plan:
     """The plan that `run` would follow. A local cluster is imagined, not started."""
     with imagined_workers(execution, inputs.reader) as runner:
-        return Prepared(inputs, execution, runner, Retries(runner, StopSignals())).plan
+        return _prepare(inputs, execution, Retries(runner, StopSignals()), None, log.debug)[1]
 
 
 def run(
     inputs: Inputs, execution: Execution, location: Location | None, overwrite: bool, resume: bool
 ) -> xr.Dataset:
-    started = time.monotonic()
+    started, series = time.monotonic(), inputs.series
+    common, records = None, list[xr.Dataset]()  # of a series
     with ExitStack() as stack:
         stop = stack.enter_context(StopSignals())
         output = Output(location, inputs.stamp, overwrite, resume) if location else None
         if output:
             output.check(inputs.files)
-            if stack.enter_context(output).check():  # Again, now that no other run can change it.
+            complete = stack.enter_context(output).check()  # Again, now that no other run can change it.
+            common, records = output.stored_dates() if series else (None, [])
+            if series and common is not None:
+                series = on_stored_grid(series, inputs, common, records, output.folder)
+                new = set(series.times) - {record["time"].values[()] for record in records}
+                complete = not new and output.listed_dates == len(records)
+                if new and records:
+                    log.info("%s has %d dates, and gains %d.", output.folder, len(records), len(new))
+            if complete:
                 log.info("%s is complete already.", location)
                 output.tidy()
                 return open_result(output.folder.location)
+            output.unfinished = common is not None
         progress = stack.enter_context(Progress(execution.progress, inputs.options.tolerance))
         progress.stage("Starting the workers")
-        runner = stack.enter_context(open_runner(execution, inputs.reader))
+        retries = Retries(stack.enter_context(open_runner(execution, inputs.reader)), stop)
 
-        checkpoint = find_checkpoint(output.folder) if output and resume else None
-        setbacks = Retries(runner, stop)
-        prepared = Prepared(inputs, execution, runner, setbacks, checkpoint, progress.stage)
-        for note in prepared.notes:
-            log.info("%s", note)
-        for suspicion in prepared.suspicions:
-            warnings.warn(suspicion, ResultWarning, stacklevel=3)
-        plan, loop = prepared.plan, passes_for(prepared, setbacks, checkpoint)
-        log.debug("The plan:\n%s", plan)
+        # The choices, unless a stored series has made them.
+        if common is None:
+            checkpoint = output.checkpoints().find() if output and resume and not series else None
+            prepared, plan = _prepare(inputs, execution, retries, checkpoint, progress.stage)
+            Notes.of("choice", prepared.notes).announce()
+            Notes.of("input", prepared.suspicions, Level.DOUBT).announce(stacklevel=_CALLER)
+            log.debug("The plan:\n%s", plan)
+            too_large = output is None and plan.result_bytes > MEMORY_SHARE * available_memory()
+            if too_large and (series or not retries.runner.lasting):
+                output = stack.enter_context(Output(_temporary_store(plan), inputs.stamp, False, False))
+            if output:
+                output.begin(plan.result_bytes, keep=MAPS if prepared.keeps_tiles(checkpoint) else ())
+            common = common_part(series, prepared) if series else None
+            if output and common is not None:
+                output.begin_series(common)
 
-        lazy = output is None and plan.result_bytes > MEMORY_SHARE * available_memory()
-        if lazy and not runner.lasting:
-            output = stack.enter_context(Output(temporary_store(plan), inputs.stamp, False, False))
-        if output:
-            output.begin(
-                plan.result_bytes, keep_maps=bool(checkpoint and checkpoint.holds_tiles_of(plan.grid))
-            )
-        result = setbacks.persist(lambda: _attempt(prepared, loop, output, lazy, progress, started))
-    warn_about(Result(result), stacklevel=3)
+        # The dates. A series keeps each as it is done; a scene's maps can be lost until the end.
+        folder = output.folder if output else None
+        if series and common is not None:
+            dates = dates_to_solve(series, inputs, common, records, folder)
+            tiled = replace(execution, tile=tuple(common.attrs["tile"]))
+            for record in solve_dates(dates, tiled, retries, progress, output):
+                if output:
+                    output.add_date(len(records), record)
+                records.append(record)
+            at_hand = dict(zip(series.times, series.scenes, strict=True))
+            scenes = [at_hand.get(record["time"].values[()]) for record in records]
+            solve: Solve = partial(_joined, inputs, common, records, folder)
+        else:
+            to = Destination(folder, None, output.checkpoints() if output else None, too_large and not output)
+            scenes, solve = [inputs.scene], DateSolver(prepared, to, checkpoint, progress).attempt
+        result = retries.persist(partial(_finish, solve, inputs, scenes, retries, progress, output, started))
+
+    view = Result(result)
+    if series:
+        doubts_about_dates(view, records).announce(stacklevel=_CALLER)
+    warn_about(view, stacklevel=_CALLER)
     return result
 
 
-def temporary_store(plan: Plan) -> Location:
+def _prepare(
+    inputs: Inputs,
+    execution: Execution,
+    retries: Retries,
+    checkpoint: Checkpoint | None,
+    announce: Callable[[str], None],
+) -> tuple[Prepared, Plan]:
+    """The recipe for all the dates, with the plan for each; and the plan of the whole run."""
+    small = bool(inputs.series) and is_small(inputs.reader, retries.runner)
+    if small and execution.tile is None:
+        execution = replace(execution, tile=inputs.reader.shape[:2])
+    prepared = Prepared(inputs, execution, retries, checkpoint, announce)
+    return prepared, prepared.plan.for_dates(inputs.series.labels, small) if inputs.series else prepared.plan
+
+
+def _joined(
+    inputs: Inputs, common: xr.Dataset, records: Sequence[xr.Dataset], folder: Folder | None
+) -> tuple[xr.Dataset, Sink]:
+    sink = replace(sink_of(common), folder=folder)
+    return series_of(
+        common, records, inputs.options.keep_hazy
+    ), sink.before_correction() if inputs.correction else sink
+
+
+def _finish(
+    solve: Solve,
+    inputs: Inputs,
+    scenes: Scenes,
+    retries: Retries,
+    progress: Progress,
+    output: Output | None,
+    started: float,
+) -> xr.Dataset:
+    """Solve what is left, correct it, and complete the store."""
+    result, sink = solve()
+    result = result.assign_attrs(inputs.stamp, seconds=time.monotonic() - started)
+    if inputs.correction:
+        progress.stage("Correcting the cover")
+        result = corrected(inputs.correction, result, sink, scenes, retries.runner)
+    result = with_haze(result)
+    if output is None:
+        return result
+    files = sink.metadata(result)
+    if inputs.series:
+        output.end_series(len(scenes))
+    output.complete(files)
+    return open_result(output.folder.location)
+
+
+def _temporary_store(plan: Plan) -> Location:
     if not all(load.worker.is_here for load in plan.loads):
         raise ResourceError(
             "The result is too large for this machine's memory: give an output to write it to"
@@ -102,170 +177,3 @@ def temporary_store(plan: Plan) -> Location:
     atexit.register(shutil.rmtree, folder, ignore_errors=True)
     log.warning("The result is too large for memory, so it lies in %s until Python exits.", folder)
     return locate(Path(folder, "result.zarr"))
-
-
-def _attempt(
-    prepared: Prepared, loop: Passes, output: Output | None, lazy: bool, progress: Progress, started: float
-) -> xr.Dataset:
-    folder = output.folder if output else None
-    solved = solve(prepared, loop, progress, output, lambda layout: replace(layout, folder=folder))
-    solved.small.attrs["seconds"] = time.monotonic() - started
-    correcting, scenes = prepared.inputs.correcting, [prepared.inputs.scene]
-    if correcting:
-        progress.stage("Correcting the cover")
-    if output is None:
-        result = solved.with_maps(lazy)
-        return correct_held(correcting, result, scenes, prepared.runner, lazy) if correcting else result
-    shape = prepared.inputs.reader.shape[:2]
-    files = description.zarr_files(solved.small, solved.layout.layers, shape, prepared.plan.tile)
-    if correcting:
-        files = correct_stored(correcting, files, output.folder, scenes, prepared.runner)
-    output.complete(files)
-    return open_result(output.folder.location)
-
-
-@dataclass(frozen=True, repr=False)
-class SeriesPlan(Plan):
-    """Its result's size and its time are those of all the dates; the rest is for each."""
-
-    dates: tuple[str, ...] = ()
-    at_once: int = 1
-
-    @classmethod
-    def of(cls, plan: Plan, series: Series, side_by_side: bool) -> "SeriesPlan":
-        parts = {field.name: getattr(plan, field.name) for field in fields(plan)}
-        parts["result_bytes"] *= len(series.times)
-        threads = sum(load.worker.threads for load in plan.loads)
-        return cls(**parts, dates=tuple(series.labels), at_once=threads if side_by_side else 1)
-
-    @property
-    def seconds(self) -> float:
-        turns = -(-len(self.dates) // self.at_once)
-        return super().seconds + (turns - 1) * run_seconds(self.costs, len(self.grid), self.loads)
-
-    def figures(self) -> dict[str, Any]:
-        return {"dates": list(self.dates), **super().figures()}
-
-    def __repr__(self) -> str:
-        how = f"{self.at_once} at once" if self.at_once > 1 else "one after another"
-        dates = f"{len(self.dates)}, from {self.dates[0]} to {self.dates[-1]}, {how}"
-        return f"{'Dates:':<12}{dates}\n{super().__repr__()}"
-
-
-def plan_series(series: Series, inputs: Inputs, execution: Execution) -> Plan:
-    with imagined_workers(execution, inputs.reader) as runner:
-        prepared = choosing.prepare(series, inputs, execution, Retries(runner, StopSignals()))
-        return SeriesPlan.of(prepared.plan, series, is_small(inputs, runner))
-
-
-def run_series(
-    series: Series,
-    inputs: Inputs,
-    execution: Execution,
-    location: Location | None,
-    overwrite: bool,
-    resume: bool,
-) -> xr.Dataset:
-    """`inputs` are those of the first date."""
-    started = time.monotonic()
-    # The choices are in the store, so a later run need not name the result that they came from.
-    options = json.dumps(json.loads(inputs.stamp["options"]) | {"like": None})
-    stamp = inputs.stamp | {"scene_identity": SERIES, "options": options}
-    with ExitStack() as stack:
-        stop = stack.enter_context(StopSignals())
-        output = SeriesOutput(location, stamp, overwrite, resume) if location else None
-        done: list[xr.Dataset] = []
-        common, given = None, series
-        if output:
-            read = (file for scene in series.scenes for file in window_reader(scene).files)
-            output.check([*inputs.files, *series.files, *read])
-            stack.enter_context(output).check()  # Again, now that no other run can change it.
-            common, done = output.stored()
-        if output and common is not None:
-            series = new_dates(series, inputs, common, done, str(output.folder))
-            if not series.scenes and output.listed_dates == len(done):
-                log.info("%s is complete already.", location)
-                output.tidy()
-                return open_result(output.folder.location)
-            output.carry_on()
-        progress = stack.enter_context(Progress(execution.progress, inputs.options.tolerance))
-        progress.stage("Starting the workers")
-        setbacks = Retries(stack.enter_context(open_runner(execution, inputs.reader)), stop)
-
-        size = None
-        if common is None:
-            prepared = choosing.prepare(series, inputs, execution, setbacks, progress.stage)
-            common = choosing.common_part(series, prepared)
-            for note in prepared.notes:
-                log.info("%s", note)
-            for suspicion in prepared.suspicions:
-                warnings.warn(suspicion, ResultWarning, stacklevel=3)
-            size = prepared.plan.result_bytes * len(series.scenes)
-            if output is None and size > MEMORY_SHARE * available_memory():
-                output = stack.enter_context(
-                    SeriesOutput(temporary_store(prepared.plan), stamp, False, False)
-                )
-        dates = _dates(series, inputs, common, output, len(done))
-        if output and size is not None:
-            output.start(common, size)
-        execution = replace(execution, tile=tuple(common.attrs["tile"]))
-        for record in solve_dates(dates, execution, setbacks, progress, output):
-            if output:
-                output.add(len(done), record)
-            done.append(record)
-
-        result = joined(common, done).assign_attrs(stamp, seconds=time.monotonic() - started)
-        correcting, runner = inputs.correcting, setbacks.runner
-        if correcting:
-            progress.stage("Correcting the cover")
-            at_hand = replace(given, grid=series.grid, bands=series.bands)
-            by_time = dict(zip(at_hand.times, at_hand.scenes, strict=True))
-            scenes = [by_time.get(step) for step in result["time"].values]
-        if correcting and not output:
-            result = setbacks.persist(partial(correct_held, correcting, result, scenes, runner))
-        if output:
-            files = zarr_files(
-                result, layers_of(common), common.attrs["series"]["shape"], common.attrs["tile"]
-            )
-            if correcting:
-                files = setbacks.persist(
-                    partial(correct_stored, correcting, files, output.folder, scenes, runner)
-                )
-            output.renew(files, len(done))
-            result = open_result(output.folder.location)
-    _warn_of_dates(result, done)
-    warn_about(Result(result), stacklevel=3)
-    return result
-
-
-def _dates(
-    series: Series, inputs: Inputs, common: xr.Dataset, output: SeriesOutput | None, slot: int
-) -> list[Date]:
-    """Each with the common choices, and checked against them before any is solved."""
-    shared = Template.of(common) if "choices" in common.attrs else None
-    # A date's task needs to know that there is a correction, but not its plots.
-    inputs = replace(inputs, correcting=inputs.correcting and Correcting(inputs.correcting.identity))
-    dates: list[Date] = []
-    for step, label, scene in zip(series.times, series.labels, series.scenes, strict=True):
-        try:
-            earlier = shared and shared.on(scene)
-            if earlier:
-                earlier.check(scene, inputs.library)
-        except InputError as error:
-            raise at_fault(label, error) from error
-        folder = DateFolder(output.folder.location, slot + len(dates)) if output else None
-        dates.append(Date(replace(inputs, scene=scene, earlier=earlier), step, label, folder))
-    return dates
-
-
-def _warn_of_dates(result: xr.Dataset, records: Sequence[xr.Dataset]) -> None:
-    """One warning of each kind, however many dates it holds for."""
-    labels, whiter = np.array(date_labels(result["time"].values)), result["hazy"].values
-    doubts = {date["time"].values[()]: date.attrs.get("suspicions", ()) for date in records}
-    odd = {
-        at: doubts[step][0]
-        for at, step in zip(labels[~whiter], result["time"].values[~whiter], strict=True)
-        if doubts[step]
-    }
-    if odd and not result.attrs["suspicions"]:
-        warnings.warn(f"On {some_dates(list(odd))}: {odd[min(odd)]}", ResultWarning, stacklevel=4)

@@ -1,20 +1,19 @@
 """The output store through a run: checked, claimed, marked unfinished, and completed in one step.
 
-Slots are in the order in which dates were added, so an earlier date moves no file. The result's metadata are
-made from the records at the end, and until then the dates that were there before can still be opened.
+Each date of a series has a slot along `time`, and a record that is written once its maps are. Slots are in
+the order in which dates were added, so an earlier date moves no file. The metadata are made from the records
+at the end, and until then the dates that were there before can still be opened.
 """
 
 import contextlib
-import copy
 import json
 import math
 import os
-import re
 import shutil
 import zipfile
-from collections.abc import Iterable, Iterator
+from collections.abc import Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import asdict, dataclass, replace
+from dataclasses import asdict
 from pathlib import Path
 from typing import Any, Self
 
@@ -25,16 +24,17 @@ from scene_unmix.core import lease
 from scene_unmix.core.folder import ROOT, Folder
 from scene_unmix.core.paths import REQUESTS_AT_ONCE, Location
 from scene_unmix.core.text import format_size
-from scene_unmix.errors import InputError, OutputExistsError, ResourceError
+from scene_unmix.errors import InputError, OutputExistsError, ResourceError, UnmixError
 from scene_unmix.model.options import Options
 from scene_unmix.readers.scenes.variables import as_json
-from scene_unmix.result import store
-from scene_unmix.result.schema import FORMAT_VERSION, READABLE_VERSIONS
+from scene_unmix.result.schema import FORMAT_VERSION, MAPS, READABLE_VERSIONS, Attributes
+from scene_unmix.result.store import GROUP, record_inventory
 from scene_unmix.run import checkpoint
-from scene_unmix.run.checkpoint import dump_record, load_record
-from scene_unmix.run.sink import STORED, Layer
+from scene_unmix.run.checkpoint import Checkpoints, dump_record, load_record
 
+SERIES = "series"  # stands for the scene's identity: the dates have theirs in their records
 RECORDS = "date_records"  # the folder by which a series is carried on
+_COMMON = "common.npz"
 
 
 class Output:
@@ -42,9 +42,9 @@ class Output:
 
     def __init__(self, location: Location, stamp: dict[str, Any], overwrite: bool, resume: bool) -> None:
         self.folder, self._stamp = Folder(location), stamp
-        self._overwrite, self._resume = overwrite, resume
+        self._overwrite, self.resume = overwrite, resume
         self.lease = lease.Lease(self.folder)
-        self._made_folder = self._begun = False
+        self._made_folder = self.unfinished = False
 
     def check(self, inputs: Iterable[Location] = ()) -> bool:
         """Refuse an output that must not be written. Returns whether this very result is there already."""
@@ -66,7 +66,7 @@ class Output:
             raise OutputExistsError(
                 f"{location} exists and is not a scene-unmix result: choose another output"
             )
-        if self._resume:
+        if self.resume:
             self._check_unchanged(attrs)
             return bool(attrs["complete"])
         if self._overwrite:
@@ -98,9 +98,7 @@ class Output:
         if attrs["format_version"] not in READABLE_VERSIONS:
             changes = [f"it has the newer format of scene-unmix {attrs['scene_unmix_version']}"]
         if changes:
-            raise InputError(
-                f"Cannot resume {self.folder}, since {changes[0]}: pass --overwrite to start again"
-            )
+            raise cannot_resume(self.folder, changes[0])
 
     def __enter__(self) -> Self:
         """Claim the store. What it holds stays as it is until `begin`."""
@@ -117,17 +115,17 @@ class Output:
         return self
 
     def __exit__(self, kind: object, error: BaseException | None, traceback: object) -> None:
-        advised = isinstance(error, OutputExistsError) or re.search("--resume|--overwrite", str(error))
-        if error and self._begun and not advised:
+        advised = isinstance(error, UnmixError) and error.fields.get("advised")  # It says how to go on.
+        if error and self.unfinished and not (advised or isinstance(error, OutputExistsError)):
             error.add_note("The output is unfinished; --resume carries on.")
         self.lease.release()
         if self._made_folder:
             with contextlib.suppress(OSError):
                 Path(self.folder.location.url).rmdir()  # Only succeeds if the run never began.
 
-    def begin(self, size: int, keep_maps: bool = False) -> None:
+    def begin(self, size: int, keep: Collection[str] = ()) -> None:
         """Mark the store unfinished, and clear out any earlier result. Files of the user's own stay."""
-        if self.folder.location.is_local and not self._overwrite and not self._resume:
+        if self.folder.location.is_local and not self._overwrite and not self.resume:
             free = shutil.disk_usage(self.folder.location.url).free
             if free < size / 4:  # Even maps that are mostly zero seldom compress further.
                 raise ResourceError(
@@ -135,33 +133,31 @@ class Output:
                     f"{format_size(free)} free: make room, or choose another output"
                 )
         self.lease.confirm()
-        old = [
-            name for name in self.folder.names() if self._is_ours(name) and not (keep_maps and name in STORED)
-        ]
+        old = [name for name in self.folder.names() if name not in keep and self._is_ours(name)]
         if old:
             self.folder.check_deletable()  # While the earlier result is still whole
-        if not self._resume:  # First, so that an old checkpoint never lies under the new stamp.
+        if not self.resume:  # First, so that an old checkpoint never lies under the new stamp.
             self.folder.remove(checkpoint.FOLDER)
         attrs = {"format_version": FORMAT_VERSION, "complete": False, **self._stamp}
         self.folder.put_json(ROOT, {"zarr_format": 3, "node_type": "group", "attributes": attrs})
-        self._begun = True
+        self.unfinished = True
         for name in old:
             self.folder.remove(name)
 
     def _is_ours(self, name: str) -> bool:
-        if name in (*STORED, store.GROUP, RECORDS):
+        if name in (*MAPS, GROUP, RECORDS):
             return True
         return self.folder.child(name).get_json(ROOT).get("node_type") == "array"
 
     def complete(self, files: dict[str, bytes]) -> None:
         """Write the metadata. The root's comes last, and turns the store into a result."""
-        files = files | store.record(files[ROOT], lambda array: self._chunk_files(array, files))
+        files = files | record_inventory(files[ROOT], lambda array: self._chunk_files(array, files))
         self.lease.confirm()
         for name, data in files.items():
             if name != ROOT:
                 self.folder.put(name, data)
         self.folder.put(ROOT, files[ROOT], durable=True)
-        self._begun = False
+        self.unfinished = False
         self.tidy()
 
     def _chunk_files(self, array: str, coming: Iterable[str]) -> Iterator[str]:
@@ -177,56 +173,14 @@ class Output:
     def tidy(self) -> None:
         checkpoint.discard(self.folder, checkpoint.FOLDER)
 
+    def checkpoints(self, date: str = "") -> Checkpoints:
+        """Each date of a series has its own, under a name that no other date or file has."""
+        return Checkpoints(self.folder.child(f"{checkpoint.FOLDER}/{date}".rstrip("/")), self.lease.confirm)
 
-def _contains(outer: Location, inner: Location) -> bool:
-    first, second = (os.path.realpath(item.url) if item.is_local else str(item) for item in (outer, inner))
-    return Path(second).is_relative_to(first)
-
-
-SERIES = "series"  # stands for the scene's identity: the dates have theirs in their records
-_COMMON = "common.npz"
-
-
-def holds_series(location: Location) -> bool:
-    attrs = Folder(location).get_json(ROOT).get("attributes") if not location.is_file() else None
-    return isinstance(attrs, dict) and attrs.get("scene_identity") == SERIES
-
-
-def stored_layer(layer: Layer) -> Layer:
-    """A tile's planes share a file on every date, whichever of them that date needs."""
-    return replace(layer, sharded=len(layer.dims) == 3)
-
-
-@dataclass(frozen=True)
-class DateFolder(Folder):
-    """The store as one date's tiles see it: their chunks go to its slot."""
-
-    slot: int
-
-    def put(self, name: str, data: Any, durable: bool = False) -> None:
-        super().put(name.replace("/c/", f"/c/{self.slot}/", 1), data, durable)
-
-    def get(self, name: str) -> bytes | None:
-        return super().get(name.replace("/c/", f"/c/{self.slot}/", 1))
-
-
-@dataclass(frozen=True)
-class _CheckpointFolder(Folder):
-    """The store as one date's rounds see it, so that no date finds another's checkpoint."""
-
-    date: str
-
-    def child(self, name: str) -> Folder:
-        return super().child(f"{name}/{self.date}" if name == checkpoint.FOLDER else name)
-
-
-class SeriesOutput(Output):
-    _keeps_dates = False
-
-    def stored(self) -> tuple[xr.Dataset | None, list[xr.Dataset]]:
-        """The common part, if the series was begun, and the record of each date that is done."""
+    def stored_dates(self) -> tuple[xr.Dataset | None, list[xr.Dataset]]:
+        """The common part of a series, if one was begun, and the record of each date that is done."""
         names, listed = set(self.folder.child(RECORDS).names()), self.listed_dates
-        if not self._resume or (_COMMON not in names and not listed):
+        if not self.resume or (_COMMON not in names and not listed):
             return None, []
         count = max(sum(name.startswith("date-") for name in names), listed)
         with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
@@ -236,45 +190,31 @@ class SeriesOutput(Output):
     @property
     def listed_dates(self) -> int:
         """How many dates the result has, as it can be opened now."""
-        return int(self.folder.get_json(ROOT).get("attributes", {}).get("dates", 0))
+        return stored_attributes(self.folder).dates
 
-    def start(self, common: xr.Dataset, size: int) -> None:
-        self.begin(size)
+    def begin_series(self, common: xr.Dataset) -> None:
         self.folder.put_json(f"{RECORDS}/{ROOT}", {"zarr_format": 3, "node_type": "group", "attributes": {}})
         self._write(_COMMON, common)
 
-    def carry_on(self) -> None:
-        self._begun = True
+    def add_date(self, slot: int, record: xr.Dataset) -> None:
+        self.lease.confirm()
+        if self.resume and not record.data_vars:
+            self._clear_slots(slot, slot + 1)
+        self._write(f"date-{slot}.npz", record)
 
-    def _clear_from(self, first: int, stop: float = math.inf) -> None:
+    def end_series(self, dates: int) -> None:
+        """Take the old metadata away, for `complete` to write anew. The maps and the records stay."""
+        self._clear_slots(dates, math.inf)
+        self.begin(0, keep=[*MAPS, RECORDS])
+
+    def _clear_slots(self, first: int, stop: float) -> None:
         """A broken run may have left maps in slots that no date will write over."""
         self.lease.confirm()
-        for name in STORED.intersection(self.folder.names()):
+        for name in MAPS.keys() & self.folder.names():
             chunks = self.folder.child(f"{name}/c")
             for slot in chunks.names():
                 if slot.isdecimal() and first <= int(slot) < stop:
                     chunks.remove(slot)
-
-    def for_checkpoints(self, date: str) -> Output:
-        own = copy.copy(self)
-        own.folder = _CheckpointFolder(self.folder.location, date)
-        return own
-
-    def add(self, slot: int, record: xr.Dataset) -> None:
-        self.lease.confirm()
-        if self._resume and not record.data_vars:
-            self._clear_from(slot, slot + 1)
-        self._write(f"date-{slot}.npz", record)
-
-    def renew(self, files: dict[str, bytes], dates: int) -> None:
-        """Put new metadata in place of the old. The maps and the records stay."""
-        self._keeps_dates = True
-        self._clear_from(dates)
-        self.begin(0)
-        self.complete(files)
-
-    def _is_ours(self, name: str) -> bool:
-        return not (self._keeps_dates and name in (*STORED, RECORDS)) and super()._is_ours(name)
 
     def _write(self, name: str, record: xr.Dataset) -> None:
         variables = {
@@ -305,3 +245,18 @@ class SeriesOutput(Output):
                 f"Dates cannot be added to {self.folder}, as its file {RECORDS}/{name} is missing or "
                 "damaged: give them another output, with like= (--like) set to this one"
             ) from error
+
+
+def stored_attributes(folder: Folder) -> Attributes:
+    attrs = None if folder.location.is_file() else folder.get_json(ROOT).get("attributes")
+    return Attributes.of(attrs if isinstance(attrs, dict) else {})
+
+
+def cannot_resume(store: object, reason: str, fix: str = "") -> InputError:
+    message = f"Cannot resume {store}, since {reason}: {fix}pass --overwrite to start again"
+    return InputError(message, code="changed", reason=reason, advised=True)
+
+
+def _contains(outer: Location, inner: Location) -> bool:
+    first, second = (os.path.realpath(item.url) if item.is_local else str(item) for item in (outer, inner))
+    return Path(second).is_relative_to(first)

@@ -4,7 +4,7 @@ import math
 from bisect import bisect_right
 from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise, product
 from typing import Any
@@ -30,6 +30,14 @@ class Plan:
     transposed: bool
     loads: tuple[Load, ...]
     result_bytes: int = 0
+    dates: tuple[str, ...] = ()  # of a series. The result's size and the time are then those of them all.
+    at_once: int = 1  # dates
+
+    def for_dates(self, labels: Sequence[str], side_by_side: bool) -> "Plan":
+        at_once = sum(load.worker.threads for load in self.loads) if side_by_side else 1
+        return replace(
+            self, result_bytes=self.result_bytes * len(labels), dates=tuple(labels), at_once=at_once
+        )
 
     @property
     def tile(self) -> Shape:
@@ -51,11 +59,10 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        return (
-            self.start_seconds
-            + self.costs.study_seconds
-            + run_seconds(self.costs, len(self.grid), self.loads)
+        solving = run_seconds(self.costs, len(self.grid), self.loads) * max(
+            1, -(-len(self.dates) // self.at_once)
         )
+        return self.start_seconds + self.costs.study_seconds + solving
 
     @property
     def checkpoint_seconds(self) -> float:
@@ -121,6 +128,7 @@ class Plan:
         """As plain data. Sizes are in bytes."""
         costs = self.costs
         return {
+            **({"dates": list(self.dates)} if self.dates else {}),
             "shape": list(costs.shape[::-1] if self.transposed else costs.shape),
             "bands": costs.bands,
             "tile": list(self.tile),
@@ -141,7 +149,9 @@ class Plan:
         threads = sum(worker.threads for worker in workers)
         who = "this process" if workers[0].in_process else f"{len(workers)}"
         fullest = max(self.loads, key=lambda load: load.memory)
+        how = f"{self.at_once} at once" if self.at_once > 1 else "one after another"
         lines = {
+            "Dates": self.dates and f"{len(self.dates)}, from {self.dates[0]} to {self.dates[-1]}, {how}",
             "Scene": f"{rows} x {cols} pixels, {costs.bands} of {costs.scene_bands} bands, "
             + (f"{costs.planes.members} spectra in the rounds" if costs.rounds else "no noise to remove"),
             "Tiles": f"{len(self.grid)} of {self.tile[0]} x {self.tile[1]}",

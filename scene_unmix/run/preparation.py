@@ -7,9 +7,11 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from scene_unmix.core.notes import Level, Note
 from scene_unmix.errors import ResourceError
 from scene_unmix.matching.usable_bands import band_coord, band_ranges
 from scene_unmix.model.diagnosis import FLOOR_PIXELS, suspicions
+from scene_unmix.model.library import class_codes
 from scene_unmix.model.readmission import Evidence
 from scene_unmix.model.recipe import Recipe, make_recipe, readmit, resume_recipe
 from scene_unmix.model.sample import Sample, thinned
@@ -26,11 +28,13 @@ log = logging.getLogger(__name__)
 
 Value = TypeVar("Value")
 
-_MOST = 5  # in a row, with no new round gained
+_MOST_RETRIES = 5  # in a row, with no new round gained
 
 
 @dataclass
 class Retries:
+    """Makes an attempt again when a worker dies with part of it, for as long as the run still gains."""
+
     runner: Runner
     stop: StopSignals
     count: int = 0
@@ -51,12 +55,13 @@ class Retries:
                     raise
             self.stop.check()
             self.count += 1
-            if self.count > _MOST:
+            if self.count > _MOST_RETRIES:
                 raise ResourceError(
                     "Workers keep dying before the run gets any further; they may be out of memory: "
                     "give them more, or use smaller tiles"
                 )
-            log.warning("A worker was lost, so the run goes back to %s.", self.fallback)
+            text = f"A worker was lost, so the run goes back to {self.fallback}."
+            Note("worker_lost", text, Level.GUESS, fields={"back_to": self.fallback}).announce()
 
 
 class Prepared:
@@ -66,18 +71,17 @@ class Prepared:
         self,
         inputs: Inputs,
         execution: Execution,
-        runner: Runner,
-        setbacks: Retries,
+        retries: Retries,
         checkpoint: Checkpoint | None = None,
         announce: Callable[[str], None] = log.debug,
     ) -> None:
-        self.inputs, self.execution, self.runner = inputs, execution, runner
+        self.inputs, self.execution, self.retries, self.runner = inputs, execution, retries, retries.runner
         announce("Sampling the scene")
-        self.sample = setbacks.persist(lambda: inputs.sample(runner))
+        self.sample = retries.persist(lambda: inputs.sample(self.runner))
         self.match = inputs.match(self.sample)
         announce("Choosing the model")
-        self.recipe, self.suspicions = setbacks.persist(lambda: self._study(checkpoint))
-        self.plan = setbacks.persist(lambda: self._make_plan(execution.tile))
+        self.recipe, self.suspicions = retries.persist(lambda: self._study(checkpoint))
+        self.plan = retries.persist(lambda: self._make_plan(execution.tile))
         if checkpoint and execution.tile is None:  # Other tiles may round differently.
             rows, cols = checkpoint.grid.tile
             same = self._make_plan((cols, rows) if self.plan.transposed else (rows, cols))
@@ -97,7 +101,12 @@ class Prepared:
         reader, execution = self.inputs.reader, self.execution
         sent = reader.in_memory and not self.runner.in_process
         reading = Reading(reader, min(load.chunk_cache for load in self.plan.loads if load.tiles))
-        return Job(self.recipe, self.plan.grid, None if sent else reading, execution.device, execution.engine)
+        where = execution.device, execution.engine
+        return Job(self.recipe, self.plan.grid, None if sent else reading, *where, class_codes(self.match))
+
+    def keeps_tiles(self, checkpoint: Checkpoint | None) -> bool:
+        """Whether the checkpoint holds receipts for this plan's tiles."""
+        return checkpoint is not None and checkpoint.round == 0 and checkpoint.grid == self.plan.grid
 
     def replan(self) -> Plan:
         """The same tiles, for the workers that there are now."""
@@ -125,7 +134,7 @@ class Prepared:
         if checkpoint:
             tasks += runner.map(resume_recipe, [(*known, inputs.options, checkpoint.settled())])
         else:
-            like = inputs.earlier and inputs.earlier.choices
+            like = inputs.template and inputs.template.choices
             tasks += runner.map(make_recipe, [(*known, inputs.options, like)])
         doubts, recipe = runner.gather(tasks)
         return recipe, doubts

@@ -9,6 +9,8 @@ from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from typing import Any
 
+from scene_unmix.core.notes import Note
+
 log = logging.getLogger(__name__)
 
 QUIET_SECONDS = 1.0  # a wait this short needs no word, and no bar unless it is asked for
@@ -47,12 +49,12 @@ class Progress:
         """What follows is the work on this date, the `number`th of `count`."""
         self._date, self._span = f"Date {number} of {count}, {label}", ((number - 1) / count, number / count)
         self._waiting.close()
-        self._show("", completed=0.0)
+        self._show("", 0.0)
 
     def tiles(self, done: int, count: int) -> None:
         if done and (self._watched or time.monotonic() - self._last_line > _LINE_SECONDS):
             self._waiting.close()
-            self._show(f"Fitted {done:,} of {count:,} tiles", completed=done / count)
+            self._show(f"Fitted {done:,} of {count:,} tiles", done / count)
 
     def round(self, number: int, distance: float) -> None:
         self._waiting.close()
@@ -67,19 +69,20 @@ class Progress:
             state = (
                 f"distance {distance:.1e}, target {self._tolerance:.0e}" if distance < 1 else "settling in"
             )
-            self._show(f"Round {number}: {state}", completed=min(max(done, 0.0), 1.0))
+            self._show(f"Round {number}: {state}", min(max(done, 0.0), 1.0), round=number)
 
-    def _show(self, text: str, **state: float) -> None:
+    def _show(self, text: str, done: float | None = None, **fields: int) -> None:
         now, (start, end) = time.monotonic(), self._span
         text = ". ".join(filter(None, [self._date, text]))
-        state = {name: start + share * (end - start) for name, share in state.items()}
+        completed = None if done is None else start + done * (end - start)
         if self._watched and (self._shown or now - self._started >= QUIET_SECONDS):
             self._bar = self._bar or _start_bar(text)
-            self._bar.update(self._bar.task_ids[0], description=text, **state)
+            self._bar.update(self._bar.task_ids[0], description=text, completed=completed)
         elif self._shown and not log.isEnabledFor(logging.INFO):
             print(text, file=sys.stderr, flush=True)
         else:
-            log.log(logging.DEBUG if self._shown is False else logging.INFO, "%s", text)
+            level = logging.DEBUG if self._shown is False else logging.INFO
+            log.log(level, "%s", text, extra={"note": Note("progress", text, fields=fields)})
         self._last_line = now
 
 

@@ -48,7 +48,7 @@ def scratch_allowance() -> float:
     return parse_size(SCRATCH_LIMIT, limit) - sum(_file_sizes.copy().values())
 
 
-class Kept:
+class HeldState:
     """A float32 array, in memory or in a raw scratch file that lasts as long as this object."""
 
     def __init__(self, array: Array, engine: Engine | None = None, place: Place = Place.MEMORY) -> None:
@@ -95,7 +95,7 @@ class Kept:
         return self._array.nbytes if isinstance(self._array, np.ndarray) else 0
 
     def __reduce__(self) -> tuple[type, tuple[np.ndarray]]:
-        return Kept, (np.ascontiguousarray(self.on_host()),)
+        return HeldState, (np.ascontiguousarray(self.on_host()),)
 
 
 def _remove(path: str) -> None:
@@ -109,7 +109,7 @@ class HeldCube:
 
     def __init__(self, place: Place) -> None:
         self._place = place
-        self._held: tuple[Kept, Cube, Box] | None = None
+        self._held: tuple[HeldState, Cube, Box] | None = None
 
     @property
     def is_loaded(self) -> bool:
@@ -122,7 +122,7 @@ class HeldCube:
         cube, box = load()
         if self._place is not Place.SOURCE:
             try:
-                self._held = Kept(cube.values, engine, self._place), replace(cube, values=None), box
+                self._held = HeldState(cube.values, engine, self._place), replace(cube, values=None), box
             except ResourceError:
                 self._place = Place.SOURCE
         return cube, box

@@ -1,59 +1,53 @@
-"""Where maps go: memory, the cluster or Zarr."""
+"""Where a run's maps go, a tile at a time: to a Zarr store, to memory, or to stay on the cluster."""
 
+import math
 import struct
-from collections.abc import Iterator
-from dataclasses import dataclass
+import warnings
+import zlib
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, cast
 
 import numpy as np
+import xarray as xr
 
 from scene_unmix.core.folder import Folder
+from scene_unmix.core.windows import Window, size_of
 from scene_unmix.matching.match import Match
 from scene_unmix.model.library import class_codes, class_names
 from scene_unmix.model.options import Options
 from scene_unmix.model.recipe import Recipe
-from scene_unmix.solver.flags import FLAGS
+from scene_unmix.result.schema import CORRECTED_MAPS, MAPS, UNCORRECTED, Map, flag_attrs
+from scene_unmix.result.tally import has_data
 from scene_unmix.solver.tile import Box
 
-# Each layer's leading dimension, and its long name.
-LAYERS = {
-    "abundance": ("endmember", "abundance"),
-    "class_abundance": ("class", "abundance summed over each class"),
-    "fraction": ("endmember", "share of the pixel's cover"),
-    "class_fraction": ("class", "each class's share of the pixel's cover"),
-    "abundance_error": ("endmember", "standard error of the abundance"),
-    "class_fraction_error": ("class", "standard error of the class's share"),
-    "shade": (None, "1 less the total abundance, and at least 0"),
-    "flags": (None, "reasons to doubt the pixel"),
-    "residual_rmse": (None, "root mean square of what the library and the stripes leave unexplained"),
-    "outlier_fraction": (None, "share of the pixel's bands taken as outliers"),
-}
-# What workers may write to a store: a corrected run keeps two of the layers twice.
-STORED = {*LAYERS, "uncorrected_class_fraction", "uncorrected_class_fraction_error"}
+ZSTD_LEVEL = 1
+# As Zarr's metadata name them. Zstandard alone lets most altered bytes through.
+COMPRESSORS = {"name": "zstd", "configuration": {"level": ZSTD_LEVEL, "checksum": False}}, {"name": "crc32c"}
 # Beyond so many files for each tile, a layer's planes share one:
 _FEW_BLANKS, _FEW_PLANES = 16, 256
+_BLANK_BYTES = 32 * 2**20  # In memory, blank planes beyond this are made only when they are read.
+
+Planes = dict[str, np.ndarray]  # (plane, y, x) of one tile, by the name of the map
 
 
 @dataclass(frozen=True)
 class Layer:
-    """Only the planes at `rows` are computed. The others are blank: 0, or NaN where there is no data."""
+    """One map. Only the planes at `rows` are computed. The others are blank: 0, or NaN without data."""
 
     name: str
     size: int
     rows: np.ndarray
-    sharded: bool  # whether a tile's planes share one file, in which the blank ones are stored once
+    sharded: bool = False  # whether a tile's planes share one file, in which the blank ones are stored once
 
     @property
-    def dims(self) -> tuple[str, ...]:
-        lead = LAYERS[self.name][0]
-        return (lead, "y", "x") if lead else ("y", "x")
+    def map(self) -> Map:
+        return MAPS[self.name]
 
     @property
-    def dtype(self) -> type:
-        return np.uint8 if self.name == "flags" else np.float32
-
-    @property
-    def no_data(self) -> float:
-        return FLAGS["no_data"] if self.name == "flags" else np.nan
+    def source(self) -> str:
+        """The name under which the unmixing computes it."""
+        return self.name.removeprefix(UNCORRECTED)
 
     @property
     def lookup(self) -> np.ndarray:
@@ -63,91 +57,228 @@ class Layer:
         return positions
 
 
+def layers_of(match: Match, recipe: Recipe, options: Options, gaps: bool = False) -> tuple[Layer, ...]:
+    """The maps that unmixing gives. `gaps` is whether the scene may have pixels without data."""
+    layers = []
+    for name, kind in MAPS.items():
+        if (kind.option and not getattr(options, kind.option, False)) or (
+            kind.of_spectra and options.maps == "classes"
+        ):
+            continue
+        rows = (
+            np.r_[recipe.rows, recipe.shade_rows[:1]].astype(int)
+            if name.endswith("abundance")
+            else recipe.rows
+        )
+        size, rows = {
+            "endmember": (len(match.names), rows),
+            "class": (len(class_names(match)), np.unique(class_codes(match)[rows])),
+            None: (1, np.zeros(1, int)),
+        }[kind.dim]
+        sharded = len(rows) > _FEW_PLANES or (gaps and size - len(rows) > _FEW_BLANKS)
+        layers += [Layer(name, size, rows, sharded)] if size else []
+    return tuple(layers)
+
+
 @dataclass(frozen=True)
-class Layout:
+class Sink:
+    """A tile is a chunk, so no two tiles share a file. The store's metadata come last."""
+
     layers: tuple[Layer, ...]
-    classes: np.ndarray  # those that have maps, ascending; without classes, each spectrum counts as one
-    codes: np.ndarray  # for each spectrum that is solved for, the place of its class among them
-    shade_code: int | None  # and that of the library's shade spectrum
-    folder: Folder | None = None
+    shape: Sequence[int]
+    tile: Sequence[int]
+    folder: Folder | None = None  # Without one, a tile's task returns its planes.
+    slot: int | None = None  # of the date, in a series
+    on_cluster: bool = False  # whether returned planes stay where they were computed
 
-    @classmethod
-    def of(cls, match: Match, recipe: Recipe, options: Options, gaps: bool = False) -> "Layout":
-        codes, classes, shade = class_codes(match), len(class_names(match)), list(recipe.shade_rows[:1])
-        left_out = set() if options.normalize else {"fraction"}
-        left_out |= set() if options.standard_errors else {"abundance_error", "class_fraction_error"}
-        if options.maps == "classes":
-            left_out |= {"abundance", "abundance_error", "class_abundance"}
-        layers = []
-        for name, (dim, _) in LAYERS.items():
-            rows = np.r_[recipe.rows, shade].astype(int) if name.endswith("abundance") else recipe.rows
-            size, rows = {
-                "endmember": (len(match.names), rows),
-                "class": (classes, np.unique(codes[rows])),
-                None: (1, np.zeros(1, int)),
-            }[dim]
-            if size and name not in left_out:
-                sharded = len(rows) > _FEW_PLANES or (gaps and size - len(rows) > _FEW_BLANKS)
-                layers.append(Layer(name, size, rows, sharded))
-        mapped, places = np.unique(codes[[*recipe.rows, *shade]], return_inverse=True)
-        return cls(tuple(layers), mapped, places[: len(recipe.rows)], int(places[-1]) if shade else None)
+    def before_correction(self) -> "Sink":
+        """The sink that keeps the maps which a correction replaces under their other names."""
+        layers = (
+            replace(layer, name=UNCORRECTED + layer.name) if layer.name in CORRECTED_MAPS else layer
+            for layer in self.layers
+        )
+        return replace(self, layers=tuple(layers))
 
-    @property
-    def pixel_bytes(self) -> int:
-        return 4 * sum(len(layer.rows) for layer in self.layers)
+    def of_correction(self) -> "Sink":
+        """The sink for their corrected maps, in which every class has a plane."""
+        before = (layer for layer in self.layers if layer.name != layer.source)
+        return replace(
+            self, layers=tuple(replace(old, name=old.source, rows=np.arange(old.size)) for old in before)
+        )
+
+    def put(self, window: Window, planes: Planes, box: Box | None = None) -> tuple[Planes, dict[str, int]]:
+        """Deliver a tile. Returns its planes, or else the checksum of each file that was written.
+
+        `planes` include the flags, and may cover only the `box` of the tile that has data.
+        """
+        if self.folder is None:
+            return {name: _uncropped(values, box) for name, values in planes.items()}, {}
+        self.folder.check_shared()
+        blank, files = _uncropped(_blank_plane(planes), box), {}
+        where = "/".join(str(span.start // side) for span, side in zip(window, self.tile, strict=True))
+        for layer in self.layers:
+            for lead, data in self._encoded(layer, planes[layer.source], blank, box):
+                name = "/".join(
+                    str(part) for part in (layer.name, "c", self.slot, lead, where) if part is not None
+                )
+                self.folder.put(name, data)
+                files[name] = zlib.crc32(data)
+        return {}, files
+
+    def _encoded(
+        self, layer: Layer, planes: np.ndarray, blank: np.ndarray, box: Box | None
+    ) -> Iterator[tuple[int | None, bytes]]:
+        """A tile's files, each with its place along the map's first axis if it has one."""
+        encoded_blank = _encode(blank, self.tile)
+        # Most spectra of a large library are absent from most tiles.
+        used = (np.fmax.reduce(planes, axis=(1, 2)) > 0) | (layer.map.dtype != np.float32)
+        chunks = [
+            _encode(_uncropped(plane, box), self.tile) if kept else encoded_blank
+            for plane, kept in zip(planes, used, strict=True)
+        ]
+        if self._is_sharded(layer, self.slot is not None):
+            stored = [*(chunks[at] for at in np.flatnonzero(used)), encoded_blank]
+            places = np.r_[np.where(used, np.cumsum(used) - 1, -1), -1][layer.lookup]
+            sizes = np.array([len(data) for data in stored])
+            index = np.stack([np.cumsum(sizes) - sizes, sizes], axis=1)[places].astype("<u8").tobytes()
+            yield 0, b"".join([*stored, index, _checksum(index)])
+            return
+        # A missing chunk reads as 0. Computed ones are always written, to replace what a broken run left.
+        chunks, lookup = [*chunks, encoded_blank], layer.lookup
+        for row in range(layer.size) if np.isnan(blank).any() else layer.rows.tolist():
+            yield row if layer.map.dim else None, chunks[lookup[row]]
+
+    @staticmethod
+    def _is_sharded(layer: Layer, in_series: bool) -> bool:
+        """In a series a tile's planes share a file on every date, whichever of them that date needs."""
+        return bool(layer.map.dim) if in_series else layer.sharded
+
+    def collect(self, small: xr.Dataset, tiles: Iterable[tuple[int, Window, Any]]) -> xr.Dataset:
+        """`small` with the maps that were not stored.
+
+        Each tile is its date, its window and what its task returned, or on a cluster the future of that.
+        """
+        import dask.array as da
+
+        dates, maps = small.sizes.get("time", 1), {}
+        stacks = self._on_cluster(list(tiles)) if self.on_cluster else self._in_memory(tiles, dates)
+        for layer, planes in zip(self.layers, stacks, strict=True):
+            if (
+                not self.on_cluster
+                and 4 * (layer.size - planes.shape[1]) * math.prod(self.shape) > _BLANK_BYTES
+            ):
+                planes = da.from_array(planes, chunks=(1, 1, -1, -1), name=False)
+            if not np.array_equal(layer.rows, np.arange(layer.size)):
+                planes = planes[:, layer.lookup]
+            dims = ("time",) * ("time" in small.dims) + layer.map.dims
+            planes = planes[slice(None) if "time" in dims else 0, slice(None) if layer.map.dim else 0]
+            maps[layer.name] = dims, planes, _attrs(layer, small)
+        return xr.Dataset(maps | dict(small.data_vars.variables), small.coords, small.attrs)
+
+    def _in_memory(self, tiles: Iterable[tuple[int, Window, Any]], dates: int) -> list[Any]:
+        stacks: list[Any] = [
+            np.full((dates, _held_planes(layer), *self.shape), layer.map.empty, layer.map.dtype)
+            for layer in self.layers
+        ]
+        for date, window, tile in tiles:
+            for layer, stack in zip(self.layers, stacks, strict=True):
+                stack[date, :, *window] = _planes_of(tile, layer)
+        return stacks
+
+    def _on_cluster(self, tiles: Sequence[tuple[int, Window, Any]]) -> Iterator[Any]:
+        import dask
+        import dask.array as da
+
+        for layer in self.layers:
+            rows: dict[int, list[Any]] = {}
+            for _, window, future in sorted(tiles, key=lambda tile: [span.start for span in tile[1]]):
+                task, shape = dask.delayed(_planes_of)(future, layer), (_held_planes(layer), *size_of(window))
+                rows.setdefault(window[0].start, []).append(da.from_delayed(task, shape, layer.map.dtype))
+            yield da.block(list(rows.values())).rechunk({0: 1})[None]
+
+    def stored_arrays(self, small: xr.Dataset) -> dict[str, Any]:
+        """The maps as Zarr arrays, while their chunks are in the store and their metadata are not yet."""
+        import zarr
+
+        assert self.folder
+        store, arrays = self.folder.location.zarr_store(), {}
+        for layer in self.layers:
+            metadata = self._create(zarr.storage.MemoryStore(), layer, small).metadata
+            arrays[layer.name] = zarr.Array.from_dict(
+                zarr.storage.StorePath(store, layer.name), metadata.to_dict()
+            )
+        return arrays
+
+    def metadata(self, small: xr.Dataset) -> dict[str, bytes]:
+        """The files of the store, by name, other than the maps' chunks."""
+        import zarr
+
+        files: dict[str, Any] = {}
+        store = zarr.storage.MemoryStore(files)
+        small = small.compute(
+            scheduler="synchronous"
+        )  # here, since a worker would write to a copy of the store
+        texts = {
+            name: item.astype(object) for name, item in small.variables.items() if item.dtype.kind == "U"
+        }
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Consolidated metadata")
+            encoding = {name: {"compressors": COMPRESSORS} for name in small.variables}
+            small.assign_coords(texts).to_zarr(store, zarr_format=3, consolidated=False, encoding=encoding)
+            for layer in (*self.layers, *self.of_correction().layers):
+                self._create(store, layer, small)
+            zarr.consolidate_metadata(store)
+        return {name: buffer.to_bytes() for name, buffer in files.items()}
+
+    def _create(self, store: Any, layer: Layer, small: xr.Dataset) -> Any:
+        import zarr
+
+        dates = (small.sizes["time"],) if "time" in small.dims else ()
+        lead = (layer.size,) if layer.map.dim else ()
+        return zarr.create_array(
+            store,
+            name=layer.name,
+            shape=(*dates, *lead, *self.shape),
+            dtype=layer.map.dtype,
+            chunks=(*(1 for _ in dates + lead), *self.tile),
+            shards=(*(1 for _ in dates), *lead, *self.tile) if self._is_sharded(layer, bool(dates)) else None,
+            compressors=cast(Any, COMPRESSORS),
+            fill_value=layer.map.empty if dates else 0,  # An empty date has no files.
+            dimension_names=("time",) * len(dates) + layer.map.dims,
+            attributes=_attrs(layer, small),
+        )
 
 
-def blank_plane(planes: dict[str, np.ndarray]) -> np.ndarray:
-    return np.where(np.isnan(planes["shade"][0]), np.float32(np.nan), np.float32(0))
+def _attrs(layer: Layer, small: xr.Dataset) -> dict[str, Any]:
+    attrs = {"long_name": layer.map.long_name} | (flag_attrs() if layer.name == "flags" else {})
+    return attrs | {"grid_mapping": "spatial_ref"} if "spatial_ref" in small.coords else attrs
 
 
-def uncropped(planes: np.ndarray, box: Box) -> np.ndarray:
+def _held_planes(layer: Layer) -> int:
+    return min(layer.size, len(layer.rows) + 1)
+
+
+def _planes_of(tile: Any, layer: Layer) -> np.ndarray:
+    """The computed planes, and then the blank one if the layer has any."""
+    planes = tile.planes[layer.source]
+    return planes if len(planes) == layer.size else np.concatenate([planes, _blank_plane(tile.planes)[None]])
+
+
+def _blank_plane(planes: Mapping[str, np.ndarray]) -> np.ndarray:
+    return np.where(has_data(planes["flags"][0]), np.float32(0), np.float32(np.nan))
+
+
+def _uncropped(planes: np.ndarray, box: Box | None) -> np.ndarray:
     """Planes (..., y, x) of a box as those of its tile, with no data around them."""
-    if box.is_whole:
+    if box is None or box.is_whole:
         return planes
-    fill = FLAGS["no_data"] if planes.dtype == np.uint8 else np.nan
+    fill = MAPS["flags"].empty if planes.dtype == np.uint8 else np.nan
     whole = np.full((*planes.shape[:-2], *box.shape), fill, planes.dtype)
     whole[..., box.rows, box.cols] = planes
     return whole
 
 
-ZSTD_LEVEL = 1
-# As Zarr's metadata name them. Zstandard alone lets most altered bytes through.
-COMPRESSORS = {"name": "zstd", "configuration": {"level": ZSTD_LEVEL, "checksum": False}}, {"name": "crc32c"}
-
-
-def layer_files(
-    layer: Layer,
-    planes: np.ndarray,
-    blank: np.ndarray,
-    box: Box,
-    position: tuple[int, int],
-    chunk: tuple[int, int],
-) -> Iterator[tuple[str, bytes]]:
-    """`planes` and `blank`, which is 0 with NaN where there is no data, cover the tile's `box`."""
-    blank = uncropped(blank, box)
-    gaps, where, encoded_blank = np.isnan(blank), "/".join(map(str, position)), _encode(blank, chunk)
-    # Most spectra of a large library are absent from most tiles.
-    used = (np.fmax.reduce(planes, axis=(1, 2)) > 0) | (layer.dtype != np.float32)
-    chunks = [
-        _encode(uncropped(plane, box), chunk) if kept else encoded_blank
-        for plane, kept in zip(planes, used, strict=True)
-    ]
-    if layer.sharded:
-        stored = [*(chunks[at] for at in np.flatnonzero(used)), encoded_blank]
-        places = np.r_[np.where(used, np.cumsum(used) - 1, -1), -1][layer.lookup]
-        sizes = np.array([len(data) for data in stored])
-        index = np.stack([np.cumsum(sizes) - sizes, sizes], axis=1)[places].astype("<u8").tobytes()
-        yield f"{layer.name}/c/0/{where}", b"".join([*stored, index, _checksum(index)])
-        return
-    # A missing chunk reads as 0. Computed ones are always written, to replace what a broken run left.
-    chunks, lookup = [*chunks, encoded_blank], layer.lookup
-    for row in range(layer.size) if gaps.any() else layer.rows.tolist():
-        lead = f"{row}/" if len(layer.dims) == 3 else ""
-        yield f"{layer.name}/c/{lead}{where}", chunks[lookup[row]]
-
-
-def _encode(plane: np.ndarray, chunk: tuple[int, int]) -> bytes:
+def _encode(plane: np.ndarray, chunk: Sequence[int]) -> bytes:
     from numcodecs import Zstd
 
     whole = np.zeros(chunk, plane.dtype.newbyteorder("<"))

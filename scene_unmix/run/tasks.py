@@ -13,7 +13,7 @@ from scene_unmix.core.windows import Window, size_of, within
 from scene_unmix.model.readmission import Evidence, Screen, merge_evidence, tile_evidence
 from scene_unmix.model.recipe import Recipe
 from scene_unmix.readers.scenes.reader import WindowReader
-from scene_unmix.run.scratch import HeldCube, Kept, Place
+from scene_unmix.run.scratch import HeldCube, HeldState, Place
 from scene_unmix.solver.devices import get_engine
 from scene_unmix.solver.engines.base import Cube, Engine
 from scene_unmix.solver.planes import Array
@@ -168,6 +168,7 @@ class Job:
     reading: Reading | None  # None if the scene is in the client's memory and the tasks run elsewhere
     device: str
     engine_name: str
+    classes: np.ndarray  # the code of each spectrum's class, for the whole library
 
     @property
     def engine(self) -> Engine:
@@ -237,7 +238,7 @@ class Parcel:
 class State:
     """A tile after a round."""
 
-    planes: Kept
+    planes: HeldState
     outgoing: Parcel
 
     def __sizeof__(self) -> int:
@@ -297,7 +298,7 @@ def keep_state(job: Job, index: int, planes: Array, sums: Sums | None, place: Pl
         rim = planes[rows, :, cols].copy()
         rim = rim if isinstance(rim, np.ndarray) else job.engine.to_host(rim)
         rims[other] = [StatePiece(down.start, across.start, rim)]
-    return State(Kept(planes, job.engine, place), Parcel(rims, [sums] if sums else []))
+    return State(HeldState(planes, job.engine, place), Parcel(rims, [sums] if sums else []))
 
 
 def pack(receivers: np.ndarray, with_sums: bool, *states: State) -> Parcel:

@@ -4,7 +4,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-FLAGS = {"no_data": 1, "few_bands": 2, "poor_fit": 4, "too_bright": 8, "too_dark": 16}
 FEW_BANDS = 0.5  # of those in use
 BRIGHT_TOTAL = 1.6  # sunlit slopes and bright roofs reach about 1.5
 DARK_TOTAL = 0.25
@@ -45,19 +44,21 @@ def excess_brightness(levels: np.ndarray, codes: np.ndarray) -> np.ndarray:
     return np.maximum(levels / ordinary, 1)
 
 
-def flag_pixels(
+def reasons_for_doubt(
     usual: Usual,
     band_share: np.ndarray,
     misfit: np.ndarray,
     total: np.ndarray,
     bright_total: np.ndarray,
     lit_level: np.ndarray,
-) -> np.ndarray:
-    """`lit_level` is the root mean square that each pixel's mixture would have at a total of 1."""
-    reasons = {
+) -> dict[str, np.ndarray]:
+    """The pixels that earn each flag.
+
+    `lit_level` is the root mean square that each pixel's mixture would have at a total of 1.
+    """
+    return {
         "few_bands": band_share < FEW_BANDS,
         "poor_fit": misfit > usual.poor_residual,
         "too_bright": usual.is_too_bright(bright_total, misfit),
         "too_dark": (total <= 0) | (total < DARK_TOTAL) & ((1 - total) * lit_level > _LACKING * usual.level),
     }
-    return np.bitwise_or.reduce([found * np.uint8(FLAGS[name]) for name, found in reasons.items()])

@@ -51,22 +51,32 @@ def assert_same(result, expected, tolerance=None):
     assert result.attrs["rounds"] == expected.attrs["rounds"]
 
 
+class Heard(list):
+    def of(self, code):
+        return [note for note in self if note.code == code]
+
+    def rounds(self, code):
+        """The rounds that were run ("progress"), or carried on from ("resumed")."""
+        return [note.fields["round"] for note in self.of(code) if "round" in note.fields]
+
+
 @contextmanager
 def after_rounds(actions):
-    """Call `actions[n]()` when round n first ends. Yields the list of the run's log messages."""
-    messages, waiting = [], dict(actions)
+    """Call `actions[n]()` when round n first ends. Yields the notes in the run's log."""
+    heard, waiting = Heard(), dict(actions)
 
     class Trigger(logging.Handler):
         def emit(self, record):
-            messages.append(text := record.getMessage())
-            if text.startswith("Round "):
-                waiting.pop(int(text.split()[1].rstrip(":")), lambda: None)()
+            if note := getattr(record, "note", None):
+                heard.append(note)
+                if note.code == "progress":
+                    waiting.pop(note.fields.get("round"), lambda: None)()
 
     logger, trigger = logging.getLogger("scene_unmix"), Trigger()
     logger.addHandler(trigger)
     logger.setLevel(logging.INFO)
     try:
-        yield messages
+        yield heard
     finally:
         logger.removeHandler(trigger)
         logger.setLevel(logging.NOTSET)

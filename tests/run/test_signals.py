@@ -7,7 +7,7 @@ import time
 import pytest
 
 import scene_unmix as su
-from scene_unmix.run import tile_maps
+from scene_unmix.run import passes
 from scene_unmix.run.signals import TASK_THREAD, StopSignals, Terminated
 from tests.run.runs import read_until, start
 
@@ -31,9 +31,9 @@ main(sys.argv[2:])
 @pytest.mark.parametrize(
     ("stage", "number", "tidy"),
     [
-        ("pipeline.preparation:make_recipe", signal.SIGINT, True),
-        ("pipeline.tiles.finishing:finish", signal.SIGTERM, True),
-        ("io.libraries.opening:open_library", signal.SIGTERM, False),
+        ("run.preparation:make_recipe", signal.SIGINT, True),
+        ("run.passes:finish", signal.SIGTERM, True),
+        ("readers.libraries.library:open_library", signal.SIGTERM, False),
     ],
 )
 def test_one_signal_ends_the_command(files, tmp_path, stage, number, tidy):
@@ -57,7 +57,7 @@ def test_a_task_that_was_left_behind_writes_nothing_more(files, tmp_path, monkey
         go_on.wait()
         went_on.append(True)
 
-    monkeypatch.setattr(tile_maps, "finish", finish)
+    monkeypatch.setattr(passes, "finish", finish)
     monkeypatch.setattr("scene_unmix.run.signals.GRACE_SECONDS", 0)
     with pytest.raises(Terminated):
         su.unmix(*files, output=tmp_path, workers=0, tile=100)

@@ -33,12 +33,12 @@ def test_a_result_opens_with_every_value(folder, name):
 
 def test_a_checkpoint_resumes_under_another_version(folder, name, monkeypatch):
     monkeypatch.setattr("scene_unmix.run.inputs.__version__", "99.0")
-    with after_rounds({}) as messages:
+    with after_rounds({}) as heard:
         result = su.unmix(*inputs_in(folder), output=folder / f"{name}-checkpoint", resume=True, **RUNS[name])
     if name == "constrained" or su.open_result(folder / f"{name}-result").attrs["format_version"] >= 3:
-        assert "Resuming from the checkpoint of round 2." in messages
+        assert heard.rounds("resumed") == [2]
         expected = np.load(folder / f"{name}-values.npz")["abundance"]
     else:
-        assert any("model has changed" in message for message in messages)
+        assert heard.of("model_changed")
         expected = su.unmix(*inputs_in(folder), **RUNS[name])["abundance"].values
     np.testing.assert_allclose(result["abundance"].values, expected, atol=5e-3)

@@ -92,7 +92,8 @@ class Connection:
             if (waited := time.monotonic() - started) > self.patience:
                 asked = options.get("workers", ["The Dask scheduler"])[0]
                 raise ResourceError(
-                    f"{asked} has not answered for {waited:.0f} s: start it again and pass --resume"
+                    f"{asked} has not answered for {waited:.0f} s: start it again and pass --resume",
+                    advised=True,
                 )
 
         return self.wait_on(lambda: method(*arguments, **options), check_time)
@@ -128,7 +129,8 @@ class Connection:
             time.sleep(POLL_SECONDS)
         if self.client.status != "running":
             raise ResourceError(
-                "The connection to the Dask scheduler was lost: start it again and pass --resume"
+                "The connection to the Dask scheduler was lost: start it again and pass --resume",
+                advised=True,
             )
 
 
@@ -274,7 +276,8 @@ class Stall:
         elif now - self._moved > connection.patience:
             raise ResourceError(
                 f"Waited {now - self._started:.0f} s for {self._what}, and the cluster stands still: "
-                + _cause(seen["silent"], seen["paused"])
+                + _cause(seen["silent"], seen["paused"]),
+                advised=bool(seen["silent"]),
             )
 
 

@@ -93,11 +93,11 @@ def test_a_killed_worker_costs_only_time(files, processes, tmp_path, checkpoints
     given, options = (
         (files, {"output": tmp_path}) if checkpoints else ((su.open_scene(files[0]).load(), files[1]), {})
     )
-    with after_rounds({5: kill}) as messages:
+    with after_rounds({5: kill}) as heard:
         result = su.unmix(*given, client=processes, tile=20, checkpoint_every=0, **LONG | options)
     assert_same(result, expected)
     since = "the checkpoint of round 4" if checkpoints else "the start"
-    assert f"A worker was lost, so the run goes back to {since}." in messages
+    assert {"back_to": since} in [note.fields for note in heard.of("worker_lost")]
 
 
 def test_workers_that_keep_dying_end_the_run(files, processes, monkeypatch):
@@ -105,7 +105,7 @@ def test_workers_that_keep_dying_end_the_run(files, processes, monkeypatch):
         psutil.Process().kill()
 
     monkeypatch.setattr(tasks, "open_state", die)
-    monkeypatch.setattr("scene_unmix.run.preparation._MOST", 1)
+    monkeypatch.setattr("scene_unmix.run.preparation._MOST_RETRIES", 1)
     with pytest.raises(ResourceError, match="keep dying"):
         su.unmix(*files, client=processes)
 
@@ -116,10 +116,10 @@ def test_workers_may_join_and_retire(files, client):
         client.wait_for_workers(3)
 
     expected, watch, first = unbroken(files), Watch(client), min(client.nthreads())
-    with after_rounds({2: join, 6: lambda: client.retire_workers([first])}) as messages:
+    with after_rounds({2: join, 6: lambda: client.retire_workers([first])}) as heard:
         assert_same(su.unmix(*files, client=client, tile=(20, 12), **LONG), expected)
     assert len(set(watch.places)) == 3 and first not in watch.places[-12:]
-    assert len(watch.places) == 6 * LONG["max_rounds"] and not any("lost" in text for text in messages)
+    assert len(watch.places) == 6 * LONG["max_rounds"] and not heard.of("worker_lost")
 
 
 def test_the_ambient_client_and_a_configured_address_are_used(files, client):

@@ -1,6 +1,5 @@
 """Runs over several dates."""
 
-import logging
 import warnings
 from contextlib import contextmanager
 from functools import partial
@@ -12,9 +11,10 @@ from distributed import Client
 
 import scene_unmix as su
 from scene_unmix.errors import InputError, OutputExistsError
-from scene_unmix.result.old_series import as_one, at_date
-from scene_unmix.run import series as solving
-from scene_unmix.run.output import SeriesOutput
+from scene_unmix.result.view import Result
+from scene_unmix.run import dates as solving
+from scene_unmix.run.output import Output
+from tests.run.runs import after_rounds
 from tests.s3 import s3, s3_endpoint  # noqa: F401
 from tests.series import make_series
 
@@ -49,7 +49,7 @@ def assert_same(result, expected):
 
 @contextmanager
 def killed_at(monkeypatch, method, call):
-    original, calls = getattr(SeriesOutput, method), []
+    original, calls = getattr(Output, method), []
 
     def dying(*arguments):
         calls.append(method)
@@ -58,7 +58,7 @@ def killed_at(monkeypatch, method, call):
         return original(*arguments)
 
     with monkeypatch.context() as patch, pytest.raises(KilledError):
-        patch.setattr(SeriesOutput, method, dying)
+        patch.setattr(Output, method, dying)
         yield
 
 
@@ -67,7 +67,9 @@ def test_it_finds_each_date_s_cover(unbroken):
     expected = np.where(np.isnan(STACK.values[:, None, ..., 0]), np.nan, COVER)
     np.testing.assert_allclose(unbroken["class_fraction"], expected, atol=0.06)
     np.testing.assert_allclose(unbroken["class_cover"][[0, 4]], COVER[[0, 4]].mean((2, 3)), atol=0.01)
-    np.testing.assert_allclose(as_one(unbroken)["class_cover"], np.nanmean(expected, (0, 2, 3)), atol=0.01)
+    np.testing.assert_allclose(
+        Result(unbroken).stated.mean("class_cover"), np.nanmean(expected, (0, 2, 3)), atol=0.01
+    )
 
 
 def test_an_empty_date_is_counted(unbroken):
@@ -82,7 +84,7 @@ def test_an_empty_date_is_counted(unbroken):
 def test_a_date_equals_that_date_alone(sigma):
     stack = make_series(2, sigma=sigma)[0]
     series = su.unmix(stack, LIBRARY, maps="all")
-    alone, date = su.unmix(stack[1], LIBRARY, like=series), at_date(series, 1)
+    alone, date = su.unmix(stack[1], LIBRARY, like=series), Result(series).at(1).dataset
     for name in "abundance", *MAPS, "class_cover":
         np.testing.assert_allclose(date[name], alone[name], atol=1e-4, rtol=0)
     assert date.attrs["rmse"] == pytest.approx(alone.attrs["rmse"])
@@ -90,7 +92,7 @@ def test_a_date_equals_that_date_alone(sigma):
 
 def test_a_killed_series_goes_on_with_the_dates_that_it_lacks(tmp_path, monkeypatch, unbroken, size):
     store = tmp_path / "out.zarr"
-    with killed_at(monkeypatch, "add", 3):
+    with killed_at(monkeypatch, "add_date", 3):
         su.unmix(STACK, LIBRARY, output=store, **size)
     with pytest.raises(InputError, match="unfinished"):
         su.open_result(store)
@@ -99,17 +101,17 @@ def test_a_killed_series_goes_on_with_the_dates_that_it_lacks(tmp_path, monkeypa
     assert first and all(file.stat().st_mtime_ns == time for file, time in first.items())
 
 
-def test_a_large_date_resumes_from_its_own_checkpoint(tmp_path, monkeypatch, caplog):
+def test_a_large_date_resumes_from_its_own_checkpoint(tmp_path, monkeypatch):
     monkeypatch.setattr(solving, "BLOCK_BYTES", 0)
     stack, store = make_series(2, sigma=0.02)[0], tmp_path / "out.zarr"
     options = {"lambda1": 1, "lambda2": 1, "tol": 1e-9, "max_rounds": 4, "checkpoint_every": 0}
-    with warnings.catch_warnings(), caplog.at_level(logging.INFO, "scene_unmix"):
+    with warnings.catch_warnings(), after_rounds({}) as heard:
         warnings.simplefilter("ignore", su.ConvergenceWarning)
-        with killed_at(monkeypatch, "add", 2):
+        with killed_at(monkeypatch, "add_date", 2):
             su.unmix(stack, LIBRARY, output=store, **options)
-        assert "Resuming" not in caplog.text
+        assert not heard.of("resumed")
         resumed = su.unmix(stack, LIBRARY, output=store, resume=True, **options)
-        assert caplog.text.count("Resuming from the checkpoint") == 1
+        assert len(heard.of("resumed")) == 1
         assert_same(resumed, su.unmix(stack, LIBRARY, **options))
     assert not (store / "checkpoint").exists()
 
@@ -117,7 +119,7 @@ def test_a_large_date_resumes_from_its_own_checkpoint(tmp_path, monkeypatch, cap
 def test_a_large_clean_date_keeps_its_finished_tiles(tmp_path, monkeypatch):
     monkeypatch.setattr(solving, "BLOCK_BYTES", 0)
     run = partial(su.unmix, STACK[:2], "builtin:rangeland", output=tmp_path / "out.zarr", tile=16)
-    with killed_at(monkeypatch, "add", 2):
+    with killed_at(monkeypatch, "add_date", 2):
         run()
     tiles = {file: file.stat().st_mtime_ns for file in tmp_path.glob("out.zarr/flags/c/1/*/*")}
     assert_same(run(resume=True), su.unmix(STACK[:2], "builtin:rangeland"))
@@ -127,7 +129,7 @@ def test_a_large_clean_date_keeps_its_finished_tiles(tmp_path, monkeypatch):
 def test_later_and_earlier_dates_are_added(tmp_path, monkeypatch, unbroken):
     store = tmp_path / "out.zarr"
     su.unmix(STACK[1:3], LIBRARY, output=store, like=unbroken)
-    with killed_at(monkeypatch, "add", 1):
+    with killed_at(monkeypatch, "add_date", 1):
         su.unmix(STACK, LIBRARY, output=store, resume=True)
     assert_same(su.open_result(store), unbroken.isel(time=[1, 2]))
     # The empty date takes the slot in which the killed run left maps.
@@ -172,7 +174,7 @@ def test_cloud_without_a_mask_has_no_part_in_the_choices():
     stack[1] = 0.6 * stack[1] + 0.4
     with pytest.warns(su.ResultWarning) as heard:
         series = su.unmix(stack, LIBRARY)
-    assert any("may lie over 2023-04-17:" in str(warning.message) for warning in heard)
+    assert [w.message.note.code for w in heard if "2023-04-17" in str(w.message)] == ["cloudy_dates"]
     assert series["hazy"].values.tolist() == [False, True, False, False]
     clear = su.unmix(stack[[0, 2, 3]], LIBRARY)
     np.testing.assert_allclose(series["class_fraction"][[0, 2, 3]], clear["class_fraction"], atol=0.005)
@@ -219,3 +221,42 @@ def test_a_series_in_a_bucket_gains_dates(s3, unbroken):  # noqa: F811
     where = {"output": s3.url("out.zarr"), "storage_options": s3.storage_options}
     su.unmix(STACK[2:], LIBRARY, like=unbroken, **where)
     assert_same(su.unmix(STACK, LIBRARY, resume=True, **where), unbroken)
+
+
+def as_files(folder, stack):
+    folder.mkdir(exist_ok=True)
+    for date in stack:
+        name = f"{date['time'].values.astype('M8[D]')}.nc"
+        date.to_dataset(name="reflectance").to_netcdf(folder / name, engine="h5netcdf")
+    return folder
+
+
+@pytest.mark.parametrize("source", ["memory", "files", "stack"])
+def test_a_stored_date_that_has_changed_in_any_pixel_is_refused(tmp_path, size, source):
+    stack, size = make_series(3, (8, 300))[0], size and {"tile": 128}
+
+    def given(dates):
+        if source == "stack":
+            dates.to_dataset(name="reflectance").to_zarr(tmp_path / "stack.zarr", mode="w", zarr_format=2)
+            return tmp_path / "stack.zarr"
+        return as_files(tmp_path / "dates", dates) if source == "files" else dates
+
+    run = partial(su.unmix, library=LIBRARY, output=tmp_path / "out.zarr", resume=True, **size)
+    run(given(stack[:2]))
+    edited = stack.copy()
+    edited[1, 7, 299, 2] += 0.01
+    with pytest.raises(InputError, match="has changed on 2023-04-17:") as refusal:
+        run(given(edited))
+    assert refusal.value.code == "changed"
+    # Written anew, and with a date more, but with the same pixels.
+    assert run(given(stack)).sizes["time"] == 3
+
+
+def test_a_date_that_changed_while_it_was_unfinished_keeps_none_of_its_tiles(tmp_path, monkeypatch):
+    monkeypatch.setattr(solving, "BLOCK_BYTES", 0)
+    stack = make_series(2, (8, 300))[0]
+    run = partial(su.unmix, library="builtin:rangeland", output=tmp_path / "out.zarr", tile=128)
+    with killed_at(monkeypatch, "add_date", 2):
+        run(stack)
+    stack[1, :, :10] = np.nan
+    assert run(stack, resume=True)["pixels"].values.tolist() == [2400, 2320]

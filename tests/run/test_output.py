@@ -133,9 +133,9 @@ def test_a_run_on_s3_resumes_and_is_guarded(files, s3):  # noqa: F811
         su.unmix(*files, checkpoint_every=0, **options)
     with pytest.raises(InputError, match="unfinished"):
         su.open_result(url, s3.storage_options)
-    with after_rounds({}) as messages:
+    with after_rounds({}) as heard:
         assert_same(su.unmix(*files, resume=True, **options), expected)
-    assert "Resuming from the checkpoint of round 1." in messages
+    assert heard.rounds("resumed") == [1]
     assert not {"checkpoint", lease.FILE} & set(Folder(locate(url, s3.storage_options)).names())
     with pytest.raises(OutputExistsError):
         su.unmix(*files, **options)

@@ -6,6 +6,7 @@ import xarray as xr
 
 import scene_unmix as su
 from scene_unmix.errors import InputError
+from tests.run.runs import inputs
 from tests.scenes import degraded, rough, truth
 
 CUBE, LIBRARY, _ = rough()
@@ -79,3 +80,15 @@ def test_a_result_without_choices_is_refused(first):
 def test_resuming_notices_other_choices(first):
     with pytest.raises(InputError, match="setting like has changed"):
         su.unmix(CUBE, LIBRARY, like=su.open_result(first), output=first, resume=True)
+
+
+@pytest.mark.parametrize(
+    ("made_with", "default"),
+    [({"regularizer": "sstv"}, {"regularizer": "htv"}), ({"screen": False}, {"screen": True})],
+)
+@pytest.mark.parametrize("function", [su.unmix, su.plan])
+def test_a_default_that_is_given_conflicts_like_any_other_value(function, made_with, default):
+    like = su.unmix(*inputs((12, 14)), **made_with)
+    with pytest.raises(InputError, match=f"was made with {next(iter(default))}="):
+        function(*inputs((12, 14)), like=like, **default)
+    assert made_with.items() <= su.unmix(*inputs((12, 14)), like=like).attrs.items()

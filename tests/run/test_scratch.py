@@ -12,7 +12,7 @@ from scene_unmix.readers.scenes.formats.zarr_store import ZarrCube
 from scene_unmix.run import plan
 from scene_unmix.run import tasks as reading
 from scene_unmix.run.cluster import runner
-from scene_unmix.run.scratch import Kept, Place
+from scene_unmix.run.scratch import HeldState, Place
 from tests.run.runs import LONG, UNCONVERGED, after_rounds, assert_same, unbroken
 
 pytestmark = pytest.mark.filterwarnings(UNCONVERGED)
@@ -54,12 +54,12 @@ def test_the_scratch_limit_bounds_the_plan_and_the_files(files, monkeypatch):
     monkeypatch.setenv("SCENE_UNMIX_SCRATCH_LIMIT", "3MB")
     assert su.plan(*files).loads[0].worker.disk == 3_000_000
     two_megabytes = np.ones(500_000, np.float32)
-    kept = Kept(two_megabytes, place=Place.DISK)
+    kept = HeldState(two_megabytes, place=Place.DISK)
     assert su.plan(*files).loads[0].worker.disk == 1_000_000
     with pytest.raises(ResourceError, match="SCENE_UNMIX_SCRATCH_LIMIT is reached"):
-        Kept(two_megabytes, place=Place.DISK)
+        HeldState(two_megabytes, place=Place.DISK)
     del kept
-    assert Kept(two_megabytes, place=Place.DISK).get().all()
+    assert HeldState(two_megabytes, place=Place.DISK).get().all()
     monkeypatch.setenv("SCENE_UNMIX_SCRATCH_LIMIT", "45")
     with pytest.raises(InputError, match="SCENE_UNMIX_SCRATCH_LIMIT must be a size with its unit"):
         su.plan(*files)
@@ -67,7 +67,7 @@ def test_the_scratch_limit_bounds_the_plan_and_the_files(files, monkeypatch):
 
 def test_an_array_on_disk_travels_by_value():
     array = np.arange(60, dtype=np.float32).reshape(3, 4, 5)[:, :, 1:]
-    kept = Kept(array, place=Place.DISK)
+    kept = HeldState(array, place=Place.DISK)
     sent = pickle.dumps(kept)
     del kept
     np.testing.assert_array_equal(pickle.loads(sent).get(), array)

@@ -102,9 +102,9 @@ def test_a_bucket_that_refuses_deletions_never_mixes_two_runs(files, s3):  # noq
     url = s3.url("out.zarr")
     options = {"output": url, "storage_options": s3.storage_options, **LONG}
     deny_deleting(s3, "*")
-    with after_rounds({}) as messages:  # A first run has nothing to delete but its checkpoints.
+    with after_rounds({}) as heard:  # A first run has nothing to delete but its checkpoints.
         su.unmix(*files, **options | {"checkpoint_every": 0, "max_rounds": 2})
-    assert any("An old checkpoint stays" in text for text in messages)
+    assert heard.of("checkpoint_stays")
     before = su.open_result(url, s3.storage_options).compute()
 
     s3.filesystem.pipe_file(f"{s3.name}/out.zarr/{lease.FILE}", b"")  # Spares the wait for it to lapse.

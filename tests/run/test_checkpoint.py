@@ -47,11 +47,11 @@ def broken(broken_once, tmp_path):
 def test_a_resumed_run_equals_an_unbroken_one_with_any_tiles(files, tmp_path, number, tile):
     expected = unbroken(files, 17)
     break_off(files, tmp_path, number)
-    with after_rounds({}) as messages:
+    with after_rounds({}) as heard:
         result = su.unmix(*files, output=tmp_path, resume=True, tile=tile, **LONG)
     assert_same(result, expected)
     assert tile or result.attrs["tile"] == [17, 17]
-    assert sum(text.startswith("Round") for text in messages) == LONG["max_rounds"] - number
+    assert len(heard.rounds("progress")) == LONG["max_rounds"] - number
     assert not (tmp_path / "checkpoint").exists()
 
 
@@ -130,9 +130,9 @@ def fill_disk(monkeypatch, part):
 def test_a_disk_too_full_for_checkpoints_does_not_stop_the_run(files, tmp_path, monkeypatch):
     expected = unbroken(files)
     fill_disk(monkeypatch, "tile-1-1")
-    with after_rounds({}) as messages:
+    with after_rounds({}) as heard:
         assert_same(su.unmix(*files, output=tmp_path, tile=20, checkpoint_every=0, **LONG), expected)
-    assert any("No space left" in text and "goes on" in text for text in messages)
+    assert "No space left" in heard.of("checkpoint_failed")[0].text
 
 
 @pytest.mark.parametrize("part", ["residual_rmse/c/1", "stripe/"])
