@@ -1,7 +1,8 @@
-"""Dates: finding them in names and metadata, and writing them."""
+"""Dates: finding them in names, metadata and tables, and writing them."""
 
 import contextlib
 import re
+import warnings
 from collections.abc import Iterator, Sequence
 from datetime import datetime, timedelta
 from itertools import chain
@@ -99,3 +100,26 @@ def date_labels(times: Any) -> list[str]:
 def some_dates(labels: Sequence[str]) -> str:
     """For a message."""
     return listing(labels, 4)
+
+
+def column_dates(cells: Any) -> np.ndarray:
+    """From a pandas Series of text, indexed by the numbers of its rows. A blank gives NaT.
+
+    Days and months may come in either order, as long as only one order fits the whole column.
+    """
+    import pandas as pd
+
+    given = cells[cells != ""].str.replace(r"^(\d{8})\.0$", r"\1", regex=True)
+    ways: list[dict[str, Any]] = [{"format": "ISO8601"}]
+    if len(given) and re.match(r"\d\d?[-/.]\d\d?[-/.]\d{4}", given.iloc[0]):
+        given = given.str.extract(r"^(\S+)")[0].str.replace(r"[-/]", ".", regex=True)
+        ways = [{"format": "%d.%m.%Y"}, {"format": "%m.%d.%Y"}][: 1 if "." in cells.max()[:3] else 2]
+    elif given.str.contains(r"[^\W\d_]{3}").all():
+        ways = [{"format": "mixed"}]
+    with warnings.catch_warnings(action="ignore"):
+        readings = [pd.to_datetime(given, errors="coerce", utc=True, **way) for way in ways]
+    whole = [dates for dates in readings if dates.notna().all()]
+    if not whole or not whole[0].equals(whole[-1]):
+        row = (whole[0] != whole[-1] if whole else readings[0].isna()).idxmax()
+        raise InputError(f"the date '{cells[row][:40]}' in row {row} is unclear: write dates like 2024-03-31")
+    return whole[0].dt.tz_localize(None).reindex(cells.index).to_numpy("datetime64[ns]")

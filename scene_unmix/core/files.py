@@ -1,4 +1,4 @@
-"""Writing files so that a failure leaves nothing behind and destroys nothing."""
+"""Output files: which format a name asks for, and writing so that a failure leaves and destroys nothing."""
 
 import io
 import os
@@ -12,7 +12,18 @@ from typing import Any
 from scene_unmix.core.paths import Source, locate
 from scene_unmix.errors import InputError, OutputExistsError, ResourceError, UnmixError
 
+SUFFIXES = {
+    "geotiff": (".tif", ".tiff"),
+    "envi": (".img", ".dat", ".bsq", ".hdr"),
+    "netcdf": (".nc", ".nc4"),
+    "csv": (".csv",),
+}
 _SPARE_BYTES = 2**16  # more than the slack in a file's last block
+
+
+def format_of(output: Source) -> str | None:
+    """The format that a name's ending asks for, if it is one that can be exported."""
+    return next((name for name, ends in SUFFIXES.items() if locate(output).suffix.lower() in ends), None)
 
 
 def local_output(output: Source) -> Path:
@@ -32,6 +43,14 @@ def refuse_inputs(targets: Sequence[Path], inputs: Sequence[str]) -> None:
                 raise OutputExistsError(
                     f"Writing {target} would change the input {source}; choose another name"
                 )
+
+
+def refuse_existing(targets: Sequence[Path], overwrite: bool) -> None:
+    for target in targets:
+        if target.exists() and not overwrite:
+            raise OutputExistsError(
+                f"{target} exists; pass --overwrite to replace it, or choose another name"
+            )
 
 
 @contextmanager
@@ -92,14 +111,6 @@ def _cause(error: Exception, scratch: Path) -> str | None:
     return None
 
 
-def refuse_existing(targets: Sequence[Path], overwrite: bool) -> None:
-    for target in targets:
-        if target.exists() and not overwrite:
-            raise OutputExistsError(
-                f"{target} exists; pass --overwrite to replace it, or choose another name"
-            )
-
-
 class UnfailingFile(io.FileIO):
     """Keeps a failed write to itself until its `with` block ends, since HDF5 crashes on hearing of one."""
 
@@ -128,16 +139,3 @@ class UnfailingFile(io.FileIO):
         self.close()
         if self._failure:
             raise self._failure
-
-
-SUFFIXES = {
-    "geotiff": (".tif", ".tiff"),
-    "envi": (".img", ".dat", ".bsq", ".hdr"),
-    "netcdf": (".nc", ".nc4"),
-    "csv": (".csv",),
-}
-
-
-def format_of(output: Source) -> str | None:
-    """The format that a name's ending asks for, if it is one that can be exported."""
-    return next((name for name, ends in SUFFIXES.items() if locate(output).suffix.lower() in ends), None)

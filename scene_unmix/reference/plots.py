@@ -1,7 +1,5 @@
 """Any reference as plots on a grid: their true cover, their dates and the pixels under each."""
 
-import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -9,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from scene_unmix.core.dates import column_dates
 from scene_unmix.core.notes import Notes
 from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
@@ -242,7 +241,7 @@ def _plot_dates(table: Table, times: np.ndarray | None, within_days: float | Non
     """Of the same kind as the scene's `times`. None if either has no dates."""
     title = table.title("date") or table.title("time")
     if title is not None and times is not None:
-        return _dates(table.text[title]) if times.dtype.kind == "M" else table.column(title)
+        return column_dates(table.text[title]) if times.dtype.kind == "M" else table.column(title)
     if times is not None and len(times) > 1:
         raise InputError(
             "it has no column date, and the scene is a series: add the date of each plot, or take one "
@@ -251,21 +250,3 @@ def _plot_dates(table: Table, times: np.ndarray | None, within_days: float | Non
     if within_days is not None:
         raise InputError("within_days needs a column date, and a scene that has a time: leave it out")
     return None
-
-
-def _dates(cells: pd.Series) -> np.ndarray:
-    """Days and months may come in either order, as long as only one order fits the whole column."""
-    given = cells[cells != ""].str.replace(r"^(\d{8})\.0$", r"\1", regex=True)
-    ways: list[dict[str, Any]] = [{"format": "ISO8601"}]
-    if len(given) and re.match(r"\d\d?[-/.]\d\d?[-/.]\d{4}", given.iloc[0]):
-        given = given.str.extract(r"^(\S+)")[0].str.replace(r"[-/]", ".", regex=True)
-        ways = [{"format": "%d.%m.%Y"}, {"format": "%m.%d.%Y"}][: 1 if "." in cells.max()[:3] else 2]
-    elif given.str.contains(r"[^\W\d_]{3}").all():
-        ways = [{"format": "mixed"}]
-    with warnings.catch_warnings(action="ignore"):
-        readings = [pd.to_datetime(given, errors="coerce", utc=True, **way) for way in ways]
-    whole = [dates for dates in readings if dates.notna().all()]
-    if not whole or not whole[0].equals(whole[-1]):
-        row = (whole[0] != whole[-1] if whole else readings[0].isna()).idxmax()
-        raise InputError(f"the date '{cells[row][:40]}' in row {row} is unclear: write dates like 2024-03-31")
-    return whole[0].dt.tz_localize(None).reindex(cells.index).to_numpy("datetime64[ns]")

@@ -129,6 +129,14 @@ def restated(result: Result) -> Result:
     return Result(with_figures(data, figures))
 
 
+def without_figures(result: Result) -> Result:
+    """For maps that cannot be summed up, whose figures would otherwise be taken for theirs."""
+    sums = {*MEANS, *Tally.stated({}, 1).figures(), "peak_abundance"}
+    data = result.dataset.drop_vars(sums, errors="ignore")
+    data.attrs = {name: value for name, value in data.attrs.items() if name not in sums}
+    return Result(data)
+
+
 def _agree(stated: Tally, measured: Tally, cover: str) -> bool:
     counts = [[tally.pixels, tally.flagged, *tally.figures()["flag_pixels"]] for tally in (stated, measured)]
     return counts[0] == counts[1] and np.allclose(

@@ -44,8 +44,8 @@ def reconstruct(result: AnyResult) -> xr.DataArray:
     return cube.assign_coords(bands).rename("reconstruction")
 
 
-def require_abundance(result: Result | xr.Dataset, purpose: str) -> None:
-    if "abundance" not in (result.dataset if isinstance(result, Result) else result):
+def require_abundance(result: Result, purpose: str) -> None:
+    if not result.has_abundance:
         raise InputError(
             f"{purpose} needs a map for each spectrum, and this result has those of the classes only: "
             'unmix again with maps="all" (--maps all)'

@@ -21,6 +21,7 @@ _WINDOW_VALUES, _MOST_VALUES = (
     2**25,
 )  # read at once: as a rule, and at most in order to keep chunks whole
 _ROUNDING = 1e-3  # by which a pixel's fractions may miss a sum of one
+_NO_MAP = "no longer a map: keep the dimensions y and x, with a slice or a list"
 _OF_SERIES = "dates", "empty_dates"
 
 
@@ -38,6 +39,8 @@ class Result:
 
     @cached_property
     def grid(self) -> Grid:
+        if not {"y", "x"} <= set(self.dataset.dims):
+            raise InputError(f"The result is {_NO_MAP}", code="no_map")
         return Grid.of(self.dataset)
 
     @property
@@ -83,6 +86,8 @@ class Result:
     @cached_property
     def names(self) -> list[str]:
         """Of the classes, or of the spectra where there are none."""
+        if self.dim not in self.dataset.dims:
+            raise InputError(f"The result has lost its dimension '{self.dim}': choose along it with a list")
         return [str(name) for name in self.dataset[self.dim].values]
 
     @property
@@ -143,13 +148,12 @@ class Result:
     def map(self, name: str) -> xr.Variable:
         variable = self.dataset[name].variable
         if not {"y", "x"} <= set(variable.dims):
-            raise InputError(
-                f"{name} is no longer a map: keep the dimensions y and x, with a slice or a list"
-            )
+            raise InputError(f"{name} is {_NO_MAP}", code="no_map")
         if extra := sorted(map(str, set(variable.dims) - {"time", "class", "endmember", "y", "x"})):
             raise InputError(
                 f"The result has the dimension '{extra[0]}', which is neither time nor class: choose a step "
-                f"of it with .sel({extra[0]}=...), or rename it to time"
+                f"of it with .sel({extra[0]}=...), or rename it to time",
+                code="extra_dimension",
             )
         if "time" not in variable.dims:
             variable = variable.set_dims({"time": self.dates, **variable.sizes})

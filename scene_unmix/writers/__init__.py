@@ -1,1 +1,1 @@
-"""Results as files that a GIS opens: cloud-optimised GeoTIFF, ENVI and NetCDF; and areas as CSV."""
+"""Writes results as cloud-optimised GeoTIFF, ENVI and NetCDF, and tables and libraries as CSV."""

@@ -1,4 +1,4 @@
-"""The maps to export, stored or derived: on a map grid, and read strip by strip."""
+"""The maps to export, stored or derived, and their planes: named, and read strip by strip."""
 
 from collections.abc import Iterator
 from functools import partial
@@ -12,38 +12,66 @@ from scene_unmix.core.dates import date_labels
 from scene_unmix.core.text import printable
 from scene_unmix.core.windows import spans
 from scene_unmix.errors import InputError
-from scene_unmix.geo import grid
+from scene_unmix.geo.grid import map_coords
 from scene_unmix.geo.rasters import LOOKUP, Lookup
 from scene_unmix.result.colours import FLAGGED_COLOUR, Colours
-from scene_unmix.result.cover import EMPTY, FLAGGED, UNEXPLAINED
-from scene_unmix.result.old_cover import (
-    NO_DATA,
-    amounts,
-    counted,
-    cover_colours,
-    cover_dim,
-    flag_masks,
-    map_names,
-    peaks,
-)
+from scene_unmix.result.cover import EMPTY, FLAGGED, UNEXPLAINED, cover_colours
 from scene_unmix.result.reconstruction import reconstruct
+from scene_unmix.result.schema import NO_DATA
+from scene_unmix.result.tally import has_data, is_clear
+from scene_unmix.result.view import Result
 
 _STRIP_PIXELS = 2**22
 
 
-def found_spectra(result: xr.Dataset) -> np.ndarray:
-    if "peak_abundance" not in result:
-        result = result.assign(peak_abundance=result["abundance"].max(("y", "x")))
-    return np.flatnonzero(peaks(result) > 0)
+def dominant_class(result: Result, colours: Colours | None) -> xr.Variable:
+    """Each pixel's largest class, from 1 in the library's order, so that neighbouring scenes' codes agree.
+
+    0 is no data. After the classes come "no material" and "flagged". Without classes, spectra stand for them.
+    """
+    dim, names = result.dim, result.names
+    categories = [EMPTY, *names, UNEXPLAINED, FLAGGED]
+    if len(categories) > 2**16:
+        raise InputError(f"{len(names):,} classes are more than a class raster holds: group the spectra")
+    maps = result.amounts if result.amounts.chunks else result.amounts.chunk({dim: 1})
+    largest = maps.max(dim, skipna=False)
+    winner = maps.fillna(0).argmax(dim, skipna=False).data.map_blocks((result.counted + 1).take, dtype=int)
+    codes = largest.copy(data=winner).where(largest > 0, len(names) + 1)
+    codes = codes.where(is_clear(result.flags), len(names) + 2).where(has_data(result.flags), 0)
+    palette = cover_colours(result, colours)
+    attrs = {
+        "long_name": "the class that covers most of the pixel",
+        "category_names": [printable(name) for name in categories],
+        "category_colours": ["#000000", *(palette[name] for name in names), "#ffffff", FLAGGED_COLOUR],
+    }
+    return xr.Variable(codes.dims, codes.data.astype(np.min_scalar_type(len(categories) - 1)), attrs)
 
 
-def orthorectify(result: xr.Dataset, lookup: Lookup) -> xr.Dataset:
+def cleaned_cube(result: Result, scratch: Path) -> xr.Variable:
+    """The reconstruction as (band, y, x), after the time if there is one.
+
+    It is computed for all bands at once and written a band at a time, so it passes through `scratch`.
+    """
+    import dask.array as da
+    import zarr
+
+    cube = reconstruct(result).transpose(..., "band", "y", "x")
+    chunks = (*(1 for _ in cube.dims[:-2]), *(max(sizes) for sizes in cube.data.chunks[-2:]))
+    store = zarr.create_array(
+        str(scratch), shape=cube.shape, chunks=chunks, dtype="float32", compressors=None
+    )
+    cube.data.store(store, lock=False, scheduler="synchronous")
+    attrs = {"long_name": "the scene as the library explains it, without noise and stripes"}
+    return xr.Variable(cube.dims, da.from_zarr(store), attrs)
+
+
+def orthorectify(maps: xr.Dataset, lookup: Lookup) -> xr.Dataset:
     """Each map on the lookup table's grid, lazily. Cells take their pixel's value unchanged, as NASA's do."""
     shape = lookup.rows.shape
-    rest = result.drop_dims(["y", "x"]).drop_vars([LOOKUP, "spatial_ref"], errors="ignore")
-    for name in map_names(result):
-        array = result[name].variable.transpose(..., "y", "x")
-        outside: float = flag_masks(result).get(NO_DATA, 0) if name == "flags" else 0
+    rest = maps.drop_dims(["y", "x"]).drop_vars([LOOKUP, "spatial_ref"], errors="ignore")
+    for name in Result(maps).map_names:
+        array = maps[name].variable.transpose(..., "y", "x")
+        outside: float = NO_DATA if name == "flags" else 0
         if array.dtype.kind != "u":
             array, outside = array.astype("float32"), np.nan
         planes = array.chunk(dict.fromkeys(array.dims, 1) | {"y": -1, "x": -1}).data
@@ -51,7 +79,7 @@ def orthorectify(result: xr.Dataset, lookup: Lookup) -> xr.Dataset:
             partial(_look_up, lookup, outside), chunks=(*planes.chunks[:-2], *shape), meta=planes._meta
         )
         rest[name] = (array.dims, warped, array.attrs)
-    return rest.assign_coords(grid.map_coords(lookup.wkt, lookup.transform, shape))
+    return rest.assign_coords(map_coords(lookup.wkt, lookup.transform, shape))
 
 
 def _look_up(lookup: Lookup, outside: float, plane: np.ndarray) -> np.ndarray:
@@ -64,11 +92,9 @@ def bands(maps: xr.Dataset) -> list[tuple[str, xr.Variable]]:
     stacks = sum(array.ndim > 2 for array in maps.data_vars.values())
     for name, array in maps.data_vars.items():
         variable = array.variable.transpose(..., "y", "x")
-        if variable.ndim == 2:
-            planes.append((str(name), variable))
-        else:
-            prefix = f"{name}: " if stacks > 1 else ""
-            planes += [(f"{prefix}{label}", variable[i]) for i, label in enumerate(plane_labels(array))]
+        prefix = f"{name}: " if stacks > 1 and variable.ndim > 2 else ""
+        labelled = zip(plane_labels(array), np.ndindex(variable.shape[:-2]), strict=True)
+        planes += [(f"{prefix}{label}", variable[index]) for label, index in labelled]
     return planes
 
 
@@ -109,51 +135,3 @@ def strips(plane: xr.Variable, kind: np.dtype) -> Iterator[tuple[slice, np.ndarr
     step = plane.chunks[0][0] if plane.chunks else 1
     for rows in spans(height, step * max(1, _STRIP_PIXELS // (step * width))):
         yield rows, plane[rows].compute(scheduler="synchronous").values.astype(kind, copy=False)
-
-
-DOMINANT, CLEANED = "dominant_class", "reconstruction"
-
-
-def dominant_class(result: xr.Dataset, colours: Colours | None = None) -> xr.DataArray:
-    """Each pixel's largest class, from 1 in the library's order, so that neighbouring scenes' codes agree.
-
-    0 is no data. After the classes come "no material" and "flagged". Without classes, spectra stand for them.
-    """
-    dim, positions = cover_dim(result), counted(result)
-    names = [str(name) for name in result[dim].values]
-    categories = [EMPTY, *names, UNEXPLAINED, FLAGGED]
-    if len(categories) > 2**16:
-        raise InputError(f"{len(names):,} classes are more than a class raster holds: group the spectra")
-    maps = amounts(result).variable.isel({dim: positions})
-    maps = maps if maps.chunks else maps.chunk({dim: 1})
-    largest = maps.max(dim, skipna=False)
-    winner = maps.fillna(0).argmax(dim, skipna=False).data.map_blocks((positions + 1).take, dtype=int)
-    codes = largest.copy(data=winner).where(largest > 0, len(names) + 1)
-    if "flags" in result:
-        codes = codes.where(result["flags"].variable == 0, len(names) + 2)
-    codes = codes.where(largest.notnull(), 0).astype(np.min_scalar_type(len(categories) - 1))
-    palette = cover_colours(result, colours)
-    attrs = {
-        "long_name": "the class that covers most of the pixel",
-        "category_names": [printable(name) for name in categories],
-        "category_colours": ["#000000", *(palette[name] for name in names), "#ffffff", FLAGGED_COLOUR],
-    }
-    return xr.DataArray(codes.data, dims=codes.dims, attrs=attrs)
-
-
-def cleaned_cube(result: xr.Dataset, scratch: Path) -> xr.DataArray:
-    """The reconstruction as (band, y, x), after the time if there is one.
-
-    It is computed for all bands at once and written a band at a time, so it passes through `scratch`.
-    """
-    import dask.array as da
-    import zarr
-
-    cube = reconstruct(result).transpose(..., "band", "y", "x")
-    chunks = (*(1 for _ in cube.dims[:-2]), *(max(sizes) for sizes in cube.data.chunks[-2:]))
-    store = zarr.create_array(
-        str(scratch), shape=cube.shape, chunks=chunks, dtype="float32", compressors=None
-    )
-    cube.data.store(store, lock=False, scheduler="synchronous")
-    attrs = {"long_name": "the scene as the library explains it, without noise and stripes"}
-    return cube.copy(data=da.from_zarr(store)).assign_attrs(attrs)

@@ -13,9 +13,9 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.core.files import UnfailingFile
-from scene_unmix.geo import grid
-from scene_unmix.geo.old_grid import georeferencing
-from scene_unmix.result.old_cover import map_names
+from scene_unmix.geo.crs import parse_crs
+from scene_unmix.geo.grid import Grid, is_rotated, map_coords
+from scene_unmix.result.view import Result
 from scene_unmix.version import __version__
 from scene_unmix.writers.gis import write_sidecar
 from scene_unmix.writers.maps import categories, plane_labels
@@ -38,7 +38,19 @@ _WEB_MERCATOR = {
 }
 
 
-def conforming(result: xr.Dataset) -> xr.Dataset:
+def write_netcdf(result: xr.Dataset, path: Path) -> None:
+    stored, names = _conforming(result), Result(result).map_names
+    for name in names:
+        shape = stored[name].shape
+        tile = [sizes[0] for sizes in stored[name].chunks or ()][-2:] or shape[-2:]
+        chunks = (*(1 for _ in shape[:-2]), *(min(size, 1024) for size in tile))
+        stored[name].encoding |= {"zlib": True, "complevel": 2, "shuffle": True, "chunksizes": chunks}
+    with UnfailingFile(path) as file, dask.config.set(scheduler="synchronous"):
+        stored.to_netcdf(file, engine="h5netcdf")
+    write_sidecar(path, {name: (plane_labels(result[name]), categories(result[name])) for name in names})
+
+
+def _conforming(result: xr.Dataset) -> xr.Dataset:
     """With its encoding set. It claims the conventions unless they cannot describe its grid."""
     result = result.transpose(..., "y", "x").drop_encoding().copy()
     result, described = _with_grid(result)
@@ -46,7 +58,7 @@ def conforming(result: xr.Dataset) -> xr.Dataset:
         result[name] = _typed(str(name), variable.to_base_variable())
     for dim in result.indexes:
         result[dim].encoding["_FillValue"] = None
-    if len(rasters := map_names(result)) == 1:
+    if len(rasters := Result(result).map_names) == 1:
         # GDAL opens a file of one map directly, unless it takes unlisted labels for a second.
         own = result[rasters[0]].coords
         listed = [str(key) for key in own if key not in result.dims or own[key].dtype.kind == "O"]
@@ -57,19 +69,20 @@ def conforming(result: xr.Dataset) -> xr.Dataset:
 
 
 def _with_grid(result: xr.Dataset) -> tuple[xr.Dataset, bool]:
-    (wkt, transform), shape = georeferencing(result), (result.sizes["y"], result.sizes["x"])
+    grid = Grid.of(result)
+    wkt, transform = grid.crs, grid.transform.to_gdal() if grid.transform else None
     if transform is None and "y" not in result.coords:
         # GDAL turns an image upside down unless something says which way its rows run.
         transform = (0, 1, 0, 0, 0, -1)
-    result = result.assign_coords(grid.map_coords(wkt, transform, shape))
-    mapping, unit = _grid_mapping(wkt) if wkt else ({}, "m")  # CF wants a length.
+    result = result.assign_coords(map_coords(wkt, transform, grid.shape))
+    mapping, unit = _grid_mapping(wkt)
     for dim in {"y", "x"} & set(result.coords):
         result[dim].attrs.setdefault("units", unit)
-    rotated = transform is not None and grid.is_rotated(transform)
+    rotated = transform is not None and is_rotated(transform)
     mapped = bool(wkt) or rotated
-    if wkt and transform and rotated:
-        result = result.assign_coords(_rotated_axes(transform, shape, wkt, unit))
-    for name in map_names(result):
+    if wkt and rotated:
+        result = result.assign_coords(_rotated_axes(grid, unit))
+    for name in Result(result).map_names:
         result[name].attrs.pop("grid_mapping", None)
         if mapped:
             result[name].attrs["grid_mapping"] = "spatial_ref"
@@ -78,28 +91,24 @@ def _with_grid(result: xr.Dataset) -> tuple[xr.Dataset, bool]:
     return result, "grid_mapping_name" in mapping or not mapped
 
 
-def _rotated_axes(transform: grid.Transform, shape: tuple[int, int], wkt: str, unit: str) -> dict[str, Any]:
+def _rotated_axes(grid: Grid, unit: str) -> dict[str, Any]:
     """CF has no transform, so each pixel of a rotated grid states its place."""
     import dask.array as da
 
-    rows, cols = (da.arange(size, chunks=1024) + 0.5 for size in shape)
-    upright, axes = grid.map_coords(wkt, (0, 1, 0, 0, 0, 1), (1, 1)), {}
-    for dim, (corner, per_col, per_row) in ("x", transform[:3]), ("y", transform[3:]):
+    assert grid.transform
+    rows, cols = (da.arange(size, chunks=1024) + 0.5 for size in grid.shape)
+    upright, axes = map_coords(grid.crs, (0, 1, 0, 0, 0, 1), (1, 1)), {}
+    for dim, values in zip(("x", "y"), grid.transform @ (cols, rows[:, None]), strict=True):
         attrs = {"units": unit} | {key: text for key, text in upright[dim].attrs.items() if key != "axis"}
-        axes[f"map_{dim}"] = ("y", "x"), corner + per_col * cols + per_row * rows[:, None], attrs
+        axes[f"map_{dim}"] = ("y", "x"), values, attrs
     return axes
 
 
-def _grid_mapping(wkt: str) -> tuple[dict[str, Any], str]:
+def _grid_mapping(wkt: str | None) -> tuple[dict[str, Any], str]:
     """The projection's name and parameters, and the unit of its axes."""
-    import pyproj
-
-    try:
-        crs = pyproj.CRS(wkt)
-    except pyproj.exceptions.CRSError:
-        return {}, "m"
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # of parameters that only `crs_wkt` can hold
+    if (crs := parse_crs(wkt)) is None:
+        return {}, "m"  # CF wants a length.
+    with warnings.catch_warnings(action="ignore"):  # of parameters that only `crs_wkt` can hold
         mapping = crs.to_cf()
     if "Pseudo Mercator" in getattr(crs.coordinate_operation, "method_name", ""):
         mapping |= _WEB_MERCATOR
@@ -151,16 +160,3 @@ def _storable(attrs: Mapping[Any, Any]) -> dict[str, Any]:
         return value
 
     return {key: convert(value) for key, value in attrs.items() if value is not None}
-
-
-def write_netcdf(result: xr.Dataset, path: Path) -> None:
-    stored = conforming(result)
-    for name in map_names(stored):
-        shape = stored[name].shape
-        tile = [sizes[0] for sizes in stored[name].chunks or ()][-2:] or shape[-2:]
-        chunks = (*(1 for _ in shape[:-2]), *(min(size, 1024) for size in tile))
-        stored[name].encoding |= {"zlib": True, "complevel": 2, "shuffle": True, "chunksizes": chunks}
-    with UnfailingFile(path) as file, dask.config.set(scheduler="synchronous"):
-        stored.to_netcdf(file, engine="h5netcdf")
-    rasters = {name: result[name] for name in map_names(result)}
-    write_sidecar(path, {name: (plane_labels(maps), categories(maps)) for name, maps in rasters.items()})
