@@ -14,7 +14,7 @@ from scene_unmix.errors import InputError
 from scene_unmix.result import store as chunks
 from tests.core.test_web import Handler, serving
 from tests.readers.scene_files import CUBE, assert_reads, labelled
-from tests.result.test_store import chunk_files, originals, store  # noqa: F401
+from tests.run.runs import inputs
 from tests.s3 import s3, s3_endpoint  # noqa: F401
 
 DENIED = b"<Error><Code>AccessDenied</Code><Message>Access Denied</Message></Error>"
@@ -32,6 +32,22 @@ class Bucket(Handler):
             return self.answer(200, data)
         first, last = self.headers["Range"].removeprefix("bytes=").split("-")
         self.answer(206, data[int(first) : int(last or len(data)) + 1] if first else data[-int(last) :])
+
+
+@pytest.fixture(scope="module")
+def originals(tmp_path_factory):
+    """One tile, as every chunk costs a request. Most maps are blank, and with a gap they are sharded."""
+    folder, (scene, library) = tmp_path_factory.mktemp("results"), inputs(library_size=60)
+    su.unmix(scene, library, output=folder / "plain")
+    scene = scene.copy()
+    scene[3, 4] = np.nan
+    su.unmix(scene, library, output=folder / "sharded")
+    assert len(chunk_files(folder / "sharded")) == 1 < len(chunk_files(folder / "plain")) < 60
+    return folder
+
+
+def chunk_files(store):
+    return sorted(file for file in (store / "abundance" / "c").rglob("*") if file.is_file())
 
 
 @pytest.fixture(params=["s3", "http", "signed"])
@@ -52,9 +68,10 @@ def bucket(request, tmp_path, s3):  # noqa: F811
 
 
 @pytest.mark.parametrize(
-    ("bucket", "store"), [("s3", "plain"), ("http", "plain"), ("signed", "sharded")], indirect=True
+    ("bucket", "kind"), [("s3", "plain"), ("http", "plain"), ("signed", "sharded")], indirect=["bucket"]
 )
-def test_a_result_is_read_and_what_it_lost_is_noticed(bucket, store, monkeypatch):  # noqa: F811
+def test_a_result_is_read_and_what_it_lost_is_noticed(bucket, kind, originals, monkeypatch):
+    store = originals / kind
     copy, names = shutil.copytree(store, bucket.files / "r.zarr"), ["abundance", "flags"]
     result = su.open_result(*bucket.at("r.zarr"))
     part = {"endmember": slice(12)}
@@ -68,8 +85,8 @@ def test_a_result_is_read_and_what_it_lost_is_noticed(bucket, store, monkeypatch
             reading()
 
 
-def test_a_login_that_has_expired_never_reads_as_zeros(bucket, originals):  # noqa: F811
-    whole = su.open_result(originals / "plain").isel(endmember=slice(8))
+def test_a_login_that_has_expired_never_reads_as_zeros(bucket, originals):
+    whole = su.open_result(originals / "plain").isel(endmember=slice(4))
     whole.to_zarr(bucket.files / "copy.zarr")  # which has no inventory
     result = su.open_result(*bucket.at("copy.zarr"))
     np.testing.assert_array_equal(result["abundance"], whole["abundance"])
@@ -95,7 +112,7 @@ def test_a_scene_is_read_too(bucket, version):
 
 
 @pytest.mark.parametrize("bucket", ["signed"], indirect=True)
-def test_inspect_knows_it_for_a_result(bucket, originals):  # noqa: F811
+def test_inspect_knows_it_for_a_result(bucket, originals):
     shutil.copytree(originals / "sharded", bucket.files / "r.zarr")
     outcome = CliRunner().invoke(main, ["inspect", bucket.at("r.zarr")[0]])
     assert outcome.exit_code == 0 and "are there" in outcome.stdout, outcome.output

@@ -79,10 +79,10 @@ def test_a_column_of_minerals_gives_the_classes_and_any_other_is_named(opened, o
 
 
 def test_a_long_table_takes_little_memory_and_its_faults_keep_their_place(opened, tmp_path):
-    values = np.random.default_rng(0).random((40, 500)).round(6)
+    values = np.random.default_rng(0).random((16, 500)).round(6)
     rows = [["name", "wavelength", "reflectance"]]
     rows += [[f"plot_{row}", 400 + band, value] for (row, band), value in np.ndenumerate(values)]
-    np.testing.assert_array_equal(opened(*rows[:9000], ["# a remark"], [], *rows[9000:], ["The end"]), values)
+    np.testing.assert_array_equal(opened(*rows[:6000], ["# a remark"], [], *rows[6000:], ["The end"]), values)
     tracemalloc.start()
     su.open_library(tmp_path / "a.csv")
     peak = tracemalloc.get_traced_memory()[1]

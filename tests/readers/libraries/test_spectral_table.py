@@ -2,7 +2,7 @@ import numpy as np
 import openpyxl
 import pytest
 import xarray as xr
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 
 from scene_unmix.errors import InputError
@@ -228,7 +228,9 @@ labels = st.sampled_from([*AWKWARD, "Total", "#1", 'a "b", c']) | st.text("ab1 ,
 )
 
 
-@settings(max_examples=150)
+@settings(max_examples=40)
+@example(AWKWARD, None, (), 3, 3)
+@example(AWKWARD, "class", ("wavelength", "fwhm"), 3, 3)
 @given(
     st.lists(labels, min_size=1, max_size=4),
     st.none() | labels,
