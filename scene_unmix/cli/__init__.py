@@ -26,6 +26,38 @@ COMMANDS = {
 }
 
 
+class _LazyCommands(click.Group):
+    """Imports only the module of the command that is run."""
+
+    def list_commands(self, ctx: click.Context) -> list[str]:
+        return list(COMMANDS)
+
+    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
+        if cmd_name not in COMMANDS:
+            return None
+        return getattr(importlib.import_module(f"{__name__}.{COMMANDS[cmd_name]}"), f"{cmd_name}_command")
+
+    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
+        _escape_what_cannot_be_printed()
+        with _one_line_messages():
+            return super().parse_args(ctx, args)
+
+    def invoke(self, ctx: click.Context) -> object:
+        with _one_line_messages():
+            return super().invoke(ctx)
+
+
+@click.group(
+    cls=_LazyCommands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
+)
+@click.version_option(__version__)
+def main() -> None:
+    """Find how much of each material is in each pixel of a hyperspectral scene."""
+    # Tracing the imported libraries' objects, while they load and again at exit, would take half a second.
+    gc.set_threshold(50_000)
+    atexit.register(gc.freeze)
+
+
 @contextmanager
 def _one_line_messages() -> Iterator[None]:
     try:
@@ -38,10 +70,9 @@ def _one_line_messages() -> Iterator[None]:
         hint = f" See '{error.ctx.command_path} --help'." if error.ctx else ""
         raise exits.Failure(error.format_message() + hint, exits.BAD_INPUT) from error
     except (UnmixError, OSError, MemoryError) as error:
-        raise _failure(str(error) or "Out of memory", error, exits.exit_code(error)) from error
+        raise _failure(str(error) or "Out of memory", error) from error
     except (KeyboardInterrupt, Terminated) as stop:
-        code = exits.TERMINATED if isinstance(stop, Terminated) else exits.INTERRUPTED
-        raise _failure("Stopped by a signal", stop, code) from stop
+        raise _failure("Stopped by a signal", stop) from stop
 
 
 @contextmanager
@@ -69,37 +100,9 @@ def _escape_what_cannot_be_printed() -> None:
             stream.reconfigure(errors="backslashreplace")
 
 
-def _failure(text: str, error: BaseException, code: int) -> exits.Failure:
-    return exits.Failure(". ".join([text, *getattr(error, "__notes__", ())]), code)
+def _failure(text: str, error: BaseException) -> exits.Failure:
+    return exits.Failure(". ".join([text, *getattr(error, "__notes__", ())]), exits.exit_code(error))
 
 
 def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
     click.echo(f"Warning: {message}", err=True)
-
-
-class Commands(click.Group):
-    def list_commands(self, ctx: click.Context) -> list[str]:
-        return list(COMMANDS)
-
-    def get_command(self, ctx: click.Context, cmd_name: str) -> click.Command | None:
-        if cmd_name not in COMMANDS:
-            return None
-        return getattr(importlib.import_module(f"{__name__}.{COMMANDS[cmd_name]}"), f"{cmd_name}_command")
-
-    def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        _escape_what_cannot_be_printed()
-        with _one_line_messages():
-            return super().parse_args(ctx, args)
-
-    def invoke(self, ctx: click.Context) -> object:
-        with _one_line_messages():
-            return super().invoke(ctx)
-
-
-@click.group(cls=Commands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110})
-@click.version_option(__version__)
-def main() -> None:
-    """Find how much of each material is in each pixel of a hyperspectral scene."""
-    # Tracing the imported libraries' objects, while they load and again at exit, would take half a second.
-    gc.set_threshold(50_000)
-    atexit.register(gc.freeze)

@@ -1,4 +1,4 @@
-"""The scenes of a batch: which they are, and how each is planned or unmixed."""
+"""The scenes of a batch: which they are, where their results go, and how each is unmixed."""
 
 import glob
 import logging
@@ -16,12 +16,13 @@ from typing import Any
 
 import click
 
-from scene_unmix.api import plan, unmix
+from scene_unmix.api import unmix
 from scene_unmix.cli import exits
-from scene_unmix.cli.batch_summary import figures
+from scene_unmix.cli.batch_summary import Entry, figures
 from scene_unmix.core.folder import ROOT, Folder
+from scene_unmix.core.notes import Note
 from scene_unmix.core.paths import Location, locate
-from scene_unmix.core.text import format_seconds, format_size, printable
+from scene_unmix.core.text import printable
 from scene_unmix.errors import ConvergenceWarning, InputError, NoDataError, ResultWarning, UnmixError
 from scene_unmix.readers.scenes.scene import open_scene
 from scene_unmix.result.view import Result
@@ -33,6 +34,7 @@ from scene_unmix.run.cluster.runner import WorkLostError, available_memory
 log = logging.getLogger(__name__)
 
 LEDGER = ".scene-unmix-names"
+_LISTED = 4
 _RAW_SUFFIXES = (".img", ".dat", ".raw", ".bin", ".bil", ".bip", ".bsq")
 
 
@@ -146,79 +148,61 @@ class BatchCluster(ExitStack):
         return False
 
 
-_LISTED = 4
-
-
-class _ChangedError(InputError):
-    """The store holds the work of other inputs or settings."""
-
-
 @dataclass(frozen=True)
-class Unmixer:
-    """What is the same for every scene."""
+class SceneRunner:
+    """Unmixes one scene at a time with the batch's settings, and turns any error into a summary's entry."""
 
     library: Any
     scene_options: dict[str, Any]
     options: dict[str, Any]
     cluster: BatchCluster
 
-    def outcome(
+    def run(
         self, scene: Location, store: Location, like: Location | None, overwrite: bool, redo_changed: bool
-    ) -> dict[str, Any]:
+    ) -> Entry:
         started = time.monotonic()
         try:
             try:
                 entry = self._unmix(scene, store, like, overwrite)
-            except _ChangedError as error:
-                if not redo_changed:
+            except InputError as error:
+                if error.code != "changed" or not redo_changed:
                     raise
-                log.info("%s, so it is replaced.", error)
+                log.info("%s is out of date, since %s, so it is replaced.", store, error.fields["reason"])
                 entry = self._unmix(scene, store, like, overwrite=True)
         except Exception as error:  # Even a fault of our own must not cost the other scenes.
-            entry = _without_result(error)
+            entry = _without_result(error, store)
         return entry | {"seconds": round(time.monotonic() - started, 2)}
 
-    def _unmix(
-        self, scene: Location, store: Location, like: Location | None, overwrite: bool
-    ) -> dict[str, Any]:
+    def _unmix(self, scene: Location, store: Location, like: Location | None, overwrite: bool) -> Entry:
         cube = open_scene(scene, **self.scene_options)
         before = {} if overwrite or store.is_file() else Folder(store).get_json(ROOT)
         options = self.options | {"client": self.cluster.client_for(cube.size)}
         if like:
             options["like"] = like
-        try:
-            with warnings.catch_warnings(record=True) as heard:
-                warnings.simplefilter("ignore", ConvergenceWarning)  # It is among the result's checks.
-                warnings.simplefilter("always", ResultWarning)
-                result = unmix(
-                    cube, self.library, output=store, overwrite=overwrite, resume=bool(before), **options
-                )
-        except InputError as error:
-            reason = str(error).removeprefix(f"Cannot resume {store}, since ")
-            if reason == str(error):
-                raise
-            raise _ChangedError(f"{store} is out of date, since {reason.rpartition(': ')[0]}") from error
+        with warnings.catch_warnings(record=True) as heard:
+            warnings.simplefilter("ignore", ConvergenceWarning)  # It is among the result's checks.
+            warnings.simplefilter("always", ResultWarning)
+            result = unmix(
+                cube, self.library, output=store, overwrite=overwrite, resume=bool(before), **options
+            )
         status = "done" if not before else "skipped" if before["attributes"]["complete"] else "resumed"
         followed = str(options["like"]) if "like" in options else None
-        entry = {"status": status, "exit_code": 0, "like": followed, **figures(Result(result))}
-        checked = {warning["text"] for warning in entry["warnings"]}
-        for text in dict.fromkeys(str(warning.message) for warning in heard):
-            if text not in checked:
-                entry["warnings"].append({"check": "run", "text": text})
-        return entry
+        notes = [getattr(item.message, "note", None) or Note("run", str(item.message)) for item in heard]
+        return {"status": status, "exit_code": 0, "like": followed, **figures(Result(result), notes)}
 
 
-def _without_result(error: Exception) -> dict[str, Any]:
+def _without_result(error: Exception, store: Location) -> Entry:
     if isinstance(error, NoDataError):
         return {"status": "empty", "exit_code": 0, "pixels": 0}
     code, text = exits.exit_code(error), " ".join(str(error).split())
-    if isinstance(error, _ChangedError):
-        return {"status": "changed", "exit_code": code, "error": f"{text}: pass --redo-changed to replace it"}
+    if isinstance(error, InputError) and error.code == "changed":
+        text = f"{store} is out of date, since {error.fields['reason']}: pass --redo-changed to replace it"
+        return {"status": "changed", "exit_code": code, "error": text}
     text = f"{type(error).__name__}: {text}" if code == exits.FAILED else text
     return {"status": "failed", "exit_code": code, "error": text or "Out of memory"}
 
 
-def tell(entry: dict[str, Any], quiet: bool) -> None:
+def print_entry(entry: Entry, quiet: bool) -> None:
     scene = printable(entry["scene"])
     if reason := entry["error"] or (entry["status"] == "empty" and "every pixel is masked or has no data"):
         click.echo(f"{entry['status']:8} {scene}: {reason}", err=True)
@@ -235,36 +219,3 @@ def tell(entry: dict[str, Any], quiet: bool) -> None:
             click.echo(f"Warning: {scene} did not converge in {entry['rounds']} rounds", err=True)
         else:
             click.echo(f"Warning: {scene}: {warning['text']}", err=True)
-
-
-def plan_batch(
-    scenes: Sequence[Location], library: Any, scene_options: dict[str, Any], options: dict[str, Any]
-) -> dict[str, Any]:
-    """A scene that could not run is listed with its error, as it would be in the batch."""
-    entries: list[dict[str, Any]] = []
-    plans = []
-    for scene in scenes:
-        try:
-            plans.append(plan(open_scene(scene, **scene_options), library, **options))
-            entries.append({"scene": str(scene), **plans[-1].figures()})
-        except UnmixError as error:
-            entries.append({"scene": str(scene), "error": str(error)})
-    start = max((each.start_seconds for each in plans), default=0.0)  # The cluster starts only once.
-    return {
-        "scenes": entries,
-        "worker_memory": max((each.worker_memory for each in plans), default=0),
-        "scratch_disk": max((each.scratch_disk for each in plans), default=0),
-        "result_bytes": sum(each.result_bytes for each in plans),
-        "seconds": round(start + sum(each.seconds - each.start_seconds for each in plans), 1),
-    }
-
-
-def as_text(figures: dict[str, Any]) -> str:
-    def cost(part: dict[str, Any]) -> str:
-        return part.get("error") or (
-            f"roughly {format_seconds(part['seconds'])}, {format_size(part['worker_memory'])} a worker, "
-            f"up to {format_size(part['result_bytes'])} of result"
-        )
-
-    lines = [printable(f"{entry['scene']}: {cost(entry)}") for entry in figures["scenes"]]
-    return "\n".join([*lines, f"In all: {cost(figures)}"])

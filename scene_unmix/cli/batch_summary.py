@@ -12,7 +12,7 @@ from typing import Any
 
 from scene_unmix.core.folder import Folder
 from scene_unmix.core.lease import Lease
-from scene_unmix.core.notes import Level
+from scene_unmix.core.notes import Level, Note
 from scene_unmix.core.paths import Location
 from scene_unmix.errors import OutputExistsError, ResourceError
 from scene_unmix.readers.scenes.reader import digest
@@ -23,10 +23,18 @@ from scene_unmix.view.checks import checks
 
 LEASES = ".scene-unmix-leases"
 _RETRY_SECONDS = 0.01, 1.0  # at first and at most
+HAVE_RESULTS = ("done", "resumed", "skipped")
+_UNFINISHED = ("stopped", "pending")
+STATUSES = (*HAVE_RESULTS, "empty", "changed", "failed", *_UNFINISHED)
+_FIGURES = ("converged", "rounds", "rmse")
+_FINDINGS = ("cover", "area_m2", "pixels", "flagged_pixels", "clear_share", "warnings", "remarks")
+_MOST_NAMES = 50
+
+Entry = dict[str, Any]
 
 
 class Leases:
-    """Each has a name and one holder, and lapses if that holder is killed."""
+    """Named locks in the folder of results. Each has one holder, and lapses if that holder is killed."""
 
     def __init__(self, results: Folder) -> None:
         self._folder = results.child(LEASES)
@@ -85,22 +93,12 @@ def _presence(summary: Location) -> str:
     return f"batch-{digest(str(summary))[:8]}-"
 
 
-HAVE_RESULTS = ("done", "resumed", "skipped")
-_UNFINISHED = ("stopped", "pending")
-STATUSES = (*HAVE_RESULTS, "empty", "changed", "failed", *_UNFINISHED)
-_FIGURES = ("converged", "rounds", "rmse")
-_FINDINGS = ("cover", "area_m2", "pixels", "flagged_pixels", "clear_share", "warnings", "remarks")
-_MOST_NAMES = 50
-
-Entry = dict[str, Any]
-
-
 class Summary:
-    """`entries` are this batch's own. The file also has those of the batches that run along with it."""
+    """The file summary.json. It has this batch's `entries`, and those of any that run at the same time."""
 
     def __init__(self, file: Location, library: Location, leases: Leases) -> None:
         self.file, self._folder, self._library, self._leases = file, Folder(file.parent), library, leases
-        self.caution = ""  # for each scene that follows another
+        self.like_warning = ""  # for each scene that follows another
         self._own: dict[str, Entry] = {}
         self._started, self._presence = time.monotonic(), ExitStack()
         if file.is_dir() or (file.is_file() and not {"scene_unmix_version", "scenes"} <= self._read().keys()):
@@ -138,8 +136,8 @@ class Summary:
             self._write(stored, self.entries)
 
     def put(self, store: Location, outcome: Entry) -> None:
-        if outcome.get("like") and self.caution:
-            outcome["warnings"].append({"check": "like", "text": self.caution})
+        if outcome.get("like") and self.like_warning:
+            outcome["warnings"].append({"check": "like", "text": self.like_warning})
         self.entry(store).update(outcome)
         with self._leases.wait_for("summary"):
             self._write(self._read(), [self.entry(store)])
@@ -198,16 +196,23 @@ def _exit_code(entries: Sequence[Entry]) -> int:
     return max((entry["exit_code"] or 0 for entry in entries), default=0)
 
 
-def figures(result: Result) -> dict[str, Any]:
-    """What an entry takes from a result; maps are read only if its pixels differ in area. JSON has no NaN."""
-    stated = result.figures[0]
+def figures(result: Result, heard: Sequence[Note]) -> Entry:
+    """What an entry takes from a result, and from the warnings that were `heard` during its run.
+
+    Maps are read only if the pixels differ in area. JSON has no NaN.
+    """
+    stated, notes = result.figures[0], checks(result)
     entry: Entry = {
         name: stated[name] if math.isfinite(stated.get(name, math.nan)) else None for name in _FIGURES
     }
     entry |= {"warnings": [], "remarks": []}
-    for note in checks(result):
+    for note in notes:
         key = "warnings" if note.level == Level.DOUBT else "remarks"
         entry[key].append({"check": note.code, "text": note.text})
+    checked = {note.code for note in notes}
+    entry["warnings"] += [
+        {"check": "run", "text": note.text} for note in dict.fromkeys(heard) if note.code not in checked
+    ]
     entry["clear_share"] = 1.0
     if result.states_cover:
         cover = cover_of(result)

@@ -1,5 +1,9 @@
-"""How a command ends: one line that says why, and an exit code that says what kind of trouble it was."""
+"""What a command says on standard error, and how it ends.
 
+Trouble ends in one line that says why, and in an exit code that says what kind of trouble it was.
+"""
+
+import logging
 import os
 import signal
 import sys
@@ -10,6 +14,7 @@ from contextlib import contextmanager
 import click
 
 from scene_unmix.errors import OutputExistsError, ResourceError, UnmixError
+from scene_unmix.run.signals import Terminated
 
 FAILED = 1  # an error that was not foreseen
 BAD_INPUT = 2  # a scene, library or option; the same command will fail again
@@ -20,6 +25,8 @@ TERMINATED = 128 + signal.SIGTERM
 
 
 def exit_code(error: BaseException) -> int:
+    if isinstance(error, KeyboardInterrupt | Terminated):
+        return TERMINATED if isinstance(error, Terminated) else INTERRUPTED
     if isinstance(error, OutputExistsError):
         return OUTPUT_EXISTS
     if isinstance(error, UnmixError) and not isinstance(error, ResourceError):
@@ -61,3 +68,25 @@ def complaints_held() -> Iterator[None]:
         os.close(read_end)
         if not explained:
             click.echo(b"".join(held).decode(errors="replace"), nl=False, err=True)
+
+
+class _ToStderr(logging.Handler):
+    def emit(self, record: logging.LogRecord) -> None:
+        # Looked up each time, since a progress bar replaces it in order to stay below the messages.
+        print(self.format(record), file=sys.stderr, flush=True)
+
+
+@contextmanager
+def shown_log(quiet: bool = False, timed: bool = True) -> Iterator[None]:
+    """Show the package's log. Where no one is watching, each line of a `timed` one carries its time."""
+    logger, handler = logging.getLogger("scene_unmix"), _ToStderr()
+    if timed and not sys.stderr.isatty():
+        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
+    level = logger.level
+    logger.setLevel(logging.WARNING if quiet else logging.INFO)
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+        logger.setLevel(level)

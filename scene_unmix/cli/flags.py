@@ -1,74 +1,37 @@
 """The flags that several commands share."""
 
 import json
-import logging
-import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import fields
-from typing import Any, TypeVar
+from functools import partial
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
 from scene_unmix.errors import InputError
 from scene_unmix.readers.libraries import NO_LIBRARY
-from scene_unmix.run.cluster.execution import Execution
 
-
-def _colours(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
-    parts = [pair.rpartition("=") for pair in pairs]
-    if not all(name and colour for name, _, colour in parts):
-        raise click.BadParameter("give CLASS=COLOUR, such as water=navy or 'water=#1f6fd0'.")
-    return {name: colour for name, _, colour in parts}
-
-
-colour_option = click.option(
-    "--colour",
-    "--color",
-    "colours",
-    multiple=True,
-    metavar="CLASS=COLOUR",
-    callback=_colours,
-    help="A class's colour, by name or as #rrggbb. Repeatable.",
-)
-
+if TYPE_CHECKING:
+    from scene_unmix.result.view import Result
 
 Command = TypeVar("Command", bound=Callable[..., Any])
 
-# Keyword of open_library: its flag, and click's settings.
-_LIBRARY_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
-    "names": (
-        "--select",
-        {"multiple": True, "metavar": "NAME", "help": "Use only these spectra; * is a wildcard. Repeatable."},
-    ),
-    "classes": (
-        "--class",
-        {"multiple": True, "metavar": "CLASS", "help": "Use only the spectra of these classes. Repeatable."},
-    ),
-    "class_column": ("--class-column", {"metavar": "TITLE", "help": "The column that holds the classes."}),
-    "class_from": (
-        "--class-from",
-        {
-            "type": click.Choice(["name"]),
-            "help": "Take each spectrum's class from the first word of its name.",
-        },
-    ),
-    "scale": (
-        "--library-scale",
-        {
-            "type": click.FloatRange(0, min_open=True),
-            "metavar": "NUMBER",
-            "help": "The library's stored value of reflectance 1, such as 100 or 10000.",
-        },
-    ),
-    "spectra_in": (
-        "--spectra-in",
-        {"type": click.Choice(["rows", "columns"]), "help": "How a library table without clear labels lies."},
-    ),
-    "variable": ("--library-variable", {"metavar": "NAME", "help": "The library's .mat variable or sheet."}),
-    "decimal": ("--decimal", {"type": click.Choice([".", ","]), "help": "The library table's decimal mark."}),
-    "encoding": ("--encoding", {"metavar": "NAME", "help": "The library's text encoding, if not Unicode."}),
-}
+
+class FlagGroup:
+    """Flags that stand for the keywords of one function. It is a decorator, which adds them to a command."""
+
+    def __init__(self, prefix: str, **flags: partial[Any]) -> None:
+        self._prefix, self.flags = prefix, flags
+
+    def __call__(self, command: Command) -> Command:
+        for keyword, flag in reversed(self.flags.items()):
+            command = flag(f"{self._prefix}_{keyword}")(command)
+        return command
+
+    def take(self, kwargs: dict[str, Any]) -> dict[str, Any]:
+        """Remove the flags from a command's `kwargs`, and return those that were given, by their keywords."""
+        values = {keyword: kwargs.pop(f"{self._prefix}_{keyword}") for keyword in self.flags}
+        return {keyword: value for keyword, value in values.items() if value not in (None, (), {})}
 
 
 class LibraryName(click.types.StringParamType):
@@ -78,17 +41,28 @@ class LibraryName(click.types.StringParamType):
         return NO_LIBRARY
 
 
-def library_options(command: Command) -> Command:
-    """Add the flags. The command takes them as `**kwargs` and hands those to `pop_library_options`."""
-    for keyword, (flag, settings) in reversed(_LIBRARY_FLAGS.items()):
-        command = click.option(flag, f"library_{keyword}", **settings)(command)
-    return command
+def _flag(name: str, metavar: str | None, text: str, **settings: Any) -> partial[Any]:
+    """An option that still needs the name of its parameter."""
+    return partial(click.option, name, metavar=metavar, help=text, **settings)
 
 
-def pop_library_options(kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Take the flags out of a command's `kwargs`; return those given as keywords of `open_library`."""
-    values = {keyword: kwargs.pop(f"library_{keyword}") for keyword in _LIBRARY_FLAGS}
-    return {keyword: value for keyword, value in values.items() if value not in (None, ())}
+_repeated = partial(_flag, multiple=True)
+_number = partial(_flag, type=float)
+
+
+def _switch(name: str, text: str) -> partial[Any]:
+    return _flag(name, None, text, is_flag=True, default=None)
+
+
+def _choice(name: str, choices: list[str], text: str) -> partial[Any]:
+    return _flag(name, None, text, type=click.Choice(choices))
+
+
+def _colours(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, str]:
+    parts = [pair.rpartition("=") for pair in pairs]
+    if not all(name and colour for name, _, colour in parts):
+        raise click.BadParameter("give CLASS=COLOUR, such as water=navy or 'water=#1f6fd0'.")
+    return {name: colour for name, _, colour in parts}
 
 
 def _classes(context: click.Context, option: click.Parameter, pairs: tuple[str, ...]) -> dict[str, list[str]]:
@@ -98,49 +72,6 @@ def _classes(context: click.Context, option: click.Parameter, pairs: tuple[str, 
             raise click.BadParameter("give CLASS=NAMES, such as vegetation=grass,tree or vegetation=3,4.")
         classes.setdefault(name, []).extend(theirs.split(","))
     return classes
-
-
-# Each argument of `Reference`, with its flag, metavar and help.
-_REFERENCE_FLAGS = {
-    "source": ("--reference", "FILE", "Plots or a finer map: a table, points or polygons, or a raster."),
-    "classes": ("--reference-class", "CLASS=NAMES", "Its columns, labels or codes for a class. Repeatable."),
-    "ignore": ("--reference-ignore", "NAME", "A column, label or code of it to leave out. Repeatable."),
-    "class_column": ("--reference-column", "TITLE", "Its column of classes, where a plot has only one."),
-    "layer": ("--reference-layer", "NAME", "Its layer or sheet."),
-    "crs": ("--reference-crs", "CRS", "The coordinate system of its x and y.  [default: the scene's]"),
-    "decimal": ("--reference-decimal", "MARK", "Its decimal mark, if the numbers do not show it."),
-    "radius": ("--plot-radius", "METRES", "Compare each point with the pixels this near to it."),
-    "within_days": ("--within-days", "DAYS", "Leave out plots measured longer before or after the scene."),
-}
-_KINDS: dict[str, dict[str, Any]] = {
-    "classes": {"multiple": True, "callback": _classes},
-    "ignore": {"multiple": True},
-    "radius": {"type": float},
-    "within_days": {"type": float},
-}
-
-
-def reference_options(command: Command) -> Command:
-    """Add the flags. The command takes them as `**kwargs` and hands those to `take_reference`."""
-    for keyword, (flag, metavar, text) in reversed(_REFERENCE_FLAGS.items()):
-        settings = {"metavar": metavar, "help": text, **_KINDS.get(keyword, {})}
-        command = click.option(flag, f"reference_{keyword}", **settings)(command)
-    return command
-
-
-def take_reference(kwargs: dict[str, Any], storage_options: Any = None) -> Any:
-    """Remove the flags from `kwargs`, and return the `Reference` that they give, or None."""
-    given = {keyword: kwargs.pop(f"reference_{keyword}") for keyword in _REFERENCE_FLAGS}
-    given = {keyword: value for keyword, value in given.items() if value not in (None, (), {})}
-    if not given:
-        return None
-    if "source" not in given:
-        raise click.UsageError(
-            f"{_REFERENCE_FLAGS[next(iter(given))][0]} says how to read a reference: give --reference."
-        )
-    from scene_unmix.reference.source import Reference
-
-    return Reference(**given, storage_options=storage_options or None)
 
 
 def _shape(context: click.Context, option: click.Parameter, text: str | None) -> tuple[int, int] | None:
@@ -167,85 +98,6 @@ def _pairs(context: click.Context, option: click.Parameter, pairs: tuple[str, ..
     return options
 
 
-# Each keyword of `open_scene`, with its flag.
-_SCENE_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
-    "variable": ("--variable", {"metavar": "NAME", "help": "The scene's array, in a file with several."}),
-    "dims": ("--dims", {"metavar": "A,B,C", "help": "Order of unnamed axes, such as band,y,x."}),
-    "shape": ("--shape", {"metavar": "ROWS,COLS", "callback": _shape, "help": "Size of a flattened cube."}),
-    "wavelengths": ("--wavelengths", {"metavar": "FILE", "help": "The scene's band centres: text or .hdr."}),
-    "fwhm": ("--fwhm", {"type": float, "metavar": "NM", "help": "Width of the scene's bands."}),
-    "sensor": (
-        "--sensor",
-        {"metavar": "NAME", "help": "Whose bands these are, such as sentinel-2 or landsat-8."},
-    ),
-    "response": (
-        "--response",
-        {"metavar": "FILE", "help": "Measured band responses: a column for each band."},
-    ),
-    "band_names": (
-        "--band-names",
-        {"metavar": "NAMES", "help": "A name for each layer, such as B2,B3,B4,B8A."},
-    ),
-    "bands": (
-        "--bands",
-        {"metavar": "BANDS", "help": "Keep only these: names, or numbers from 1 as in 1-90,95."},
-    ),
-    "ignore_bands": ("--ignore-bands", {"metavar": "BANDS", "help": "Leave these out of the fit."}),
-    "scale": ("--scene-scale", {"type": float, "help": "Stored value of reflectance 1, such as 10000."}),
-    "offset": (
-        "--scene-offset",
-        {"type": float, "help": "Reflectance is stored / scale + this, such as -0.1."},
-    ),
-    "nodata": ("--nodata", {"type": float, "multiple": True, "help": "A stored value that means no data."}),
-    "guess_nodata": (
-        "--guess-nodata/--no-guess-nodata",
-        {"default": None, "help": "Take -9999 and the like, and blank pixels, as no data.  [default: on]"},
-    ),
-    "mask": (
-        "--mask",
-        {"metavar": "FILE", "help": "Pixels to leave out: polygons, or an image that is not 0 there."},
-    ),
-    "invert_mask": (
-        "--invert-mask",
-        {"is_flag": True, "default": None, "help": "Keep those pixels instead."},
-    ),
-    "quality": ("--quality", {"metavar": "FLAGS", "help": "The product's flags to leave out, or 'none'."}),
-    "window": ("--window", {"metavar": "ROWS,COLS", "help": "Crop, such as 100:200,50:150, counted from 0."}),
-    "bounds": (
-        "--bounds",
-        {"metavar": "W,S,E,N", "help": "Crop to a box in the scene's CRS, or in degrees."},
-    ),
-    "storage_options": (
-        "--storage-option",
-        {
-            "metavar": "KEY=VALUE",
-            "multiple": True,
-            "callback": _pairs,
-            "help": "For a URL, such as anon=true.",
-        },
-    ),
-}
-
-
-def scene_options(command: Command) -> Command:
-    """Add the flags. The command takes them as `**kwargs` and hands those to `take_scene_options`."""
-    for keyword, (flag, settings) in reversed(_SCENE_FLAGS.items()):
-        command = click.option(flag, f"scene_{keyword}", **settings)(command)
-    return command
-
-
-def take_scene_options(kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Remove the scene's flags from `kwargs`, and return those that were set as keywords of `open_scene`."""
-    options = {keyword: kwargs.pop(f"scene_{keyword}") for keyword in _SCENE_FLAGS}
-    return {keyword: value for keyword, value in options.items() if value not in (None, (), {})}
-
-
-def storage_option(command: Command) -> Command:
-    """Add only --storage-option, as `storage_options`, for a command that reads a result."""
-    flag, settings = _SCENE_FLAGS["storage_options"]
-    return click.option(flag, "storage_options", **settings)(command)
-
-
 def _numbers(kind: type, separator: str, example: str) -> Callable[..., Any]:
     """A callback that reads one number as itself, and several as a tuple."""
 
@@ -261,107 +113,162 @@ def _numbers(kind: type, separator: str, example: str) -> Callable[..., Any]:
     return read
 
 
-def _number(text: str, metavar: str = "X", kind: type = float) -> dict[str, Any]:
-    return {"type": kind, "metavar": metavar, "help": text}
+colour_option = click.option(
+    "--colour",
+    "--color",
+    "colours",
+    multiple=True,
+    metavar="CLASS=COLOUR",
+    callback=_colours,
+    help="A class's colour, by name or as #rrggbb. Repeatable.",
+)
+keep_hazy_option = click.option(
+    "--keep-hazy", is_flag=True, help="Count the dates that were found hazy, as for a study of snow."
+)
+_storage = _repeated("--storage-option", "KEY=VALUE", "For a URL, such as anon=true.", callback=_pairs)
+storage_option = _storage("storage_options")  # for a command that opens no scene
 
+# Of `open_library`
+library_flags = FlagGroup(
+    "library",
+    names=_repeated("--select", "NAME", "Use only these spectra; * is a wildcard. Repeatable."),
+    classes=_repeated("--class", "CLASS", "Use only the spectra of these classes. Repeatable."),
+    class_column=_flag("--class-column", "TITLE", "The column that holds the classes."),
+    class_from=_choice(
+        "--class-from", ["name"], "Take each spectrum's class from the first word of its name."
+    ),
+    scale=_flag(
+        "--library-scale",
+        "NUMBER",
+        "The library's stored value of reflectance 1, such as 100 or 10000.",
+        type=click.FloatRange(0, min_open=True),
+    ),
+    spectra_in=_choice("--spectra-in", ["rows", "columns"], "How a library table without clear labels lies."),
+    variable=_flag("--library-variable", "NAME", "The library's .mat variable or sheet."),
+    decimal=_choice("--decimal", [".", ","], "The library table's decimal mark."),
+    encoding=_flag("--encoding", "NAME", "The library's text encoding, if not Unicode."),
+)
 
-def _switch(text: str) -> dict[str, Any]:
-    return {"is_flag": True, "default": None, "help": text}
+# Of `Reference`
+reference_flags = FlagGroup(
+    "reference",
+    source=_flag("--reference", "FILE", "Plots or a finer map: a table, points or polygons, or a raster."),
+    classes=_repeated(
+        "--reference-class",
+        "CLASS=NAMES",
+        "Its columns, labels or codes for a class. Repeatable.",
+        callback=_classes,
+    ),
+    ignore=_repeated("--reference-ignore", "NAME", "A column, label or code of it to leave out. Repeatable."),
+    class_column=_flag("--reference-column", "TITLE", "Its column of classes, where a plot has only one."),
+    layer=_flag("--reference-layer", "NAME", "Its layer or sheet."),
+    crs=_flag("--reference-crs", "CRS", "The coordinate system of its x and y.  [default: the scene's]"),
+    decimal=_flag("--reference-decimal", "MARK", "Its decimal mark, if the numbers do not show it."),
+    radius=_number("--plot-radius", "METRES", "Compare each point with the pixels this near to it."),
+    within_days=_number(
+        "--within-days", "DAYS", "Leave out plots measured longer before or after the scene."
+    ),
+)
 
+# Of `open_scene`
+scene_flags = FlagGroup(
+    "scene",
+    variable=_flag("--variable", "NAME", "The scene's array, in a file with several."),
+    dims=_flag("--dims", "A,B,C", "Order of unnamed axes, such as band,y,x."),
+    shape=_flag("--shape", "ROWS,COLS", "Size of a flattened cube.", callback=_shape),
+    wavelengths=_flag("--wavelengths", "FILE", "The scene's band centres: text or .hdr."),
+    fwhm=_number("--fwhm", "NM", "Width of the scene's bands."),
+    sensor=_flag("--sensor", "NAME", "Whose bands these are, such as sentinel-2 or landsat-8."),
+    response=_flag("--response", "FILE", "Measured band responses: a column for each band."),
+    band_names=_flag("--band-names", "NAMES", "A name for each layer, such as B2,B3,B4,B8A."),
+    bands=_flag("--bands", "BANDS", "Keep only these: names, or numbers from 1 as in 1-90,95."),
+    ignore_bands=_flag("--ignore-bands", "BANDS", "Leave these out of the fit."),
+    scale=_number("--scene-scale", None, "Stored value of reflectance 1, such as 10000."),
+    offset=_number("--scene-offset", None, "Reflectance is stored / scale + this, such as -0.1."),
+    nodata=_repeated("--nodata", None, "A stored value that means no data.", type=float),
+    guess_nodata=_switch(
+        "--guess-nodata/--no-guess-nodata",
+        "Take -9999 and the like, and blank pixels, as no data.  [default: on]",
+    ),
+    mask=_flag("--mask", "FILE", "Pixels to leave out: polygons, or an image that is not 0 there."),
+    invert_mask=_switch("--invert-mask", "Keep those pixels instead."),
+    quality=_flag("--quality", "FLAGS", "The product's flags to leave out, or 'none'."),
+    window=_flag("--window", "ROWS,COLS", "Crop, such as 100:200,50:150, counted from 0."),
+    bounds=_flag("--bounds", "W,S,E,N", "Crop to a box in the scene's CRS, or in degrees."),
+    storage_options=_storage,
+)
 
-# Each keyword of `unmix` (or of `Constrained`), with its flag. Values are checked where the keywords are.
-_RUN_FLAGS: dict[str, tuple[str, dict[str, Any]]] = {
-    "regularizer": ("--regularizer", {"metavar": "R", "help": "htv (the default), sstv, hsstv or none."}),
-    "stripes": ("--stripes", {"metavar": "S", "help": "auto (the default), columns, rows or none."}),
-    "ignore": (
+# Of `unmix`, or of `Constrained`. Values are checked where the keywords are.
+run_flags = FlagGroup(
+    "run",
+    regularizer=_flag("--regularizer", "R", "htv (the default), sstv, hsstv or none."),
+    stripes=_flag("--stripes", "S", "auto (the default), columns, rows or none."),
+    ignore=_repeated(
         "--ignore",
-        {
-            "metavar": "FROM-TO",
-            "multiple": True,
-            "callback": _numbers(float, "-", "1340-1460"),
-            "help": "Leave out these wavelengths, in nm. Repeatable.",
-        },
+        "FROM-TO",
+        "Leave out these wavelengths, in nm. Repeatable.",
+        callback=_numbers(float, "-", "1340-1460"),
     ),
-    "mixing": ("--mixing", {"metavar": "M", "help": "linear (the default), or intimate for powders."}),
-    "incidence": (
-        "--incidence",
-        _number("With intimate mixing: the light's angle.  [default: 30]", "DEGREES"),
+    mixing=_flag("--mixing", "M", "linear (the default), or intimate for powders."),
+    incidence=_number("--incidence", "DEGREES", "With intimate mixing: the light's angle.  [default: 30]"),
+    emergence=_number("--emergence", "DEGREES", "With intimate mixing: the view's angle.  [default: 0]"),
+    like=_flag("--like", "RESULT", "Reuse an earlier result's choices, so that the two agree."),
+    maps=_flag("--maps", "M", "all, or classes for no map of each spectrum."),
+    normalize=_switch("--normalize", "Add each spectrum's share of its pixel."),
+    standard_errors=_switch("--standard-errors", "Add standard errors of abundances and cover."),
+    screen=_switch("--screen/--no-screen", "Remove noise with few spectra.  [default: on]"),
+    noise_sigma=_flag(
+        "--noise-sigma", "X[,X...]", "Noise level, or one a band.", callback=_numbers(float, ",", "0.01")
     ),
-    "emergence": ("--emergence", _number("With intimate mixing: the view's angle.  [default: 0]", "DEGREES")),
-    "like": (
-        "--like",
-        {"metavar": "RESULT", "help": "Reuse an earlier result's choices, so that the two agree."},
+    outlier_threshold=_number("--outlier-threshold", "X", "Noise levels beyond which a value counts less."),
+    lambda1=_number("--lambda1", "X", "Smoothing of the abundance maps."),
+    lambda2=_number("--lambda2", "X", "Smoothing of the reconstructed image."),
+    lambda3=_number("--lambda3", "X", "Sparsity of the stripes."),
+    sum_weight=_number("--sum-weight", "X", "Holds a pixel's total abundance to the usual one."),
+    edge_scale=_number("--edge-scale", "X", "Contrast, in noise levels, that halves the smoothing."),
+    epsilon=_number("--epsilon", "X", "Solve the paper's constrained problem with this radius."),
+    eta=_number("--eta", "X", "With --epsilon: the outliers' total size."),
+    omega=_number("--omega", "X", "With --epsilon: the weight of hsstv's spatial term."),
+    tol=_number("--tol", "X", "Relative distance from the solution at which to stop."),
+    max_rounds=_flag("--max-rounds", "N", "Stop after this many rounds.", type=int),
+    tile=_flag(
+        "--tile", "N[,N]", "Tile size; it never changes the answer.", callback=_numbers(int, "x", "256")
     ),
-    "maps": ("--maps", {"metavar": "M", "help": "all, or classes for no map of each spectrum."}),
-    "normalize": ("--normalize", _switch("Add each spectrum's share of its pixel.")),
-    "standard_errors": ("--standard-errors", _switch("Add standard errors of abundances and cover.")),
-    "screen": (
-        "--screen/--no-screen",
-        {"default": None, "help": "Remove noise with few spectra.  [default: on]"},
+    workers=_flag("--workers", "N", "Local workers, or 0 for none; with --scheduler, wait for N.", type=int),
+    memory_limit=_flag("--memory-limit", "SIZE", "Memory of each worker, such as 2GB."),
+    client=_flag("--scheduler", "ADDRESS", "The Dask scheduler to use."),
+    wait=_number("--wait", "SECONDS", "How long to wait for it or its workers.  [default: 600]"),
+    device=_flag("--device", "D", "auto (the default), cpu or cuda."),
+    engine=_flag("--engine", "E", "auto (the default), numba, cuda or array."),
+    checkpoint_every=_number(
+        "--checkpoint-every", "SECONDS", "Time between checkpoints.  [default: 10 or more]"
     ),
-    "noise_sigma": (
-        "--noise-sigma",
-        {
-            "metavar": "X[,X...]",
-            "callback": _numbers(float, ",", "0.01"),
-            "help": "Noise level, or one a band.",
-        },
-    ),
-    "outlier_threshold": ("--outlier-threshold", _number("Noise levels beyond which a value counts less.")),
-    "lambda1": ("--lambda1", _number("Smoothing of the abundance maps.")),
-    "lambda2": ("--lambda2", _number("Smoothing of the reconstructed image.")),
-    "lambda3": ("--lambda3", _number("Sparsity of the stripes.")),
-    "sum_weight": ("--sum-weight", _number("Holds a pixel's total abundance to the usual one.")),
-    "edge_scale": ("--edge-scale", _number("Contrast, in noise levels, that halves the smoothing.")),
-    "epsilon": ("--epsilon", _number("Solve the paper's constrained problem with this radius.")),
-    "eta": ("--eta", _number("With --epsilon: the outliers' total size.")),
-    "omega": ("--omega", _number("With --epsilon: the weight of hsstv's spatial term.")),
-    "tol": ("--tol", _number("Relative distance from the solution at which to stop.")),
-    "max_rounds": ("--max-rounds", _number("Stop after this many rounds.", "N", int)),
-    "tile": (
-        "--tile",
-        {
-            "metavar": "N[,N]",
-            "callback": _numbers(int, "x", "256"),
-            "help": "Tile size; it never changes the answer.",
-        },
-    ),
-    "workers": (
-        "--workers",
-        _number("Local workers, or 0 for none; with --scheduler, wait for N.", "N", int),
-    ),
-    "memory_limit": ("--memory-limit", {"metavar": "SIZE", "help": "Memory of each worker, such as 2GB."}),
-    "client": ("--scheduler", {"metavar": "ADDRESS", "help": "The Dask scheduler to use."}),
-    "wait": ("--wait", _number("How long to wait for it or its workers.  [default: 600]", "SECONDS")),
-    "device": ("--device", {"metavar": "D", "help": "auto (the default), cpu or cuda."}),
-    "engine": ("--engine", {"metavar": "E", "help": "auto (the default), numba, cuda or array."}),
-    "checkpoint_every": (
-        "--checkpoint-every",
-        _number("Time between checkpoints.  [default: 10 or more]", "SECONDS"),
-    ),
-}
+)
 
 
-def run_options(command: Command) -> Command:
-    """Add the flags. The command takes them as `**kwargs` and hands those to `take_run_options`."""
-    command = reference_options(command)
-    for keyword, (flag, settings) in reversed(_RUN_FLAGS.items()):
-        command = click.option(flag, f"run_{keyword}", **settings)(command)
-    return command
+def take_reference(kwargs: dict[str, Any], storage_options: Any = None) -> Any:
+    """Remove the `reference_flags` from `kwargs`, and return the `Reference` that they give, or None."""
+    if not (given := reference_flags.take(kwargs)):
+        return None
+    if "source" not in given:
+        (flag,) = reference_flags.flags[next(iter(given))].args
+        raise click.UsageError(f"{flag} says how to read a reference: give --reference.")
+    from scene_unmix.reference.source import Reference
+
+    return Reference(**given, storage_options=storage_options or None)
 
 
 def take_run_options(kwargs: dict[str, Any]) -> dict[str, Any]:
-    """Remove the flags from `kwargs`, and return those that were set as keywords of `unmix`."""
-    options = {keyword: kwargs.pop(f"run_{keyword}") for keyword in _RUN_FLAGS}
-    options["reference"] = take_reference(kwargs)
-    options = {keyword: value for keyword, value in options.items() if value not in (None, ())}
+    """Remove the `run_flags` and `reference_flags` from `kwargs`, and return the keywords for `unmix`."""
+    options = run_flags.take(kwargs)
+    if reference := take_reference(kwargs):
+        options["reference"] = reference
     if "epsilon" in options:
         from scene_unmix.solver.constrained import Constrained
 
-        given = {
-            field.name: options.pop(field.name) for field in fields(Constrained) if field.name in options
-        }
-        options["model"] = Constrained(**given)
+        own = fields_among(Constrained, options)
+        options = {name: value for name, value in options.items() if name not in own}
+        options["model"] = Constrained(**own)
     elif stray := options.keys() & {"eta", "omega"}:
         raise InputError(f"--{min(stray)} belongs to the constrained model: give --epsilon too")
     if any(not isinstance(pair, tuple) or len(pair) != 2 for pair in options.get("ignore", ())):
@@ -369,41 +276,14 @@ def take_run_options(kwargs: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-@contextmanager
-def held_cluster(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
-    """Start the local workers that `options` ask for, and yield options with which `unmix` uses them.
-
-    Enter it before importing the package's heavy parts: the workers then start up meanwhile.
-    """
-    execution = Execution(
-        **{field.name: options[field.name] for field in fields(Execution) if field.name in options}
-    )
-    if execution.client is not None or not execution.workers:
-        yield options
-        return
-    from scene_unmix.run.cluster.local import LocalCluster
-
-    with LocalCluster(execution) as cluster:
-        yield options | {"client": cluster}
+def fields_among(kind: type, options: dict[str, Any]) -> dict[str, Any]:
+    """Those of the options that are fields of a dataclass."""
+    return {field.name: options[field.name] for field in fields(kind) if field.name in options}
 
 
-class _ToStderr(logging.Handler):
-    def emit(self, record: logging.LogRecord) -> None:
-        # Looked up each time, since a progress bar replaces it in order to stay below the messages.
-        print(self.format(record), file=sys.stderr, flush=True)
+def read_result(source: str, storage_options: Any, keep_hazy: bool) -> "Result":
+    """A command's RESULT, opened as its --storage-option and --keep-hazy say."""
+    from scene_unmix.result.source import open_result
+    from scene_unmix.result.view import Result
 
-
-@contextmanager
-def shown_log(quiet: bool) -> Iterator[None]:
-    """Show the package's log. Where no one is watching, each line carries its time."""
-    logger, handler = logging.getLogger("scene_unmix"), _ToStderr()
-    if not sys.stderr.isatty():
-        handler.setFormatter(logging.Formatter("%(asctime)s %(message)s", "%Y-%m-%d %H:%M:%S"))
-    level = logger.level
-    logger.setLevel(logging.WARNING if quiet else logging.INFO)
-    logger.addHandler(handler)
-    try:
-        yield
-    finally:
-        logger.removeHandler(handler)
-        logger.setLevel(level)
+    return Result(open_result(source, storage_options or None, keep_hazy=keep_hazy))

@@ -6,8 +6,13 @@ from typing import TYPE_CHECKING, Any
 
 import click
 
-from scene_unmix.cli.flags import library_options, pop_library_options, scene_options, take_scene_options
-from scene_unmix.core.text import printable
+from scene_unmix.cli.flags import (
+    keep_hazy_option,
+    library_flags,
+    read_result,
+    scene_flags,
+)
+from scene_unmix.core.text import labelled
 from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.readers.libraries import CLASSES, PREFIX, is_builtin
 
@@ -24,23 +29,25 @@ _FIELD_SUFFIXES = (".asd", ".sig", ".sed", ".gpkg", ".geojson")
     "--as", "kind", type=click.Choice(["scene", "library", "result"]), help="What FILE is, if in doubt."
 )
 @click.option("--json", "as_json", is_flag=True, help="Print the same lines as a JSON object.")
-@scene_options
-@library_options
-def inspect_command(file: str, kind: str | None, as_json: bool, **kwargs: Any) -> None:
+@keep_hazy_option
+@scene_flags
+@library_flags
+def inspect_command(file: str, kind: str | None, as_json: bool, keep_hazy: bool, **flags: Any) -> None:
     """Show what is understood of a scene, a library or a result. Without FILE, list the ready libraries."""
     if file in (PREFIX, PREFIX.rstrip(":")):
         return _show({PREFIX + name: ", ".join(classes) for name, classes in CLASSES.items()}, as_json)
     from scene_unmix.core.paths import Location, locate
 
-    options = take_scene_options(kwargs)
+    options = scene_flags.take(flags)
     place = Location(file) if is_builtin(file) else locate(file, options.get("storage_options"))
     shared = {key: options[key] for key in ("variable", "storage_options") if key in options}
-    for_library = shared | pop_library_options(kwargs)
+    for_library = shared | library_flags.take(flags)
     kinds = ["library"] if is_builtin(file) else [kind] if kind else _kinds(place)
     errors = []
     for candidate in kinds:
         try:
-            lines, has_data = _summarise(place, candidate, for_library if candidate == "library" else options)
+            how = for_library if candidate == "library" else options
+            lines, has_data = _summarise(place, candidate, how, keep_hazy)
             break
         except MissingFileError:
             raise
@@ -53,73 +60,13 @@ def inspect_command(file: str, kind: str | None, as_json: bool, **kwargs: Any) -
         raise InputError(f"{place} has no data: every pixel is a fill value or masked")
 
 
-def _show(lines: dict[str, str], as_json: bool) -> None:
-    if as_json:
-        click.echo(json.dumps(lines, indent=2))
-    else:
-        width = max(map(len, lines)) + 2
-        for label, text in lines.items():
-            for index, line in enumerate(text.split("\n")):
-                click.echo(f"{'' if index else label:{width}}{printable(line)}")
-
-
-def _kinds(place: "Location") -> list[str]:
-    """What the file may be, likeliest first."""
-    from scene_unmix.readers.envi_header import find_header, read_header
-    from scene_unmix.result.folder import stores_in
-
-    if place.name.endswith("_MTL.txt"):  # Landsat's metadata stand for the scene.
-        return ["scene"]
-    if place.suffix in _LIBRARY_SUFFIXES + _FIELD_SUFFIXES:
-        return ["library"]
-    if (group := place.child("zarr.json")).is_file():
-        return ["result" if b'"format_version"' in group.read(0, group.size()) else "scene"]
-    if (stores := stores_in(place)) and _kinds(stores[0]) == ["result"]:
-        return ["result"]
-    if place.suffix in (".mat", ".npy", ".npz") or any(
-        name.lower().endswith((".txt", *_FIELD_SUFFIXES)) for name in place.names()
-    ):
-        return ["scene", "library"]
-    header = find_header(place)
-    return [
-        "library" if header and "library" in read_header(header).get("file type", "").lower() else "scene"
-    ]
-
-
-def _summarise(place: "Location", kind: str, options: dict[str, Any]) -> tuple[dict[str, str], bool]:
-    """The lines, and False for a scene that is known to hold no data."""
-    from scene_unmix.view import summary
-
-    if kind == "result":
-        from scene_unmix.result.source import open_result
-        from scene_unmix.result.view import Result
-
-        return summary.summarise_result(
-            Result(open_result(place.url, options.get("storage_options"))), str(place)
-        ), True
-    if kind == "library":
-        from scene_unmix.readers.libraries.library import open_library
-
-        return summary.summarise_library(open_library(place.url, **options)), True
-    from scene_unmix.readers.series import Series
-    from scene_unmix.readers.sources import open_dates
-
-    scene = open_dates(place, **options)
-    if isinstance(scene, Series):  # Its first date stands for all, and may well be empty.
-        first = scene.scenes[0]
-        lines = summary.summarise_scene(first, summary.sample_spectra(first))
-        return scene.summary() | {"first date": lines.pop("scene")} | lines, True
-    sample = summary.sample_spectra(scene)
-    return summary.summarise_scene(scene, sample), sample.size != scene.size or bool((sample == sample).any())
-
-
 @click.command("convert")
 @click.argument("scene")
 @click.argument("output")
 @click.option("--chunk", type=click.IntRange(min=1), help="Rows and columns of a chunk.  [default: 128]")
 @click.option("--overwrite", is_flag=True, help="Replace an earlier conversion at OUTPUT.")
-@scene_options
-def convert_command(scene: str, output: str, chunk: int | None, overwrite: bool, **kwargs: Any) -> None:
+@scene_flags
+def convert_command(scene: str, output: str, chunk: int | None, overwrite: bool, **flags: Any) -> None:
     """Copy SCENE to a Zarr store that is quick to unmix, with its scale and masks applied."""
     from rich.console import Console
     from rich.progress import Progress
@@ -127,7 +74,7 @@ def convert_command(scene: str, output: str, chunk: int | None, overwrite: bool,
     from scene_unmix.readers.scenes.convert import convert_scene
     from scene_unmix.readers.scenes.scene import open_scene
 
-    opened = open_scene(scene, **take_scene_options(kwargs))
+    opened = open_scene(scene, **scene_flags.take(flags))
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Converting", total=None)
@@ -162,13 +109,12 @@ def convert_command(scene: str, output: str, chunk: int | None, overwrite: bool,
 @click.option("--per-class", type=click.IntRange(1), help="The most spectra for one class.  [default: 20]")
 @click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the random starts.")
 @click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-@scene_options
+@scene_flags
 def extract_command(
     scene: str, output: str, count: int | None, regions: str | None, seed: int, overwrite: bool, **flags: Any
 ) -> None:
     """Take spectra from SCENE, the purest or those in --regions, and save them as a library for `run`."""
     from scene_unmix.core.files import local_output, refuse_inputs, staged
-    from scene_unmix.errors import InputError
     from scene_unmix.extraction.endmembers import extract_endmembers
     from scene_unmix.extraction.regions import library_from_regions
     from scene_unmix.readers.scenes.reader import window_reader
@@ -183,7 +129,7 @@ def extract_command(
     target = local_output(output)
     if target.suffix.lower() != ".csv":
         raise InputError(f"the library is saved as CSV: name it {target.stem}.csv")
-    opening = take_scene_options(flags)
+    opening = scene_flags.take(flags)
     cube = open_scene(scene, **opening)
     refuse_inputs([target], [file.url for file in window_reader(cube).files])
     with staged([target], overwrite) as scratch:
@@ -199,3 +145,56 @@ def extract_command(
         sizes = Counter(library["class"].to_numpy())
         remark = ": " + ", ".join(f"{size} of {label}" for label, size in sizes.items())
     click.echo(f"Wrote {len(library)} endmember{'s' * (len(library) > 1)} to {output}{remark}")
+
+
+def _show(lines: dict[str, str], as_json: bool) -> None:
+    width = max(map(len, lines)) + 2
+    click.echo(json.dumps(lines, indent=2) if as_json else labelled(lines.items(), width))
+
+
+def _kinds(place: "Location") -> list[str]:
+    """What the file may be, likeliest first."""
+    from scene_unmix.readers.envi_header import find_header, read_header
+    from scene_unmix.result.folder import stores_in
+
+    if place.name.endswith("_MTL.txt"):  # Landsat's metadata stand for the scene.
+        return ["scene"]
+    if place.suffix in _LIBRARY_SUFFIXES + _FIELD_SUFFIXES:
+        return ["library"]
+    if (group := place.child("zarr.json")).is_file():
+        return ["result" if b'"format_version"' in group.read(0, group.size()) else "scene"]
+    if (stores := stores_in(place)) and _kinds(stores[0]) == ["result"]:
+        return ["result"]
+    if place.suffix in (".mat", ".npy", ".npz") or any(
+        name.lower().endswith((".txt", *_FIELD_SUFFIXES)) for name in place.names()
+    ):
+        return ["scene", "library"]
+    header = find_header(place)
+    return [
+        "library" if header and "library" in read_header(header).get("file type", "").lower() else "scene"
+    ]
+
+
+def _summarise(
+    place: "Location", kind: str, options: dict[str, Any], keep_hazy: bool
+) -> tuple[dict[str, str], bool]:
+    """The lines, and False for a scene that is known to hold no data."""
+    from scene_unmix.view import summary
+
+    if kind == "result":
+        result = read_result(place.url, options.get("storage_options"), keep_hazy)
+        return summary.summarise_result(result, str(place)), True
+    if kind == "library":
+        from scene_unmix.readers.libraries.library import open_library
+
+        return summary.summarise_library(open_library(place.url, **options)), True
+    from scene_unmix.readers.series import Series
+    from scene_unmix.readers.sources import open_dates
+
+    scene = open_dates(place, **options)
+    if isinstance(scene, Series):  # Its first date stands for all, and may well be empty.
+        first = scene.scenes[0]
+        lines = summary.summarise_scene(first, summary.sample_spectra(first))
+        return scene.summary() | {"first date": lines.pop("scene")} | lines, True
+    sample = summary.sample_spectra(scene)
+    return summary.summarise_scene(scene, sample), sample.size != scene.size or bool((sample == sample).any())

@@ -14,38 +14,32 @@ import click
 from scene_unmix.cli import exits
 from scene_unmix.cli.flags import (
     LibraryName,
-    held_cluster,
-    library_options,
-    pop_library_options,
-    run_options,
-    scene_options,
-    shown_log,
+    fields_among,
+    library_flags,
+    reference_flags,
+    run_flags,
+    scene_flags,
     take_run_options,
-    take_scene_options,
 )
 from scene_unmix.cli.settings import settings_option
 from scene_unmix.core.notes import Level
-from scene_unmix.core.text import format_seconds
-from scene_unmix.errors import ConvergenceWarning, InputError
+from scene_unmix.core.text import format_seconds, labelled
+from scene_unmix.errors import ConvergenceWarning, InputError, MissingExtraError
+from scene_unmix.run.cluster.execution import Execution
 from scene_unmix.run.progress import if_slow
+
+if TYPE_CHECKING:
+    from scene_unmix.evaluate.demo import DemoFiles
 
 log = logging.getLogger(__name__)
 
-_INDENT = 12
-_OTHER_FILES = (
-    ".html",
-    ".htm",
-    ".png",
-    ".jpg",
-    ".jp2",
-    ".h5",
-    ".hdf",
-    ".mat",
-    ".npy",
-    ".xlsx",
-    ".gpkg",
-    ".shp",
-)
+_LABEL_WIDTH = 12
+# Files that a run cannot write, and whose names would mislead as those of a store
+_PICTURE_SUFFIXES = (".html", ".htm", ".png", ".jpg", ".jp2")
+_DATA_SUFFIXES = (".h5", ".hdf", ".mat", ".npy", ".xlsx", ".gpkg", ".shp")
+_DEMO_SHAPE, _DEMO_BANDS, _DEMO_TILE = (128, 160), 100, 64
+
+_quiet_option = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
 
 
 @click.command("run")
@@ -62,11 +56,12 @@ _OTHER_FILES = (
 @click.option(
     "--resume", is_flag=True, help="Carry on from the output's checkpoint, or add new dates to a series."
 )
-@click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+@_quiet_option
 @settings_option
-@run_options
-@scene_options
-@library_options
+@run_flags
+@reference_flags
+@scene_flags
+@library_flags
 def run_command(
     scene: str, library: str, output: str, overwrite: bool, resume: bool, quiet: bool, **flags: Any
 ) -> None:
@@ -76,7 +71,7 @@ def run_command(
     also be a table of spectra.
     """
     started, maps = time.monotonic(), None
-    with held_cluster(take_run_options(flags)) as options, shown_log(quiet), _heard() as heard:
+    with _held_cluster(take_run_options(flags)) as options, exits.shown_log(quiet), _heard() as heard:
         with if_slow(lambda: log.info("Starting up, and opening the scene and the library")):
             from scene_unmix.api import unmix
             from scene_unmix.core.files import format_of
@@ -87,13 +82,13 @@ def run_command(
 
             if _names_maps(output, scene, library, overwrite, resume):
                 maps, output = output, f"{output}.zarr"
-            inputs, storage = open_inputs(scene, library, flags)
+            inputs, storage = _open_inputs(scene, library, flags)
         options |= {"overwrite": overwrite, "resume": resume, "storage_options": storage}
         result = Result(unmix(*inputs, output=output, progress=not quiet, **options))
     notes = checks(result)
-    for note in notes:
-        if note.level == Level.DOUBT and note.text not in heard:  # as with a result that was complete already
-            click.echo(f"Warning: {note.text}", err=True)
+    # A result that was complete already has given no warning.
+    for note in (note for note in notes if note.level == Level.DOUBT and note.code not in heard):
+        click.echo(f"Warning: {note.text}", err=True)
     exported = None
     if maps:
         from scene_unmix.writers.files import export_result
@@ -107,57 +102,7 @@ def run_command(
         rows.append(("Result", str(Location(output))))
         if exported:
             rows.append(("Exported", "\n".join([str(exported.path), *exported.notes])))
-        for label, text in rows:
-            click.echo(f"{label + ':':{_INDENT}}" + text.replace("\n", "\n" + " " * _INDENT))
-
-
-def _names_maps(output: str, scene: str, library: str, overwrite: bool, resume: bool) -> bool:
-    """Whether `output` is a file to export. The result is stored beside it, for `report` and --resume."""
-    from scene_unmix.core.files import format_of
-    from scene_unmix.core.paths import locate
-
-    if not output.strip():
-        return False
-    place = locate(output)
-    if place.is_local and place.is_dir() and place.child("zarr.json").is_file() and resume:
-        return False  # Earlier releases stored a result under any name.
-    if place.suffix.lower() in _OTHER_FILES:
-        raise InputError(f"-o cannot write {place.name}: end it in .zarr, or in .tif, .img, .nc or .csv")
-    if format_of(output) is None:
-        return False
-    from scene_unmix.writers.files import check_export
-
-    check_export(output, scene, library, overwrite or (resume and locate(f"{output}.zarr").is_dir()))
-    return True
-
-
-@contextmanager
-def _heard() -> Iterator[set[str]]:
-    """The texts of the warnings that are shown meanwhile."""
-    texts, show = set(), warnings.showwarning
-
-    def note(message: Warning | str, *where: Any, **more: Any) -> None:
-        texts.add(str(message))
-        show(message, *where, **more)
-
-    with warnings.catch_warnings():
-        warnings.showwarning = note
-        warnings.simplefilter("ignore", ConvergenceWarning)  # The checks say it, whatever the filters.
-        yield texts
-
-
-def open_inputs(scene: str, library: str, flags: dict[str, Any]) -> tuple[tuple[Any, Any], Any]:
-    """The scene and the library as the flags describe them, and the storage options for any URL."""
-    from scene_unmix.readers.libraries.library import open_library
-    from scene_unmix.readers.sources import open_dates
-
-    how = take_scene_options(flags)
-    storage = how.get("storage_options")
-    opened = (
-        open_dates(scene, **how),
-        open_library(library, storage_options=storage, **pop_library_options(flags)),
-    )
-    return opened, storage
+        click.echo(labelled([(f"{label}:", text) for label, text in rows], _LABEL_WIDTH))
 
 
 @click.command("plan")
@@ -166,15 +111,16 @@ def open_inputs(scene: str, library: str, flags: dict[str, Any]) -> tuple[tuple[
 @click.option("-o", "--output", hidden=True, expose_value=False)  # So that `plan` can stand in for `run`.
 @click.option("--json", "as_json", is_flag=True, help="Print the figures as JSON, with sizes in bytes.")
 @settings_option
-@run_options
-@scene_options
-@library_options
+@run_flags
+@reference_flags
+@scene_flags
+@library_flags
 def plan_command(scene: str, library: str, as_json: bool, **flags: Any) -> None:
     """Print the tiles, memory, disk and time that `run` would take. No workers are started."""
     from scene_unmix.api import plan
 
     options = take_run_options(flags)
-    planned = plan(*open_inputs(scene, library, flags)[0], **options)
+    planned = plan(*_open_inputs(scene, library, flags)[0], **options)
     click.echo(json.dumps(planned.figures(), indent=1) if as_json else planned)
 
 
@@ -197,11 +143,12 @@ def plan_command(scene: str, library: str, as_json: bool, **flags: Any) -> None:
 )
 @click.option("--plan", is_flag=True, help="Only print what the batch would take; nothing is written.")
 @click.option("--json", "as_json", is_flag=True, help="With --plan: as JSON, with sizes in bytes.")
-@click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+@_quiet_option
 @settings_option
-@run_options
-@scene_options
-@library_options
+@run_flags
+@reference_flags
+@scene_flags
+@library_flags
 def batch_command(
     scenes: tuple[str, ...],
     library: str,
@@ -226,11 +173,11 @@ def batch_command(
     given = take_run_options(flags)
     if like_first and "like" in given:
         raise InputError("--like and --like-first each name the result to follow: pass only one of them")
-    with held_cluster(given) as options, shown_log(quiet):
+    with _held_cluster(given) as options, exits.shown_log(quiet):
         with if_slow(lambda: log.info("Starting up")):
             from scene_unmix.cli.batch import Batch
 
-        batch = Batch(library, pop_library_options(flags), take_scene_options(flags), options, quiet)
+        batch = Batch(library, library_flags.take(flags), scene_flags.take(flags), options, quiet)
         if plan:
             return click.echo(batch.plan(scenes, as_json))
         record = batch.run(scenes, output, summary, overwrite, redo_changed, like_first)
@@ -241,12 +188,6 @@ def batch_command(
         warned = sum(bool(entry["warnings"]) for entry in record.entries)
         click.echo(f"Scenes:     {counts}" + (f"; {warned} with warnings" if warned else ""))
         click.echo(f"Summary:    {record.file}")
-
-
-if TYPE_CHECKING:
-    from scene_unmix.evaluate.demo import DemoFiles
-
-SHAPE, BANDS, TILE = (128, 160), 100, 64
 
 
 @click.command("demo")
@@ -270,25 +211,88 @@ def demo_command(output: str) -> None:
         files.record()
 
 
+@contextmanager
+def _held_cluster(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
+    """Start the local workers that `options` ask for, and yield options with which `unmix` uses them.
+
+    Enter it before importing the package's heavy parts: the workers then start up meanwhile.
+    """
+    execution = Execution(**fields_among(Execution, options))
+    if execution.client is not None or not execution.workers:
+        yield options
+        return
+    from scene_unmix.run.cluster.local import LocalCluster
+
+    with LocalCluster(execution) as cluster:
+        yield options | {"client": cluster}
+
+
+def _names_maps(output: str, scene: str, library: str, overwrite: bool, resume: bool) -> bool:
+    """Whether `output` is a file to export. The result is stored beside it, for `report` and --resume."""
+    from scene_unmix.core.files import format_of
+    from scene_unmix.core.paths import locate
+
+    if not output.strip():
+        return False
+    place = locate(output)
+    if place.is_local and place.is_dir() and place.child("zarr.json").is_file() and resume:
+        return False  # Earlier releases stored a result under any name.
+    if place.suffix.lower() in _PICTURE_SUFFIXES + _DATA_SUFFIXES:
+        raise InputError(f"-o cannot write {place.name}: end it in .zarr, or in .tif, .img, .nc or .csv")
+    if format_of(output) is None:
+        return False
+    from scene_unmix.writers.files import check_export
+
+    check_export(output, scene, library, overwrite or (resume and locate(f"{output}.zarr").is_dir()))
+    return True
+
+
+@contextmanager
+def _heard() -> Iterator[set[str]]:
+    """The codes of the notes that are shown as warnings meanwhile."""
+    codes, show = set(), warnings.showwarning
+
+    def record_and_show(message: Warning | str, *where: Any, **more: Any) -> None:
+        if note := getattr(message, "note", None):
+            codes.add(note.code)
+        show(message, *where, **more)
+
+    with warnings.catch_warnings():
+        warnings.showwarning = record_and_show
+        warnings.simplefilter("ignore", ConvergenceWarning)  # The checks say it, whatever the filters.
+        yield codes
+
+
+def _open_inputs(scene: str, library: str, flags: dict[str, Any]) -> tuple[tuple[Any, Any], Any]:
+    """The scene and the library as the flags describe them, and the storage options for any URL."""
+    from scene_unmix.readers.libraries.library import open_library
+    from scene_unmix.readers.sources import open_dates
+
+    how = scene_flags.take(flags)
+    storage = how.get("storage_options")
+    dates = open_dates(scene, **how)
+    return (dates, open_library(library, storage_options=storage, **library_flags.take(flags))), storage
+
+
 def _demonstrate(files: "DemoFiles") -> None:
     from scene_unmix.api import unmix
     from scene_unmix.core.files import staged
-    from scene_unmix.errors import MissingExtraError
     from scene_unmix.evaluate.demo import draw_comparison, pixelwise_nnls
     from scene_unmix.evaluate.metrics import sre
     from scene_unmix.evaluate.synthetic import make_scene
     from scene_unmix.view.report import write_report
     from scene_unmix.writers.tables import write_library
 
-    made = make_scene(SHAPE, BANDS, smoothness=8, chunks=TILE)
+    (rows, columns), tile = _DEMO_SHAPE, _DEMO_TILE
+    made = make_scene(_DEMO_SHAPE, _DEMO_BANDS, smoothness=8, chunks=tile)
     with staged([files.scene, files.library], overwrite=True) as scratch:
         made.to_zarr(scratch / files.scene.name)
         write_library(made.library, scratch / files.library.name)
     click.echo(
-        f"Made a scene of {SHAPE[0]} x {SHAPE[1]} pixels and {BANDS} bands, with noise and stripes.\n"
-        f"Unmixing it in tiles of {TILE}; the first run also compiles the solver."
+        f"Made a scene of {rows} x {columns} pixels and {_DEMO_BANDS} bands, with noise and stripes.\n"
+        f"Unmixing it in tiles of {tile}; the first run also compiles the solver."
     )
-    result = unmix(files.scene, files.library, output=files.result, tile=TILE, overwrite=True)
+    result = unmix(files.scene, files.library, output=files.result, tile=tile, overwrite=True)
     rival = pixelwise_nnls(made)
     click.echo("\nAccuracy of the abundances (SRE; higher is better)")
     for method, maps in (("scene-unmix", result["abundance"]), ("per-pixel NNLS", rival)):

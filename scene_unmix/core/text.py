@@ -1,7 +1,7 @@
 """Text for people: users' words made safe to show, and sizes and durations as people write them."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Container, Iterable, Sequence
 
 from scene_unmix.errors import InputError
 
@@ -15,6 +15,24 @@ def listing(names: Sequence[str], most: int = 6) -> str:
     """The first few names, for a message."""
     shown = ", ".join(names[:most])
     return shown if len(names) <= most else f"{shown} and {len(names) - most:,} more"
+
+
+def aligned(rows: Sequence[Sequence[str]], left: Container[int] = (0,)) -> str:
+    """A table. Its columns are flush right, but for those at the positions `left`."""
+    columns = []
+    for at, cells in enumerate(zip(*rows, strict=True)):
+        width = max(map(len, cells))
+        columns.append([cell.ljust(width) if at in left else cell.rjust(width) for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
+def labelled(rows: Iterable[tuple[str, str]], width: int) -> str:
+    """Each text beside its label, with any further lines beneath its first."""
+    return "\n".join(
+        f"{'' if at else label:{width}}{printable(line)}"
+        for label, text in rows
+        for at, line in enumerate(text.split("\n"))
+    )
 
 
 def count_of(number: int, noun: str = "plot") -> str:

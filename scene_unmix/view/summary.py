@@ -10,7 +10,7 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.core.notes import Level, Notes
-from scene_unmix.core.text import listing, printable
+from scene_unmix.core.text import aligned, listing, printable
 from scene_unmix.geo.crs import parse_crs
 from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.rasters import LOOKUP
@@ -187,8 +187,8 @@ def _areas(cover: Cover, of_rows: bool) -> str:
         share = "" if area.cover is None else f"{area.cover:.1%}"
         cells.append([name, share, f"{area.extent / cover.extent:.1%}", cover.area_text(area.extent)])
     if of_rows:
-        return _aligned([row[:2] for row in cells if row[1]]) + f"\n(the mean of {cover.clear:,} rows)"
-    return _aligned([*cells, ["Scene", "", "100.0%", cover.area_text(cover.extent)]])
+        return aligned([row[:2] for row in cells if row[1]]) + f"\n(the mean of {cover.clear:,} rows)"
+    return aligned([*cells, ["Scene", "", "100.0%", cover.area_text(cover.extent)]])
 
 
 def _dates(series: Result, whole: Cover, covers: Sequence[Cover]) -> str:
@@ -197,13 +197,8 @@ def _dates(series: Result, whole: Cover, covers: Sequence[Cover]) -> str:
     title = f"date ({len(covers):,}{f', {empty:,} empty' * bool(empty)})"
     titles = [title, "clear", *(printable(whole.names[i])[: _LONGEST_NAME // 3] for i in shown)]
     cut = len(covers) > _MOST_DATES or len(whole.ranked) > len(shown)
-    table = _aligned([titles, *date_cells(series, covers, shown)[-_MOST_DATES:]])
+    table = aligned([titles, *date_cells(series, covers, shown)[-_MOST_DATES:]])
     return table + "\n`scene-unmix areas` lists every date and class." * cut
-
-
-def _aligned(cells: list[list[str]]) -> str:
-    first, *others = (max(map(len, column)) for column in zip(*cells, strict=True))
-    return "\n".join("  ".join([name.ljust(first), *map(str.rjust, rest, others)]) for name, *rest in cells)
 
 
 def _fit(result: Result) -> str:

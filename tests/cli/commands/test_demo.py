@@ -12,8 +12,8 @@ from scene_unmix.view import report
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(run_commands, "SHAPE", (40, 48))
-    monkeypatch.setattr(run_commands, "TILE", 32)
+    monkeypatch.setattr(run_commands, "_DEMO_SHAPE", (40, 48))
+    monkeypatch.setattr(run_commands, "_DEMO_TILE", 32)
     return lambda *arguments: CliRunner().invoke(main, ["demo", *arguments])
 
 
