@@ -18,7 +18,7 @@ from scene_unmix.model.options import MIXINGS, STRIPES, Options
 from scene_unmix.run.cluster.execution import Execution
 from scene_unmix.solver.devices import DEVICES, ENGINES
 from scene_unmix.solver.problem import REGULARIZERS
-from tests.cli.flags.test_settings import received
+from tests.cli.test_settings import received
 
 DOCS = Path(__file__).parents[1] / "docs"
 DEFAULTS = su.unmix.__kwdefaults__

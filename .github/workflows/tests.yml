@@ -24,7 +24,7 @@ jobs:
         include:
           - os: macos-latest
           - os: windows-latest
-            also-ignore: --ignore=tests/cli/commands/test_run.py # It sends POSIX signals.
+            also-ignore: --ignore=tests/cli/test_run.py # It sends POSIX signals.
     runs-on: ${{ matrix.os }}
     timeout-minutes: 45
     defaults:
