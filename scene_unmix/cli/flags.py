@@ -122,9 +122,8 @@ colour_option = click.option(
     callback=_colours,
     help="A class's colour, by name or as #rrggbb. Repeatable.",
 )
-keep_hazy_option = click.option(
-    "--keep-hazy", is_flag=True, help="Count the dates that were found hazy, as for a study of snow."
-)
+_keep_hazy = _switch("--keep-hazy", "Take no date of a series for hazy, as when snow is the subject.")
+keep_hazy_option = _keep_hazy("keep_hazy", default=False)  # for a command that reads a result
 _storage = _repeated("--storage-option", "KEY=VALUE", "For a URL, such as anon=true.", callback=_pairs)
 storage_option = _storage("storage_options")  # for a command that opens no scene
 
@@ -216,6 +215,7 @@ run_flags = FlagGroup(
     maps=_flag("--maps", "M", "all, or classes for no map of each spectrum."),
     normalize=_switch("--normalize", "Add each spectrum's share of its pixel."),
     standard_errors=_switch("--standard-errors", "Add standard errors of abundances and cover."),
+    keep_hazy=_keep_hazy,
     screen=_switch("--screen/--no-screen", "Remove noise with few spectra.  [default: on]"),
     noise_sigma=_flag(
         "--noise-sigma", "X[,X...]", "Noise level, or one a band.", callback=_numbers(float, ",", "0.01")
