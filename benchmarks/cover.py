@@ -151,12 +151,12 @@ def _without() -> Iterator[tuple[str, AbstractContextManager[Any]]]:
         return patch(f"scene_unmix.model.{name}", value)
 
     yield "nothing", nullcontext()
-    yield "the scene's residuals", setting("whole_library._HIDDEN_BY_EACH", 0.0)
-    yield "the classes' variation", setting("whole_library._VARIATION", 0.0)
+    yield "the scene's residuals", setting("library._HIDDEN_BY_EACH", 0.0)
+    yield "the classes' variation", setting("library._VARIATION", 0.0)
     yield "nearness", setting("cross_validation._GRID", [(1e-6, 0.4), (1e-6, 2.5)])
     yield "sharpness", setting("cross_validation._SHARPNESS", np.ones(1))
-    yield "the cost of dark spectra", setting("whole_library._DARK_COST", 0.0)
-    yield "brightness in the cover", setting("whole_library._BRIGHTNESS_POWER", 0.0)
+    yield "the cost of dark spectra", setting("library._DARK_COST", 0.0)
+    yield "brightness in the cover", setting("library._BRIGHTNESS_POWER", 0.0)
     yield "the cross-validation", setting("default_model.cross_validate", lambda *given: given[2])
 
 

@@ -26,4 +26,4 @@ def test_the_readme_installs_wheels_where_an_older_one_exists():
     commands = [
         line for line in (ROOT / "README.md").read_text("utf-8").splitlines() if "pip install" in line
     ]
-    assert commands and all("--prefer-binary" in command for command in commands)
+    assert commands and all(re.search("--(prefer|only)-binary", command) for command in commands)
