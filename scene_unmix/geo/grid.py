@@ -120,9 +120,11 @@ class Grid:
         start, *ends = (self.coordinates(places + step, DEGREES) for step in ((0, 0), (1, 0), (0, 1)))
         if not self.map_crs:
             return np.stack([end - start for end in ends], axis=-1)
+        import pyproj
+
         steps = []
         for end in ends:
-            azimuth, _, length = parse_crs(DEGREES).get_geod().inv(*start.T.tolist(), *end.T.tolist())
+            azimuth, _, length = pyproj.Geod(ellps="WGS84").inv(*start.T.tolist(), *end.T.tolist())
             steps.append((length * np.array([np.sin(np.radians(azimuth)), np.cos(np.radians(azimuth))])).T)
         return np.stack(steps, axis=-1)
 

@@ -122,7 +122,7 @@ def haze_notes(result: Result) -> Notes:
     dates = some_dates(np.array(date_labels(result.times))[hazy].tolist())
     text = (
         f"There is no cover for {dates}: a date that is whiter than the clear ones is taken for cloud or "
-        "haze, and all its pixels are flagged. If it is snow, open the result with keep_hazy=True."
+        "haze, and all its pixels are flagged. For snow, use open_result(keep_hazy=True) (--keep-hazy)."
     )
     return Notes.of("hazy_dates", [text])
 

@@ -47,7 +47,11 @@ class Tally:
 
         def total(values: np.ndarray, among: np.ndarray | None = None) -> Any:
             values = values if among is None or among.all() else np.where(among, values, 0)
-            return values.sum(-1, dtype=float) if weights is None else (weights @ values.T).T
+            if weights is None:
+                return values.sum(-1, dtype=float)
+            if values.dtype == bool and not values.any():  # Most flags never occur.
+                return np.zeros(weights.shape[0])
+            return (weights @ values.T).T
 
         share, sums = known if band_share is None else band_share, {}
         for name, mean in MEANS.items():

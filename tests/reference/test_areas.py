@@ -182,3 +182,10 @@ def test_a_sample_is_even_unflagged_and_the_same_in_any_chunks(small_windows):
     assert places["row"].min() == 20 and not places.duplicated(["row", "col"]).any()
     assert np.histogram2d(places["row"], places["col"], 2)[0].ravel() == pytest.approx(100, abs=20)
     assert not places.equals(su.sample(result, 400, seed=1))
+
+
+def test_a_zone_that_only_touches_the_scene_has_no_cover(small_windows, tmp_path):
+    file = write_vectors(tmp_path / "z.gpkg", [box(50, 0, 60, 10)], "EPSG:32633")
+    with pytest.warns(su.ResultWarning, match="In 1 of 1 zone"):
+        table = su.areas(RESULT, file)
+    assert table["cover"].isna().all() and not table["area_m2"].any()

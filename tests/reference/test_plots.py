@@ -260,3 +260,17 @@ def test_dates_that_are_missing_unclear_or_far_off(series):
         agrees(late, result=series)
     with pytest.warns(su.ResultWarning, match="2 without a date near"):
         agrees(su.Reference(late, within_days=30), 10, result=series)
+
+
+def test_the_users_words_are_reported_as_given(tmp_path):
+    with pytest.raises(InputError, match="matches its label burnt regions:"):
+        su.assess(RESULT, PLOTS[["row", "col"]].assign(label=["tree"] * 11 + ["burnt regions"]))
+    shapes, name = [box(0, 0, 2, 2)], ["burnt regions"]
+    file = write_vectors(tmp_path / "regions.gpkg", shapes, "EPSG:32633", name=name)
+    assert set(su.areas(RESULT, file)["zone"]) == set(name)
+    with pytest.raises(InputError, match=r"regions\.gpkg has the layers"):
+        su.assess(RESULT, su.Reference(file, layer="other"))
+    far = write_vectors(tmp_path / "far.gpkg", [box(500, 0, 502, 2)], "EPSG:32633", name=name)
+    for attempt, noun in (su.assess, "plots"), (su.areas, "zones"):
+        with pytest.raises(InputError, match=f"None of the {noun} lies over the scene"):
+            attempt(RESULT, far)
