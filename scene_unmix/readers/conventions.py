@@ -104,7 +104,7 @@ class Sensor:
         return Sensor(name, spellings, bands, self.stacks, variant_of=self.name)
 
     def spelled(self, words: Mapping[str, str]) -> "Sensor":
-        """With these words standing for these bands, and for no other."""
+        """This sensor, with each of the words standing for the band given, and for no other."""
 
         def aliases(band: Band) -> tuple[str, ...]:
             return tuple(w for w in (*band.aliases, *words) if words.get(w, band.name) == band.name)
@@ -130,7 +130,7 @@ class Convention:
 
 @dataclass(frozen=True)
 class Flags:
-    """Those of a quality layer. Each is any of some bits, classes or bands; bits and bands count from 0."""
+    """A quality layer's flags. Each is any of some bits, classes or bands; bits and bands count from 0."""
 
     pattern: str  # its name, in lower case
     bits: Mapping[str, tuple[int, ...]] = field(default_factory=dict)

@@ -13,7 +13,7 @@ from scene_unmix.core.paths import Location, Source, locate
 from scene_unmix.core.text import printable
 from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.geo.crs import DEGREES, parse_crs, same_crs, to_wkt, utm_wkt
-from scene_unmix.geo.grid import Transform, is_rotated
+from scene_unmix.geo.grid import Grid, Transform
 from scene_unmix.geo.rasters import open_raster
 from scene_unmix.readers.tables.cells import decode_text
 from scene_unmix.readers.wavelengths import FWHM, WAVELENGTH, WAVELENGTH_UNIT, tag_key
@@ -190,12 +190,12 @@ def read_map_info(header: Header) -> tuple[str | None, Transform | None]:
     return _crs(header, [field.lower() for field in fields], extras.get("units")), transform
 
 
-def map_info_lines(wkt: str | None, transform: Transform | None) -> list[str]:
-    """The header lines that `read_map_info` turns back into this CRS and transform."""
-    if transform is None:
+def map_info_lines(grid: Grid) -> list[str]:
+    """The header lines that `read_map_info` turns back into this grid's CRS and transform."""
+    if grid.transform is None:
         return []
-    x, x_col, x_row, y, y_col, y_row = transform
-    turn = math.atan2(x_row, x_col) if is_rotated(transform) else 0.0
+    wkt, (x, x_col, x_row, y, y_col, y_row) = grid.crs, grid.transform.to_gdal()
+    turn = math.atan2(x_row, x_col) if x_row or y_col else 0.0
     cos, sin = math.cos(turn), math.sin(turn)
     width, height = cos * x_col + sin * x_row, sin * y_col - cos * y_row
     if abs(cos * y_col + sin * y_row) > 1e-9 * abs(height):

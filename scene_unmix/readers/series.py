@@ -169,7 +169,7 @@ class _MosaicCube(Cube):
 
 
 def _read_bands(reader: WindowReader, places: Sequence[int], window: Window) -> np.ndarray:
-    """As (band, y, x), with NaN for a place of -1."""
+    """A window of the bands at these places, as (band, y, x). A place of -1 gives NaN."""
     values = reader.read(*window)[..., places]
     values[..., np.less(places, 0)] = np.nan
     return np.moveaxis(values, 2, 0)

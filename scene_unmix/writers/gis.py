@@ -106,7 +106,7 @@ def write_envi(maps: xr.Dataset, path: Path) -> None:
         "interleave = bsq",
         "byte order = 0",
         *(["data ignore value = nan"] if kind.kind == "f" else []),
-        *map_info_lines(grid.crs, grid.transform.to_gdal() if grid.transform else None),
+        *map_info_lines(grid),
         _listed("band names", (name for name, _ in planes)),
     ]
     if centres := band_centres(maps):

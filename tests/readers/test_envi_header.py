@@ -3,6 +3,7 @@ import rasterio
 
 from scene_unmix.errors import InputError
 from scene_unmix.geo.crs import same_crs, to_wkt
+from scene_unmix.geo.grid import Grid
 from scene_unmix.readers.envi_header import find_header, map_info_lines, read_header, read_map_info
 from tests.readers.scene_files import write_envi
 
@@ -73,7 +74,7 @@ def test_the_more_exact_header_wins(tmp_path):
 )
 def test_written_map_info_is_read_back_here_and_by_gdal(tmp_path, crs, name, ending):
     transform = (10.0, 0.5, 0.0, 50.0, 0.0, -0.5)
-    lines = map_info_lines(to_wkt(crs), transform)
+    lines = map_info_lines(Grid.regular((7, 9), rasterio.Affine.from_gdal(*transform), to_wkt(crs)))
     assert lines[0] == f"map info = {{{name}, 1, 1, 10, 50, 0.5, 0.5{ending}}}"
     image = write_envi(tmp_path / "a.img", extra="\n".join(lines))
     wkt, found = read_map_info(read_header(tmp_path / "a.hdr"))

@@ -245,7 +245,7 @@ def _judge_unmarked(values: np.ndarray, others: np.ndarray, has_name: bool) -> A
 
 
 def _drifts(steps: np.ndarray) -> bool:
-    """As a grating's steps do: many, each like the one before, and none twice another."""
+    """Whether these are a grating's steps: many, each like the one before, and none twice another."""
     alike = np.abs(np.diff(steps)) < 0.05 * steps[1:]
     return bool(len(steps) >= _DETECTOR and steps.max() < 2 * steps.min() and alike.mean() >= 0.7)
 
@@ -369,7 +369,7 @@ def _describing(titles: list[str], numeric: np.ndarray) -> set[int]:
 
 
 def _wavelengths(titles: dict[int, str]) -> dict[int, float]:
-    """From titles such as rrs443, rrs490, rrs555. Years, as in ndvi2019, lie too close together."""
+    """Wavelengths in titles such as rrs443, rrs490, rrs555. Years, as in ndvi2019, lie too close together."""
     found = {
         row: float(match[1]) for row, title in titles.items() if (match := _WITH_WAVELENGTH.fullmatch(title))
     }

@@ -1,4 +1,4 @@
-"""What every library reader is told and hands back, and several such sets of spectra as one."""
+"""`Spectra`, which every library reader returns; the readers' options; and joining several files."""
 
 import re
 from collections import Counter, defaultdict

@@ -299,7 +299,7 @@ def _values(sheet: Sheet, rows: np.ndarray, columns: list[int]) -> np.ndarray:
 
 
 def _classes_at_need(spectra: Spectra) -> list[str]:
-    """Without classes, a field such as `mineral` gives them. Return the others that might have."""
+    """Take missing classes from a field such as `mineral`. Return the other fields that could be classes."""
     fields = spectra.fields
     grouping = [title for title, labels in fields.items() if 1 < len(set(labels)) < len(labels)]
     kinds = [title for title in fields if KIND.fullmatch(title)]

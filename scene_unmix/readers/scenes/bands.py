@@ -116,7 +116,7 @@ def settle_bands(product: Product, options: BandOptions) -> None:
 
 
 def band_list(value: Any, flag: str) -> list[str] | None:
-    """From "B2,B3", "1-10,15" or a sequence."""
+    """The bands that an option lists, from "B2,B3", "1-10,15" or a sequence."""
     if value is None:
         return None
     listed = value.split(",") if isinstance(value, str) else np.ravel(np.array(value, object)).tolist()

@@ -213,7 +213,7 @@ def _single_values(entries: Entries) -> dict[str, Any]:
 
 
 def _time_coordinate(entries: Entries) -> dict[str, str]:
-    """As a label, the time of an array that has only one."""
+    """The label `time_coordinate`, if the file has a time axis of one step."""
     for name, entry in entries.items():
         if is_time(leaf(name)) and np.prod(entry.shape) == 1:
             variable = xr.Variable((), np.ravel(entry.load())[0], entry.attrs)
@@ -226,7 +226,7 @@ def _time_coordinate(entries: Entries) -> dict[str, str]:
 
 
 def _band_names(entries: Entries, dim: str | None, tags: Mapping[str, Any], bands: int) -> list[str] | None:
-    """Of the lists that label the bands, the first that has the names of bands in it, or else the first."""
+    """The bands' labels. Where there are several lists, one with known names of bands is preferred."""
     texts = [entries.get(name) for name in ("band_name", "band_names", dim or "band", "common_name")]
     lists = [e.load().tolist() for e in texts if e and e.shape == (bands,) and e.dtype.kind in "OSUT"]
     lists += [tags.get(key) for key in ("long_name", "band_names", "descriptions")]

@@ -288,7 +288,7 @@ def _blank_pixels(values: np.ndarray, stored_type: np.dtype) -> np.ndarray:
 
 
 def _with_any_value(values: np.ndarray, probe: np.ndarray, suspects: np.ndarray) -> np.ndarray:
-    """Without the pixels that are all NaN, which the frame of a flight line is full of."""
+    """`suspects` without the pixels that are all NaN, of which a flight line's frame has many."""
     for row in np.flatnonzero(np.isnan(probe).any(axis=1)):
         suspects[row] &= ~np.isnan(values[row]).all(axis=1)
     return suspects

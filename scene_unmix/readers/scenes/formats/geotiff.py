@@ -132,7 +132,7 @@ def _attrs(raster: Any, bands: list[int]) -> dict[str, Any]:
 
 
 def _band_tags(raster: Any, band: int) -> dict[str, str]:
-    """From every metadata domain. The default one comes first, since GDAL rounds what it puts in IMAGERY."""
+    """A band's tags in all domains. The default one comes first, since GDAL rounds those in IMAGERY."""
     tags: dict[str, str] = {}
     for domain in (None, *sorted(raster.tag_namespaces(band), key=lambda name: name == "IMAGERY")):
         for key, value in raster.tags(band, ns=domain).items():
