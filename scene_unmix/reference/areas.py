@@ -230,6 +230,15 @@ class _PlotSample:
                 "The plots lie in clusters or in one part of the scene, unlike a random sample, so the "
                 "intervals are too narrow. Name clusters that were drawn at random in a column cluster.",
             )
+        nearest = plots.gaps(result.times)[kept].argmin(axis=1)
+        moved = nearest != observed.dates
+        parted = observed.dates[moved & np.isin(nearest, nearest[~moved])]
+        if any(np.count_nonzero(parted == date) >= _FEWEST_PLOTS for date in self._designs):
+            self.notes.doubt(
+                "moved_plots",
+                f"{len(parted):,} plots are not clear on their nearest date and go with another. They are no "
+                "random sample of that date, so its intervals may be too narrow.",
+            )
 
     def estimates(self, mapped: np.ndarray, zones: Zones | None) -> dict[str, np.ndarray]:
         """Columns of the shape of `mapped`, which is (zone, date, class)."""

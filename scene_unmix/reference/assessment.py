@@ -166,7 +166,10 @@ def observe(plots: Plots, result: Result, notes: Notes, absent: Sequence[int] = 
     order = np.zeros(1, int) if result.times is None else np.argsort(result.times, kind="stable")
     nearest = order[gaps[:, order].argmin(axis=1)]
     for is_nearest, date in product((True, False), order.tolist()):  # Most plots need only the first round.
-        tried = (((nearest == date) == is_nearest) & (gaps[:, date] < gap))[pixels.owner]
+        waiting = ((nearest == date) == is_nearest) & (gaps[:, date] < gap)
+        if not waiting.any():
+            continue
+        tried = waiting[pixels.owner]
         values, flags = np.zeros_like(cover), np.full(len(cover), NO_DATA)
         values[tried], flags[tried] = _cover_at(result, date, pixels.row[tried], pixels.col[tried])
         better, on_data = lies_on(is_clear(flags)), on_data | lies_on(has_data(flags))

@@ -13,7 +13,7 @@ from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.core.windows import windows
 from scene_unmix.errors import InputError
-from scene_unmix.geo.crs import DEGREES
+from scene_unmix.geo.crs import DEGREES, is_geographic
 from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.shapes import Overlap, Overlay, as_polygons, geo, in_pixels
 from scene_unmix.geo.vectors import Features, is_vector, read_features
@@ -120,7 +120,7 @@ def _feature_places(features: Features, grid: Grid, crs: Any, notes: Notes) -> t
     places = np.full((len(points), 2), np.nan)
     if np.all(points | shapely.is_missing(features.shapes)) and points.any():
         xy = shapely.get_coordinates(features.shapes[points])
-        if "4326" in str(crs) and np.abs(xy).max() > 360:
+        if is_geographic(crs) and np.abs(xy).max() > 360:
             crs = None  # GeoJSON that states nothing counts as degrees, whatever it holds.
         places[points] = _point_places(xy, grid, crs, ["x", "y"], notes)
         return places, None

@@ -64,8 +64,9 @@ def test_plots_correct_the_totals_of_the_dates_that_they_go_with():
     plots = visited("2023-04-10", 0, 1, 200)
     plots["stratum"] = np.where(plots["row"] < 15, "hills", "plain")
     series, hidden = series_of(0, NORTH, 0), (plots["row"] < 10).sum()
-    with pytest.warns(su.ResultWarning, match="Too few plots"):
+    with pytest.warns(su.ResultWarning) as heard:
         table = su.areas(series, reference=plots.assign(weight=1))
+    assert [warning.message.note.code for warning in heard] == ["moved_plots", "too_few_plots"]
     assert table["plots"][::3].tolist() == [hidden, 200 - hidden, 0]
     with pytest.warns(su.ResultWarning, match="for 6 of 9 rows"):  # The first date has no plot on the plain.
         table = su.areas(series, reference=plots, strata={"hills": 1, "plain": 1})

@@ -139,6 +139,17 @@ def test_points_in_a_gis_file(name, tmp_path):
     agrees(write_vectors(tmp_path / name, points, "EPSG:4326", "EPSG:32633", **PLOTS[CLASSES]))
 
 
+def test_points_keep_a_projection_whose_wkt_names_degrees():
+    plots = on_map(PLOTS)
+    points = np.transpose(pyproj.Transformer.from_crs(32633, 32632).transform(plots["x"], plots["y"]))
+    features = [
+        {"geometry": shapely.Point(point).__geo_interface__, "properties": cover}
+        for point, cover in zip(points, PLOTS[CLASSES].to_dict("records"), strict=True)
+    ]
+    crs = {"properties": {"name": pyproj.CRS(32632).to_wkt()}}
+    agrees({"type": "FeatureCollection", "features": features, "crs": crs})
+
+
 def test_an_outline_and_a_transect_are_compared_by_area_and_length(tmp_path):
     line = shapely.LineString([(WEST + 15, NORTH - 15), (WEST + 60, NORTH - 15)])
     true = [COVER[:, 2, 3:6] @ [0.25, 0.5, 0.25], COVER[:, 0, :2] @ [1 / 3, 2 / 3]]

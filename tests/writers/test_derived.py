@@ -29,13 +29,20 @@ def stored(tmp_path_factory):
 
 @pytest.fixture(scope="module", params=["lazy", "in memory"])
 def series(request, stored):
-    return stored if request.param == "lazy" else stored.compute()
+    return few_of(stored) if request.param == "lazy" else few_of(stored).compute()
 
 
 @pytest.fixture(scope="module")
 def cover(stored):
     """NaN wherever a pixel is not clear."""
     return masked(stored[["class_fraction", "flags"]].compute())["class_fraction"]
+
+
+def few_of(result):
+    """A variable of each kind, since each takes long to write to NetCDF."""
+    return result[
+        ["class_fraction", "flags", "class_cover", "pixels", "flagged_pixels", "flag_pixels", "scene_source"]
+    ]
 
 
 def masked(result):
@@ -102,8 +109,12 @@ def test_gaps_alone_need_no_mask(tmp_path):
     stack, library, _ = make_series(2, (8, 10))
     stack[1, :2] = np.nan
     result = su.unmix(stack, library, output=tmp_path / "series.zarr", workers=0)
-    for name, series in ("lazy", result), ("held", result.compute()):
+    for name, series in ("lazy", few_of(result)), ("held", result.compute()):
         check_right(series.mean("time"), result["class_fraction"].mean("time"), tmp_path / name)
+
+
+def test_a_whole_result_may_be_masked_lazily(stored, cover, tmp_path):
+    check_right(masked(stored).mean("time"), cover.mean("time"), tmp_path)
 
 
 @pytest.mark.parametrize("name", REFUSED)

@@ -10,11 +10,11 @@ from scene_unmix.geo.grid import map_coords
 from tests.view.results import UTM, make_series, quarters, with_cover
 
 
-def exported(folder, crs, transform=UTM, **options):
+def exported(folder, crs, transform=UTM):
     result = with_cover(quarters(None)).assign_coords(
         map_coords(pyproj.CRS(crs).to_wkt(), transform, (10, 10))
     )
-    return su.export(result, folder / "a.nc", **options).path
+    return su.export(result, folder / "a.nc", variables="shade").path
 
 
 @pytest.mark.parametrize("crs", [32611, 3857, 3413, 3577, 2229])
