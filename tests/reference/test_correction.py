@@ -59,15 +59,16 @@ def test_its_own_plots_give_cross_validated_scores(corrected):
 
 
 def test_a_store_in_other_tiles_is_the_same_after_a_break(corrected, tmp_path, monkeypatch):
-    options, write, written = {"output": tmp_path / "r.zarr", "tile": 16}, correct._Maps.write, []
+    options, write, written = {"output": tmp_path / "r.zarr", "tile": 16}, correct.correct_tile, []
 
     def break_off(*arguments):
         written.append(write(*arguments))
         if len(written) > 2:
             raise KeyboardInterrupt
+        return written[-1]
 
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(correct._Maps, "write", break_off)
+        patch.setattr(correct, "correct_tile", break_off)
         unmix(**options)
     with pytest.raises(InputError, match="reference has changed"):
         unmix(**options, resume=True, reference=PLOTS[1:])
