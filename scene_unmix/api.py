@@ -1,6 +1,5 @@
 """The functions that users call."""
 
-import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import fields, replace
@@ -48,6 +47,7 @@ def _with_settings_of_like(function: Callable[Arguments, Value]) -> Callable[Arg
             options |= Template.of(Result(options["like"])).settings(options)
         return function(*inputs, **given)
 
+    call.__kwdefaults__ = function.__kwdefaults__
     return call
 
 
@@ -174,7 +174,7 @@ def plan(scene: Any, library: Any = None, **options: Any) -> Plan:
 
     It reads a sample of the scene and starts no workers. If nothing fits, it raises as `unmix` would.
     """
-    if unknown := options.keys() - inspect.signature(unmix).parameters.keys():
+    if unknown := options.keys() - (unmix.__kwdefaults__ or {}).keys():
         raise TypeError(f"plan() got an unexpected keyword argument {min(unknown)!r}")
     return make_plan(*_open_inputs(scene, library, options, None))
 

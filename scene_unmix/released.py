@@ -7,6 +7,7 @@ from types import ModuleType
 
 _MOVED = {
     "scene_unmix.evaluate.report": "scene_unmix.view.report",
+    "scene_unmix.evaluate.spectra": "scene_unmix.evaluate.synthetic",
     "scene_unmix.io.export.files": "scene_unmix.writers.files",
     "scene_unmix.io.libraries.writer": "scene_unmix.writers.tables",
     "scene_unmix.pipeline.signals": "scene_unmix.run.signals",

@@ -49,6 +49,7 @@ UNUSUAL = {
     "maps": "all",
     "normalize": True,
     "standard_errors": True,
+    "keep_hazy": True,
     "tol": 0.06,
     "max_rounds": 7,
     "client": "tcp://127.0.0.1:1",

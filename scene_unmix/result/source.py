@@ -36,7 +36,10 @@ def open_result(
     """
     if isinstance(source, xr.Dataset):
         _check_kind("This dataset", source)
-        return _upgraded(view_of_maps(source, keep_hazy).dataset.copy())
+        dataset = _upgraded(view_of_maps(source, keep_hazy).dataset.copy())
+        if keep_hazy and (origin := _origin_of(dataset)):
+            dataset["endmember"].encoding["source"] = origin._replace(keep_hazy=True)
+        return dataset
     if not (isinstance(source, str | Location) or hasattr(source, "__fspath__")):
         raise InputError(f"A result is a Dataset or the path of one, not {type(source).__name__}")
     location, open_store = locate(source, storage_options), partial(_open_store, keep_hazy=keep_hazy)
@@ -55,12 +58,15 @@ def view_of_maps(dataset: xr.Dataset, keep_hazy: bool = False) -> Result:
     return Result(with_haze(repaired(dataset, partial(_reopen, dataset)), keep_hazy))
 
 
-def _reopen(dataset: xr.Dataset) -> xr.Dataset | None:
+def _origin_of(dataset: xr.Dataset) -> _Origin | None:
     origin = dataset["endmember"].encoding.get("source") if "endmember" in dataset.coords else None
+    return origin if isinstance(origin, _Origin) else None
+
+
+def _reopen(dataset: xr.Dataset) -> xr.Dataset | None:
     with suppress(InputError):
-        return (
-            open_result(origin.location, keep_hazy=origin.keep_hazy) if isinstance(origin, _Origin) else None
-        )
+        if origin := _origin_of(dataset):
+            return open_result(origin.location, keep_hazy=origin.keep_hazy)
     return None
 
 
@@ -70,13 +76,13 @@ def _open_store(location: Location, keep_hazy: bool) -> xr.Dataset:
     attach_data(location, dataset)
     if "time" in dataset.dims and not dataset.indexes["time"].is_monotonic_increasing:
         dataset = dataset.sortby("time")  # Dates are stored in the order in which they were added.
-    for name in [name for name, item in dataset.items() if item.dtype.kind == "T"]:
-        dataset[name] = dataset[name].variable.astype(object)  # Text of that type cannot be masked.
     return with_haze(_upgraded(dataset), keep_hazy)
 
 
 def _upgraded(dataset: xr.Dataset) -> xr.Dataset:
     """With what formats 1 and 2 lack and can be worked out. All that they stored stays as it is."""
+    for name in [name for name, item in dataset.items() if item.dtype.kind == "T"]:
+        dataset[name] = dataset[name].variable.astype(object)  # Text of that type cannot be masked.
     result = Result(dataset)
     if result.attributes.format_version < 2 and "shade" not in dataset and result.has_abundance:
         unscaled = Result(dataset.drop_vars("class_fraction", errors="ignore"))  # Fractions sum to 1.

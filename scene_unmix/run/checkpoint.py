@@ -5,7 +5,6 @@ import io
 import json
 import uuid
 import zipfile
-import zlib
 from collections.abc import Callable
 from dataclasses import dataclass, fields, is_dataclass
 from typing import Any
@@ -21,6 +20,7 @@ from scene_unmix.result.schema import FLAGS
 from scene_unmix.result.tally import Tally
 from scene_unmix.run.rounds import Rounds
 from scene_unmix.run.scratch import Place
+from scene_unmix.run.sink import Sink
 from scene_unmix.run.tasks import Common, Job, State, Tiling, keep_state
 from scene_unmix.run.tile_maps import Finished
 from scene_unmix.solver.shared import Broadcast, History, Multipliers, Shared
@@ -63,11 +63,11 @@ class Checkpoint:
             dump_record({"tally": done.tally, "checksum": done.checksum, "files": done.files}),
         )
 
-    def stored_tile(self, index: int, maps: Folder) -> Finished | None:
-        """If its files are as they were written. A power cut may have taken some, or the receipt."""
+    def stored_tile(self, index: int, sink: Sink) -> Finished | None:
+        """If its receipt and its files are as they were written."""
         with contextlib.suppress(InputError):
             receipt = self._read(self.tile_file(index), load_record)
-            if all(zlib.crc32(maps.get(name) or b"") == was for name, was in receipt["files"].items()):
+            if sink.holds(receipt["files"]):
                 return Finished(receipt["tally"], checksum=receipt.get("checksum"))
         return None
 

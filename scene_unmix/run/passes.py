@@ -215,7 +215,7 @@ class DateSolver:
 def _fit_tile(
     job: Job, sink: Sink, receipts: Checkpoint | None, resumed: bool, index: int, block: np.ndarray | None
 ) -> Finished:
-    if receipts and resumed and sink.folder and (kept := receipts.stored_tile(index, sink.folder)):
+    if receipts and resumed and (kept := receipts.stored_tile(index, sink)):
         return kept
     done = fit_clean(job, sink, index, block)
     if receipts:

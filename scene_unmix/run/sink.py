@@ -118,16 +118,25 @@ class Sink:
         where = "/".join(str(span.start // side) for span, side in zip(window, self.tile, strict=True))
         for layer in self.layers:
             for lead, data in self._encoded(layer, planes[layer.source], blank, box):
-                name = "/".join(
-                    str(part) for part in (layer.name, "c", self.slot, lead, where) if part is not None
-                )
-                self.folder.put(name, data)
+                name = f"{layer.source}/c/{lead}{where}"
+                self.folder.put(self._path(name), data)
                 files[name] = zlib.crc32(data)
         return {}, files
 
+    def holds(self, files: Mapping[str, int]) -> bool:
+        """Whether files are as `put` wrote them. A power cut may have taken some."""
+        assert self.folder
+        return all(zlib.crc32(self.folder.get(self._path(name)) or b"") == was for name, was in files.items())
+
+    def _path(self, name: str) -> str:
+        """In the store, of a chunk that is named as in a single, uncorrected scene."""
+        source, place = name.split("/c/")
+        array = next(layer.name for layer in self.layers if layer.source == source)
+        return f"{array}/c/{place}" if self.slot is None else f"{array}/c/{self.slot}/{place}"
+
     def _encoded(
         self, layer: Layer, planes: np.ndarray, blank: np.ndarray, box: Box | None
-    ) -> Iterator[tuple[int | None, bytes]]:
+    ) -> Iterator[tuple[str, bytes]]:
         """A tile's files, each with its place along the map's first axis if it has one."""
         encoded_blank = _encode(blank, self.tile)
         # Most spectra of a large library are absent from most tiles.
@@ -141,12 +150,12 @@ class Sink:
             places = np.r_[np.where(used, np.cumsum(used) - 1, -1), -1][layer.lookup]
             sizes = np.array([len(data) for data in stored])
             index = np.stack([np.cumsum(sizes) - sizes, sizes], axis=1)[places].astype("<u8").tobytes()
-            yield 0, b"".join([*stored, index, _checksum(index)])
+            yield "0/", b"".join([*stored, index, _checksum(index)])
             return
         # A missing chunk reads as 0. Computed ones are always written, to replace what a broken run left.
         chunks, lookup = [*chunks, encoded_blank], layer.lookup
         for row in range(layer.size) if np.isnan(blank).any() else layer.rows.tolist():
-            yield row if layer.map.dim else None, chunks[lookup[row]]
+            yield f"{row}/" if layer.map.dim else "", chunks[lookup[row]]
 
     @staticmethod
     def _is_sharded(layer: Layer, in_series: bool) -> bool:

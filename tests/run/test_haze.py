@@ -70,4 +70,5 @@ def test_the_test_can_be_overruled_on_opening(result, store):
 
 def test_it_can_be_overruled_for_a_run():
     kept = su.unmix(STACK, "builtin:rangeland", keep_hazy=True)
-    assert not kept["hazy"].any() and kept["clear_share"][1] > 0.5
+    assert not kept["hazy"].any() and not (kept["flags"] & 32).any()
+    assert kept["clear_share"][1] == (kept["flags"][1] == 0).mean() > 0

@@ -28,7 +28,9 @@ def test_a_distance_is_shown_only_once_it_means_something(caplog):
 def test_a_stage_is_announced_while_it_lasts(monkeypatch):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 0.01)
     said = threading.Event()
-    monkeypatch.setattr(progress.log, "log", lambda level, form, text: text == "Sampling" and said.set())
+    monkeypatch.setattr(
+        progress.log, "log", lambda level, form, text, extra: text == "Sampling" and said.set()
+    )
     with Progress(True, 1e-3) as shown:
         shown.stage("Sampling")
         assert said.wait(30)

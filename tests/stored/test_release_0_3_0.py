@@ -72,7 +72,8 @@ def assert_as_released(result, then, tolerance=1e-5):
         if hazy and name in OF_CLEAR_PIXELS:
             new, old = (item.isel(time=~then["hazy"].values) for item in (new, old))
         if old.dtype.kind == "f":
-            assert new.dtype == old.dtype, name
+            # A mosaic's figures are not stored, and now have the types of a scene's.
+            assert new.dtype == old.dtype or ("results" in then.attrs and "y" not in old.dims), name
             np.testing.assert_allclose(new.values, old.values, tolerance, tolerance, err_msg=name)
         elif name != "date_notes" or not tolerance:  # Notes that are written anew may be worded anew.
             np.testing.assert_array_equal(
