@@ -27,6 +27,7 @@ from scene_unmix.readers.scenes.scene import open_scene
 
 log = logging.getLogger(__name__)
 
+_PARTS = 4  # a material is only found if it is sampled, so take several samples' worth
 _MOST_DIRECTIONS = 20
 _FEWEST_BANDS = 12  # with fewer, a spike cannot be told from a material
 _SHORTEST_STRIPE = 12
@@ -39,8 +40,6 @@ _UNEXPLAINED = 0.025  # the share of the signal that may lie outside the span of
 _MISSED = 0.04  # and the share that their non-negative mixtures may miss
 _RESTARTS = 4
 _WIDEST_CORNER = 0.3  # in abundance
-
-_PARTS = 4  # a material is only found if it is sampled, so take several samples' worth
 
 
 @dataclass(frozen=True)

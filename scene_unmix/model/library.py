@@ -1,7 +1,7 @@
 """Step 3: the library as it is fitted, and the few weights that make the fit and its cover.
 
-The constants were chosen on the grounds of docs/accuracy.md. None is critical: halving or doubling one moves
-the mean error by about a hundredth of itself.
+The fit's constants were chosen on the grounds of docs/accuracy.md. None is critical: halving or doubling one
+moves the mean error by about a hundredth of itself.
 """
 
 from collections.abc import Sequence
@@ -28,8 +28,7 @@ _COMPONENTS = 10, 46  # beyond one for each class, and in all; more change the c
 # A dark spectrum explains little at any abundance, so it counts for less cover. That holds as far as spectra
 # can stand in for each other: in full, from one spectrum for every so many bands.
 _BRIGHTNESS_POWER, _BANDS_A_SPECTRUM = 0.6, 3
-
-FOLDS = 3
+FOLDS = 3  # of the cross-validation
 
 
 @dataclass(frozen=True, kw_only=True)

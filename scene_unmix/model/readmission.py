@@ -11,7 +11,7 @@ import numpy as np
 
 from scene_unmix.model.nnls import nnls
 from scene_unmix.model.working_set import Search
-from scene_unmix.solver.engines.base import BLOCK, Cube, Engine, block_shape
+from scene_unmix.solver.engines.base import BLOCK, Engine, TileCube, block_shape
 from scene_unmix.solver.planes import Array, Planes
 from scene_unmix.solver.problem import Problem
 from scene_unmix.solver.shared import Shared
@@ -66,7 +66,7 @@ def tile_evidence(
     engine: Engine,
     problem: Problem,
     screen: Screen,
-    cube: Cube,
+    cube: TileCube,
     box: Box,
     state: Array,
     controls: Controls,

@@ -36,7 +36,6 @@ _MOSTLY_GUESSED = 0.35  # the share at which the means cease to be any evidence 
 _ANGLE = 0.01, 0.04  # the misfit times the spectra used; real libraries give 0.05 to 0.13
 _STAND_INS = 1.16, 1.0  # the squared residual with classmates in place of the working set, over its own
 _KINSHIP = 0.45  # for that doubt, classes must be kinds of material, and not any grouping
-
 _TOO_FEW_BANDS = "these bands are too few to show that it is exact"
 _MISSES = "it leaves more than noise"
 
@@ -47,6 +46,7 @@ _MISFIT_SHARE = 0.01  # and this share of all that the library leaves unexplaine
 # What a spectrum must explain of a pixel to be let back in:
 _LEAST_GAIN = 3.0  # noise variances
 _LEAST_ANGLE = 0.002  # and radians, which matters where there is hardly any noise
+
 _EDGE_SCALE = 8.0  # noise levels; differences of pure noise stay well below it
 _STRONGEST_STRIPES = 4.0  # in the weighted units
 _GLARE = 1.4  # times the brightest group of trusted pixels

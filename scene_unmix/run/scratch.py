@@ -17,7 +17,7 @@ import numpy as np
 
 from scene_unmix.core.text import parse_size
 from scene_unmix.errors import ResourceError
-from scene_unmix.solver.engines.base import Cube, Engine
+from scene_unmix.solver.engines.base import Engine, TileCube
 from scene_unmix.solver.planes import Array
 from scene_unmix.solver.tile import Box
 
@@ -109,13 +109,13 @@ class HeldCube:
 
     def __init__(self, place: Place) -> None:
         self._place = place
-        self._held: tuple[HeldState, Cube, Box] | None = None
+        self._held: tuple[HeldState, TileCube, Box] | None = None
 
     @property
     def is_loaded(self) -> bool:
         return self._held is not None
 
-    def get(self, engine: Engine, load: Callable[[], tuple[Cube, Box]]) -> tuple[Cube, Box]:
+    def get(self, engine: Engine, load: Callable[[], tuple[TileCube, Box]]) -> tuple[TileCube, Box]:
         if self._held is not None:
             values, cube, box = self._held
             return replace(cube, values=engine.to_device(values.get())), box

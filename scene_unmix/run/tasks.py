@@ -15,7 +15,7 @@ from scene_unmix.model.recipe import Recipe
 from scene_unmix.readers.scenes.reader import WindowReader
 from scene_unmix.run.scratch import HeldCube, HeldState, Place
 from scene_unmix.solver.devices import get_engine
-from scene_unmix.solver.engines.base import Cube, Engine
+from scene_unmix.solver.engines.base import Engine, TileCube
 from scene_unmix.solver.planes import Array
 from scene_unmix.solver.problem import HALO, Problem
 from scene_unmix.solver.shared import Broadcast, Shared, first_shared, next_shared
@@ -208,8 +208,8 @@ class Tile:
     size: int  # the host memory that the cube will take, which Dask asks for before it is read
     block: np.ndarray | None  # the tile's pixels, if the job cannot read them
 
-    def cube(self, job: Job) -> tuple[Cube, Box]:
-        def load() -> tuple[Cube, Box]:
+    def cube(self, job: Job) -> tuple[TileCube, Box]:
+        def load() -> tuple[TileCube, Box]:
             block = job.read(self.index, self.block)
             box, problem, hapke = Box.of(block), job.problem, job.recipe.hapke
             block = block[box.rows, box.cols]

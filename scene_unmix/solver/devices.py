@@ -13,12 +13,11 @@ from scene_unmix.core.extras import require
 from scene_unmix.errors import InputError, MissingExtraError, ResourceError
 from scene_unmix.solver.engines.base import Engine
 
+log = logging.getLogger(__name__)
+
 DEVICES = ("auto", "cpu", "cuda")
 ENGINES = ("auto", "array", "numba", "cuda")
 _HOME = {"numba": "cpu", "cuda": "cuda"}  # the engines that run on one kind of device only
-
-log = logging.getLogger(__name__)
-
 _DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 
 

@@ -8,7 +8,7 @@ import numpy as np
 
 from scene_unmix.core.hapke import Hapke
 from scene_unmix.core.windows import window_at
-from scene_unmix.solver.engines.base import LARGEST, Cube, Engine, Fit, Step
+from scene_unmix.solver.engines.base import LARGEST, Engine, Fit, Step, TileCube
 from scene_unmix.solver.library_fit import LibraryFit, PatchMaps, faded, filled, library_shapes, patches
 from scene_unmix.solver.planes import Array, Planes, differences
 from scene_unmix.solver.problem import Problem
@@ -45,7 +45,7 @@ class Totals:
 def finish_tile(
     engine: Engine,
     problem: Problem,
-    cube: Cube,
+    cube: TileCube,
     frame: Frame,
     pieces: Iterable[StatePiece],
     controls: Controls,
@@ -145,7 +145,7 @@ def _smoothness(
 
 
 def _with_library(
-    engine: Engine, problem: Problem, cube: Cube, abundance: np.ndarray, fit: Fit, ending: Ending
+    engine: Engine, problem: Problem, cube: TileCube, abundance: np.ndarray, fit: Fit, ending: Ending
 ) -> np.ndarray:
     """The two fits in their shares, as (spectrum, y, x). The library's gets the pixels as cleaned."""
     assert ending.fit is not None and ending.members is not None
@@ -166,7 +166,7 @@ def _with_library(
 
 
 def _reflectance_squares(
-    engine: Engine, problem: Problem, cube: Cube, abundance: np.ndarray, fit: Fit, hapke: Hapke
+    engine: Engine, problem: Problem, cube: TileCube, abundance: np.ndarray, fit: Fit, hapke: Hapke
 ) -> np.ndarray:
     """Each pixel's squared residual in reflectance. A row at a time, as it takes several temporaries."""
     pixels, weight = engine.pixels(cube)[..., : len(problem.bands)], problem.band_weight

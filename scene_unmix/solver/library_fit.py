@@ -24,7 +24,6 @@ _MOST_SHAPES = 32
 _AT_ONCE = 256  # pixels, each of which has a matrix of its own
 _SPIKE = 0.7  # of the level of the bands around it, or of a usual pixel; no absorption that deep is so narrow
 _STANDS_OUT = 6.0  # times the mean size of a pixel's residual, which is 4.8 standard deviations
-
 _DARKEST = 0.05  # of the usual brightness; a darker pixel's misfit is taken to be no smaller
 
 # Values in each array of a patch. On the CPU they stay in the cache; a GPU needs more to be busy.

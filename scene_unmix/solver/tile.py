@@ -7,16 +7,14 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from scene_unmix.core.windows import shared_pixels, size_of, window_at, within
-from scene_unmix.solver.engines.base import LARGEST, Cube, Engine, Fit, Step
+from scene_unmix.solver.engines.base import LARGEST, Engine, Fit, Step, TileCube
 from scene_unmix.solver.planes import Array, Planes, differences, padded_width
 from scene_unmix.solver.problem import HALO, Problem
 
 _PROBED_BANDS = 8
-_AT_ONCE = 4096  # pixels
-
+_AT_ONCE = 4096  # glaring pixels
 _OPENING_DAMPING = 0.01
 _ROUNDING = 1e-4  # keeps float32 rounding out of the directions that the spectra do not settle
-
 _WORTH_CROPPING = 0.8  # of the tile's pixels; a larger box saves less than copying its state costs
 
 
@@ -128,7 +126,7 @@ class Box(NamedTuple):
 
 
 def open_box(
-    engine: Engine, problem: Problem, cube: Cube, box: Box, controls: Controls
+    engine: Engine, problem: Problem, cube: TileCube, box: Box, controls: Controls
 ) -> tuple[Array, Sums]:
     return box.widened(engine, *open_tile(engine, problem, cube, box.own(controls)))
 
@@ -136,7 +134,7 @@ def open_box(
 def advance_box(
     engine: Engine,
     problem: Problem,
-    cube: Cube,
+    cube: TileCube,
     box: Box,
     frame: Frame,
     pieces: Iterable[StatePiece],
@@ -145,7 +143,7 @@ def advance_box(
     return box.widened(engine, *advance_tile(engine, problem, cube, *box.narrowed(frame, pieces, controls)))
 
 
-def open_tile(engine: Engine, problem: Problem, cube: Cube, controls: Controls) -> tuple[Array, Sums]:
+def open_tile(engine: Engine, problem: Problem, cube: TileCube, controls: Controls) -> tuple[Array, Sums]:
     """The state before the first round: a damped least-squares fit of each pixel."""
     xp, at, step = engine.xp, problem.planes, controls.step
     rows, cols = cube.counts.shape
@@ -163,7 +161,7 @@ def open_tile(engine: Engine, problem: Problem, cube: Cube, controls: Controls) 
 def advance_tile(
     engine: Engine,
     problem: Problem,
-    cube: Cube,
+    cube: TileCube,
     frame: Frame,
     pieces: Iterable[StatePiece],
     controls: Controls,
@@ -219,7 +217,7 @@ def probed(bands: np.ndarray) -> np.ndarray:
     return bands[:: -(-len(bands) // _PROBED_BANDS)]
 
 
-def with_glare(problem: Problem, cube: Cube, block: np.ndarray) -> Cube:
+def with_glare(problem: Problem, cube: TileCube, block: np.ndarray) -> TileCube:
     """`cube`, which was loaded from `block` (y, x, band), with a mark on pixels as bright as cloud.
 
     They are solved like the rest, but have no say in the stripes, nor in when the rounds stop.
@@ -249,7 +247,7 @@ def sum_allowance(engine: Engine, problem: Problem, state: Array) -> Array:
     return gap - engine.xp.clip(gap, -prior.reach, prior.reach)
 
 
-def fit_of(problem: Problem, cube: Cube, controls: Controls) -> Fit:
+def fit_of(problem: Problem, cube: TileCube, controls: Controls) -> Fit:
     stripe = controls.stripe
     if stripe is None:
         stripe = np.zeros((cube.counts.shape[1], len(problem.bands)), np.float32)
@@ -262,7 +260,7 @@ def _combine(parts: Sequence[Sums], column_pixels: np.ndarray, columns: np.ndarr
     return Sums(**totals, column_pixels=column_pixels, columns=columns)
 
 
-def _glare_columns(engine: Engine, cube: Cube, abundance: Array, fit: Fit) -> np.ndarray:
+def _glare_columns(engine: Engine, cube: TileCube, abundance: Array, fit: Fit) -> np.ndarray:
     """The glaring pixels' share (x, band) of the sums of the clipped residual down each column."""
     assert cube.glaring is not None
     sums, (rows, cols) = np.zeros(fit.stripe.shape), np.nonzero(cube.glaring)
@@ -289,7 +287,7 @@ def _relink(engine: Engine, problem: Problem, framed: Array, weigh: bool) -> Non
 
 
 def _measure(
-    engine: Engine, problem: Problem, cube: Cube, state: Array, before: Array, controls: Controls
+    engine: Engine, problem: Problem, cube: TileCube, state: Array, before: Array, controls: Controls
 ) -> Sums:
     """Run the cube pass, which renews the state's pull, and bring its sums to the host."""
     xp, at = engine.xp, problem.planes

@@ -26,15 +26,14 @@ log = logging.getLogger(__name__)
 
 TOLERANCE = 1e-4  # of an output's largest value; float32 rounding stays a hundred times below it
 _ROWS, _COLS, _BANDS = 11, 29, 13  # more than one block of threads, and a multiple of nothing
-_SPECTRA, _PIXELS = 75, 37  # of the fit, likewise
+_SIDE = 4  # of the tile that is solved
+_SPECTRA, _PIXELS = 75, 37  # of the fit, and a multiple of nothing too
 # Every build of the kernels, with both kinds of norm.
 _CASES = [(members, grouped) for members in (*(n - 1 for n in STRIPS), max(STRIPS) + 1) for grouped in (1, 0)]
 
 # A middling library, and enough pixels to fill a large card.
 TIMED_SPECTRA, TIMED_WIDTH, TIMED_PIXELS = 256, 16, 8192
 _REPEATS = 3  # The first may compile, or find the card's clock slowed down.
-
-_SIDE = 4
 
 
 def first_mismatch(engine: Engine) -> str | None:

@@ -27,8 +27,9 @@ import logging, os, sys, time
 
 class Hold(logging.Handler):
     def emit(self, record):
-        word, _, number = record.getMessage().partition(":")[0].partition(" ")
-        if word == "Round" and os.path.exists(f"hold-{number}"):
+        note = getattr(record, "note", None)
+        number = note.fields.get("round") if note and note.code == "progress" else None
+        if os.path.exists(f"hold-{number}"):
             print(f"Held after round {number}.", file=sys.stderr, flush=True)
             while os.path.exists(f"hold-{number}"):
                 time.sleep(0.1)

@@ -12,11 +12,11 @@ from scene_unmix.solver.engines.base import (
     LARGEST,
     SHORTEST_STEP,
     SURVEY_CLIP,
-    Cube,
     Fit,
     PassSums,
     Step,
     Survey,
+    TileCube,
     block_shape,
 )
 from scene_unmix.solver.planes import Array, Planes, differences, differences_adjoint
@@ -58,15 +58,15 @@ class ArrayEngine:
     def _constant(self, array: np.ndarray) -> Array:
         return self.to_device(np.ascontiguousarray(array, dtype=np.float32))
 
-    def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> Cube:
+    def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> TileCube:
         xp = self.xp
         with np.errstate(over="ignore", invalid="ignore"):
             values = self._constant(block[..., bands]) * self._constant(band_weight)
         present = xp.abs(values) < LARGEST
         counts = present.sum(axis=2).astype(np.float32)
-        return Cube.of(xp.where(present, values, np.float32(np.nan)), counts, self.to_host(counts))
+        return TileCube.of(xp.where(present, values, np.float32(np.nan)), counts, self.to_host(counts))
 
-    def pixels(self, cube: Cube) -> Array:
+    def pixels(self, cube: TileCube) -> Array:
         return cube.values
 
     def fit_library(self, table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -75,13 +75,13 @@ class ArrayEngine:
     def mix(self, matrix: np.ndarray, planes: Array) -> Array:
         return self.xp.matmul(self._constant(matrix), planes)
 
-    def _residual(self, cube: Cube, abundance: Array, fit: Fit) -> Array:
+    def _residual(self, cube: TileCube, abundance: Array, fit: Fit) -> Array:
         """V - EA - L as (y, x, band), NaN where there is no data."""
         residual = cube.values - self._constant(fit.stripe)
         residual -= self.xp.matmul(abundance.transpose(0, 2, 1), self._constant(fit.spectra))
         return residual
 
-    def cube_pass(self, cube: Cube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
+    def cube_pass(self, cube: TileCube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
         xp = self.xp
         residual = self._residual(cube, abundance, fit)
         inliers = (xp.abs(residual) < fit.threshold).sum(axis=0).astype(np.float32)
@@ -139,7 +139,7 @@ class ArrayEngine:
 
     def survey(
         self,
-        cube: Cube,
+        cube: TileCube,
         abundance: Array,
         fit: Fit,
         band_scale: np.ndarray,

@@ -18,7 +18,7 @@ SURVEY_CLIP = 2.0  # `survey` clips a pixel's residual at this many times its me
 
 
 @dataclass(frozen=True)
-class Cube:
+class TileCube:
     """A tile's weighted bands, laid out as its engine likes."""
 
     values: Array
@@ -28,7 +28,7 @@ class Cube:
     glaring: np.ndarray | None = None  # on the host (y, x): see `tile.with_glare`
 
     @classmethod
-    def of(cls, values: Array, counts: Array, host_counts: np.ndarray) -> "Cube":
+    def of(cls, values: Array, counts: Array, host_counts: np.ndarray) -> "TileCube":
         return cls(values, counts, (host_counts > 0).sum(axis=0), int(host_counts.sum(dtype=np.float64)))
 
     @property
@@ -94,10 +94,10 @@ class Engine(Protocol):
     def to_device(self, array: Array) -> Array:
         """A host array of any size as an engine array. One that is there already is not copied."""
 
-    def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> Cube:
+    def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> TileCube:
         """Take `bands` of a host block (y, x, band) and weight them. NaN, and LARGEST or more, is no data."""
 
-    def pixels(self, cube: Cube) -> Array:
+    def pixels(self, cube: TileCube) -> Array:
         """A view (y, x, band) of the cube, which may have padding after its bands."""
 
     def fit_library(self, table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -111,7 +111,7 @@ class Engine(Protocol):
     def mix(self, matrix: np.ndarray, planes: Array) -> Array:
         """A host matrix times each pixel of `planes`, a (y, plane, x) view with contiguous rows."""
 
-    def cube_pass(self, cube: Cube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
+    def cube_pass(self, cube: TileCube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
         """Write E'N into `pull`. It and `abundance` are (y, member, x) views with contiguous rows."""
 
     def iterate(self, state: Array, step: Step, offset: np.ndarray) -> None:
@@ -119,7 +119,7 @@ class Engine(Protocol):
 
     def survey(
         self,
-        cube: Cube,
+        cube: TileCube,
         abundance: Array,
         fit: Fit,
         band_scale: np.ndarray,

@@ -5,7 +5,7 @@ from types import ModuleType
 import numpy as np
 
 from scene_unmix.solver.engines import cpu_cube, cpu_fit, cpu_iteration
-from scene_unmix.solver.engines.base import Cube, Fit, PassSums, Step, Survey, block_shape
+from scene_unmix.solver.engines.base import Fit, PassSums, Step, Survey, TileCube, block_shape
 from scene_unmix.solver.engines.simd import DOUBLE_LANES, aligned, padded, round_up
 
 
@@ -20,16 +20,16 @@ class NumbaEngine:
     def to_device(self, array: np.ndarray) -> np.ndarray:
         return array
 
-    def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> Cube:
+    def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> TileCube:
         block = np.require(block, np.float32, "A")
         rows, cols, _ = block.shape
         weight = padded(band_weight, fill=np.nan)
         values = aligned((cols, round_up(rows, cpu_cube.GROUP), len(weight)), np.empty)
         counts = np.empty((rows, cols), np.float32)
         cpu_cube.pack(block, np.array(bands, np.int64), weight, values, counts)
-        return Cube.of(values, counts, counts)
+        return TileCube.of(values, counts, counts)
 
-    def pixels(self, cube: Cube) -> np.ndarray:
+    def pixels(self, cube: TileCube) -> np.ndarray:
         return cube.values.transpose(1, 0, 2)[: len(cube.counts)]
 
     def fit_library(self, table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -40,7 +40,7 @@ class NumbaEngine:
         cpu_cube.mix(np.array(matrix, np.float32, order="C"), planes, mixed)
         return mixed
 
-    def cube_pass(self, cube: Cube, abundance: np.ndarray, pull: np.ndarray, fit: Fit) -> PassSums:
+    def cube_pass(self, cube: TileCube, abundance: np.ndarray, pull: np.ndarray, fit: Fit) -> PassSums:
         cols, _, depth = cube.values.shape
         sums, inliers, totals = np.zeros((cols, depth)), aligned((cols, depth)), np.zeros((2, cols))
         inputs = cube.values, abundance, pull, *_operands(fit), float(fit.threshold)
@@ -69,7 +69,7 @@ class NumbaEngine:
 
     def survey(
         self,
-        cube: Cube,
+        cube: TileCube,
         abundance: np.ndarray,
         fit: Fit,
         band_scale: np.ndarray,
@@ -97,7 +97,7 @@ def _operands(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     return padded(fit.spectra), padded(fit.stripe)
 
 
-def _scratch(cube: Cube, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
+def _scratch(cube: TileCube, fit: Fit) -> tuple[np.ndarray, np.ndarray]:
     _, rows, depth = cube.values.shape
     group = cpu_cube.GROUP
     return np.zeros((rows // group, len(fit.spectra), group), np.float32), aligned((group, depth))

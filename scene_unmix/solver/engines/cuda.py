@@ -12,7 +12,7 @@ import numpy as np
 
 from scene_unmix.solver.engines import base
 from scene_unmix.solver.engines.array import ArrayEngine
-from scene_unmix.solver.engines.base import Cube, Fit, PassSums, Step, Survey, block_shape
+from scene_unmix.solver.engines.base import Fit, PassSums, Step, Survey, TileCube, block_shape
 from scene_unmix.solver.planes import Array, Planes
 
 THREADS = 128  # a block; leaves each thread all 255 registers on every architecture
@@ -44,7 +44,7 @@ class CudaEngine(ArrayEngine):
     def _empty(self, *shape: int) -> Array:
         return self.xp.empty(shape, dtype=np.float32)
 
-    def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> Cube:
+    def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> TileCube:
         rows, cols, depth = block.shape
         # Indexing here checks the positions, which the kernel cannot.
         chosen, weight = self.xp.asarray(np.arange(depth, dtype=np.int64)[bands]), self._constant(band_weight)
@@ -52,9 +52,9 @@ class CudaEngine(ArrayEngine):
         for part, slab in self._slabs(np.asarray(block, np.float32)):
             inputs, outputs = (*_strided(slab), chosen, weight), (values[part], counts[part])
             self._launch[GENERAL]("pack", counts[part].size, *inputs, *outputs, *values[part].shape)
-        return Cube.of(values, counts, self.to_host(counts))
+        return TileCube.of(values, counts, self.to_host(counts))
 
-    def pixels(self, cube: Cube) -> Array:
+    def pixels(self, cube: TileCube) -> Array:
         return cube.values.transpose(0, 2, 1)
 
     def fit_library(self, table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> np.ndarray:
@@ -76,7 +76,7 @@ class CudaEngine(ArrayEngine):
         launch("fit", teams * TEAMS[widest], *exact, *rough, found, *scratch, size, width, pixels, run)
         return self.to_host(found)
 
-    def cube_pass(self, cube: Cube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
+    def cube_pass(self, cube: TileCube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
         rows, bands, cols = cube.values.shape
         members = len(fit.spectra)
         slots = slots_for(members)
@@ -92,7 +92,7 @@ class CudaEngine(ArrayEngine):
         totals = totals.sum(axis=0, dtype=np.float64)
         return PassSums(clipped.sum(axis=0).T, inliers.sum(axis=0, dtype=np.float32).T, totals[0], totals[1])
 
-    def _cube_pass_with_blas(self, cube: Cube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
+    def _cube_pass_with_blas(self, cube: TileCube, abundance: Array, pull: Array, fit: Fit) -> PassSums:
         rows, bands, cols = cube.values.shape
         model, sums = self._model(abundance, fit), self._empty(4, bands, cols)
         arrays = cube.values, self._constant(fit.stripe.T), model, sums
@@ -148,7 +148,7 @@ class CudaEngine(ArrayEngine):
 
     def survey(
         self,
-        cube: Cube,
+        cube: TileCube,
         abundance: Array,
         fit: Fit,
         band_scale: np.ndarray,
