@@ -5,26 +5,17 @@ import logging
 import time
 from collections.abc import Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Literal
 
-from scene_unmix.api import plan
 from scene_unmix.cli import exits
-from scene_unmix.cli.batch_scenes import BatchCluster, SceneRunner, list_scenes, place_results, print_entry
+from scene_unmix.cli.batch_scenes import SceneRunner, list_scenes, place_results, print_entry
 from scene_unmix.cli.batch_summary import HAVE_RESULTS, Entry, Leases, Summary, pauses
-from scene_unmix.cli.flags import fields_among
 from scene_unmix.core.files import format_of, refuse_inputs
 from scene_unmix.core.folder import ROOT, Folder
 from scene_unmix.core.paths import Location, locate
 from scene_unmix.core.text import format_seconds, format_size, printable
 from scene_unmix.errors import InputError, OutputExistsError, UnmixError
-from scene_unmix.model.options import Options
-from scene_unmix.readers.libraries import is_builtin
-from scene_unmix.readers.libraries.library import open_library
-from scene_unmix.readers.scenes.scene import open_scene
-from scene_unmix.run.cluster.execution import Execution
-from scene_unmix.solver.devices import requested_device
 
 log = logging.getLogger(__name__)
 
@@ -32,105 +23,54 @@ _LEADER = ".scene-unmix-like"  # names the result whose choices the others in th
 _CLEAR_ENOUGH = 0.5  # of a scene; below it the choices may be those of cloud
 _CANDIDATES = 3  # at most, since each that is passed over is unmixed twice
 
-
-class Batch:
-    """Many scenes with one library and one set of options. What would fail them all is refused at once."""
-
-    def __init__(
-        self,
-        library: str,
-        library_options: dict[str, Any],
-        scene_options: dict[str, Any],
-        options: dict[str, Any],
-        quiet: bool,
-    ) -> None:
-        self._scene_options, self._options, self._quiet = scene_options, options, quiet
-        self._storage = scene_options.get("storage_options")
-        Options(**fields_among(Options, options))
-        self._execution = Execution(**fields_among(Execution, options))
-        requested_device(self._execution.device, self._execution.engine)
-        self._library_file = Location(library) if is_builtin(library) else locate(library, self._storage)
-        self._library = open_library(library, storage_options=self._storage, **library_options)
-
-    def plan(self, sources: Sequence[str], as_json: bool) -> str:
-        """A scene that could not run is listed with its error, as it would be in the batch."""
-        entries: list[Entry] = []
-        plans = []
-        for scene in list_scenes(sources, self._storage):
-            try:
-                plans.append(plan(open_scene(scene, **self._scene_options), self._library, **self._options))
-                entries.append({"scene": str(scene), **plans[-1].figures()})
-            except UnmixError as error:
-                entries.append({"scene": str(scene), "error": str(error)})
-        start = max((each.start_seconds for each in plans), default=0.0)  # The cluster starts only once.
-        total = {
-            "worker_memory": max((each.worker_memory for each in plans), default=0),
-            "scratch_disk": max((each.scratch_disk for each in plans), default=0),
-            "result_bytes": sum(each.result_bytes for each in plans),
-            "seconds": round(start + sum(each.seconds - each.start_seconds for each in plans), 1),
-        }
-        if as_json:
-            return json.dumps({"scenes": entries, **total}, indent=1)
-        lines = [printable(f"{entry['scene']}: {_cost(entry)}") for entry in entries]
-        return "\n".join([*lines, f"In all: {_cost(total)}"])
-
-    def run(
-        self,
-        sources: Sequence[str],
-        output: str,
-        summary: str | None,
-        overwrite: bool,
-        redo_changed: bool,
-        like_first: bool = False,
-    ) -> Summary:
-        scenes, folder = list_scenes(sources, self._storage), Folder(locate(output, self._storage))
-        file = locate(summary, self._storage) if summary else folder.location.child("summary.json")
-        _check_places(folder, file, scenes)
-        record = Summary(file, self._library_file, leases := Leases(folder))
-        with leases.wait_for("names"):
-            stores = dict(zip(place_results(scenes, folder), scenes, strict=True))
-        record.begin(stores)
-        try:
-            with BatchCluster(self._execution) as cluster:
-                options = self._options | {"progress": not self._quiet}
-                runner = SceneRunner(self._library, self._scene_options, options, cluster)
-                queue = _SceneQueue(runner, folder, record, stores, overwrite, redo_changed, self._quiet)
-                if like_first:
-                    queue.choose_leader()
-                queue.run_all()
-        except _ClusterLostError:
-            log.error("The cluster cannot go on, so the batch stops here.")
-        except BaseException as error:
-            record.end(exits.exit_code(error))
-            raise
-        record.end(record.exit_code)
-        return record
+Redo = Literal["none", "changed", "all"]  # which of the results that exist are made again
 
 
 class _ClusterLostError(Exception):
     """Every further scene would only wait and fail."""
 
 
-@dataclass
-class _SceneQueue:
+class Batch:
     """The scenes that are left. Each is run under a lease, so that several batches can share the work.
 
     With --like-first one scene is the leader: the others take its choices, as with --like.
     """
 
-    runner: SceneRunner
-    folder: Folder
-    summary: Summary
-    scenes: dict[Location, Location]  # by their stores
-    overwrite: bool
-    redo_changed: bool
-    quiet: bool
-
-    def __post_init__(self) -> None:
-        self._leases, self._total = Leases(self.folder), len(self.scenes)
+    def __init__(
+        self,
+        runner: SceneRunner,
+        sources: Sequence[str],
+        output: str,
+        summary: str | None,
+        redo: Redo,
+        quiet: bool,
+    ) -> None:
+        scenes, folder = list_scenes(sources, runner.storage), Folder(locate(output, runner.storage))
+        file = locate(summary, runner.storage) if summary else folder.location.child("summary.json")
+        _check_places(folder, file, scenes)
+        self._runner, self._folder, self._leases, self._quiet = runner, folder, Leases(folder), quiet
+        self._summary = Summary(file, runner.library_file, self._leases)
+        with self._leases.wait_for("names"):
+            self._scenes = dict(zip(place_results(scenes, folder), scenes, strict=True))  # by their stores
+        self._redo, self._total = redo, len(scenes)
         self._leader: Location | None = None
 
-    def choose_leader(self) -> None:
+    def run(self, like_first: bool) -> Summary:
+        self._summary.begin(self._scenes)
+        try:
+            with self._runner.cluster:
+                if like_first:
+                    self._choose_leader()
+                self._run_all()
+        except _ClusterLostError:
+            log.error("The cluster cannot go on, so the batch stops here.")
+        except BaseException as error:
+            self._summary.end(exits.exit_code(error))
+            raise
+        self._summary.end(self._summary.exit_code)
+        return self._summary
+
+    def _choose_leader(self) -> None:
         """Follow the folder's leader, or else make one while any other batches wait."""
         if not (held := self._leases.take("leader")):
             log.info("Waiting for another batch to unmix the scene that all follow.")
@@ -138,31 +78,30 @@ class _SceneQueue:
             self._leader = self._stored_leader()
             if self._leader is None:
                 self._elect()
-            elif self._leader in self.scenes:  # It may be unfinished or out of date.
+            elif self._leader in self._scenes:  # It may be unfinished or out of date.
                 with self._leases.wait_for(_claim(self._leader)):
                     self._run_and_record(self._leader)
-        share = float(self.folder.get_json(_LEADER).get("clear_share", 1))
+        share = float(self._folder.get_json(_LEADER).get("clear_share", 1))
         if self._leader and share < _CLEAR_ENOUGH:
             warning = (
                 f"follows {self._leader.name}, of which only {share:.0%} is clear, so the choices may "
                 "suit cloud: put a clear scene first, and pass --overwrite."
             )
-            self.summary.like_warning = f"It {warning}"
+            self._summary.like_warning = f"It {warning}"
             log.warning("Warning: the batch %s", warning)
 
     def _stored_leader(self) -> Location | None:
         """The leader of an earlier batch stays so, whatever scenes have been added since."""
-        name = self.folder.get_json(_LEADER).get("result")
-        store = self.folder.location.child(Path(name).name) if isinstance(name, str) else None
-        return (
-            store if store and Folder(store).get(ROOT) is not None and not self._must_restart(store) else None
-        )
+        name = self._folder.get_json(_LEADER).get("result")
+        store = self._folder.location.child(Path(name).name) if isinstance(name, str) else None
+        is_kept = store and Folder(store).get(ROOT) is not None and not self._must_restart(store)
+        return store if is_kept else None
 
     def _elect(self) -> None:
         """The first clear scene, or the clearest of a few. Those that were tried before it then follow it."""
         tried: dict[Location, Entry] = {}
         with ExitStack() as claims:
-            for store in list(self.scenes):
+            for store in list(self._scenes):
                 claim = claims.enter_context(self._leases.wait_for(_claim(store)))
                 if (entry := self._run(store))["status"] not in HAVE_RESULTS:
                     self._record(store, entry)
@@ -175,49 +114,72 @@ class _SceneQueue:
             if not tried:
                 return
             self._leader = leader = max(tried, key=lambda store: tried[store]["clear_share"])
-            self.folder.put_json(
+            self._folder.put_json(
                 _LEADER, {"result": leader.name, "clear_share": tried[leader]["clear_share"]}
             )
             self._record(leader, tried.pop(leader))
             for store, entry in tried.items():
                 self._run_and_record(store, redo=entry["status"] != "skipped")
 
-    def run_all(self) -> None:
+    def _run_all(self) -> None:
         """Scenes that other batches hold are looked at again at the end, and taken over if those died."""
         self._run_unclaimed(watch=False)
-        if self.scenes:
-            log.info("Waiting for other batches, which hold %d of the scenes.", len(self.scenes))
+        if self._scenes:
+            log.info("Waiting for other batches, which hold %d of the scenes.", len(self._scenes))
         delays = pauses()
-        while self.scenes:
+        while self._scenes:
             time.sleep(next(delays))
             self._run_unclaimed(watch=True)
 
     def _run_unclaimed(self, watch: bool) -> None:
-        for store in list(self.scenes):
+        for store in list(self._scenes):
             if claim := self._leases.take(_claim(store), watch):
                 with claim:
                     self._run_and_record(store)
 
     def _must_restart(self, store: Location) -> bool:
         """With --overwrite, batches that run together start each scene again only once between them."""
-        return self.overwrite and not self.summary.is_fresh(store)
+        return self._redo == "all" and not self._summary.is_fresh(store)
 
     def _run_and_record(self, store: Location, redo: bool = False) -> None:
         self._record(store, self._run(store, redo))
 
     def _run(self, store: Location, redo: bool = False) -> Entry:
-        log.info("Scene %d of %d: %s", self._total - len(self.scenes) + 1, self._total, self.scenes[store])
-        self.summary.entry(store)["status"] = "stopped"  # until there is more to say
+        log.info("Scene %d of %d: %s", self._total - len(self._scenes) + 1, self._total, self._scenes[store])
+        self._summary.entry(store)["status"] = "stopped"  # until there is more to say
         like = None if store == self._leader else self._leader
-        redo = redo or self.redo_changed or self.overwrite
-        return self.runner.run(self.scenes[store], store, like, self._must_restart(store), redo)
+        redo = redo or self._redo != "none"
+        return self._runner.run(self._scenes[store], store, like, self._must_restart(store), redo)
 
     def _record(self, store: Location, outcome: Entry) -> None:
-        del self.scenes[store]
-        print_entry(self.summary.entry(store) | outcome, self.quiet)
-        self.summary.put(store, outcome)
-        if outcome["exit_code"] == exits.NO_RESOURCES and self.runner.cluster.is_lost():
+        del self._scenes[store]
+        print_entry(self._summary.entry(store) | outcome, self._quiet)
+        self._summary.put(store, outcome)
+        if outcome["exit_code"] == exits.NO_RESOURCES and self._runner.cluster.is_lost():
             raise _ClusterLostError
+
+
+def plan_batch(runner: SceneRunner, sources: Sequence[str], as_json: bool) -> str:
+    """A scene that could not run is listed with its error, as it would be in the batch."""
+    entries: list[Entry] = []
+    plans = []
+    for scene in list_scenes(sources, runner.storage):
+        try:
+            plans.append(runner.plan(scene))
+            entries.append({"scene": str(scene), **plans[-1].figures()})
+        except UnmixError as error:
+            entries.append({"scene": str(scene), "error": str(error)})
+    start = max((each.start_seconds for each in plans), default=0.0)  # The cluster starts only once.
+    total = {
+        "worker_memory": max((each.worker_memory for each in plans), default=0),
+        "scratch_disk": max((each.scratch_disk for each in plans), default=0),
+        "result_bytes": sum(each.result_bytes for each in plans),
+        "seconds": round(start + sum(each.seconds - each.start_seconds for each in plans), 1),
+    }
+    if as_json:
+        return json.dumps({"scenes": entries, **total}, indent=1)
+    lines = [printable(f"{entry['scene']}: {_cost(entry)}") for entry in entries]
+    return "\n".join([*lines, f"In all: {_cost(total)}"])
 
 
 def _claim(store: Location) -> str:

@@ -9,27 +9,32 @@ import warnings
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from contextlib import ExitStack
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from itertools import chain, count
 from pathlib import Path
-from typing import Any
+from typing import Any, Self
 
 import click
 
-from scene_unmix.api import unmix
+from scene_unmix.api import plan, unmix
 from scene_unmix.cli import exits
 from scene_unmix.cli.batch_summary import Entry, figures
+from scene_unmix.cli.flags import fields_among
 from scene_unmix.core.folder import ROOT, Folder
 from scene_unmix.core.notes import Note
 from scene_unmix.core.paths import Location, locate
 from scene_unmix.core.text import printable
 from scene_unmix.errors import ConvergenceWarning, InputError, NoDataError, ResultWarning, UnmixError
+from scene_unmix.model.options import Options
+from scene_unmix.readers.libraries import is_builtin
+from scene_unmix.readers.libraries.library import open_library
 from scene_unmix.readers.scenes.scene import open_scene
 from scene_unmix.result.view import Result
 from scene_unmix.run.cluster import connect
 from scene_unmix.run.cluster.execution import Execution
 from scene_unmix.run.cluster.local import LocalCluster, default_workers
 from scene_unmix.run.cluster.runner import WorkLostError, available_memory
+from scene_unmix.solver.devices import requested_device
 
 log = logging.getLogger(__name__)
 
@@ -117,13 +122,16 @@ class BatchCluster(ExitStack):
     def __init__(self, execution: Execution) -> None:
         super().__init__()
         self._execution, self._cluster = execution, execution.client
-        if self._cluster is None and execution.workers is None:
+
+    def __enter__(self) -> Self:
+        if self._cluster is None and self._execution.workers is None:
             self._cluster = connect.ambient_cluster()
         if isinstance(self._cluster, str):
             from scene_unmix.run.cluster import dask_runner
 
-            self._cluster = dask_runner.connect(self._cluster, execution.wait)
+            self._cluster = dask_runner.connect(self._cluster, self._execution.wait)
             self.callback(self._cluster.close)
+        return self
 
     def client_for(self, values: int) -> Any:
         """What to give `unmix` as its client, for a scene of this size."""
@@ -148,18 +156,32 @@ class BatchCluster(ExitStack):
         return False
 
 
-@dataclass(frozen=True)
 class SceneRunner:
-    """Unmixes one scene at a time with the batch's settings, and turns any error into a summary's entry."""
+    """The library, options and cluster that all scenes share. What would fail them all is refused at once."""
 
-    library: Any
-    scene_options: dict[str, Any]
-    options: dict[str, Any]
-    cluster: BatchCluster
+    def __init__(
+        self,
+        library: str,
+        library_options: dict[str, Any],
+        scene_options: dict[str, Any],
+        options: dict[str, Any],
+    ) -> None:
+        self._scene_options, self._options = scene_options, options
+        self.storage = scene_options.get("storage_options")
+        Options(**fields_among(Options, options))
+        execution = Execution(**fields_among(Execution, options))
+        requested_device(execution.device, execution.engine)
+        self.cluster = BatchCluster(execution)
+        self.library_file = Location(library) if is_builtin(library) else locate(library, self.storage)
+        self._library = open_library(library, storage_options=self.storage, **library_options)
+
+    def plan(self, scene: Location) -> Any:
+        return plan(open_scene(scene, **self._scene_options), self._library, **self._options)
 
     def run(
         self, scene: Location, store: Location, like: Location | None, overwrite: bool, redo_changed: bool
     ) -> Entry:
+        """The scene's entry in the summary, which also holds any error."""
         started = time.monotonic()
         try:
             try:
@@ -174,16 +196,16 @@ class SceneRunner:
         return entry | {"seconds": round(time.monotonic() - started, 2)}
 
     def _unmix(self, scene: Location, store: Location, like: Location | None, overwrite: bool) -> Entry:
-        cube = open_scene(scene, **self.scene_options)
+        cube = open_scene(scene, **self._scene_options)
         before = {} if overwrite or store.is_file() else Folder(store).get_json(ROOT)
-        options = self.options | {"client": self.cluster.client_for(cube.size)}
+        options = self._options | {"client": self.cluster.client_for(cube.size)}
         if like:
             options["like"] = like
         with warnings.catch_warnings(record=True) as heard:
             warnings.simplefilter("ignore", ConvergenceWarning)  # It is among the result's checks.
             warnings.simplefilter("always", ResultWarning)
             result = unmix(
-                cube, self.library, output=store, overwrite=overwrite, resume=bool(before), **options
+                cube, self._library, output=store, overwrite=overwrite, resume=bool(before), **options
             )
         status = "done" if not before else "skipped" if before["attributes"]["complete"] else "resumed"
         followed = str(options["like"]) if "like" in options else None

@@ -208,13 +208,11 @@ def areas_command(
     from scene_unmix.reference.areas import areas
 
     reference = take_reference(options, storage_options)
-    path, polygons = (
-        _table_path(output, overwrite, reference),
-        zones and locate(zones, storage_options or None),
-    )
+    path = _table_path(output, overwrite, reference)
     with _notes_shown():
+        opened = read_result(result, storage_options, keep_hazy)
         table = areas(
-            read_result(result, storage_options, keep_hazy), polygons, reference=reference, **options
+            opened, zones and locate(zones, storage_options or None), reference=reference, **options
         )
     _deliver(table, path, overwrite, _AREA_FORMATS)
 

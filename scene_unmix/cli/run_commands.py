@@ -86,9 +86,9 @@ def run_command(
         options |= {"overwrite": overwrite, "resume": resume, "storage_options": storage}
         result = Result(unmix(*inputs, output=output, progress=not quiet, **options))
     notes = checks(result)
-    # A result that was complete already has given no warning.
-    for note in (note for note in notes if note.level == Level.DOUBT and note.code not in heard):
-        click.echo(f"Warning: {note.text}", err=True)
+    for note in notes:
+        if note.level == Level.DOUBT and note.code not in heard:  # as with a result that was complete already
+            click.echo(f"Warning: {note.text}", err=True)
     exported = None
     if maps:
         from scene_unmix.writers.files import export_result
@@ -175,12 +175,15 @@ def batch_command(
         raise InputError("--like and --like-first each name the result to follow: pass only one of them")
     with _held_cluster(given) as options, exits.shown_log(quiet):
         with if_slow(lambda: log.info("Starting up")):
-            from scene_unmix.cli.batch import Batch
+            from scene_unmix.cli.batch import Batch, Redo, plan_batch
+            from scene_unmix.cli.batch_scenes import SceneRunner
 
-        batch = Batch(library, library_flags.take(flags), scene_flags.take(flags), options, quiet)
+        options |= {"progress": not quiet}
+        runner = SceneRunner(library, library_flags.take(flags), scene_flags.take(flags), options)
         if plan:
-            return click.echo(batch.plan(scenes, as_json))
-        record = batch.run(scenes, output, summary, overwrite, redo_changed, like_first)
+            return click.echo(plan_batch(runner, scenes, as_json))
+        redo: Redo = "all" if overwrite else "changed" if redo_changed else "none"
+        record = Batch(runner, scenes, output, summary, redo, quiet).run(like_first)
     counts = ", ".join(f"{count} {status}" for status, count in record.counts.items() if count)
     if record.exit_code:
         raise exits.Failure(f"Not every scene has its result ({counts}): see {record.file}", record.exit_code)
@@ -283,16 +286,14 @@ def _demonstrate(files: "DemoFiles") -> None:
     from scene_unmix.view.report import write_report
     from scene_unmix.writers.tables import write_library
 
-    (rows, columns), tile = _DEMO_SHAPE, _DEMO_TILE
-    made = make_scene(_DEMO_SHAPE, _DEMO_BANDS, smoothness=8, chunks=tile)
+    made = make_scene(_DEMO_SHAPE, _DEMO_BANDS, smoothness=8, chunks=_DEMO_TILE)
     with staged([files.scene, files.library], overwrite=True) as scratch:
         made.to_zarr(scratch / files.scene.name)
         write_library(made.library, scratch / files.library.name)
-    click.echo(
-        f"Made a scene of {rows} x {columns} pixels and {_DEMO_BANDS} bands, with noise and stripes.\n"
-        f"Unmixing it in tiles of {tile}; the first run also compiles the solver."
-    )
-    result = unmix(files.scene, files.library, output=files.result, tile=tile, overwrite=True)
+    size = f"{_DEMO_SHAPE[0]} x {_DEMO_SHAPE[1]} pixels and {_DEMO_BANDS} bands"
+    click.echo(f"Made a scene of {size}, with noise and stripes.")
+    click.echo(f"Unmixing it in tiles of {_DEMO_TILE}; the first run also compiles the solver.")
+    result = unmix(files.scene, files.library, output=files.result, tile=_DEMO_TILE, overwrite=True)
     rival = pixelwise_nnls(made)
     click.echo("\nAccuracy of the abundances (SRE; higher is better)")
     for method, maps in (("scene-unmix", result["abundance"]), ("per-pixel NNLS", rival)):

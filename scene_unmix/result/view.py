@@ -96,6 +96,11 @@ class Result:
         return np.nan_to_num(self.dataset["spectra"].transpose("endmember", "band").values)
 
     @property
+    def noise(self) -> np.ndarray:
+        """The noise level of each band, with 0 for a gap."""
+        return np.nan_to_num(self.dataset["noise_sigma"].values)
+
+    @property
     def spectrum_classes(self) -> np.ndarray | None:
         return self.dataset["endmember_class"].values if "endmember_class" in self.dataset else None
 
@@ -149,12 +154,7 @@ class Result:
         variable = self.dataset[name].variable
         if not {"y", "x"} <= set(variable.dims):
             raise InputError(f"{name} is {_NO_MAP}", code="no_map")
-        if extra := sorted(map(str, set(variable.dims) - {"time", "class", "endmember", "y", "x"})):
-            raise InputError(
-                f"The result has the dimension '{extra[0]}', which is neither time nor class: choose a step "
-                f"of it with .sel({extra[0]}=...), or rename it to time",
-                code="extra_dimension",
-            )
+        _refuse_other_dims(variable, "class", "endmember")
         if "time" not in variable.dims:
             variable = variable.set_dims({"time": self.dates, **variable.sizes})
         return variable.transpose("time", ..., "y", "x")
@@ -236,6 +236,7 @@ class Result:
         for name in FIGURES:
             if name in data and data[name].variable.chunks is None:
                 variable = data[name].variable
+                _refuse_other_dims(variable, *FIGURES[name].dims)
                 stated[name] = variable.set_dims({"time": self.dates, **variable.sizes}).to_numpy()
             elif name not in data and name in data.attrs and not self.is_series:
                 stated[name] = [data.attrs[name]]
@@ -346,6 +347,15 @@ class Result:
                 "a maximum or a difference does that: take the mean, or divide by the sum over the classes",
                 code="no_cover",
             )
+
+
+def _refuse_other_dims(variable: xr.Variable, *own: str) -> None:
+    if extra := sorted(map(str, set(variable.dims) - {"time", "y", "x", *own})):
+        raise InputError(
+            f"The result has the dimension '{extra[0]}', which is neither time nor class: choose a step "
+            f"of it with .sel({extra[0]}=...), or rename it to time",
+            code="extra_dimension",
+        )
 
 
 def times_of(data: xr.Dataset | xr.DataArray, acquired: str | None) -> np.ndarray | None:

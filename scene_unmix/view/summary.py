@@ -284,7 +284,8 @@ def _map(data: xr.DataArray | xr.Dataset) -> Lines:
 def _crs_name(wkt: str | None) -> str:
     if not (crs := parse_crs(wkt)):
         return "unknown" if wkt else "none"
-    code = crs.to_json_dict().get("id", {})  # as stated, where `to_epsg` would search for a like one
+    # The code as it is stated, where `to_epsg` would search for a like one.
+    code = (crs.source_crs if crs.is_bound else crs).to_json_dict().get("id", {})
     return crs.name + (f" (EPSG:{code['code']})" if code.get("authority") == "EPSG" else "")
 
 

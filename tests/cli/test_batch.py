@@ -1,6 +1,7 @@
 import json
 import shutil
 import signal
+import warnings
 from pathlib import Path
 
 import pytest
@@ -77,9 +78,9 @@ def test_results_of_other_inputs_or_settings_are_reported_and_kept():
 def test_a_signal_stops_the_batch_and_the_same_command_carries_on(files):  # noqa: F811
     with after_rounds({4: lambda: signal.raise_signal(signal.SIGTERM)}):
         assert batch("*.zarr", code=exits.TERMINATED) == ["stopped", "pending"]
-    with after_rounds({}) as messages:
+    with after_rounds({}) as notes:
         assert batch("*.zarr") == ["resumed", "done"]
-    assert "Resuming from the checkpoint of round 4." in messages
+    assert [note.fields["round"] for note in notes if note.code == "resumed"] == [4]
     assert_same(su.open_result("out/a.zarr"), unbroken(files))
 
 
@@ -125,6 +126,21 @@ def test_the_first_scene_that_works_stays_the_one_that_the_others_follow(monkeyp
     assert batch("*.zarr", "--like-first") == ["skipped", "skipped"]
     batch("*.zarr", "--like-first", "--overwrite")
     assert followed == {"a": None, "b": "a"}
+
+
+def test_each_warning_of_a_run_is_in_the_summary_once(monkeypatch):
+    unmix = work.unmix
+
+    def warning(*inputs, **options):
+        for _ in range(2):
+            warnings.warn("Something else.", su.ResultWarning, stacklevel=1)
+        return unmix(*inputs, **options)
+
+    monkeypatch.setattr(work, "unmix", warning)
+    batch("a.zarr", "--library-scale", 100)
+    checks = [item["check"] for item in summary()["scenes"][0]["warnings"]]
+    texts = [item["text"] for item in summary()["scenes"][0]["warnings"]]
+    assert "input" in checks and checks.count("run") == 1 and len(set(texts)) == len(texts)
 
 
 def test_large_scenes_share_one_local_cluster(monkeypatch):

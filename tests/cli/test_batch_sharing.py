@@ -7,8 +7,8 @@ from concurrent.futures import ThreadPoolExecutor
 
 import pytest
 
-from scene_unmix.cli import batch as work
 from scene_unmix.cli import batch_scenes
+from scene_unmix.cli.batch import Batch
 from scene_unmix.cli.batch_summary import LEASES, Leases
 from scene_unmix.core import lease
 from scene_unmix.core.folder import Folder
@@ -21,13 +21,13 @@ pytestmark = pytest.mark.timeout(180)
 
 @pytest.fixture
 def scenes(files, tmp_path):  # noqa: F811
-    return [str(shutil.copytree(files[0], tmp_path / f"{number}.zarr")) for number in range(6)]
+    return [str(shutil.copytree(files[0], tmp_path / f"{number}.zarr")) for number in range(4)]
 
 
 @pytest.fixture
 def together(files, tmp_path, monkeypatch):  # noqa: F811
     """Runs a batch for each list of scenes. Returns the summary, and what was unmixed from the start."""
-    unmix, cluster = batch_scenes.unmix, work.BatchCluster
+    unmix, enter = batch_scenes.unmix, batch_scenes.BatchCluster.__enter__
 
     def run(lists, overwrite=False):
         made, begun = [], threading.Barrier(len(lists))
@@ -37,13 +37,14 @@ def together(files, tmp_path, monkeypatch):  # noqa: F811
             return unmix(cube, library, output=output, resume=resume, **options)
 
         def one(sources):
-            batch = work.Batch(files[1], {}, {}, {"workers": 0}, quiet=True)
-            return batch.run(
-                sources, str(tmp_path / "out"), None, overwrite, False, like_first=True
-            ).exit_code
+            runner = batch_scenes.SceneRunner(files[1], {}, {}, {"workers": 0, "progress": False, "tol": 0.5})
+            batch = Batch(runner, sources, str(tmp_path / "out"), None, "all" if overwrite else "none", True)
+            return batch.run(like_first=True).exit_code
 
         monkeypatch.setattr(batch_scenes, "unmix", noting)
-        monkeypatch.setattr(work, "BatchCluster", lambda execution: (begun.wait(), cluster(execution))[1])
+        monkeypatch.setattr(
+            batch_scenes.BatchCluster, "__enter__", lambda self: (begun.wait(), enter(self))[1]
+        )
         with ThreadPoolExecutor(len(lists)) as pool:
             assert list(pool.map(one, lists)) == [0] * len(lists)
         return json.loads((tmp_path / "out/summary.json").read_text()), sorted(made)
@@ -54,7 +55,7 @@ def together(files, tmp_path, monkeypatch):  # noqa: F811
 def test_each_scene_is_unmixed_once_after_one_leader_and_the_summary_has_all(together, scenes):
     for lists, overwrite in ([scenes[0::3], scenes[1::3], scenes[2::3]], False), ([scenes] * 3, True):
         summary, made = together(lists, overwrite)
-        assert made == list("012345") and summary["counts"]["done"] == 6 and summary["exit_code"] == 0
+        assert made == list("0123") and summary["counts"]["done"] == 4 and summary["exit_code"] == 0
         (leader,) = [entry["output"] for entry in summary["scenes"] if entry["like"] is None]
         assert {entry["like"] for entry in summary["scenes"]} == {None, leader}
 

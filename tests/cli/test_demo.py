@@ -37,7 +37,9 @@ def test_the_demo_beats_nnls_and_draws(run, tmp_path, monkeypatch):
     assert 'role="alert"' not in (folder / "report.html").read_text("utf-8")
 
 
-def test_a_rerun_replaces_only_the_demos_own_files(run, tmp_path, core_install):
+def test_a_rerun_replaces_only_the_demos_own_files(run, tmp_path, core_install, monkeypatch):
+    monkeypatch.setattr(run_commands, "_DEMO_SHAPE", (12, 12))
+    monkeypatch.setattr(run_commands, "_DEMO_BANDS", 20)
     assert "scene-unmix[plot]" in run("-o", "out.zarr").output
     (tmp_path / "out-library.csv").write_text("edited")
     assert run("-o", "out.zarr").exit_code == 0

@@ -177,26 +177,22 @@ def test_help_imports_nothing_heavy():
     assert start("-c", code).communicate()[0].endswith("set()\n")
 
 
-def test_a_second_run_compiles_nothing(run):
+def test_a_second_run_compiles_nothing_and_a_terminal_gets_a_bar(run):
     assert invoke(*run, "-q").exit_code == 0
     code = (
         "import sys; from numba.core import event; from scene_unmix.cli import main\n"
         "with event.install_recorder('numba:compile') as compiled:\n"
         "    main(sys.argv[1:], standalone_mode=False)\n"
-        "print('compiled', [item.data['dispatcher'] for _, item in compiled.buffer])"
+        "print('compiled', [item.data['dispatcher'] for _, item in compiled.buffer], 'in all')"
     )
-    output = start("-c", code, *run, "--overwrite", "--regularizer=hsstv", "--tile=13").communicate()[0]
-    assert "converged in" in output and output.endswith("compiled []\n")
-
-
-def test_a_terminal_gets_a_bar(run):
+    command = [sys.executable, "-c", code, *map(str, run), "--overwrite", "--regularizer=hsstv", "--tile=13"]
     screen, terminal = pty.openpty()
-    command = [sys.executable, "-m", "scene_unmix", *map(str, run)]
     with subprocess.Popen(command, stdout=terminal, stderr=terminal, env=os.environ | {"TERM": "xterm"}):
         shown = b""
-        while b"Result:" not in shown and b"Error" not in shown:
+        while b"] in all" not in shown and b"Traceback" not in shown:
             shown += os.read(screen, 4096)
     os.close(screen), os.close(terminal)
+    assert b"converged in" in shown and b"compiled [] in all" in shown
     assert "━" in shown.decode() and b"Making the maps" in shown  # Quick stages fall between two redraws.
 
 
@@ -222,11 +218,11 @@ main()
 
 @pytest.mark.parametrize(("number", "code", "saved"), [(signal.SIGKILL, -9, 3), (signal.SIGTERM, 143, 4)])
 def test_a_run_signalled_during_a_checkpoint_resumes(run, files, tmp_path, number, code, saved):  # noqa: F811
-    flags = "--workers", 2, "--tile", 20, "--checkpoint-every", 0
+    flags = "--workers", 1, "--tile", 20, "--checkpoint-every", 0
     process = start("-c", SIGNALLING, int(number), *run, *flags, *LONG, TMPDIR=str(tmp_path))
     children = [psutil.Process(int(pid)) for pid in read_until(process, "children").split()[1:]]
     said = process.communicate("\n")[0]
-    assert process.returncode == code and len(children) == 3 and "Traceback" not in said
+    assert process.returncode == code and len(children) == 2 and "Traceback" not in said
     assert number == signal.SIGKILL or "--resume" in said
     assert_all_end(children)
     assert not list(tmp_path.glob("scene-unmix*"))

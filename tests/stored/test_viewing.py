@@ -12,6 +12,9 @@ def test_a_result_of_format_1_still_gives_a_report_and_exports(tmp_path, monkeyp
     monkeypatch.setattr(pictures, "_data_url", lambda figure: "data:,")
     unpack(1, tmp_path)
     result = su.open_result(tmp_path / "default-result")
+    np.testing.assert_allclose(
+        result["shade"], (1 - result["abundance"].sum("endmember", skipna=False)).clip(0), atol=1e-6
+    )
     assert "older than flags" in su.report(result, tmp_path / "report.html").read_text("utf-8")
     with su.export(result, tmp_path / "areas.csv").path.open() as file:
         covers = [float(row["cover"]) for row in csv.DictReader(file) if row["cover"]]

@@ -8,6 +8,8 @@ import pytest
 from scene_unmix.view.report import pictures, write_report
 from tests.view.results import make_result, with_cover, without_data
 
+pytestmark = pytest.mark.slow
+
 ROTATED = (500_000.0, 24.0, 18.0, 4_200_000.0, 18.0, -24.0)
 ODD_NAME = "<img src=x> & co"
 

@@ -64,11 +64,10 @@ def abundances(
     if not shown:
         return say(figure, NOTHING_FOUND)
     pictures = {material.name: thumbnail(maps[material.index], 512) for material in shown}
-    top = max(map(ceiling, pictures.values()))
-    figure = _draw_panels(figure, result, pictures, top, "Abundance")
-    if materials is None and len(shown) < len(present):
-        figure.suptitle(f"{len(shown)} of the {len(present):,} found", fontsize="medium")
-    return figure
+    top = max(ceiling(picture.values) for picture in pictures.values())
+    return _draw_panels(
+        figure, result, pictures, top, "Abundance", len(present if materials is None else shown)
+    )
 
 
 def dominant(
@@ -97,10 +96,12 @@ def dominant(
         for position, values in zip(positions, picture.values, strict=True):
             winner = np.where(values > best, codes.get(position, other), winner)
             best = np.maximum(best, values)
-    if result.has_flags:
-        winner[flagged_share(result, 640).values >= 0.5] = flagged
+    title, doubted = f"Dominant {'class' if classes else 'material'}", flagged_share(result, 640).values
+    if "unclear_dates" in result.flag_masks:  # One cloudy date in a composite would hide the whole map.
+        title += ", with flagged dates mixed in" * bool((doubted > 0).any())
+    else:
+        winner[doubted >= 0.5] = flagged
     winner[np.isnan(best)] = -1
-    title = f"Dominant {'class' if classes else 'material'}"
     return _draw_categories(figure, result, Thumbnail(winner, picture.steps), keys, title)
 
 
@@ -147,10 +148,7 @@ def fractions(result: AnyResult, *, limit: int = 12, figure: Any = None) -> Any:
         return say(figure, NOTHING_FOUND)
     stack = thumbnail(result.fractions([material.index for material in shown])[0], 512)
     pictures = {m.name: Thumbnail(values, stack.steps) for m, values in zip(shown, stack.values, strict=True)}
-    figure = _draw_panels(figure, result, pictures, 1.0, "Fraction")
-    if len(shown) < present:
-        figure.suptitle(f"{len(shown)} of the {present:,} found", fontsize="medium")
-    return figure
+    return _draw_panels(figure, result, pictures, 1.0, "Fraction", present)
 
 
 def shade(result: AnyResult, *, figure: Any = None) -> Any:
@@ -177,7 +175,10 @@ def flags(result: AnyResult, *, figure: Any = None) -> Any:
     return _draw_categories(figure, result, picture, [("Not flagged", "#eef1f4"), *keys], "Flags")
 
 
-def _draw_panels(figure: Any, result: Result, pictures: dict[str, Thumbnail], top: float, label: str) -> Any:
+def _draw_panels(
+    figure: Any, result: Result, pictures: dict[str, Thumbnail], top: float, label: str, among: int
+) -> Any:
+    """Maps on one scale, which were chosen from `among` so many."""
     rows = -(-len(pictures) // 4)
     columns = -(-len(pictures) // rows)
     width = min(4.5, 10 / columns)
@@ -194,6 +195,8 @@ def _draw_panels(figure: Any, result: Result, pictures: dict[str, Thumbnail], to
             axes.set(xlabel="")
             axes.tick_params(labelbottom=False)
     figure.colorbar(image, ax=panels, label=label, shrink=0.9 / rows**0.5, pad=0.02)
+    if len(pictures) < among:
+        figure.suptitle(f"{len(pictures)} of the {among:,} found", fontsize="medium")
     return figure
 
 

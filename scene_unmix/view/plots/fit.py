@@ -39,7 +39,7 @@ from scene_unmix.view.plots.style import (
     tidy,
 )
 
-_NO_SCENE = "The observed scene is not available"
+_NO_SCENE = "the observed scene is not available"
 _ACROSS, _MOST_PANELS = 4, 16
 _HISTORY_TITLES = {
     "history_distance": "Distance from the solution",
@@ -83,9 +83,7 @@ def pixel(
     if (stripe := stripe_field(here)).any():
         draw(stripe.ravel(), color=COLOURS[5], lw=1, label="Stripe")
     tidy(axes, band_axis(result.dataset)[1], "Value")
-    axes.set_title(
-        title if cube is not None else f"{title} ({_NO_SCENE.lower()})", fontsize="medium", loc="left"
-    )
+    axes.set_title(title + f" ({_NO_SCENE})" * (cube is None), fontsize="medium", loc="left")
     axes.legend(ncols=3, frameon=False, loc="lower right", bbox_to_anchor=(1, 1), borderaxespad=0)
     _draw_shares(bars, here, cover_colours(result, colours))
     return figure
@@ -123,7 +121,7 @@ def band(
     if cube is not None:
         raw = cube.isel(part).values[..., 0]
         panels = {"Observed": raw, **panels, "Removed": raw - clean}
-    low, high = _percentiles(clean, (0.5, 99.5))
+    low, high = np.nanpercentile(clean, (0.5, 99.5)) if np.isfinite(clean).any() else (0, 1)
 
     figure = canvas(figure, 11 if cube is not None else 6, map_height(shown, 3.4) + 2.1)
     grid = figure.subplots(1, len(panels), squeeze=False)[0]
@@ -133,8 +131,9 @@ def band(
         axes.set_title(title, fontsize="medium")
         axes.label_outer()
         figure.colorbar(image, ax=axes, location="bottom", shrink=0.7).ax.locator_params(nbins=4)
-    name = _band_name(result, position)
-    figure.suptitle(name if cube is not None else f"{name}. {_NO_SCENE}.", fontsize="medium")
+    where, label = band_axis(shown.dataset)
+    name = f"Band {shown.dataset['band'].item()}" + ("" if label == "Band" else f", {where[0]:.0f} nm")
+    figure.suptitle(name if cube is not None else f"{name}. {_NO_SCENE.capitalize()}.", fontsize="medium")
     return figure
 
 
@@ -145,11 +144,10 @@ def residuals(result: AnyResult, *, figure: Any = None) -> Any:
     if result.figure("outlier_share")[0] != 0:
         titles["outlier_fraction"] = "Share of bands set aside as outliers"
     figure = canvas(figure, 5.5 * len(titles), map_height(result, 4.2) + 0.8)
-    for axes, (name, title) in zip(
-        figure.subplots(1, len(titles), squeeze=False)[0], titles.items(), strict=True
-    ):
+    for at, (name, title) in enumerate(titles.items(), 1):
+        axes = figure.add_subplot(1, len(titles), at)
         picture = thumbnail(result.map(name)[0], 512)
-        image = draw_map(axes, result, picture, cmap="magma", vmin=0, vmax=ceiling(picture))
+        image = draw_map(axes, result, picture, cmap="magma", vmin=0, vmax=ceiling(picture.values))
         axes.set_title(title, fontsize="medium")
         figure.colorbar(image, ax=axes, shrink=0.85)
     return figure
@@ -205,9 +203,7 @@ def noise(result: AnyResult, *, figure: Any = None) -> Any:
     result = one_date(result)
     figure = canvas(figure, 11, 3)
     axes = figure.add_subplot()
-    _draw_spectrum(
-        axes, result.dataset, result.dataset["noise_sigma"].values, color=COLOURS[0], label="Noise level"
-    )
+    _draw_spectrum(axes, result.dataset, result.noise, color=COLOURS[0], label="Noise level")
     strength = np.sqrt((stripe_field(result) ** 2).mean(1))
     if strength.any():
         _draw_spectrum(axes, result.dataset, strength, color=COLOURS[5], label="Stripes")
@@ -224,9 +220,8 @@ def convergence(result: AnyResult, *, figure: Any = None) -> Any:
         return say(figure, "No rounds are recorded: a scene without noise needs none.")
     figure = canvas(figure, 11, 2.8)
     rounds, tol = np.arange(1, result.dataset.sizes["round"] + 1), result.attributes.tol
-    for axes, (name, values) in zip(
-        figure.subplots(1, len(history), squeeze=False)[0], history.items(), strict=True
-    ):
+    for at, (name, values) in enumerate(history.items(), 1):
+        axes = figure.add_subplot(1, len(history), at)
         values = np.where(np.isfinite(values), values, np.nan)
         axes.plot(rounds, values, color=COLOURS[0], marker="." if len(rounds) < 40 else "")
         tidy(axes, "Round", "")
@@ -272,10 +267,8 @@ def draw_agreement(comparison: Comparison, palette: Mapping[str, str], figure: A
 
 
 def _draw_shares(axes: Any, here: Result, palette: Colours) -> None:
-    names, values = (
-        [here.names[i] for i in here.counted],
-        here.fractions(here.counted.tolist()).values.ravel(),
-    )
+    names = [here.names[i] for i in here.counted]
+    values = here.fractions(here.counted.tolist()).values.ravel()
     largest = [i for i in np.argsort(values)[-6:] if values[i] > 0.005]
     axes.barh(range(len(largest)), values[largest], 0.65, color=[palette[names[i]] for i in largest])
     axes.set_yticks(range(len(largest)), [plain(names[i], 22) for i in largest])
@@ -297,11 +290,7 @@ def _band_position(result: Result, band: int | None, wavelength: float | None) -
         return int(np.abs(where - wavelength).argmin())
     if band is None:
         strength = stripe_field(result).std(1)
-        return int(
-            strength.argmax()
-            if strength.any()
-            else np.nan_to_num(result.dataset["noise_sigma"].values).argmax()
-        )
+        return int((strength if strength.any() else result.noise).argmax())
     used = result.dataset["band"].values
     if band not in used:
         raise InputError(
@@ -310,20 +299,8 @@ def _band_position(result: Result, band: int | None, wavelength: float | None) -
     return int(np.flatnonzero(used == band)[0])
 
 
-def _band_name(result: Result, position: int) -> str:
-    where, label = band_axis(result.dataset)
-    return f"Band {result.dataset['band'].values[position]}" + (
-        "" if label == "Band" else f", {where[position]:.0f} nm"
-    )
-
-
-def _percentiles(values: np.ndarray, levels: tuple[float, float]) -> np.ndarray:
-    known = values[np.isfinite(values)]
-    return np.percentile(known, levels) if known.size else np.array([0.0, 1.0])
-
-
 def _diverging(values: np.ndarray, percentile: float) -> dict[str, Any]:
-    limit = _percentiles(np.abs(values[values != 0]), (0, percentile))[1]
+    limit = ceiling(values, percentile)
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 

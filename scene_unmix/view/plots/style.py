@@ -95,10 +95,10 @@ def flag_shares(result: Result, side: int) -> tuple[list[str], Thumbnail]:
     return list(masks), thumbnail(raised.astype(np.float32).where(has_data(flags)), side)
 
 
-def ceiling(picture: Thumbnail) -> float:
-    """The top of a colour scale, which a few wild pixels do not set."""
-    values = picture.values[picture.values > 0]
-    return float(np.percentile(values, 99.9)) if values.size else 1.0
+def ceiling(values: np.ndarray, percentile: float = 99.9) -> float:
+    """The top of a colour scale, which neither zeros nor a few wild pixels set."""
+    sizes = np.abs(values[np.isfinite(values) & (values != 0)])
+    return float(np.percentile(sizes, percentile)) if sizes.size else 1.0
 
 
 def _block_sums(values: np.ndarray, steps: tuple[int, int]) -> np.ndarray:

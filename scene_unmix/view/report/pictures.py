@@ -116,7 +116,7 @@ def scene_pictures(
         "worst": draw(plots.pixel, result, *examples.worst, scene=cube, colours=colours),
     }
     wanted = {
-        "noise": np.ptp(np.nan_to_num(result.dataset["noise_sigma"].values)) > 0,
+        "noise": np.ptp(result.noise) > 0,
         "convergence": result.history,
         "flags": result.has_flags,
         "stripes": stripe_field(result).any(),

@@ -152,7 +152,7 @@ def fit_rows(result: Result, examples: Examples | None) -> list[tuple[str, str]]
 
 def noise_rows(result: Result) -> list[tuple[str, str]]:
     rows = []
-    sigma, made = np.nan_to_num(result.dataset["noise_sigma"].values), result.attributes
+    sigma, made = result.noise, result.attributes
     if sigma.any():
         with_misfit = made.format_version < 3
         label = "Noise and misfit together" if with_misfit else "Sensor noise"
