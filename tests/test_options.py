@@ -21,7 +21,7 @@ from scene_unmix.solver.problem import REGULARIZERS
 from tests.cli.test_settings import received
 
 DOCS = Path(__file__).parents[1] / "docs"
-DEFAULTS = inspect.unwrap(su.unmix).__kwdefaults__
+DEFAULTS = su.unmix.__kwdefaults__
 FIELDS = {field.name: field.default for kind in (Options, Execution) for field in fields(kind)}
 CHOICES = {
     "regularizer": REGULARIZERS,
@@ -45,7 +45,6 @@ UNUSUAL = {
     "sum_weight": 0.4,
     "edge_scale": 0.5,
     "screen": False,
-    "keep_hazy": True,
     "ignore": ((1340.0, 1460.0),),
     "maps": "all",
     "normalize": True,
