@@ -47,7 +47,7 @@ def _with_settings_of_like(function: Callable[Arguments, Value]) -> Callable[Arg
             options |= Template.of(Result(options["like"])).settings(options)
         return function(*inputs, **given)
 
-    call.__kwdefaults__ = function.__kwdefaults__
+    call.__kwdefaults__ = function.__kwdefaults__  # type: ignore[attr-defined]
     return call
 
 

@@ -19,6 +19,7 @@ from scene_unmix.run.cluster.execution import Execution
 from scene_unmix.solver.devices import DEVICES, ENGINES
 from scene_unmix.solver.problem import REGULARIZERS
 from tests.cli.test_settings import received
+from tests.run.runs import inputs
 
 DOCS = Path(__file__).parents[1] / "docs"
 DEFAULTS = su.unmix.__kwdefaults__
@@ -111,16 +112,12 @@ def test_the_signature_has_the_fields_of_the_dataclasses_and_their_defaults():
 def test_each_keyword_reaches_its_field(function, given, monkeypatch):
     assert {*UNUSUAL, "model"} == FIELDS.keys()
     for name in "run", "make_plan":
-        monkeypatch.setattr(api, name, lambda inputs, *rest: inputs)
-    monkeypatch.setattr(api, "_open_inputs", lambda *arguments: (arguments[:7], None))
+        monkeypatch.setattr(api, name, lambda inputs, execution, *rest: (inputs.options, execution))
     options, execution = (
         kind(**{field.name: given[field.name] for field in fields(kind) if field.name in given})
         for kind in (Options, Execution)
     )
-    arrived = function(
-        "scene", "library", like="earlier", reference="plots", storage_options={"anon": True}, **given
-    )
-    assert arrived == ("scene", "library", options, execution, "earlier", "plots", {"anon": True})
+    assert function(*inputs(), **given) == (options, execution)
 
 
 @pytest.mark.parametrize(

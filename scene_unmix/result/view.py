@@ -151,26 +151,32 @@ class Result:
         return [str(name) for name, item in self.dataset.data_vars.items() if {"y", "x"} <= set(item.dims)]
 
     def map(self, name: str) -> xr.Variable:
+        return _with_time(self._as_it_is(name), self.dates)
+
+    def _as_it_is(self, name: str) -> xr.Variable:
         variable = self.dataset[name].variable
         if not {"y", "x"} <= set(variable.dims):
             raise InputError(f"{name} is {_NO_MAP}", code="no_map")
         _refuse_other_dims(variable, "class", "endmember")
-        if "time" not in variable.dims:
-            variable = variable.set_dims({"time": self.dates, **variable.sizes})
-        return variable.transpose("time", ..., "y", "x")
+        return variable
+
+    @property
+    def _cover_map(self) -> str:
+        return next(name for name in COVER_MAPS if name in self.dataset)
 
     @cached_property
     def amounts(self) -> xr.Variable:
         """Maps of the `counted` ones, in proportion to each pixel's cover."""
-        maps = self.map(next(name for name in COVER_MAPS if name in self.dataset))
+        return self._of_counted(self.map(self._cover_map))
+
+    def _of_counted(self, maps: xr.Variable) -> xr.Variable:
         return maps if len(self.counted) == len(self.names) else maps.isel({self.dim: self.counted})
 
     def fractions(self, positions: Sequence[int]) -> xr.Variable:
         """The share of each pixel that the classes, or spectra, at these positions among `names` cover."""
         if "class_fraction" in self.dataset:
             return self.amounts.isel({self.dim: list(positions)})
-        maps = self.map(next(name for name in COVER_MAPS if name in self.dataset))
-        chosen, amounts = maps.isel({self.dim: list(positions)}), self.amounts
+        chosen, amounts = self.map(self._cover_map).isel({self.dim: list(positions)}), self.amounts
         return self._shares(chosen, amounts if amounts.chunks else amounts.chunk({self.dim: 1}))
 
     def _shares(self, chosen: xr.Variable, amounts: xr.Variable) -> xr.Variable:
@@ -202,7 +208,9 @@ class Result:
 
     def _block(self, planes: int) -> tuple[int, int]:
         side = math.isqrt(_WINDOW_VALUES // planes)
-        rows, cols = (max(self.amounts.chunksizes.get(dim, (1,))) for dim in ("y", "x"))
+        rows, cols = (
+            max(self.dataset[self._cover_map].variable.chunksizes.get(dim, (1,))) for dim in ("y", "x")
+        )
         rows, cols = rows * max(1, side // rows), cols * max(1, side // cols)
         return min(rows, max(1, _MOST_VALUES // (planes * cols))), cols
 
@@ -211,17 +219,21 @@ class Result:
 
     def read(self, date: int, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """The fractions of the `counted` ones (class, y, x), and the flags (y, x)."""
-        maps = self._read(slice(date, date + 1), window, {})
+        maps = self._read(slice(date, date + 1), window, ())
         return maps["cover"][0], maps["flags"][0]
 
-    def _read(self, dates: slice, window: Window, others: Mapping[str, xr.Variable]) -> dict[str, np.ndarray]:
-        maps = {"cover": self.amounts, **others} | ({"flags": self.map("flags")} if self.has_flags else {})
-        parts = [item[dates, ..., window[0], window[1]] for item in maps.values()]
+    def _read(self, dates: slice, window: Window, others: Sequence[str]) -> dict[str, np.ndarray]:
+        maps = {"cover": self._of_counted(self._as_it_is(self._cover_map))}
+        maps |= {name: self._as_it_is(name) for name in [*others, *["flags"] * self.has_flags]}
+        at = {"time": dates, "y": window[0], "x": window[1]}
+        parts = [item.isel(at, missing_dims="ignore") for item in maps.values()]
         if any(part.chunks for part in parts):
             import dask
 
             parts = dask.compute(*parts)
-        held = dict(zip(maps, parts, strict=True))
+        held = {
+            name: _with_time(part, dates.stop - dates.start) for name, part in zip(maps, parts, strict=True)
+        }
         if "class_fraction" not in self.dataset:
             held["cover"] = self._shares(held["cover"], held["cover"])
         held["flags"] = self._with_gaps(held.get("flags"), held["cover"])
@@ -232,12 +244,11 @@ class Result:
     @cached_property
     def figures(self) -> list[dict[str, Any]]:
         """Those that the result states of each date. Any that would have to be computed are left out."""
-        data, stated = self.dataset, {}
+        data, stated = self.dataset, dict[str, Any]()
         for name in FIGURES:
             if name in data and data[name].variable.chunks is None:
-                variable = data[name].variable
-                _refuse_other_dims(variable, *FIGURES[name].dims)
-                stated[name] = variable.set_dims({"time": self.dates, **variable.sizes}).to_numpy()
+                _refuse_other_dims(data[name].variable, *FIGURES[name].dims)
+                stated[name] = _with_time(data[name].variable, self.dates).to_numpy()
             elif name not in data and name in data.attrs and not self.is_series:
                 stated[name] = [data.attrs[name]]
         return [{name: values[date] for name, values in stated.items()} for date in range(self.dates)]
@@ -295,8 +306,9 @@ class Result:
 
         `weights` gives those of `Tally.of` for a window, or None if it may be passed over.
         """
-        others = self._other_maps() if whole else {}
-        planes = sum(math.prod(item.shape[1:-2]) for item in (self.amounts, *others.values()))
+        summed = {mean.mean_of for mean in MEANS.values()} - {"class_fraction", "fraction"}
+        others = [name for name in self.map_names if whole and name in summed]
+        planes = len(self.counted) + sum(math.prod(self.map(name).shape[1:-2]) for name in others)
         block = np.minimum(self._block(planes), self.grid.shape).tolist()
         totals: dict[int, Tally] = {}
         for window in windows(self.grid.shape, block):
@@ -314,11 +326,6 @@ class Result:
             text = "These maps lack the result's flags, so flagged pixels count unless they were masked."
             Note("no_flags", text, Level.DOUBT).announce(stacklevel=3)
         return list(totals.values())
-
-    def _other_maps(self) -> dict[str, xr.Variable]:
-        """Those besides the cover that have figures."""
-        names = {mean.mean_of for mean in MEANS.values()} - {"class_fraction", "fraction"}
-        return {name: self.map(name) for name in self.map_names if name in names}
 
     def _tally(self, maps: dict[str, np.ndarray], weights: Any) -> Tally:
         """Of one date in one window."""
@@ -356,6 +363,12 @@ def _refuse_other_dims(variable: xr.Variable, *own: str) -> None:
             f"of it with .sel({extra[0]}=...), or rename it to time",
             code="extra_dimension",
         )
+
+
+def _with_time(variable: xr.Variable, dates: int) -> xr.Variable:
+    if "time" not in variable.dims:
+        variable = variable.set_dims({"time": dates, **variable.sizes})
+    return variable.transpose("time", ..., "y", "x", missing_dims="ignore")
 
 
 def times_of(data: xr.Dataset | xr.DataArray, acquired: str | None) -> np.ndarray | None:

@@ -8,12 +8,13 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from scene_unmix.core.dates import some_dates
+from scene_unmix.core.dates import date_in, some_dates
 from scene_unmix.core.folder import Folder
 from scene_unmix.core.notes import Level, Note, Notes
 from scene_unmix.core.paths import REQUESTS_AT_ONCE
@@ -77,7 +78,15 @@ def on_stored_grid(
         Note("cropped_dates", text, Level.GUESS).announce()
     series = replace(series, grid=grid, bands=tuple(common.attrs["series"]["bands"]))
 
-    records = {record["time"].values[()]: record for record in done}
+    records: dict[Any, xr.Dataset] = {record["time"].values[()]: record for record in done}
+    for step, scene in zip(series.times, series.scenes, strict=True):
+        # Release 0.3.0 took a year or a month in a file's name before a day in its metadata.
+        source = str(scene.attrs.get("source", ""))
+        named = records.get(date_in(Path(source).name)[0]) if window_reader(scene).files else None
+        if step not in records and named is not None and named.attrs["scene_source"] == source:
+            raise cannot_resume(
+                store, f"it holds {source} under another date", "give only the new dates, or "
+            )
     again = [index for index, step in enumerate(series.times) if step in records]
 
     def is_same(index: int) -> bool:
