@@ -2,12 +2,13 @@
 
 import os
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import fields, replace
+from dataclasses import replace
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
 import xarray as xr
 
+from scene_unmix.core.arguments import fields_among
 from scene_unmix.core.files import format_of
 from scene_unmix.core.folder import Folder
 from scene_unmix.core.paths import Location, Source, locate
@@ -183,7 +184,8 @@ def _open_inputs(
     scene: Any, library: Any, arguments: Mapping[str, Any], series_store: Folder | None
 ) -> tuple[Inputs, Execution]:
     """Check the options, and only then read the inputs. For a stored series, one scene is a date."""
-    options, execution = _filled(Options, arguments), _filled(Execution, arguments)
+    options = Options(**fields_among(Options, arguments))
+    execution = Execution(**fields_among(Execution, arguments))
     requested_device(execution.device, execution.engine)
     storage, like = arguments.get("storage_options"), arguments.get("like")
     if like is not None:
@@ -205,8 +207,3 @@ def _open_inputs(
     if template:
         template.check(scene, library)
     return Inputs(scene, library, options, template, correction, series), execution
-
-
-def _filled(kind: Any, arguments: Mapping[str, Any]) -> Any:
-    """A dataclass from the arguments that have the names of its fields."""
-    return kind(**{field.name: arguments[field.name] for field in fields(kind) if field.name in arguments})

@@ -19,7 +19,7 @@ import click
 from scene_unmix.api import plan, unmix
 from scene_unmix.cli import exits
 from scene_unmix.cli.batch_summary import Entry, figures
-from scene_unmix.cli.flags import fields_among
+from scene_unmix.core.arguments import fields_among
 from scene_unmix.core.folder import ROOT, Folder
 from scene_unmix.core.notes import Note
 from scene_unmix.core.paths import Location, locate

@@ -2,12 +2,12 @@
 
 import json
 from collections.abc import Callable
-from dataclasses import fields
 from functools import partial
 from typing import TYPE_CHECKING, Any, TypeVar
 
 import click
 
+from scene_unmix.core.arguments import fields_among
 from scene_unmix.errors import InputError
 from scene_unmix.readers.libraries import NO_LIBRARY
 
@@ -274,11 +274,6 @@ def take_run_options(kwargs: dict[str, Any]) -> dict[str, Any]:
     if any(not isinstance(pair, tuple) or len(pair) != 2 for pair in options.get("ignore", ())):
         raise InputError("--ignore takes one range of wavelengths at a time, such as 1340-1460")
     return options
-
-
-def fields_among(kind: type, options: dict[str, Any]) -> dict[str, Any]:
-    """Those of the options that are fields of a dataclass."""
-    return {field.name: options[field.name] for field in fields(kind) if field.name in options}
 
 
 def read_result(source: str, storage_options: Any, keep_hazy: bool) -> "Result":

@@ -14,7 +14,6 @@ import click
 from scene_unmix.cli import exits
 from scene_unmix.cli.flags import (
     LibraryName,
-    fields_among,
     library_flags,
     reference_flags,
     run_flags,
@@ -22,6 +21,7 @@ from scene_unmix.cli.flags import (
     take_run_options,
 )
 from scene_unmix.cli.settings import settings_option
+from scene_unmix.core.arguments import fields_among
 from scene_unmix.core.notes import Level
 from scene_unmix.core.text import format_seconds, labelled
 from scene_unmix.errors import ConvergenceWarning, InputError, MissingExtraError

@@ -10,6 +10,7 @@ from pathlib import Path
 from typing import Any
 
 from scene_unmix.core.paths import Source, locate
+from scene_unmix.core.text import cause_of
 from scene_unmix.errors import InputError, OutputExistsError, ResourceError, UnmixError
 
 SUFFIXES = {
@@ -107,7 +108,7 @@ def _cause(error: Exception, scratch: Path) -> str | None:
     except OSError as refusal:
         return refusal.strerror
     if isinstance(error, OSError) or type(error).__module__.startswith("rasterio"):
-        return "the disk may be full: " + " ".join(str(error.__cause__ or error).split())[:200]
+        return f"the disk may be full: {cause_of(error.__cause__ or error)}"
     return None
 
 

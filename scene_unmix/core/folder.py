@@ -14,6 +14,7 @@ from pathlib import Path
 from typing import Any
 
 from scene_unmix.core.paths import REQUESTS_AT_ONCE, Location
+from scene_unmix.core.text import cause_of
 from scene_unmix.errors import ResourceError, UnmixError
 
 ROOT = "zarr.json"  # a Zarr node's metadata
@@ -38,11 +39,10 @@ class Folder:
         except (UnmixError, MemoryError):
             raise
         except Exception as error:
-            cause = " ".join(str(getattr(error, "strerror", None) or error).split())[:300]
             fix = (
                 "the free space and permissions" if self.location.is_local else "the address and credentials"
             )
-            raise ResourceError(f"Cannot {action} {self} ({cause}): check {fix}") from error
+            raise ResourceError(f"Cannot {action} {self} ({cause_of(error)}): check {fix}") from error
 
     def put(self, name: str, data: Any, durable: bool = False) -> None:
         """Write a file. A `durable` one also outlasts a power cut."""

@@ -66,3 +66,9 @@ def format_seconds(seconds: float) -> str:
     if seconds < 99.5:
         return f"{seconds:.2g} s"
     return f"{seconds / 60:.0f} min" if seconds < 6000 else f"{seconds / 3600:.1f} h"
+
+
+def cause_of(error: BaseException) -> str:
+    """Another library's error on one short line, without the passwords and signatures of any URL in it."""
+    text = re.sub(r"\?\S*=[^\s']*|(?<=://)[^/\s]*@", "", str(getattr(error, "strerror", None) or error))
+    return " ".join(text.split())[:300] or type(error).__name__

@@ -1,30 +1,19 @@
 """The options that decide what the answer is, as opposed to where and how it is computed."""
 
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
+from scene_unmix.core.arguments import check_choice, check_count, check_number
 from scene_unmix.errors import InputError
-from scene_unmix.solver.constrained import Constrained, check_number
+from scene_unmix.solver.constrained import Constrained
 from scene_unmix.solver.problem import REGULARIZERS
 
 STRIPES = ("auto", "columns", "rows", "none")
 MIXINGS = ("linear", "intimate")
 MAPS = ("all", "classes")
 _ESTIMATED = ("noise_sigma", "outlier_threshold", "lambda1", "lambda2", "lambda3", "sum_weight", "edge_scale")
-
-
-def check_choice(name: str, value: object, choices: Any) -> None:
-    if not isinstance(value, str) or value not in choices:
-        raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
-
-
-def check_count(name: str, value: object) -> int:
-    if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < 1:
-        raise InputError(f"{name} must be a whole number of 1 or more, not {value!r}")
-    return int(value)
 
 
 @dataclass(frozen=True, kw_only=True)

@@ -1,11 +1,11 @@
 """A random sample of pixels to visit, as a table that comes back as a reference."""
 
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from scene_unmix.core.arguments import check_count
 from scene_unmix.errors import InputError
 from scene_unmix.geo.crs import DEGREES
 from scene_unmix.result.source import view_of
@@ -39,10 +39,8 @@ def sample(
         A row for each place, with its `row` and `col`, its coordinates, its `stratum` if stratified, the
         `weight` (the ground that it stands for), and a blank column for each class.
     """
-    if not (isinstance(plots, Integral) and plots > 0 and isinstance(seed, Integral) and seed >= 0):
-        raise InputError(
-            f"plots must be a whole number from 1 and seed one from 0, not {plots!r} and {seed!r}"
-        )
+    check_count("plots", plots)
+    check_count("seed", seed, 0)
     path = None if output is None else check_output(output, (".gpkg", ".csv"), overwrite)
     view = view_of(result)
     grid, names = view.grid, view.counted_names

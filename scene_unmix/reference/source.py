@@ -4,9 +4,9 @@ import hashlib
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from numbers import Real
 from typing import Any
 
+from scene_unmix.core.arguments import check_number
 from scene_unmix.core.paths import Location, locate
 from scene_unmix.errors import InputError, MissingFileError
 
@@ -44,9 +44,8 @@ class Reference:
 
     def __post_init__(self) -> None:
         for name in "radius", "within_days":
-            value = getattr(self, name)
-            if value is not None and not (isinstance(value, Real) and 0 <= float(value) < float("inf")):
-                raise InputError(f"The reference's {name} must be a number from 0 up, not {value!r}")
+            if getattr(self, name) is not None:
+                check_number(f"The reference's {name}", getattr(self, name))
         if not isinstance(self.classes, Mapping):
             raise InputError("The reference's classes must be a mapping, such as {'vegetation': [3, 4]}")
         if self.decimal not in (None, ".", ","):

@@ -8,7 +8,6 @@ import base64
 import contextlib
 import json
 import math
-import re
 import uuid
 import warnings
 import zlib
@@ -24,6 +23,7 @@ from zarr.storage import WrapperStore
 
 from scene_unmix.core.paths import REQUESTS_AT_ONCE, Location, is_web, refusals_explained
 from scene_unmix.core.remote_zarr import is_refusal
+from scene_unmix.core.text import cause_of
 from scene_unmix.errors import InputError, MissingFileError, UnmixError
 
 GROUP = "chunk_inventory"
@@ -140,10 +140,10 @@ def open_metadata(location: Location) -> xr.Dataset:
         raise
     except PermissionError as error:
         raise InputError(
-            f"Cannot read {location} ({_cause(error)}): check the address and credentials"
+            f"Cannot read {location} ({cause_of(error)}): check the address and credentials"
         ) from error
     except Exception as error:
-        cause = _cause(error)
+        cause = cause_of(error)
         raise InputError(f"{location} is not a scene-unmix result, or cannot be read ({cause})") from error
     result.encoding |= {"source": str(location), "inventory": recorded}
     return result
@@ -296,11 +296,6 @@ def _explained(location: Location, what: str) -> Iterator[None]:
     except Exception as error:
         reachable = "" if location.is_local else "check the connection and the credentials; "
         raise InputError(
-            f"Cannot read {what} in {location} ({_cause(error)}): "
+            f"Cannot read {what} in {location} ({cause_of(error)}): "
             f"{reachable}if a file is damaged or cut short, {_REMEDY}"
         ) from error
-
-
-def _cause(error: Exception) -> str:
-    text = re.sub(r"\?\S*=[^\s']*|(?<=://)[^/\s]*@", "", str(error))  # A signature or a password is secret.
-    return " ".join(text.split())[:200] or type(error).__name__

@@ -276,11 +276,9 @@ def correct_tile(
 
 def _bands_in(record: Record, scene: xr.DataArray, used: np.ndarray) -> np.ndarray:
     """Another multispectral sensor has like bands in other places."""
-    bands, centres, widths = (
-        np.array(record.bands),
-        band_coord(scene, "wavelength"),
-        band_coord(scene, "fwhm"),
-    )
+    bands = np.array(record.bands)
+    centres = band_coord(scene, "wavelength")
+    widths = band_coord(scene, "fwhm")
     if "sensor" in scene.attrs and len(record.fwhm) and centres is not None and widths is not None:
         same = np.array_equal(centres.take(bands, mode="clip"), record.wavelength)
         bands = bands if same else like_bands(record.wavelength, record.fwhm, centres, widths)

@@ -2,23 +2,13 @@
 
 import math
 from dataclasses import dataclass, fields
-from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from scene_unmix.core.arguments import check_number
 from scene_unmix.errors import InputError
-
-
-def check_number(name: str, value: object, *, positive: bool = False) -> float:
-    """`value` as a float, if it is a finite number that is not negative."""
-    number = value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
-    if isinstance(number, Real) and not isinstance(number, bool):
-        result = float(number)
-        if math.isfinite(result) and (result > 0 if positive else result >= 0):
-            return result
-    raise InputError(f"{name} must be a number {'above 0' if positive else 'of 0 or more'}, not {value!r}")
 
 
 @dataclass(frozen=True, kw_only=True)

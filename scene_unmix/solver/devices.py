@@ -9,6 +9,7 @@ import warnings
 from functools import cache
 from types import ModuleType
 
+from scene_unmix.core.arguments import check_choice
 from scene_unmix.core.extras import require
 from scene_unmix.errors import InputError, MissingExtraError, ResourceError
 from scene_unmix.solver.engines.base import Engine
@@ -23,9 +24,8 @@ _DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 
 def requested_device(device: str = "auto", engine: str = "auto") -> str:
     """The device that the two options ask for together, which may be "auto". Touches no GPU."""
-    for name, value, choices in (("device", device, DEVICES), ("engine", engine, ENGINES)):
-        if not isinstance(value, str) or value not in choices:
-            raise InputError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}")
+    check_choice("device", device, DEVICES)
+    check_choice("engine", engine, ENGINES)
     home = _HOME.get(engine, device)
     if device not in ("auto", home):
         raise InputError(f"engine={engine!r} cannot run on device={device!r}: leave out one of the two")

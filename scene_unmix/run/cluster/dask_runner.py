@@ -20,6 +20,7 @@ import distributed
 from distributed.comm import CommClosedError
 from threadpoolctl import threadpool_limits
 
+from scene_unmix.core.text import cause_of
 from scene_unmix.errors import InputError, ResourceError
 from scene_unmix.model.nnls import nnls
 from scene_unmix.run.cluster.execution import Execution
@@ -59,9 +60,7 @@ def connect(target: Any, wait: float) -> distributed.Client:
                     f"No Dask scheduler answered at {target} in {wait:g} s: check the address and --wait"
                 ) from error
         except (ValueError, TypeError, RuntimeError) as error:
-            raise InputError(
-                f"Cannot use {target!r} as a Dask scheduler: {' '.join(str(error).split())}"
-            ) from error
+            raise InputError(f"Cannot use {target!r} as a Dask scheduler: {cause_of(error)}") from error
         if not told:
             log.warning("Waiting up to %g s for the scheduler at %s.", wait, target)
         told = True

@@ -5,11 +5,12 @@ Nothing heavy is imported here, so that a command can start its workers before a
 
 import math
 from dataclasses import dataclass
-from numbers import Integral, Real
+from numbers import Real
 from typing import Any
 
 import psutil
 
+from scene_unmix.core.arguments import check_count, is_count
 from scene_unmix.core.text import format_size, parse_size
 from scene_unmix.errors import InputError, ResourceError
 
@@ -42,8 +43,8 @@ class Execution:
     progress: bool | None = None
 
     def __post_init__(self) -> None:
-        if self.workers is not None and not _is_count(self.workers, 0):
-            raise InputError(f"workers must be a whole number of 0 or more, not {self.workers!r}")
+        if self.workers is not None:
+            check_count("workers", self.workers, 0)
         if not (self.client is None or isinstance(self.client, str) or _is_cluster(self.client)):
             raise InputError(f"client must be a Dask Client, a cluster or an address, not {self.client!r}")
         if self.workers == 0 and self.client is not None:
@@ -52,7 +53,7 @@ class Execution:
             object.__setattr__(self, "memory_limit", parse_size("memory_limit", self.memory_limit))
         if self.tile is not None:
             sides = tuple(self.tile) if isinstance(self.tile, tuple | list) else (self.tile, self.tile)
-            if len(sides) != 2 or not all(_is_count(side, 1) for side in sides):
+            if len(sides) != 2 or not all(map(is_count, sides)):
                 raise InputError(
                     f"tile must be a whole number of 1 or more, or two of them, not {self.tile!r}"
                 )
@@ -66,7 +67,3 @@ class Execution:
 
 def _is_cluster(value: object) -> bool:
     return any(hasattr(type(value), name) for name in ("submit", "scheduler_address", "client"))
-
-
-def _is_count(value: object, least: int) -> bool:
-    return isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= least

@@ -44,11 +44,9 @@ def through_time(
     A hazy one has no clear pixel, and so no point.
     """
     series = restated(_open_series(result))
-    covers, times, palette = (
-        covers_of(series)[1],
-        series.dataset["time"].values,
-        cover_colours(series, colours),
-    )
+    covers = covers_of(series)[1]
+    times = series.dataset["time"].values
+    palette = cover_colours(series, colours)
     shares = np.array([cover.shares if cover.clear else cover.shares * np.nan for cover in covers])
     clear, known = np.array([(cover.clear, cover.with_data) for cover in covers]).T / series.size
     seen, hazy = clear * ~cloudy(series), series.figure("hazy")
