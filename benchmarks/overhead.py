@@ -37,7 +37,8 @@ class Meter(logging.Handler):
         self.client, self.readings = client, []
 
     def emit(self, record: logging.LogRecord) -> None:
-        if record.getMessage().startswith("Round"):
+        note = getattr(record, "note", None)
+        if note and note.code == "progress" and "round" in note.fields:
             sent, tasks = np.sum(list(self.client.run(worker_counters).values()), axis=0)
             memory = psutil.Process().memory_info().rss
             self.readings.append((time.perf_counter(), time.process_time(), tasks, sent, memory))
