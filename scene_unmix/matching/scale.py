@@ -7,6 +7,7 @@ Many bands show any offset by the library's fit. A few bands can be fitted eithe
 offsets that products use are tried one by one.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -180,18 +181,14 @@ def _measure_levels(pixels: np.ndarray, spectra: np.ndarray) -> _Levels | None:
     # Among equally good shapes take the brightest: a grey pixel also has the shape of soot.
     twin = means[angles <= 1.5 * angles.min() + np.radians(1)].max()
     finite = pixels[np.isfinite(pixels)]
+    rank = partial(np.quantile, axis=-1, method="higher")
     return _Levels(
-        scene_peak=float(_rank(bright, 0.95)),
-        library_peak=float(_rank(_rank(spectra, 0.95), 0.9)),
-        ratio=float(bright.mean() / _rank(means, 0.75)),
+        scene_peak=float(rank(bright, 0.95)),
+        library_peak=float(rank(rank(spectra, 0.95), 0.9)),
+        ratio=float(bright.mean() / rank(means, 0.75)),
         gain=float(bright.mean() / twin) if angles.min() < _ALIKE else None,
         whole_numbers=bool(np.all(finite == np.round(finite))),
     )
-
-
-def _rank(values: np.ndarray, share: float) -> np.ndarray:
-    """The value that `share` of the way up the last axis reaches, rounding up."""
-    return np.sort(values, axis=-1)[..., int(np.ceil(share * (values.shape[-1] - 1)))]
 
 
 def _median(values: np.ndarray) -> np.ndarray:

@@ -11,7 +11,7 @@ from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
 from scene_unmix.matching.resample import nearest_within
 from scene_unmix.readers.libraries.spectra import ERROR_BARS, is_flat
-from scene_unmix.readers.sensors import SENSORS, Sensor, band_key, match_names, sensor_of_bands
+from scene_unmix.readers.sensors import SENSORS, Sensor, band_key, band_order, match_names, sensor_of_bands
 
 _LABEL_SCENE = (
     "give the scene's band centres with wavelengths= (--wavelengths), or name its sensor with sensor= "
@@ -187,9 +187,8 @@ def _counts_from_one(names: Sequence[str]) -> bool:
 
 def _in_order(names: Sequence[str]) -> bool:
     """Whether a stack without names would have these bands in this order: by number or by wavelength."""
-    keys = [band_key(name) or "" for name in names]
-    if all(key.startswith("B") for key in keys):
-        return keys == sorted(keys, key=lambda key: (int(key.strip("BA")), key))
+    if all((band_key(name) or "").startswith("B") for name in names):
+        return list(names) == band_order(names)
     sensor = sensor_of_bands(names)
     centres = [band.centre for name in names if sensor and (band := sensor.band(name))]
     return centres == sorted(centres)

@@ -22,11 +22,11 @@ from scene_unmix.geo.rasters import open_raster
 from scene_unmix.geo.shapes import geo
 from scene_unmix.geo.vectors import FOLDER, Features, cover, is_vector, read_features
 from scene_unmix.readers.envi_header import find_header, read_header
-from scene_unmix.readers.libraries.envi_files import is_roi_text, is_roi_xml, read_roi_pixels
+from scene_unmix.readers.libraries.envi_files import ROI_TEXT, ROI_XML, read_roi_pixels
 from scene_unmix.readers.libraries.spectra import choose_classes, one_spelling
 from scene_unmix.readers.scenes.formats.detect import open_file, open_product
 from scene_unmix.readers.scenes.product import Product, Request
-from scene_unmix.readers.tables.cells import read_text, to_cell
+from scene_unmix.readers.tables.cells import read_text, to_label
 from scene_unmix.readers.tables.sheet import IDENTIFIER
 from scene_unmix.result.cover import EMPTY, FLAGGED, UNEXPLAINED
 
@@ -89,9 +89,9 @@ def _read_envi_regions(file: Location, scene: Grid) -> tuple[Features, Grid]:
         if file.suffix == ".roi":
             raise InputError(f"ENVI Classic's binary format is not read; {_EXPORT}")
         text = read_text(file)
-        if is_roi_text(text):
+        if ROI_TEXT.search(text):
             return _roi_text_features(text, bare), bare
-        if not is_roi_xml(text):
+        if not ROI_XML.search(text):
             raise InputError(
                 "it is none of ENVI's region files; save points or polygons as .gpkg or .geojson"
             )
@@ -146,12 +146,7 @@ def _shape(item: ElementTree.Element) -> Any:
 
 
 def _feature_classes(features: Features, class_column: str | None) -> list[str]:
-    def label(value: Any) -> str:
-        if np.ndim(value) == 0 and pd.isna(value):
-            return ""
-        return f"{value:.15g}" if isinstance(value, float | np.floating) else to_cell(value)
-
-    fields = {title: list(map(label, values)) for title, values in features.fields.items()}
+    fields = {title: list(map(to_label, values)) for title, values in features.fields.items()}
     try:
         classes = choose_classes(fields, class_column)
     except InputError as error:

@@ -28,6 +28,9 @@ _UNITS = {
     r"å|angstroms?": 0.1,
 }
 _WAVENUMBER = r"wave ?numbers?|cm\^?-1|1/cm"
+# The units that are recognised among other words, where "m" or "cm" could mean anything
+_OPTICAL_UNIT = r"nm|[uµμ]m|microns?|(?:nano|micro)met(?:er|re)s?"
+TITLE_UNIT = rf"{_OPTICAL_UNIT}|{_WAVENUMBER}"
 # No optical band lies below 100 nm or above 100 micrometres, so the size tells the two apart.
 _DIVIDE = 100.0
 
@@ -84,6 +87,11 @@ def to_nanometres(
     return centres, np.round(widths * factor, 9)
 
 
+def unit_in(title: str) -> str | None:
+    found = re.search(rf"(?<![a-z])({TITLE_UNIT})(?![a-z])", title, re.IGNORECASE)
+    return found[1] if found else None
+
+
 def band_coords(wavelength: Any, fwhm: Any, good_band: Any = None, **texts: Any) -> dict[str, Any]:
     """The coordinates of a scene's or a library's bands, without those that are None."""
     coords: dict[str, Any] = {}
@@ -102,9 +110,9 @@ def tag_key(text: str) -> str:
 
 def from_band_names(names: Sequence[str | None]) -> np.ndarray | None:
     """Centres in nm from names such as "band 1 (418.2 Nanometers)", "450-520 nm", "X418.2" or "0.4182"."""
-    number, unit = r"\d+(?:\.\d+)?(?:e[+-]\d+)?", r"nm|nanomet(?:er|re)s?|[uµμ]m|microns?|micromet(?:er|re)s?"
+    number = r"\d+(?:\.\d+)?(?:e[+-]\d+)?"
     texts = [re.sub(r"(?<![\d.,])(\d+),(\d+)(?![\d.,])", r"\1.\2", str(name).lower()) for name in names]
-    pattern = rf"(?:(?<![\w.])({number}) ?(?:-|\u2013|to) ?)?({number})[ _]*({unit})(?![a-z])"
+    pattern = rf"(?:(?<![\w.])({number}) ?(?:-|\u2013|to) ?)?({number})[ _]*({_OPTICAL_UNIT})(?![a-z])"
     found = [match for text in texts if (match := re.search(pattern, text))]
     if found and len(found) == len(texts):
         low, high = np.array([(match[1] or match[2], match[2]) for match in found], float).T

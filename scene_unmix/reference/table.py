@@ -11,8 +11,7 @@ import pandas as pd
 from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
-from scene_unmix.readers.libraries.paths import read_sheets
-from scene_unmix.readers.tables.cells import MISSING, read_text, split_cells, to_cell, to_numbers
+from scene_unmix.readers.tables.cells import MISSING, read_sheets, read_text, split_cells, to_cell, to_numbers
 from scene_unmix.readers.tables.sheet import from_text
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm")
@@ -84,7 +83,7 @@ def read_table(file: Location, sheet: str | None, decimal: str | None) -> Table:
             )
         rows = sheets[(placed or list(sheets))[0]]
     else:
-        rows = split_cells(read_text(file))
+        rows = list(split_cells(read_text(file)))
     if sum(map(any, rows)) < 2:
         raise InputError("it holds no plots: give it a row of titles, and a row for each plot")
     start = _header(rows)

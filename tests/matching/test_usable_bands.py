@@ -37,6 +37,7 @@ def bands(labels):
         ("B4 B8 B8A", "NIR BROADNIR RED", [2, 1, 0]),
         (6, LANDSAT, range(6)),
         (LANDSAT, 6, range(6)),
+        (3, "B1 B2 B3N", range(3)),
         ([400, 410, 420], "B1 B2 B3", range(3)),
     ],
 )

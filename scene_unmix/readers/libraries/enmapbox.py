@@ -21,22 +21,20 @@ from scene_unmix.readers.libraries.spectra import (
     join,
     not_reflectance,
 )
-from scene_unmix.readers.tables.cells import to_cell
+from scene_unmix.readers.tables.cells import read_text, to_cell, to_label
 from scene_unmix.readers.tables.sheet import NAME, NOT_REFLECTANCE, OTHER_NAME, PERCENT
 from scene_unmix.readers.wavelengths import to_nanometres
 
-MAX_JSON_BYTES = 256 * 2**20  # Parsed, it takes several times that.
+JSON = re.compile(r'\A\s*(\[\s*)?\{\s*"')
+_MAX_JSON_BYTES = 256 * 2**20  # Parsed, it takes several times that.
 _MAX_PACKAGE_BYTES = 2**30
 _USUAL_FIELD = re.compile(r"profiles?|values|refl(ectance)?|spectrum", re.IGNORECASE)
 _PICKLED = re.compile(rb"\x80[\2-\5]|qbjs")
 Record = Mapping[str, Any]
 
 
-def is_json(start: str) -> bool:
-    return bool(re.match(r'\s*(\[\s*)?\{\s*"', start))
-
-
-def read_geojson(text: str, hints: Hints) -> Spectra:
+def read_geojson(file: Location, hints: Hints) -> Spectra:
+    text = read_text(file, hints.encoding, _MAX_JSON_BYTES)
     try:
         content = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -45,7 +43,9 @@ def read_geojson(text: str, hints: Hints) -> Spectra:
         records = [dict(feature["properties"] or {}) for feature in content.get("features", [content])]
     except (AttributeError, KeyError, TypeError, ValueError):
         raise NotASpectrumError("it is JSON but not GeoJSON, and so not a format that is read") from None
-    return _read_layers({"": records}, hints, "geojson")
+    titles = dict.fromkeys(title for record in records for title in record)
+    columns = {title: [record.get(title) for record in records] for title in titles}
+    return _read_layers({"": columns}, hints, "geojson")
 
 
 def read_geopackage(file: Location, hints: Hints) -> Spectra:
@@ -54,22 +54,19 @@ def read_geopackage(file: Location, hints: Hints) -> Spectra:
     pyogrio = require("pyogrio", "geo", "Reading a GeoPackage")
     target = file.url if file.is_local else file.read(0, file.size())
     layers = {}
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # about geometries, which are not used
+    with warnings.catch_warnings(action="ignore"):  # They are about geometries, which are not used.
         for layer, _ in pyogrio.list_layers(target):
             meta, _, _, columns = pyogrio.raw.read(target, layer=layer, read_geometry=False)
-            layers[layer] = [
-                dict(zip(meta["fields"], row, strict=True)) for row in zip(*columns, strict=True)
-            ]
+            layers[layer] = dict(zip(meta["fields"], columns, strict=True))
     return _read_layers(layers, hints, "gpkg")
 
 
-def _read_layers(layers: Mapping[str, list[Any]], hints: Hints, format: str) -> Spectra:
+def _read_layers(layers: Mapping[str, Record], hints: Hints, format: str) -> Spectra:
     found = {
         (layer, title): profiles
-        for layer, records in layers.items()
-        for title in dict.fromkeys(title for record in records for title in record)
-        if any(profiles := [_profile(record.get(title)) for record in records])
+        for layer, columns in layers.items()
+        for title, values in columns.items()
+        if any(profiles := list(map(_profile, values)))
     }
     if not found:
         raise NotASpectrumError(
@@ -87,19 +84,17 @@ def _read_layers(layers: Mapping[str, list[Any]], hints: Hints, format: str) -> 
         )
     (key,) = chosen
     rows = {row: profile for row, profile in enumerate(found[key]) if profile}
-    records = layers[key[0]]
-    titles = dict.fromkeys(title for record in records for title in record if (key[0], title) not in found)
-    fields = {title: [_label(records[row].get(title)) for row in rows] for title in titles}
+    others = {title: values for title, values in layers[key[0]].items() if (key[0], title) not in found}
+    fields = {title: [to_label(values[row]) for row in rows] for title, values in others.items()}
     names = next((fields[t] for kind in (NAME, OTHER_NAME) for t in fields if kind.fullmatch(t)), None)
     spectra = join({f"feature {row + 1}": _spectrum(rows[row], row, format) for row in rows})
     spectra.classes = choose_classes(fields, hints.class_column)
     spectra.names = names or spectra.classes
-    if len(rows) < len(records):
-        text = f"Left out {len(records) - len(rows):,} features that hold no spectrum."
-        spectra.notes.guess("empty_features", text)
+    if empty := len(found[key]) - len(rows):
+        spectra.notes.guess("empty_features", f"Left out {empty:,} features that hold no spectrum.")
     if len(found) > 1 and not hints.variable:
-        others = listing([label for other, label in labels.items() if other != key])
-        text = f"The field {labels[key]} is read, not {others}; {VARIABLE_OPTION} changes that."
+        unread = listing([label for other, label in labels.items() if other != key])
+        text = f"The field {labels[key]} is read, not {unread}; {VARIABLE_OPTION} changes that."
         spectra.notes.guess("other_fields", text)
     return spectra
 
@@ -119,10 +114,6 @@ def _profile(value: Any) -> Record | None:
                     "one of its spectra is not valid JSON; is the field too short for it?"
                 ) from None
     return value if isinstance(value, dict) and isinstance(value.get("y"), list) and value["y"] else None
-
-
-def _label(value: Any) -> str:
-    return f"{value:.15g}" if isinstance(value, float) and value == value else to_cell(value)
 
 
 def _spectrum(profile: Record, row: int, format: str) -> Spectra:

@@ -21,11 +21,16 @@ from scene_unmix.readers.libraries.spectra import (
     split_band_records,
 )
 from scene_unmix.readers.tables.cells import number_rows, read_text, split_on
-from scene_unmix.readers.tables.sheet import CLASS, NAME, OTHER_CLASS, OTHER_NAME, UNIT
-from scene_unmix.readers.wavelengths import to_nanometres
+from scene_unmix.readers.tables.sheet import CLASS, NAME, OTHER_CLASS, OTHER_NAME
+from scene_unmix.readers.wavelengths import to_nanometres, unit_in
 
-_PLOT_COLUMN = re.compile(r"^[ \t]*Column +\d+ *:(.*)$", re.MULTILINE | re.IGNORECASE)
 _FLAGS = re.IGNORECASE | re.MULTILINE
+# How each kind of text starts
+PLOT = re.compile(r"\A(?s:.{0,480})ENVI ASCII Plot File", _FLAGS)
+ROI_XML = re.compile(r"\A(?s:.{0,480})<RegionsOfInterest")
+ROI_TEXT = re.compile(r"\A(?s:.{0,2000})^[ \t]*;\s*ROI\s+name\s*:", _FLAGS)
+
+_PLOT_COLUMN = re.compile(r"^[ \t]*Column +\d+ *:(.*)$", _FLAGS)
 _ROI_TITLES = re.compile(r"^[; \t]*(ID\b[^:\n]*|(File\s+)?X\W+(File\s+)?Y\b.*|B1\b.*)$", _FLAGS)
 
 
@@ -66,36 +71,16 @@ def find_class_table(data: Location) -> Location | None:
     )
 
 
-def is_envi_plot(text: str) -> bool:
-    return "envi ascii plot file" in text[:500].lower()
-
-
-def read_envi_plot(text: str, hints: Hints) -> Spectra:
+def read_plot(file: Location, hints: Hints) -> Spectra:
+    text = read_text(file, hints.encoding)
     columns = list(_PLOT_COLUMN.finditer(text))
     if len(columns) < 2:
         raise InputError("it lists no 'Column N:' of wavelengths and spectra")
     # After ~~ comes the curve's colour.
     axis, *names = (re.sub(r"~~.*", "", column[1]).strip() for column in columns)
     table = number_rows(text, columns[-1].end(), len(columns), hints.decimal)
-    unit = "index" if re.search(r"index|band", axis, re.IGNORECASE) else None
-    if stated := UNIT.search(axis):
-        unit = stated[1]
+    unit = unit_in(axis) or ("index" if re.search(r"index|band", axis, re.IGNORECASE) else None)
     return Spectra(table[:, 1:].T, "envi-plot", names, to_nanometres(table[:, 0], unit)[0])
-
-
-def is_roi_text(text: str) -> bool:
-    return bool(re.search(r"^[ \t]*;\s*ROI\s+name\s*:", text[:2000], _FLAGS))
-
-
-def is_roi_xml(text: str) -> bool:
-    return "<RegionsOfInterest" in text[:500]
-
-
-def needs_scene() -> InputError:
-    return InputError(
-        "it holds ENVI's regions without their spectra; take those from the scene with "
-        "`scene-unmix extract SCENE --regions FILE`"
-    )
 
 
 def read_roi_pixels(text: str, decimal: str | None = None) -> RoiPixels:
@@ -119,11 +104,15 @@ def read_roi_pixels(text: str, decimal: str | None = None) -> RoiPixels:
     )
 
 
-def read_roi_spectra(text: str, hints: Hints) -> Spectra:
-    pixels = read_roi_pixels(text, hints.decimal)
+def read_roi_spectra(file: Location, hints: Hints) -> Spectra:
+    text = read_text(file, hints.encoding)
+    pixels = RoiPixels([], {}, None) if ROI_XML.search(text) else read_roi_pixels(text, hints.decimal)
     bands = [values for title, values in pixels.columns.items() if re.fullmatch(r"b\d+", title)]
     if not bands:
-        raise needs_scene()
+        raise InputError(
+            "it holds ENVI's regions without their spectra; take those from the scene with "
+            "`scene-unmix extract SCENE --regions FILE`"
+        )
     classes = choose_classes({"class": pixels.classes}, hints.class_column)
     return Spectra(np.column_stack(bands), "envi-roi", pixels.classes, classes=classes)
 

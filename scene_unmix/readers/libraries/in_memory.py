@@ -16,12 +16,12 @@ from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
 from scene_unmix.readers.libraries.spectra import (
+    UNKNOWN_ORIENTATION,
     VARIABLE_OPTION,
     Hints,
     Spectra,
     choose_classes,
     lies_in_columns,
-    orientation_error,
     split_band_records,
 )
 from scene_unmix.readers.libraries.spectral_table import read_table
@@ -98,20 +98,20 @@ def read_variables(variables: Variables, hints: Hints, format: str) -> Spectra:
     return split_band_records(spectra)
 
 
-def load_mat5(file: Location) -> Variables:
+def read_mat5(file: Location, hints: Hints) -> Spectra:
     import scipy.io
 
     with file.open() as stream:
-        contents = scipy.io.loadmat(stream)
-    return dict(pair for key, value in contents.items() if key[:2] != "__" for pair in _flatten(key, value))
+        contents = {key: value for key, value in scipy.io.loadmat(stream).items() if key[:2] != "__"}
+    return read_variables(dict(_flatten("", contents)), hints, "mat")
 
 
-def load_mat73(file: Location) -> Variables:
+def read_mat73(file: Location, hints: Hints) -> Spectra:
     h5py = require("h5py", "hdf", "Reading a MATLAB 7.3 file")
 
     def load(node: Any) -> Any:
         if isinstance(node, h5py.Group):
-            return {key: load(child) for key, child in node.items()}
+            return {key: load(child) for key, child in node.items() if key[0] != "#"}
         if node.size > _MAX_VALUES:
             raise InputError(f"'{node.name}' has {node.size:,} values, too many for a library")
         array = np.asarray(node).T
@@ -127,7 +127,7 @@ def load_mat73(file: Location) -> Variables:
         return array
 
     with file.open() as stream, h5py.File(stream) as root:
-        return dict(pair for key in root if key[0] != "#" for pair in _flatten(key, load(root[key])))
+        return read_variables(dict(_flatten("", load(root))), hints, "mat")
 
 
 def _library_variable(dataset: xr.Dataset, variable: str | None) -> xr.DataArray:
@@ -204,7 +204,7 @@ def _band_dim(array: xr.DataArray, axis: xr.Variable | None, spectra_in: str | N
         if dim.lower() in _BAND_DIMS or WAVELENGTH.fullmatch(dim) or other.lower() in _MEMBER_DIMS:
             return dim
     if spectra_in is None and len(dims) == 2 and dims != ["dim_0", "dim_1"]:
-        raise orientation_error()
+        raise InputError(UNKNOWN_ORIENTATION)
     return dims[0 if spectra_in == "columns" else -1]
 
 
@@ -321,7 +321,7 @@ def _flatten(name: str, value: Any) -> Iterator[tuple[str, np.ndarray | list[str
         value = {field: value[field].item() for field in value.dtype.names}
     if isinstance(value, dict):
         for field, inner in value.items():
-            yield from _flatten(f"{name}.{field}", inner)
+            yield from _flatten(f"{name}.{field}" if name else field, inner)
     elif not isinstance(value, np.ndarray):
         return
     elif value.dtype.kind == "U":

@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 
 from scene_unmix.core.notes import warn
 from scene_unmix.core.paths import PATH, locate
-from scene_unmix.core.text import listing
+from scene_unmix.core.text import cause_of, listing
 from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.readers.libraries import NO_LIBRARY, is_builtin
 from scene_unmix.readers.libraries.builtin import read_builtin
@@ -92,9 +92,7 @@ def open_library(
     except InputError as error:
         raise error.within(f"Cannot read the library{f' {shown}'.rstrip()}: ") from None
     except OSError as error:
-        raise InputError(
-            f"Cannot read the library {path}: {error.strerror or type(error).__name__}"
-        ) from error
+        raise InputError(f"Cannot read the library {path}: {cause_of(error)}") from error
     origin = shown or str(
         source.attrs.get("source", "memory") if isinstance(source, xr.DataArray) else "memory"
     )

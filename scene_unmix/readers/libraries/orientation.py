@@ -4,12 +4,13 @@ import re
 from collections import Counter
 from dataclasses import dataclass, replace
 from enum import IntEnum
+from functools import partial
 from itertools import takewhile
 
 import numpy as np
 
 from scene_unmix.errors import InputError
-from scene_unmix.readers.libraries.spectra import BRIGHTEST, lies_in_columns, orientation_error
+from scene_unmix.readers.libraries.spectra import BRIGHTEST, UNKNOWN_ORIENTATION, lies_in_columns
 from scene_unmix.readers.sensors import band_key
 from scene_unmix.readers.tables.cells import MISSING
 from scene_unmix.readers.tables.sheet import (
@@ -47,15 +48,6 @@ class Axis(IntEnum):
     WAVELENGTHS = 4
 
 
-@dataclass(frozen=True)
-class NamedBands:
-    column: int  # the one with their titles
-    rows: np.ndarray
-    sure: bool  # that no line of the table's values is wavelengths
-    names: list[str] | None = None  # None where the titles only count
-    centres: np.ndarray | None = None
-
-
 @dataclass
 class Orientation:
     """A sheet turned so that its spectra run down the columns."""
@@ -67,6 +59,7 @@ class Orientation:
     centres: np.ndarray | None = None
     title: str = ""
     band_names: list[str] | None = None
+    sure: bool = False  # Its bands are known by their titles, and no line of its values is wavelengths.
 
 
 def find_orientation(sheet: Sheet, spectra_in: str | None) -> Orientation:
@@ -112,7 +105,7 @@ def _choose(sheet: Sheet, spectra_in: str | None) -> Orientation:
         return across
     if (better.kind <= Axis.COUNTS) and not names_above:
         return down if lies_in_columns(sheet.text.shape, None) else across
-    raise orientation_error()
+    raise InputError(UNKNOWN_ORIENTATION)
 
 
 def _best_axis(sheet: Sheet) -> Orientation:
@@ -265,15 +258,14 @@ def _with_named_bands(ways: list[Orientation]) -> Orientation | None:
     for way in ways[::-1]:
         if (bands := _find_named_bands(way.sheet)) is None:
             continue
-        first = bands.column
-        titles = {title.lower() for title in way.sheet.text[:, first]}
+        titles = {title.lower() for title in way.sheet.text[:, bands.axis]}
         for other in ways:
             if other.axis is None or other.kind == Axis.NONE:
                 continue
             if other is way:
                 # One spectrum of a few bands may well rise as wavelengths do.
                 marked = (
-                    other.axis == first
+                    other.axis == bands.axis
                     or WAVELENGTH.fullmatch(other.title.strip())
                     or len(other.rows) > 2 * _LONG
                 )
@@ -286,11 +278,11 @@ def _with_named_bands(ways: list[Orientation]) -> Orientation | None:
                 is_id = IDENTIFIER.fullmatch(title) or _titles_spectra(title) or {"x", "y"} <= titles
                 if WAVELENGTH.fullmatch(title) or not (is_id or bands.sure):
                     return None
-        return Orientation(way.sheet, Axis.COUNTS, bands.rows, first, bands.centres, band_names=bands.names)
+        return bands
     return None
 
 
-def _find_named_bands(sheet: Sheet) -> NamedBands | None:
+def _find_named_bands(sheet: Sheet) -> Orientation | None:
     """The rows that are bands, if a leading column titles them without plain wavelengths."""
     used = sheet.used_columns()
     # A header may have a line of group titles above it.
@@ -301,7 +293,7 @@ def _find_named_bands(sheet: Sheet) -> NamedBands | None:
     return _by_titles(sheet, leading[fullest], used[fullest + 1 :])
 
 
-def _by_titles(sheet: Sheet, column: int, others: list[int]) -> NamedBands | None:
+def _by_titles(sheet: Sheet, column: int, others: list[int]) -> Orientation | None:
     titles = sheet.text[:, column].tolist()
     numeric = np.isfinite(sheet.numbers[:, others]).any(1)
     if any(WAVELENGTH.fullmatch(title) for title in np.array(titles)[numeric]):
@@ -320,19 +312,20 @@ def _by_titles(sheet: Sheet, column: int, others: list[int]) -> NamedBands | Non
         and not COUNTER.fullmatch(title)
         and not statistic_of(title, titles)
     }
+    found = partial(Orientation, sheet, Axis.COUNTS, axis=column, sure=has_classes)
     keys = {row: key for row, title in bands.items() if (key := band_key(title))}
     if len(keys) > 1 and (describing or 2 * len(keys) > len(titles)):
         # Plots may be called B1, B2, ..., and paints red and green.
         of_a_sensor = bool(re.fullmatch(r"B(?!1$).*", next(iter(keys.values()))))
         names = [bands[row] for row in keys]
-        return NamedBands(column, np.array(list(keys)), has_classes or of_a_sensor, names)
+        return found(np.array(list(keys)), band_names=names, sure=has_classes or of_a_sensor)
     if has_classes and (centres := _wavelengths(bands)):
-        return NamedBands(column, np.array(list(centres)), True, centres=np.array(list(centres.values())))
+        return found(np.array(list(centres)), centres=np.array(list(centres.values())))
     stem, rows = _numbered(bands)
     if len(rows) > 1 and (describing or stem.lower().startswith(("band", "channel"))):
-        return NamedBands(column, np.array(rows), has_classes)
+        return found(np.array(rows))
     if len(bands) > 1 and has_text:
-        return NamedBands(column, np.array(list(bands)), False, list(bands.values()))
+        return found(np.array(list(bands)), band_names=list(bands.values()), sure=False)
     return None
 
 

@@ -1,7 +1,6 @@
 """The spectra of a file, a workbook or a folder. A reader is chosen by content before name."""
 
 import re
-import warnings
 import zipfile
 from collections.abc import Callable, Iterator
 from dataclasses import replace
@@ -12,7 +11,7 @@ import xarray as xr
 
 from scene_unmix.core.extras import require
 from scene_unmix.core.paths import Location
-from scene_unmix.core.text import listing
+from scene_unmix.core.text import cause_of, listing
 from scene_unmix.errors import InputError, UnmixError
 from scene_unmix.readers.envi_header import find_header
 from scene_unmix.readers.libraries import enmapbox, envi_files, in_memory, spectrometers
@@ -25,10 +24,14 @@ from scene_unmix.readers.libraries.spectra import (
     not_reflectance,
 )
 from scene_unmix.readers.libraries.spectral_table import read_table
-from scene_unmix.readers.libraries.spectrometers import BandRecordError, BandRecords
-from scene_unmix.readers.tables.cells import read_text, start_of_text, stream_cells, to_cell, unknown_format
+from scene_unmix.readers.tables.cells import (
+    read_sheets,
+    read_text,
+    split_cells,
+    start_of_text,
+    unknown_format,
+)
 
-_MAX_CELLS = 20_000_000  # of a workbook
 _MAX_DEPTH = 4  # of folders
 _TABLES = (".txt", ".asc", ".csv", ".tsv", ".xlsx")
 _SUFFIXES = (*_TABLES, ".sli", ".lib", ".asd", ".sig", ".sed", ".gpkg", ".geojson")
@@ -41,8 +44,18 @@ _NOT_SPECTRA = re.compile(
 _NO_NAME = re.compile(r"(refl(ectance)?|values?|y)?(\W.*)?", re.IGNORECASE)
 
 _TEXT_SUFFIXES = (".csv", ".tsv", ".txt", ".asc")
-_OWN_SUFFIXES = (*spectrometers.SUFFIXES, ".geojson")
-_START_BYTES = 2**14  # enough for any header that tells a format
+_OWN_SUFFIXES = (".sig", ".sed", ".geojson", ".xml")
+# The formats of text that are known by how they start. Any other text is a table.
+_TEXT_READERS = {
+    spectrometers.SIG_OR_SED: spectrometers.read_sig_or_sed,
+    enmapbox.JSON: enmapbox.read_geojson,
+    envi_files.PLOT: envi_files.read_plot,
+    envi_files.ROI_XML: envi_files.read_roi_spectra,
+    envi_files.ROI_TEXT: envi_files.read_roi_spectra,
+    spectrometers.SPLIB: spectrometers.read_splib,
+    spectrometers.ECOSTRESS: spectrometers.read_ecostress,
+}
+_START_BYTES = 20_000  # enough for any header that tells a format
 _REFUSED = {
     b"\xd0\xcf\x11\xe0": "it is an old or password-protected Excel file; save it as plain .xlsx or .csv",
     b"\x1f\x8b": "it is compressed; unpack it first",
@@ -54,37 +67,13 @@ _REFUSED = {
 
 def read_path(path: Location, hints: Hints) -> Spectra:
     if path.is_file():
-        return _read_file(path, BandRecords(path.parent), hints)
+        return _read_file(path, hints)
     if path.first_file(["zarr.json", ".zgroup", ".zarray"]):
         return _guarded(_read_zarr, path, hints)
     return _read_folder(path, hints)
 
 
-def read_sheets(file: Location, wanted: str | None) -> dict[str, list[list[str]]]:
-    openpyxl = require("openpyxl", "excel", "Reading an Excel workbook")
-    sheets: dict[str, list[list[str]]] = {}
-    cells = 0
-    with file.open() as stream, warnings.catch_warnings():
-        warnings.simplefilter("ignore")  # openpyxl warns of styles that it does not keep.
-        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
-        for sheet in book.worksheets:
-            if sheet.title.casefold() != wanted.casefold() if wanted else sheet.sheet_state != "visible":
-                continue
-            sheet.reset_dimensions()  # Some writers state a wrong size.
-            rows = []
-            for row in sheet.iter_rows(values_only=True):
-                cells += len(row)
-                if cells > _MAX_CELLS:
-                    raise InputError(f"it has over {_MAX_CELLS:,} cells, too many for a library")
-                rows.append([to_cell(value) for value in row])
-            width = max(map(len, rows), default=0)
-            sheets[sheet.title] = [row + [""] * (width - len(row)) if any(row) else [] for row in rows]
-    if not sheets:
-        raise InputError(f"it has no sheet '{wanted}', only {listing(book.sheetnames)}")
-    return sheets
-
-
-def _read_file(file: Location, records: BandRecords, hints: Hints) -> Spectra:
+def _read_file(file: Location, hints: Hints) -> Spectra:
     with file.open() as stream:
         start = stream.read(_START_BYTES)
     if not start:
@@ -93,7 +82,8 @@ def _read_file(file: Location, records: BandRecords, hints: Hints) -> Spectra:
         if start.startswith(mark) and file.suffix not in (".sli", ".lib"):
             raise InputError(reason)
     readers = {
-        b"MATLAB": _read_mat,
+        b"MATLAB 7.3": in_memory.read_mat73,
+        b"MATLAB": in_memory.read_mat5,
         b"PK\3\4": _read_zip,
         b"\x93NUMPY": _read_numpy,
         b"\x89HDF": _read_netcdf,
@@ -104,26 +94,17 @@ def _read_file(file: Location, records: BandRecords, hints: Hints) -> Spectra:
             return _guarded(reader, file, hints)
     if spectrometers.is_asd(start) and file.suffix not in (".sli", ".lib"):
         return spectrometers.read_asd(file)
-    if file.suffix not in (*_TEXT_SUFFIXES, *_OWN_SUFFIXES, ".xml") and (header := find_header(file)):
+    if file.suffix not in (*_TEXT_SUFFIXES, *_OWN_SUFFIXES) and (header := find_header(file)):
         return envi_files.read_envi(file, header, hints)
     opening = start_of_text(start, hints.encoding)
     if opening is None or (file.suffix == ".sli" and not opening.strip()):
         if file.suffix in (".sli", ".lib"):
             raise InputError(f"an ENVI library needs its header, {file.stem}.hdr, beside it")
         raise unknown_format("it is not text")
-    if file.suffix in spectrometers.SUFFIXES or spectrometers.is_spectrometer_text(opening):
-        text = read_text(file, hints.encoding, spectrometers.MAX_BYTES)
-        if spectrometers.is_spectrometer_text(opening):
-            return spectrometers.read_spectrometer_text(text, file.stem, hints)
+    if file.suffix in (".sig", ".sed") and not spectrometers.SIG_OR_SED.search(opening):
         raise unknown_format("it lacks the header that an SVC or Spectral Evolution instrument writes")
-    if file.suffix == ".geojson" or enmapbox.is_json(opening):
-        return enmapbox.read_geojson(read_text(file, hints.encoding, enmapbox.MAX_JSON_BYTES), hints)
-    return _read_text(file, records, hints)
-
-
-def _read_mat(file: Location, hints: Hints) -> Spectra:
-    load = in_memory.load_mat73 if file.read(0, 10) == b"MATLAB 7.3" else in_memory.load_mat5
-    return in_memory.read_variables(load(file), hints, "mat")
+    known = (reader for sign, reader in _TEXT_READERS.items() if sign.search(opening))
+    return next(known, enmapbox.read_geojson if file.suffix == ".geojson" else _read_csv)(file, hints)
 
 
 def _read_zip(file: Location, hints: Hints) -> Spectra:
@@ -182,26 +163,15 @@ def _guarded(reader: Callable[[Location, Hints], Spectra], file: Location, hints
     except UnmixError:
         raise
     except Exception as error:
-        reason = " ".join(str(error).split()) or type(error).__name__
-        raise InputError(f"it is damaged, cut short or of an unknown kind ({reason})") from error
+        raise InputError(f"it is damaged, cut short or of an unknown kind ({cause_of(error)})") from error
 
 
-def _read_text(file: Location, records: BandRecords, hints: Hints) -> Spectra:
+def _read_csv(file: Location, hints: Hints) -> Spectra:
     text = read_text(file, hints.encoding)
     if "Data is not compared to a white reference" in text[:_START_BYTES]:  # ASD's export says so.
         raise not_reflectance("radiance or counts")
-    if envi_files.is_envi_plot(text):
-        return envi_files.read_envi_plot(text, hints)
-    if envi_files.is_roi_xml(text):
-        raise envi_files.needs_scene()
-    if envi_files.is_roi_text(text):
-        return envi_files.read_roi_spectra(text, hints)
-    if spectrometers.is_splib(text):
-        return spectrometers.read_splib(text, records, hints)
-    if spectrometers.is_ecostress(text):
-        return spectrometers.read_ecostress(text, hints)
     try:
-        spectra = read_table(stream_cells(text), hints, "csv")
+        spectra = read_table(split_cells(text), hints, "csv")
     except InputError as error:
         _refuse_class_table(file)
         if file.suffix in _TEXT_SUFFIXES:
@@ -227,11 +197,11 @@ def _read_zarr(folder: Location, hints: Hints) -> Spectra:
 def _read_folder(folder: Location, hints: Hints) -> Spectra:
     parts: dict[str, Spectra] = {}
     left_out: list[str] = []
-    for relative, file, records in _walk(folder, PurePosixPath(), left_out):
+    for relative, file in _walk(folder, PurePosixPath(), left_out):
         try:
-            part = _read_file(file, records, hints)
+            part = _read_file(file, hints)
         except NotASpectrumError as error:
-            left_out += [] if isinstance(error, BandRecordError) else [str(relative)]
+            left_out += [] if error.code == "band_record" else [str(relative)]
             continue
         except InputError as error:
             raise error.within(f"in {relative}, ") from None
@@ -253,7 +223,7 @@ def _read_folder(folder: Location, hints: Hints) -> Spectra:
 
 def _walk(
     folder: Location, relative: PurePosixPath, left_out: list[str]
-) -> Iterator[tuple[PurePosixPath, Location, BandRecords]]:
+) -> Iterator[tuple[PurePosixPath, Location]]:
     children = [folder.child(name) for name in folder.names() if not _NOT_SPECTRA.fullmatch(name)]
     names = {child.name.lower() for child in children}
     envi = {
@@ -264,7 +234,6 @@ def _walk(
         if {f"{child.stem.lower()}.hdr", f"{child.name.lower()}.hdr"} & names
     }
     stems = envi | {child.stem.lower() for child in children if child.suffix in _SUFFIXES}
-    records = BandRecords(folder)
     for child in children:
         name, stem = child.name.lower(), child.stem.lower()
         if child.is_dir():
@@ -280,7 +249,7 @@ def _walk(
             left_out.append(f"{relative / child.name} (a copy of the .asd)")
         # ASD's software may number its files .000, .001, ...
         elif child.suffix in _SUFFIXES or name in envi or (child.suffix[1:].isdigit() and _is_asd(child)):
-            yield relative / child.name, child, records
+            yield relative / child.name, child
         else:
             left_out.append(str(relative / child.name))
 

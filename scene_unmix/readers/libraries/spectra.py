@@ -8,6 +8,7 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from scene_unmix.core.notes import Notes
+from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
 from scene_unmix.readers.sensors import match_names
@@ -17,10 +18,15 @@ from scene_unmix.readers.wavelengths import ascending, holes, to_nanometres
 BRIGHTEST = 2.0  # the highest reflectance that is believed
 ERROR_BARS = re.compile(r"error ?bars", re.IGNORECASE)  # how USGS titles a spectrum's uncertainty
 VARIABLE_OPTION = "variable= (--library-variable)"
+UNKNOWN_ORIENTATION = (
+    "cannot tell whether each row or each column is a spectrum; "
+    "say which with spectra_in= (--spectra-in rows or columns)"
+)
 _FILL_VALUES = (-999, -9999, -99999, -32767, -32768)
 _HUGE = 1e30  # USGS marks deleted channels with -1.23e34
 
 _MAX_BANDS = 8000
+BandRecord = tuple[str, str, np.ndarray]  # USGS's collection, title, and wavelengths or widths
 
 
 class NotASpectrumError(InputError):
@@ -37,6 +43,7 @@ class Hints:
     decimal: str | None = None
     encoding: str | None = None
     bands: int | None = None  # how many wavelengths the user gave
+    band_records: dict[Location, list[BandRecord]] = field(default_factory=dict)  # kept for a folder's files
 
 
 @dataclass
@@ -101,15 +108,8 @@ def lies_in_columns(shape: tuple[int, ...], bands: int | None) -> bool:
     """
     rows, columns = shape
     if rows == columns > 1:
-        raise orientation_error()
+        raise InputError(UNKNOWN_ORIENTATION)
     return rows == bands if bands in shape else rows > columns
-
-
-def orientation_error() -> InputError:
-    return InputError(
-        "cannot tell whether each row or each column is a spectrum; "
-        "say which with spectra_in= (--spectra-in rows or columns)"
-    )
 
 
 def choose_classes(

@@ -19,6 +19,7 @@ from scene_unmix.readers.tables.sheet import (
     IDENTIFIER,
     KIND,
     NAME,
+    NO_TABLE,
     NOT_REFLECTANCE,
     OTHER_CLASS,
     OTHER_NAME,
@@ -27,22 +28,24 @@ from scene_unmix.readers.tables.sheet import (
     RATIO,
     READING,
     TIME,
-    UNIT,
     WAVELENGTH,
     Sheet,
     find_sheet,
     from_text,
     is_total,
-    no_table_error,
     statistic_of,
 )
-from scene_unmix.readers.wavelengths import to_nanometres
+from scene_unmix.readers.wavelengths import to_nanometres, unit_in
 
 _NO_NAMES = ("system:index", ".geo", "geom", "geometry", "wkt")
 
 _MOST_DISTINCT = 0.75  # the share of its wavelengths; overlapping detectors repeat only a few
 _COLUMNS = 100  # A wider table has a column for each band or spectrum already.
 _VALUE = re.compile(r"(mean[ _]?)?(refl.*|rfl|values?)", re.IGNORECASE)
+_UNCLEAR = (
+    "its wavelengths repeat, as if it listed one spectrum after another; give it the columns name, "
+    "wavelength and reflectance, with a different name for each spectrum"
+)
 
 # What a spreadsheet puts in place of a number.
 _FAILED = re.compile(r"-?inf(inity)?|#[A-Z/0]+[!?]", re.IGNORECASE)
@@ -97,9 +100,9 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
         else:
             spectra.append(column)
     if not spectra:
-        raise not_reflectance(next(iter(quantities.values()))) if quantities else no_table_error()
+        raise not_reflectance(next(iter(quantities.values()))) if quantities else InputError(NO_TABLE)
 
-    values = _values(sheet, rows, spectra)
+    values = sheet.values(rows, spectra)
     values[bad] = np.nan
     labels = {row: [from_text(cell) for cell in sheet.text[row, spectra]] for row in fields}
     result = Spectra(values.T, format, None if name_row is None else labels[name_row], notes=sheet.notes)
@@ -122,8 +125,7 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
         advice = "class_column= (--class-column) takes the classes from a column."
         result.notes.guess("unused_classes", f"Not used: {listing(ignored)}. {advice}")
     if way.centres is not None:
-        unit = UNIT.search(way.title)
-        result.wavelength, result.fwhm = to_nanometres(way.centres, unit[1] if unit else None, fwhm)
+        result.wavelength, result.fwhm = to_nanometres(way.centres, unit_in(way.title), fwhm)
     if any(cell.endswith("%") for cell in sheet.text[rows, spectra[0]]):
         result.scale = 1.0
     elif any(all(map(PERCENT.fullmatch, sheet.text[row, spectra])) for row in units):
@@ -148,16 +150,14 @@ def _widen(sheet: Sheet) -> Sheet:
     if turned or len(centres) < 2 or len(centres) > _MOST_DISTINCT * np.sum(band >= 0):
         return sheet
     keys, value = _roles(titles, text, numbers, axis, len(rows) / len(centres))
-    for row, column in np.argwhere(np.isnan(numbers[:, [axis, value]])):
-        if (cell := text[row, (axis, value)[column]]).lower() not in MISSING or column == 0:
-            place = sheet.place(rows[row], (axis, value)[column])
-            raise InputError(f"{place} holds '{cell}', which is not a number; correct it")
+    sheet.values(rows, [axis], gaps=False)
+    sheet.values(rows, [value])
     spectrum = np.zeros(len(rows), int)
     for column in keys:
         spectrum = pd.factorize(spectrum * len(rows) + pd.factorize(text[:, column])[0])[0]
     labels = text[np.unique(spectrum, return_index=True)[1]][:, keys]
     if pd.Index(spectrum * len(centres) + band).has_duplicates or 2 * len(labels) > len(rows):
-        raise _unclear()
+        raise InputError(_UNCLEAR)
 
     top = 1 + len(keys)
     wide_text = np.full((top + len(centres), 1 + len(labels)), "", dtype=object)
@@ -185,7 +185,7 @@ def _roles(
     numeric = [column for column in others if column not in keys]
     values = [column for column in numeric if _VALUE.fullmatch(titles[column])] or numeric
     if len(values) != 1:
-        raise _unclear()
+        raise InputError(_UNCLEAR)
     if NOT_REFLECTANCE.fullmatch(titles[values[0]]):
         raise not_reflectance(titles[values[0]])
     # A number that differs between spectra but not within one, such as a replicate's, is a key too.
@@ -193,18 +193,11 @@ def _roles(
     return keys, values[0]
 
 
-def _unclear() -> InputError:
-    return InputError(
-        "its wavelengths repeat, as if it listed one spectrum after another; give it the columns name, "
-        "wavelength and reflectance, with a different name for each spectrum"
-    )
-
-
 def _fields(way: Orientation, columns: list[int]) -> dict[int, str]:
     """The title of each row that describes the spectra rather than holding a band."""
     sheet, rows, axis = way.sheet, way.rows, way.axis
     if not len(rows):
-        raise no_table_error()
+        raise InputError(NO_TABLE)
     fields = {}
     for row in np.setdiff1d(np.arange(len(sheet.text)), rows).tolist():
         title = "" if axis is None else sheet.text[row, axis]
@@ -284,18 +277,6 @@ def _holds_remarks(sheet: Sheet, rows: np.ndarray, column: int) -> bool:
     return bool(np.isnan(sheet.numbers[rows, column]).all()) and any(
         sheet.is_label(row, column) for row in rows
     )
-
-
-def _values(sheet: Sheet, rows: np.ndarray, columns: list[int]) -> np.ndarray:
-    values = sheet.numbers[rows][:, columns]
-    for band, spectrum in np.argwhere(np.isnan(values)):
-        row, column = rows[band], columns[spectrum]
-        if sheet.is_label(row, column):
-            raise InputError(
-                f"{sheet.place(row, column)} holds '{sheet.text[row, column]}', which is not a number; "
-                "correct it, or leave it empty for a gap"
-            )
-    return values
 
 
 def _classes_at_need(spectra: Spectra) -> list[str]:

@@ -2,7 +2,6 @@
 
 import re
 import struct
-from functools import cached_property
 
 import numpy as np
 
@@ -12,17 +11,17 @@ from scene_unmix.errors import InputError
 from scene_unmix.readers.libraries.spectra import (
     BRIGHTEST,
     ERROR_BARS,
+    BandRecord,
     Hints,
     NotASpectrumError,
     Spectra,
     choose_classes,
     not_reflectance,
 )
-from scene_unmix.readers.tables.cells import number_rows, read_text
-from scene_unmix.readers.tables.sheet import UNIT
-from scene_unmix.readers.wavelengths import to_nanometres
+from scene_unmix.readers.tables.cells import number_rows, read_bytes, read_text
+from scene_unmix.readers.wavelengths import to_nanometres, unit_in
 
-MAX_BYTES = 16 * 2**20  # A file has some 30 to 150 kB.
+_MAX_BYTES = 16 * 2**20  # A file has some 30 to 150 kB.
 
 # ASD's binary files
 _ASD_HEADER_BYTES = 484
@@ -32,17 +31,18 @@ _QUANTITIES = {0: "raw counts", 2: "radiance", 4: "irradiance", 6: "transmittanc
 _SATURATED = 0b111  # one bit for each detector
 
 # SVC's and Spectral Evolution's text
-SUFFIXES = (".sig", ".sed")
 _FLAGS = re.IGNORECASE | re.MULTILINE
-_SIG = re.compile(r"/\*+\s*Spectra\s+Vista", _FLAGS)
 _SIG_DATA = re.compile(r"^[ \t]*data[ \t]*=[ \t]*$", _FLAGS)
 _SED_TITLES = re.compile(r"^[ \t]*Data[ \t]*:\s*\n(.*\bWvl\b.*)$", _FLAGS)
+SIG_OR_SED = re.compile(
+    rf"\A(?s:.{{0,480}})/\*+\s*Spectra\s+Vista|{_SIG_DATA.pattern}|{_SED_TITLES.pattern}", _FLAGS
+)
 # "Norm. DN (Ref.)" and "Reflect. %" hold blanks themselves, so blanks alone do not part the titles.
 _SED_TITLE = re.compile(r"(?:[^\s(\[]+\. +(?=DN))?[^\s(\[]+(?: *(?:\([^)]*\)|\[[^]]*\]|%))?", _FLAGS)
 _SIG_TITLES = ["Wvl", "Reference", "Target", "Reflect. %"]
 
 # USGS's text
-_RECORD = re.compile(r"\s*(\S+) +Record *= *\d+ *:(.*)", re.IGNORECASE)
+SPLIB = re.compile(r"\A\s*(\S+) +Record *= *\d+ *:(.*)", re.IGNORECASE)
 _AXIS = re.compile(r"wavelengths", re.IGNORECASE)
 _WIDTH = re.compile(r"bandpass|resolution", re.IGNORECASE)
 _SPECTROMETER = re.compile(r"ASD(?:FR|HR|NG)?|BECK|NIC4|AVIRIS")
@@ -50,55 +50,12 @@ _LEVELS_UP = 2  # The archive keeps wavelengths above its chapter folders.
 _ASD_GRID = np.arange(350.0, 2501.0)
 
 # ECOSTRESS's text
+ECOSTRESS = re.compile(
+    "".join(rf"\A(?=(?s:.*?)^[ \t]*{key} *:)" for key in ("Name", "X Units", "Y Units")), _FLAGS
+)
 _FIELD = re.compile(r"^[ \t]*([A-Za-z][A-Za-z .]*?)[ \t]*:(.*)$", re.MULTILINE)
 _LAST_FIELD = re.compile(r"^[ \t]*Number of X Values.*$", re.MULTILINE | re.IGNORECASE)
 _FIRST_ROW = re.compile(r"^[ \t]*[\d.,]+[ \t]+[-\d.,eE+]+[ \t]*$", re.MULTILINE)
-
-
-class BandRecordError(NotASpectrumError):
-    """A record that only describes spectra."""
-
-
-class BandRecords:
-    """The wavelength and bandpass records in a folder and above it, read once for all its spectra."""
-
-    def __init__(self, folder: Location) -> None:
-        self.folder = folder
-
-    @cached_property
-    def _records(self) -> list[tuple[str, str, np.ndarray]]:
-        records, folder = [], self.folder
-        for _ in range(_LEVELS_UP + 1):
-            for name in folder.names():
-                if name.lower().endswith(".txt") and (_AXIS.search(name) or _WIDTH.search(name)):
-                    text = read_text(folder.child(name))
-                    if title := _RECORD.match(text):
-                        records.append((title[1], title[2].strip(), number_rows(text, title.end(), 1)[:, 0]))
-            if any(_AXIS.match(title) for _, title, _ in records):
-                break
-            folder = folder.parent
-        return records
-
-    def find(
-        self, kind: re.Pattern[str], collection: str, spectrometer: str, count: int
-    ) -> np.ndarray | None:
-        """The record of the right length, by preference of the same collection and spectrometer."""
-        ranked = []
-        for its_collection, title, values in self._records:
-            named = _SPECTROMETER.search(title)
-            same = named is not None and spectrometer.startswith(named[0])
-            # A convolved collection has one sensor for all. Otherwise three ASD models differ in width.
-            convolved = its_collection == collection and not collection.lower().startswith("splib")
-            if kind.match(title) and len(values) == count and (kind is _AXIS or same or convolved):
-                ranked.append(((its_collection == collection, same), values))
-        best = [values for rank, values in ranked if rank == max(rank for rank, _ in ranked)]
-        if any(not np.array_equal(values, best[0]) for values in best):
-            if kind is _WIDTH:
-                return None
-            raise InputError(
-                f"several Wavelengths files of {count} channels lie beside it; keep only its own"
-            )
-        return best[0] if best else None
 
 
 def is_asd(start: bytes) -> bool:
@@ -107,9 +64,7 @@ def is_asd(start: bytes) -> bool:
 
 
 def read_asd(file: Location) -> Spectra:
-    if file.size() > MAX_BYTES:
-        raise InputError(f"it is over {MAX_BYTES >> 20} MB, too large for one ASD spectrum")
-    raw = file.read(0, file.size())
+    raw = read_bytes(file, _MAX_BYTES)
     if len(raw) < _ASD_HEADER_BYTES:
         raise InputError("it is an ASD file that is cut short")
     quantity, first, step, number_type, channels = struct.unpack_from("<B4xffB4xH", raw, 186)
@@ -145,11 +100,8 @@ def read_asd(file: Location) -> Spectra:
     )
 
 
-def is_spectrometer_text(start: str) -> bool:
-    return bool(_SIG.search(start[:500]) or _SIG_DATA.search(start) or _SED_TITLES.search(start))
-
-
-def read_spectrometer_text(text: str, name: str, hints: Hints) -> Spectra:
+def read_sig_or_sed(file: Location, hints: Hints) -> Spectra:
+    text = read_text(file, hints.encoding, _MAX_BYTES)
     if found := _SED_TITLES.search(text):
         line = found[1].strip()
         kind, titles = "sed", re.split(r" *\t\s*", line) if "\t" in line else _SED_TITLE.findall(line)
@@ -189,29 +141,31 @@ def read_spectrometer_text(text: str, name: str, hints: Hints) -> Spectra:
     if not kept.all():
         notes.guess("overlap", "Where two detectors overlap, each is used up to the middle of the overlap.")
     wavelength = to_nanometres(centres[kept], None)[0]
-    return Spectra(values[None, kept], kind, [name], wavelength, scale=scale, notes=notes)
+    return Spectra(values[None, kept], kind, [file.stem], wavelength, scale=scale, notes=notes)
 
 
-def is_splib(text: str) -> bool:
-    return bool(_RECORD.match(text[:300]))
-
-
-def read_splib(text: str, records: BandRecords, hints: Hints) -> Spectra:
-    title = _RECORD.match(text)
+def read_splib(file: Location, hints: Hints) -> Spectra:
+    text = read_text(file, hints.encoding)
+    title = SPLIB.match(text)
     assert title is not None
     name = title[2].strip()
     if ERROR_BARS.match(name) or re.match(
         rf"{_AXIS.pattern}|{_WIDTH.pattern}|wavenumber", name, re.IGNORECASE
     ):
-        raise BandRecordError(f"it holds '{name}', not a spectrum; name a spectrum's file, or the folder")
+        raise NotASpectrumError(
+            f"it holds '{name}', not a spectrum; name a spectrum's file, or the folder", code="band_record"
+        )
     values = number_rows(text, title.end(), 1, hints.decimal).T
     spectra = Spectra(values, "splib07", [name], scale=1.0)
     count, spectrometer = values.shape[1], ["", *_SPECTROMETER.findall(name)][-1]
-    centres = records.find(_AXIS, title[1], spectrometer, count)
+    if file.parent not in hints.band_records:
+        hints.band_records[file.parent] = _band_records(file.parent)
+    records = [record for record in hints.band_records[file.parent] if len(record[2]) == count]
+    centres = _best_record(records, _AXIS, title[1], spectrometer)
     if centres is None and spectrometer.startswith("ASD") and count == len(_ASD_GRID):
         centres = _ASD_GRID
     if centres is not None:
-        widths = records.find(_WIDTH, title[1], spectrometer, count)
+        widths = _best_record(records, _WIDTH, title[1], spectrometer)
         spectra.wavelength, spectra.fwhm = to_nanometres(centres, None, widths)
     elif hints.bands is None:
         raise InputError(
@@ -221,11 +175,8 @@ def read_splib(text: str, records: BandRecords, hints: Hints) -> Spectra:
     return spectra
 
 
-def is_ecostress(text: str) -> bool:
-    return all(re.search(rf"(?im)^[ \t]*{key} *:", text[:20_000]) for key in ("Name", "X Units", "Y Units"))
-
-
-def read_ecostress(text: str, hints: Hints) -> Spectra:
+def read_ecostress(file: Location, hints: Hints) -> Spectra:
+    text = read_text(file, hints.encoding)
     last = _LAST_FIELD.search(text)
     first_row = _FIRST_ROW.search(text, last.end() if last else 0)
     if first_row is None:
@@ -238,8 +189,7 @@ def read_ecostress(text: str, hints: Hints) -> Spectra:
     quantity = fields.get("Y Units", "").lower()
     if re.search(r"transmi|emiss|absor", quantity):
         warn("not_reflectance", f"'{fields['Name']}' is {quantity}, not reflectance")
-    unit = UNIT.search(fields.get("X Units", ""))
-    wavelength = to_nanometres(axis, unit[1] if unit else None)[0]
+    wavelength = to_nanometres(axis, unit_in(fields.get("X Units", "")))[0]
     classes = choose_classes({key: [value] for key, value in fields.items()}, hints.class_column)
     scale = 100.0 if re.search(r"percent|%", quantity) else None
     return Spectra(values[None], "ecostress", [fields["Name"]], wavelength, None, classes, scale)
@@ -271,6 +221,43 @@ def _without_overlaps(centres: np.ndarray) -> np.ndarray:
     if kept.mean() < 0.8:  # Detectors share a few dozen channels at most.
         raise InputError("its wavelengths are out of order, which no overlap of detectors explains")
     return kept
+
+
+def _band_records(folder: Location) -> list[BandRecord]:
+    """The wavelength and bandpass records in a folder and above it."""
+    records = []
+    for _ in range(_LEVELS_UP + 1):
+        for name in folder.names():
+            if name.lower().endswith(".txt") and (_AXIS.search(name) or _WIDTH.search(name)):
+                text = read_text(folder.child(name))
+                if title := SPLIB.match(text):
+                    records.append((title[1], title[2].strip(), number_rows(text, title.end(), 1)[:, 0]))
+        if any(_AXIS.match(title) for _, title, _ in records):
+            break
+        folder = folder.parent
+    return records
+
+
+def _best_record(
+    records: list[BandRecord], kind: re.Pattern[str], collection: str, spectrometer: str
+) -> np.ndarray | None:
+    """By preference that of the same collection and spectrometer."""
+    ranked = []
+    for its_collection, title, values in records:
+        named = _SPECTROMETER.search(title)
+        same = named is not None and spectrometer.startswith(named[0])
+        # A convolved collection has one sensor for all. Otherwise three ASD models differ in width.
+        convolved = its_collection == collection and not collection.lower().startswith("splib")
+        if kind.match(title) and (kind is _AXIS or same or convolved):
+            ranked.append(((its_collection == collection, same), values))
+    best = [values for rank, values in ranked if rank == max(rank for rank, _ in ranked)]
+    if any(not np.array_equal(values, best[0]) for values in best):
+        if kind is _WIDTH:
+            return None
+        raise InputError(
+            f"several Wavelengths files of {len(best[0])} channels lie beside it; keep only its own"
+        )
+    return best[0] if best else None
 
 
 def _refuse_truncated_ecostress(fields: dict[str, str], axis: np.ndarray) -> None:

@@ -1,9 +1,10 @@
 """Wavelengths and response curves that the user gives in files of their own."""
 
-import csv
+import io
 import itertools
 import re
 import unicodedata
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from scene_unmix.readers import sensors
 from scene_unmix.readers.envi_header import read_header
 from scene_unmix.readers.scenes.product import Product
 from scene_unmix.readers.sensors import Sensor, band_key, match_names
-from scene_unmix.readers.tables.cells import decode_text
+from scene_unmix.readers.tables.cells import MISSING, decode_text, read_bytes, split_on
 from scene_unmix.readers.wavelengths import FWHM, WAVELENGTH, tag_key, to_nanometres
 
 _MAX_WAVELENGTH_BYTES = 8 * 2**20
@@ -26,7 +27,6 @@ _MAX_RESPONSE_BYTES = 64 * 2**20
 _NOISE = 0.02  # of the peak; a measured response dips below 0 by less
 _FEWEST_SAMPLES = 3
 _AXIS = rf"(sr_)?({WAVELENGTH})|nm|um"
-_GAPS = ("", "nan", "na", "n/a", "#n/a", "null", "none", "-")
 _FORM = (
     "a column of wavelengths and one of responses for each band, or the columns band, wavelength, response"
 )
@@ -37,22 +37,14 @@ def read_band_file(file: Location) -> tuple[np.ndarray | None, np.ndarray | None
 
     An AVIRIS .spc file has five columns: centre, width, the uncertainty of each, and the band's number.
     """
-    if not file.is_file():
-        raise MissingFileError(f"The wavelength file {file} does not exist")
     if file.suffix == ".hdr":
         header = read_header(file)
         if (centres := header.numbers("wavelength")) is None:
             raise InputError(f"{file} has no 'wavelength' list")
         return to_nanometres(centres, header.get("wavelength units"), header.numbers("fwhm", len(centres)))
-    if file.size() == 0:
-        raise InputError(f"The wavelength file {file} is empty")
-    if file.size() > _MAX_WAVELENGTH_BYTES:
-        raise InputError(
-            f"{file} is over {_MAX_WAVELENGTH_BYTES >> 20} MB, too large for a list of wavelengths"
-        )
+    raw = _read(file, "wavelength", _MAX_WAVELENGTH_BYTES)
     try:
-        with file.open() as stream:
-            table = np.load(stream) if file.suffix == ".npy" else _wavelength_table(stream.read())
+        table = np.load(io.BytesIO(raw)) if file.suffix == ".npy" else _wavelength_table(raw)
         table = table.reshape(len(table), -1)
     except InputError:
         raise
@@ -156,6 +148,14 @@ def apply_responses(product: Product, sensor: Sensor | None, given: Responses) -
     )
 
 
+def _read(file: Location, kind: str, limit: int) -> bytes:
+    if not file.is_file():
+        raise MissingFileError(f"The {kind} file {file} does not exist")
+    if file.size() == 0:
+        raise InputError(f"The {kind} file {file} is empty")
+    return read_bytes(file, limit, f"The {kind} file {file}")
+
+
 def _wavelength_table(raw: bytes) -> np.ndarray:
     text = unicodedata.normalize("NFKC", decode_text(raw))
     table = _number_rows(text)
@@ -196,19 +196,15 @@ def _is_number(cell: str) -> bool:
 
 def _response_cells(file: Location) -> tuple[list[str], np.ndarray]:
     """The titles, and the cells under them."""
-    if not file.is_file():
-        raise MissingFileError(f"The response file {file} does not exist")
-    if not 0 < file.size() <= _MAX_RESPONSE_BYTES or (raw := file.read(0, file.size())).startswith(b"PK"):
-        raise InputError(
-            f"{file} must be text of up to {_MAX_RESPONSE_BYTES >> 20} MB, such as CSV, with {_FORM}"
-        )
+    raw = _read(file, "response", _MAX_RESPONSE_BYTES)
+    if raw.startswith(b"PK"):
+        raise InputError(f"{file} must be text, such as CSV, with {_FORM}")
     lines = [
         line for line in unicodedata.normalize("NFKC", decode_text(raw)).splitlines() if line.strip(' \t;,"')
     ]
     middle = re.sub(r'"[^"]*"', "0", lines[len(lines) // 2]) if lines else ""
     mark = next((mark for mark in "\t;|" if mark in middle), " " if re.search(r"\d +[\d.-]", middle) else ",")
-    cut = csv.reader((line.strip(" ") for line in lines), delimiter=mark, skipinitialspace=True)
-    rows = [[cell.strip() for cell in row] for row in cut]
+    rows = list(split_on("\n".join(lines), mark))
     # Titles may be numbers too, but one of them then says "wavelength", or is blank at the very top.
     headers = [at for at, row in enumerate(rows) if any(re.fullmatch(_AXIS, tag_key(cell)) for cell in row)]
     data = [
@@ -227,7 +223,7 @@ def _response_cells(file: Location) -> tuple[list[str], np.ndarray]:
     return titles, np.array([(row + [""] * width)[:width] for row in body])
 
 
-def _numbers(cells: np.ndarray, where: str, gaps: tuple[str, ...] = _GAPS) -> np.ndarray:
+def _numbers(cells: np.ndarray, where: str, gaps: Container[str] = MISSING) -> np.ndarray:
     if odd := [cell for cell in cells.tolist() if not _is_number(cell) and cell.lower() not in gaps]:
         raise InputError(f"{where} has '{odd[0]}' where a number belongs; correct it")
     return np.array([cell.replace(",", ".") if _is_number(cell) else "nan" for cell in cells.tolist()], float)

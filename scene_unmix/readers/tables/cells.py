@@ -1,20 +1,25 @@
-"""A file's bytes as rows of cells, and cells as numbers, however a spreadsheet saved them."""
+"""Text or a workbook as rows of cells, and cells as numbers, however a spreadsheet saved them."""
 
 import codecs
 import csv
 import re
 import unicodedata
+import warnings
 from collections.abc import Iterable, Iterator
 from itertools import islice
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
+from scene_unmix.core.extras import require
 from scene_unmix.core.notes import warn
 from scene_unmix.core.paths import Location
+from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
 
 _MAX_TEXT_BYTES = 512 * 2**20
+_MAX_CELLS = 20_000_000  # of a workbook
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",
     codecs.BOM_UTF32_BE: "utf-32",
@@ -49,12 +54,16 @@ _GROUPED = {mark: re.compile(rf"[-+]?[1-9]\d{{0,2}}(\{mark}\d{{3}})+") for mark 
 _SPACED = re.compile(r"(?<=\d)[ '\u2019](?=\d{3}(\D|$))")
 
 
+def read_bytes(file: Location, limit: int, called: str = "it") -> bytes:
+    if file.size() > limit:
+        raise InputError(f"{called} is over {limit >> 20:,} MB, too large for a file of its kind")
+    with file.open() as stream:
+        return stream.read()
+
+
 def read_text(file: Location, encoding: str | None = None, limit: int = _MAX_TEXT_BYTES) -> str:
     """A file's text, with every kind of line end as a newline."""
-    if file.size() > limit:
-        raise InputError(f"it is over {limit >> 20} MB, too large for a library of this kind")
-    with file.open() as stream:
-        raw = stream.read()
+    raw = read_bytes(file, limit)
     encoding = _encoding(raw, encoding)
     try:
         text = raw.decode(encoding or "utf-8")
@@ -95,11 +104,32 @@ def unknown_format(sign: str) -> InputError:
     )
 
 
-def split_cells(text: str) -> list[list[str]]:
-    return list(stream_cells(text))
+def read_sheets(file: Location, wanted: str | None) -> dict[str, list[list[str]]]:
+    """The rows of the sheet that is wanted, or else of every visible one."""
+    openpyxl = require("openpyxl", "excel", "Reading an Excel workbook")
+    sheets: dict[str, list[list[str]]] = {}
+    cells = 0
+    # openpyxl warns of styles that it does not keep.
+    with file.open() as stream, warnings.catch_warnings(action="ignore"):
+        book = openpyxl.load_workbook(stream, read_only=True, data_only=True)
+        for sheet in book.worksheets:
+            if sheet.title.casefold() != wanted.casefold() if wanted else sheet.sheet_state != "visible":
+                continue
+            sheet.reset_dimensions()  # Some writers state a wrong size.
+            rows = []
+            for row in sheet.iter_rows(values_only=True):
+                cells += len(row)
+                if cells > _MAX_CELLS:
+                    raise InputError(f"it has over {_MAX_CELLS:,} cells, too many for a library")
+                rows.append([to_cell(value) for value in row])
+            width = max(map(len, rows), default=0)
+            sheets[sheet.title] = [row + [""] * (width - len(row)) if any(row) else [] for row in rows]
+    if not sheets:
+        raise InputError(f"it has no sheet '{wanted}', only {listing(book.sheetnames)}")
+    return sheets
 
 
-def stream_cells(text: str) -> Iterator[list[str]]:
+def split_cells(text: str) -> Iterator[list[str]]:
     """Split on whichever of tab, semicolon, comma, bar or blanks yields the most numbers."""
     if declared := _DECLARED.match(text):
         return split_on(text, declared[1])
@@ -154,6 +184,13 @@ def to_cell(value: Any) -> str:
     if isinstance(value, bytes):
         return value.decode(errors="replace").strip()
     return "" if value is None else _normalized(str(value)).strip()
+
+
+def to_label(value: Any) -> str:
+    """A field's value as a name or a class: "3" for the code 3.0, and nothing where it is missing."""
+    if np.ndim(value) == 0 and pd.isna(value):
+        return ""
+    return f"{value:.15g}" if isinstance(value, float | np.floating) else to_cell(value)
 
 
 def to_numbers(cells: np.ndarray, decimal: str | None, flag: str = "--decimal") -> np.ndarray:

@@ -12,19 +12,19 @@ import numpy as np
 from scene_unmix.core.notes import Notes
 from scene_unmix.errors import InputError
 from scene_unmix.readers.tables.cells import MISSING, to_numbers
+from scene_unmix.readers.wavelengths import TITLE_UNIT
 
 
 def _pattern(text: str) -> re.Pattern[str]:
     return re.compile(text, re.IGNORECASE)
 
 
-_UNIT = r"nm|[uµμ]m|microns?|(?:nano|micro)met(?:er|re)s?|cm\^?-1|1/cm|wave ?numbers?"
-_SUFFIX = rf"[\W_]*(in )?({_UNIT})?\W*"
-UNIT = _pattern(rf"(?<![a-z])({_UNIT})(?![a-z])")
+_SUFFIX = rf"[\W_]*(in )?({TITLE_UNIT})?\W*"
 WAVELENGTH = _pattern(
     r"[#\s(\[]*(((band|cent(er|re|ral))[ _]?)?wave[ _]?(length|number)s?.*|"
     r"wellenl.*|longueur.*|longitud de.*|"
-    rf"(wl|wv|wvl|wvls|wav|wave|waves|wavel|wavelen|lambda|λ|(band[ _]?)?cent(er|re)s?|{_UNIT}){_SUFFIX})"
+    rf"(wl|wv|wvl|wvls|wav|wave|waves|wavel|wavelen|lambda|λ|(band[ _]?)?cent(er|re)s?|{TITLE_UNIT})"
+    rf"{_SUFFIX})"
 )
 FWHM = _pattern(rf".*fwhm.*|resolution +in .*|(band[ _]?(width|pass)|resolution){_SUFFIX}")
 COUNTER = _pattern(r"\W*|unnamed: \d+|(bands?|channels?|index|idx|row|no|nr)[ _]?(number|no|id|index)?\.?")
@@ -59,10 +59,12 @@ KIND = _pattern(r"(mineral|material|endmember|label|(grid)?code)s?")  # classes,
 # A wavelength or band number with a label: 400 nm, X400, B12, Band 3 (0.45 um).
 BAND_LABEL = _pattern(
     r"(?:(?:band|b|channel|ch|x|v|w|wl|wvl|wavelength|r|rfl|refl?|reflectance|nm)[ _.-]?|band ?\d+\W+)?"
-    rf"(\d+(?:[.,]\d+)?)[ _]?\(?({_UNIT})?\)?"
+    rf"(\d+(?:[.,]\d+)?)[ _]?\(?({TITLE_UNIT})?\)?"
 )
 PERCENT = _pattern(r"\D*(%|percent(age)?)\W*")
 _FORMULA_OR_NUMBER = _pattern(r"[=+\-@#−].*|[\d.,][\d.,ed' +%-]*|inf(inity)?|total|sum")  # noqa: RUF001
+
+NO_TABLE = "it holds no table of spectra"
 
 Rows = dict[int, list[str]]  # by their number in the file
 _HEAD = 1000  # rows; any titles and metadata lie within so many
@@ -90,19 +92,27 @@ class Sheet:
     def is_label(self, row: int, column: int) -> bool:
         return bool(np.isnan(self.numbers[row, column])) and self.text[row, column].lower() not in MISSING
 
+    def values(self, rows: np.ndarray, columns: list[int], gaps: bool = True) -> np.ndarray:
+        """The numbers of these cells. Words among them are an error, and so are blanks without `gaps`."""
+        values = self.numbers[rows[:, None], columns]
+        for down, across in np.argwhere(np.isnan(values)):
+            row, column = rows[down], columns[across]
+            if self.is_label(row, column) or not gaps:
+                raise InputError(
+                    f"{self.place(row, column)} holds '{self.text[row, column]}', which is not a number; "
+                    f"correct it{', or leave it empty for a gap' * gaps}"
+                )
+        return values
+
     def used_columns(self) -> list[int]:
         return np.flatnonzero((self.text != "").any(0)).tolist()
-
-
-def no_table_error() -> InputError:
-    return InputError("it holds no table of spectra")
 
 
 def find_sheet(rows: Iterable[list[str]], decimal: str | None) -> Sheet:
     doubtful, bulk, bulk_numbers = _set_bulk_aside(rows)
     kept = _without_margins(_without_comments(doubtful))
     if not kept:
-        raise no_table_error()
+        raise InputError(NO_TABLE)
     notes = Notes()
     kept = _without_broken_metadata(kept, notes)
     table = list(kept.values())
@@ -245,7 +255,7 @@ def _refuse_ragged(sheet: Sheet, table: list[list[str]], usual: int) -> None:
     """A cell too few or too many shifts every value after it."""
     holds_numbers = np.isfinite(sheet.numbers).sum(1) > (np.arange(len(table)) == 0)
     if not np.isfinite(sheet.numbers).any():
-        raise no_table_error()
+        raise InputError(NO_TABLE)
     least = min(usual, sheet.used_columns()[-1] + 1)
     checked = np.flatnonzero(holds_numbers).tolist()
     if checked and checked[0] > 0:
