@@ -24,7 +24,7 @@ from scene_unmix.geo.vectors import FOLDER, Features, cover, is_vector, read_fea
 from scene_unmix.readers.envi_header import find_header, read_header
 from scene_unmix.readers.libraries.envi_files import ROI_TEXT, ROI_XML, read_roi_pixels
 from scene_unmix.readers.libraries.spectra import choose_classes, one_spelling
-from scene_unmix.readers.scenes.formats.detect import open_file, open_product
+from scene_unmix.readers.scenes.formats.detect import open_product
 from scene_unmix.readers.scenes.product import Product, Request
 from scene_unmix.readers.tables.cells import read_text, to_label
 from scene_unmix.readers.tables.sheet import IDENTIFIER
@@ -230,7 +230,7 @@ def _warp(raster: Product, scene: Grid) -> np.ndarray:
 
 
 def _names_in_file(file: Location) -> dict[int, str]:
-    raster = open_file(file, Request(plane=True))
+    raster = open_product(file, Request(plane=True))
     xml = file if file.suffix == ".vrt" else file.parent.first_file([f"{file.name}.aux.xml"])
     names = _names_in_xml(xml) if xml else {}
     if not names and file.is_local and (table := file.parent.first_file([f"{file.name}.vat.dbf"])):

@@ -13,8 +13,7 @@ from scene_unmix.core.windows import windows
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
 from scene_unmix.readers.regions import class_names
-from scene_unmix.readers.scenes.formats.arrays import open_array
-from scene_unmix.readers.scenes.formats.detect import open_file
+from scene_unmix.readers.scenes.formats.detect import open_product
 from scene_unmix.readers.scenes.product import Product, Request
 from scene_unmix.reference.legend import IGNORED, Legend, checked, whole_of
 
@@ -66,21 +65,23 @@ def read_raster(source: Any, grid: Grid, legend: Legend, notes: Notes) -> tuple[
 def _open(source: Any) -> Product:
     if isinstance(source, Location):
         try:
-            return open_file(source, Request())
+            return open_product(source, Request())
         except InputError:  # A single map in NetCDF or Zarr
-            return open_file(source, Request(plane=True))
+            return open_product(source, Request(plane=True))
     if hasattr(source, "data_vars"):
         maps = [name for name, item in source.data_vars.items() if {"y", "x"} <= set(item.dims)]
         source = source["class_fraction"] if "class_fraction" in maps else source[maps].to_dataarray()
     if not hasattr(source, "dims"):
-        return open_array(source, Request(plane=True))
+        return open_product(source, Request(plane=True))
     if source.ndim != 3:
         name = source["class"].item() if "class" in source.coords else source.name
-        return replace(open_array(source, Request(plane=True)), band_names=[str(name or "")])
+        return replace(open_product(source, Request(plane=True)), band_names=[str(name or "")])
     dim = next(dim for dim in source.dims if dim not in ("y", "x"))
     names = source[dim].values if source[dim].dtype.kind in "OUT" else source.attrs.get("long_name")
     bands = source.drop_vars(dim, errors="ignore").rename({dim: "band"})
-    return replace(open_array(bands, Request()), band_names=None if names is None else list(np.ravel(names)))
+    return replace(
+        open_product(bands, Request()), band_names=None if names is None else list(np.ravel(names))
+    )
 
 
 def _positions(codes: np.ndarray, names: dict[int, str], legend: Legend) -> np.ndarray:

@@ -11,7 +11,6 @@ from scene_unmix.errors import InputError
 from scene_unmix.readers import sensors
 from scene_unmix.readers.conventions import COMMON, Band, Sensor
 from scene_unmix.readers.scenes.band_files import Responses, apply_responses
-from scene_unmix.readers.scenes.cubes import take_bands
 from scene_unmix.readers.scenes.product import Product
 from scene_unmix.readers.scenes.values import is_quality_layer
 from scene_unmix.readers.sensors import (
@@ -208,7 +207,7 @@ def _set_aside(product: Product, sensor: Sensor | None) -> None:
     others = []
     for place, name in enumerate(names):
         if is_quality_layer(name):
-            product.layers.append((name, take_bands(product.cube, [place]), {}))
+            product.layers.append((name, product.cube.take([place]), {}))
         elif place not in keep:
             others.append(name or f"layer {place + 1}")
     product.leave_out(others)
@@ -216,7 +215,7 @@ def _set_aside(product: Product, sensor: Sensor | None) -> None:
 
 
 def _keep_bands(product: Product, keep: list[int]) -> None:
-    count, product.cube = product.band_count, take_bands(product.cube, keep)
+    count, product.cube = product.band_count, product.cube.take(keep)
     for field in ("gain", "offset", "good_band", "wavelength", "fwhm"):
         if np.shape(values := getattr(product, field)) == (count,):
             setattr(product, field, values[keep])

@@ -16,10 +16,8 @@ from scene_unmix.errors import InputError
 from scene_unmix.geo.crs import DEGREES, reproject
 from scene_unmix.geo.grid import Grid, position_coords
 from scene_unmix.geo.vectors import burn, is_vector, read_features
-from scene_unmix.readers.scenes.cubes import RegriddedCube
 from scene_unmix.readers.scenes.formats.detect import open_product
 from scene_unmix.readers.scenes.product import Cube, Layout, Mask, Product, Request
-from scene_unmix.readers.scenes.reader import ArrayCube, array_cube
 
 Bounds = tuple[float, ...]  # west, south, east, north
 _EDGE_POINTS = 23  # as many as GDAL takes
@@ -55,14 +53,8 @@ def crop(product: Product, window: str | None, bounds: Bounds | None) -> None:
             f"--window {window} holds none of the scene's {shape[0]} rows and {shape[1]} columns"
         )
     rows, cols = slice(down.start, down.stop), slice(across.start, across.stop)
-
-    def cut(cube: Cube) -> Cube:
-        if isinstance(cube, ArrayCube):
-            return array_cube(cube.array[cube.layout.index(rows, cols)], cube.layout.axes)
-        return RegriddedCube(cube, (len(down), len(across)), (down.start, across.start))
-
-    product.cube = cut(product.cube)
-    product.masks = [replace(mask, cube=cut(mask.cube)) for mask in product.masks]
+    product.cube = product.cube.crop((rows, cols))
+    product.masks = [replace(mask, cube=mask.cube.crop((rows, cols))) for mask in product.masks]
     coords = product.coords
     if not coords.keys() >= {"y", "x"}:
         coords = position_coords(shape) | coords

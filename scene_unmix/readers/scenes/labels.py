@@ -9,12 +9,12 @@ import xarray as xr
 
 from scene_unmix.core.dates import stated_day
 from scene_unmix.core.notes import Notes, warn
+from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError
 from scene_unmix.geo import grid
 from scene_unmix.geo.crs import DEGREES, to_wkt
 from scene_unmix.readers.conventions import CONVENTIONS, Convention
-from scene_unmix.readers.scenes.cubes import StackedCube
-from scene_unmix.readers.scenes.product import Cube, Product, Request
+from scene_unmix.readers.scenes.product import Cube, Product, Request, StackedCube
 from scene_unmix.readers.scenes.values import is_quality_layer
 from scene_unmix.readers.scenes.variables import (
     Entries,
@@ -61,7 +61,7 @@ _TIME_LABELS = (
 def describe(
     entries: Entries, attrs: Mapping[str, Any], request: Request, form: str, where: object
 ) -> Product:
-    """Find the scene among `entries`. `attrs` are those of the whole file."""
+    """Find the scene among `entries`. `where` is their file or else a noun, and `attrs` are the file's."""
     if "format_version" in attrs and "abundance" in entries and request.variable is None:
         raise InputError(f"{where} is an unmixing result, not a scene")
     entry, planes = _find_scene(entries, request, form == "memory", where)
@@ -71,7 +71,9 @@ def describe(
     counts = [max(found.shape, default=1) for found in find_entries(entries, WAVELENGTH) if found.rank == 1]
     counts += [len(numbers_in(value)) for key, value in tags.items() if re.fullmatch(WAVELENGTH, key)]
     axes = find_axes(entry, request, request.band_count or next(iter(counts), None), where)
-    product = Product(entry.cube(axes), form, stored_type=entry.dtype.name)
+    product = Product(
+        entry.cube(axes), form, [where] if isinstance(where, Location) else [], entry.dtype.name
+    )
     product.labels = _single_values(entries) | tags | _time_coordinate(entries)
     if "open_options" in tags:  # A scene that was opened before
         product.notes += Notes.of("kept", tags.get("notes", []))

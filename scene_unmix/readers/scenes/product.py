@@ -1,8 +1,11 @@
 """What every reader hands back: a cube that reads stored values by window, and what the file says of them."""
 
+import functools
+import math
 import re
+import threading
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -12,9 +15,15 @@ import xarray as xr
 from scene_unmix.core.notes import Notes
 from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
+from scene_unmix.core.windows import Window, size_of, spans
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
 from scene_unmix.readers.conventions import Convention
+
+Loader = Callable[[Location, str], np.ndarray]
+
+_SLAB_BYTES = 32 * 2**20
+_LOADING = threading.Lock()  # Else every thread would load a copy of its own.
 
 
 @dataclass(frozen=True)
@@ -60,9 +69,12 @@ class Cube(ABC):
     @abstractmethod
     def read_stored(self, index: tuple[slice, ...]) -> np.ndarray: ...
 
-    def take(self, bands: list[int]) -> "Cube | None":
-        """A cube that reads only these bands, if the format can."""
-        return None
+    def take(self, bands: list[int]) -> "Cube":
+        """Some of the bands. A format that is able never reads the others."""
+        return StackedCube((self,), tuple(bands))
+
+    def crop(self, window: Window) -> "Cube":
+        return RegriddedCube(self, size_of(window), (window[0].start, window[1].start))
 
     def token(self) -> str:
         """Equal for cubes that read the same place, in every process.
@@ -70,6 +82,110 @@ class Cube(ABC):
         Checkpoints store its hash, so the names and fields of the cubes and of `Layout` must not change.
         """
         return repr(self)
+
+
+@dataclass(frozen=True)
+class StackedCube(Cube):
+    """Cubes of one grid, joined along their bands, of which `keep` are kept."""
+
+    parts: tuple[Cube, ...]
+    keep: tuple[int, ...] | None = None
+
+    @property
+    def layout(self) -> Layout:  # type: ignore[override]
+        first = self.parts[0].layout
+        bands = len(self.keep) if self.keep else sum(part.layout.shape[2] for part in self.parts)
+        return _layout(*first.shape[:2], bands, first.chunks)
+
+    def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
+        block = np.concatenate([part.read(*index[:2]) for part in self.parts], axis=2)
+        return block[..., self.keep] if self.keep else block
+
+    def take(self, bands: list[int]) -> Cube:
+        if len(self.parts) == self.layout.shape[2] and not self.keep:
+            return StackedCube(tuple(self.parts[band] for band in bands))
+        return super().take(bands)
+
+    def token(self) -> str:
+        return f"StackedCube({[part.token() for part in self.parts]}, {self.keep})"
+
+
+@dataclass(frozen=True)
+class RegriddedCube(Cube):
+    """Pixel (i, j) is the pixel of `whole` at `corner + step * (i + 0.5, j + 0.5)`: a crop, or a zoom."""
+
+    whole: Cube
+    size: tuple[int, int]
+    corner: tuple[float, float]
+    step: tuple[float, float] = (1, 1)
+
+    @property
+    def layout(self) -> Layout:  # type: ignore[override]
+        rows, cols = (round(n / step) for n, step in zip(self.whole.layout.chunks, self.step, strict=True))
+        return _layout(*self.size, self.whole.layout.shape[2], (rows, cols))
+
+    def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
+        down, across = (
+            (corner + step * (np.arange(*part.indices(size)) + 0.5)).astype(int).clip(0, limit - 1)
+            for part, size, corner, step, limit in zip(
+                index, self.size, self.corner, self.step, self.whole.layout.shape[:2], strict=False
+            )
+        )
+        block = self.whole.read(*(slice(int(axis[0]), int(axis[-1]) + 1) for axis in (down, across)))
+        return block if self.step == (1, 1) else block[np.ix_(down - down[0], across - across[0])]
+
+    def token(self) -> str:
+        return f"RegriddedCube({self.whole.token()}, {self.size}, {self.corner}, {self.step})"
+
+
+@dataclass(frozen=True)
+class RawCube(Cube):
+    file: Location
+    dtype: np.dtype
+    offset: int
+    layout: Layout
+
+    def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
+        shape = self.layout.stored_shape
+        wanted = [range(size)[part] for size, part in zip(shape, index, strict=True)]
+        block = np.empty([len(part) for part in wanted], self.dtype.newbyteorder("="))
+        # The axes before the window's first are whole: in BSQ, each band is a plane of lines.
+        axis = min(self.layout.axes[:2])
+        lines, line_shape = wanted[axis], shape[axis + 1 :]
+        planes = block.reshape(-1, *block.shape[axis:])
+        line_bytes = math.prod(line_shape) * self.dtype.itemsize
+        held = 1 if self.file.is_local else len(planes)
+        for part in spans(len(lines), max(1, _SLAB_BYTES // (held * line_bytes))):
+            starts = [
+                self.offset + (i * shape[axis] + lines[part.start]) * line_bytes for i in range(len(planes))
+            ]
+            pieces = self._pieces(starts, (part.stop - part.start, *line_shape))
+            for plane, piece in zip(planes, pieces, strict=True):
+                plane[part] = piece[(slice(None), *index[axis + 1 :])]
+        return block
+
+    def _pieces(self, starts: list[int], shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+        if self.file.is_local:
+            with self.file.open() as stream:
+                # One small map at a time, since mapped pages count as the worker's memory.
+                yield from (np.memmap(stream, self.dtype, "r", start, shape) for start in starts)
+        else:
+            fetched = self.file.read_ranges(starts, math.prod(shape) * self.dtype.itemsize)
+            yield from np.frombuffer(fetched, self.dtype).reshape(len(starts), *shape)
+
+
+@dataclass(frozen=True)
+class PackedCube(Cube):
+    """An array that can only be unpacked whole, and so is kept in memory once it is."""
+
+    file: Location
+    name: str
+    layout: Layout
+    load: Loader = field(repr=False)
+
+    def read_stored(self, index: tuple[slice, ...]) -> np.ndarray:
+        with _LOADING:
+            return _cached(self.load, self.file, self.name, str(self.file.versions()))[index]
 
 
 @dataclass(frozen=True)
@@ -191,3 +307,22 @@ class Product:
             self.offset_known = bool(offset.any())
         elif gain.flat[0] not in (0, 1):
             self.scale = float(f"{1 / gain.flat[0]:.7g}")
+
+
+def refuse_truncated(file: Location, size: int, needed: int, detail: str = "or more") -> None:
+    if size < needed:
+        raise InputError(
+            f"{file} holds {size:,} bytes, but its header describes {needed:,} {detail}; "
+            "the file is truncated or the header is wrong"
+        )
+
+
+def _layout(rows: int, cols: int, bands: int, chunks: tuple[int, int]) -> Layout:
+    return Layout((rows, cols, bands), stored_chunks=(*chunks, bands))
+
+
+@functools.lru_cache(maxsize=2)  # A scene and its mask
+def _cached(load: Loader, file: Location, name: str, version: str) -> np.ndarray:
+    array = load(file, name)
+    array.flags.writeable = False
+    return array

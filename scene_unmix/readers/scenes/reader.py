@@ -5,6 +5,8 @@ import json
 import math
 import re
 import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,7 +16,7 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from scene_unmix.core.paths import Location, locate
-from scene_unmix.core.windows import spans
+from scene_unmix.core.windows import Window, spans, window_at, within
 from scene_unmix.errors import InputError, UnmixError
 from scene_unmix.readers.scenes.product import Cube, Layout, Mask
 
@@ -46,14 +48,14 @@ class Decoding:
         if missing is not None:
             values = _writable(values)
             np.copyto(values, np.nan, where=missing)
-        if self.guess_fill:
-            blank = _blank_pixels(values, stored.dtype)
+        if self.guess_fill and values.shape[2] > 1:
+            # One value in every band, which is 0, negative or the largest of an integer type
+            top = np.float32(np.iinfo(stored.dtype).max if stored.dtype.kind in "iu" else np.inf)
+            blank = _fill_pixels(values, lambda low, high: (low == high) & ((high <= 0) | (low >= top)), top)
             if self.keep_lone_zeros and blank.any():
                 blank &= ~_alone(blank & (np.fmax.reduce(values, axis=2) == 0))
             masked = blank if masked is None else masked | blank
-        if masked is not None and masked.any():
-            values = _writable(values)
-            values[masked] = np.nan
+        values = _blanked(values, masked)
         if np.any(self.gain != 1) or np.any(self.offset != 0):
             values = _writable(values)
             values *= np.asarray(self.gain / self.scale, np.float32)
@@ -61,9 +63,11 @@ class Decoding:
         elif self.scale != 1:
             values = _writable(values)
             values /= np.float32(self.scale)
-        if self.guess_fill and (scaled := _scaled_fill(values)).any():
-            values = _writable(values)
-            values[scaled] = np.nan
+        if self.guess_fill and values.shape[2] > 2:
+            # A negative fill value that someone has multiplied by a gain for each band
+            return _blanked(
+                values, _fill_pixels(values, lambda low, high: (high <= 0) & (low < _SCALED_FILL))
+            )
         return values
 
     def needs_neighbours(self, stored: np.ndarray) -> bool:
@@ -115,6 +119,9 @@ class ArrayCube(Cube):
         index = (*[slice(None)] * self.layout.axes[2], bands)
         return array_cube(self.array[index], self.layout.axes)
 
+    def crop(self, window: Window) -> Cube:
+        return array_cube(self.array[self.layout.index(*window)], self.layout.axes)
+
     def token(self) -> str:
         if hasattr(self.array, "dask"):
             return str(self.array.name)
@@ -149,23 +156,16 @@ class WindowReader:
         if not down or not across:
             return np.empty((len(down), len(across), self.shape[2]), np.float32)
         rows, cols = (slice(min(r[0], r[-1]), max(r[0], r[-1]) + 1) for r in (down, across))
-        stored, masked = self._fetch(rows, cols)
-        inner = (slice(None), slice(None))
+        stored, masked = self._fetch(fetched := (rows, cols))
         if self.decoding.needs_neighbours(stored):
-            rows, cols, inner = _with_margin(rows, cols, self.shape)
-            stored, masked = self._fetch(rows, cols)
-        return self.decoding(stored, masked)[inner][:: down.step, :: across.step]
+            wider = slice(rows.start - 1, rows.stop + 1), slice(cols.start - 1, cols.stop + 1)
+            stored, masked = self._fetch(fetched := within(wider, window_at((0, 0), self.shape)))
+        return self.decoding(stored, masked)[within((rows, cols), fetched)][:: down.step, :: across.step]
 
-    def _fetch(self, rows: slice, cols: slice) -> tuple[np.ndarray, np.ndarray | None]:
-        try:
-            masked = np.any([mask.read(rows, cols) for mask in self.masks], axis=0) if self.masks else None
-            return self.cube.read(rows, cols), masked
-        except (UnmixError, MemoryError):
-            raise
-        except Exception as error:
-            if not self.files:
-                raise
-            raise unreadable(self.files[0], error) from error
+    def _fetch(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
+        with failures_explained(self.files[0]) if self.files else nullcontext():
+            masked = np.any([mask.read(*window) for mask in self.masks], axis=0) if self.masks else None
+            return self.cube.read(*window), masked
 
 
 def window_reader(scene: xr.DataArray) -> WindowReader:
@@ -175,14 +175,20 @@ def window_reader(scene: xr.DataArray) -> WindowReader:
     return _readers(data).get(_READER + getattr(data, "name", "")) or WindowReader(array_cube(data))
 
 
-def unreadable(file: Location, error: BaseException) -> InputError:
+@contextmanager
+def failures_explained(file: Location) -> Iterator[None]:
     """Each format's library has error types of its own for a damaged or unreachable file."""
-    cause = re.sub(r"\w+://[^\s'\"]+", lambda url: str(Location(url[0])), str(error.__cause__ or error))
-    cause = " ".join(cause.split())[:300]
-    advice = (
-        "it may be damaged or cut short" if file.is_local else "check the address and the storage options"
-    )
-    return InputError(f"Cannot read {file} ({cause or type(error).__name__}); {advice}")
+    try:
+        yield
+    except (UnmixError, MemoryError):
+        raise
+    except Exception as error:
+        cause = re.sub(r"\w+://[^\s'\"]+", lambda url: str(Location(url[0])), str(error.__cause__ or error))
+        cause = " ".join(cause.split())[:300] or type(error).__name__
+        fix = (
+            "it may be damaged or cut short" if file.is_local else "check the address and the storage options"
+        )
+        raise InputError(f"Cannot read {file} ({cause}); {fix}") from error
 
 
 def array_cube(array: Any, axes: tuple[int, ...] = (0, 1, 2)) -> ArrayCube:
@@ -272,43 +278,27 @@ def _writable(values: np.ndarray) -> np.ndarray:
     return values if values.flags.writeable else values.copy(order="K")
 
 
-def _blank_pixels(values: np.ndarray, stored_type: np.dtype) -> np.ndarray:
-    """Pixels with one value in every band that is 0, negative or the largest of an integer type."""
-    bands = values.shape[2]
-    if bands < 2:
-        return np.zeros(values.shape[:2], bool)
-    top = np.float32(np.iinfo(stored_type).max if stored_type.kind in "iu" else np.inf)
-    probe = values[..., bands // 4].copy()
-    blank = _with_any_value(values, probe, ~((probe > 0) & (probe < top)))
-    for row in np.flatnonzero(blank.any(axis=1)):
-        spectra = values[row, blank[row]]
-        low, high = np.fmin.reduce(spectra, axis=1), np.fmax.reduce(spectra, axis=1)
-        blank[row, blank[row].copy()] = (low == high) & ((high <= 0) | (low >= top))
-    return blank
+def _blanked(values: np.ndarray, pixels: np.ndarray | None) -> np.ndarray:
+    if pixels is not None and pixels.any():
+        values = _writable(values)
+        values[pixels] = np.nan
+    return values
 
 
-def _with_any_value(values: np.ndarray, probe: np.ndarray, suspects: np.ndarray) -> np.ndarray:
-    """`suspects` without the pixels that are all NaN, of which a flight line's frame has many."""
-    for row in np.flatnonzero(np.isnan(probe).any(axis=1)):
-        suspects[row] &= ~np.isnan(values[row]).all(axis=1)
-    return suspects
+def _fill_pixels(values: np.ndarray, test: Callable[..., np.ndarray], top: Any = np.inf) -> np.ndarray:
+    """The pixels whose least and greatest value pass `test`. One band between 0 and `top` clears a pixel."""
+    probe = values[..., values.shape[2] // 4].copy()
+    found = ~((probe > 0) & (probe < top))
+    for row in np.flatnonzero(np.isnan(probe).any(axis=1)):  # A flight line's frame is all NaN.
+        found[row] &= ~np.isnan(values[row]).all(axis=1)
+    for row in np.flatnonzero(found.any(axis=1)):
+        spectra = values[row, found[row]]
+        found[row, found[row].copy()] = test(np.fmin.reduce(spectra, axis=1), np.fmax.reduce(spectra, axis=1))
+    return found
 
 
 def _alone(flags: np.ndarray) -> np.ndarray:
     return flags & (sliding_window_view(np.pad(flags, 1), (3, 3)).sum(axis=(2, 3)) == 1)
-
-
-def _scaled_fill(values: np.ndarray) -> np.ndarray:
-    """Pixels of a negative fill value that someone has multiplied by a gain for each band."""
-    if values.shape[2] < 3:
-        return np.zeros(values.shape[:2], bool)
-    probe = values[..., values.shape[2] // 4].copy()
-    fill = _with_any_value(values, probe, ~(probe > 0))
-    for row in np.flatnonzero(fill.any(axis=1)):
-        spectra = values[row, fill[row]]
-        low, high = np.fmin.reduce(spectra, axis=1), np.fmax.reduce(spectra, axis=1)
-        fill[row, fill[row].copy()] = (high <= 0) & (low < _SCALED_FILL)
-    return fill
 
 
 def _value_range(values: np.ndarray) -> tuple[float, float]:
@@ -321,12 +311,3 @@ def _value_range(values: np.ndarray) -> tuple[float, float]:
         low = np.fmin(low, np.fmin.reduce(slab, axis=None))
         high = np.fmax(high, np.fmax.reduce(slab, axis=None))
     return float(low), float(high)
-
-
-def _with_margin(
-    rows: slice, cols: slice, shape: tuple[int, ...]
-) -> tuple[slice, slice, tuple[slice, slice]]:
-    """The window grown by a pixel, and the window's place in that."""
-    top, left = max(rows.start - 1, 0), max(cols.start - 1, 0)
-    inner = slice(rows.start - top, rows.stop - top), slice(cols.start - left, cols.stop - left)
-    return slice(top, min(rows.stop + 1, shape[0])), slice(left, min(cols.stop + 1, shape[1])), inner

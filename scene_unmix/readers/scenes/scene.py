@@ -15,8 +15,8 @@ from scene_unmix.errors import InputError
 from scene_unmix.readers.scenes.band_files import read_band_file, read_responses
 from scene_unmix.readers.scenes.bands import BandOptions, band_list, settle_bands
 from scene_unmix.readers.scenes.extent import add_mask, crop, parse_bounds, parse_window
-from scene_unmix.readers.scenes.formats.band_folder import add_quality_file, matching_files
-from scene_unmix.readers.scenes.formats.detect import open_file, open_files, open_product
+from scene_unmix.readers.scenes.formats.band_folder import add_quality_file, matching_files, open_band_files
+from scene_unmix.readers.scenes.formats.detect import open_product
 from scene_unmix.readers.scenes.labels import acquired
 from scene_unmix.readers.scenes.product import Product, Request
 from scene_unmix.readers.scenes.reader import HUGE, Decoding, WindowReader, digest, lazy_array
@@ -130,7 +130,9 @@ def open_scene(
         calibrated=scale is not None and offset is not None,
         band_count=None if centres is None else len(centres),
     )
-    product = open_product(source, request) if listed is None else open_files(listed, request)
+    product = (
+        open_product(source, request) if listed is None else open_band_files(listed, request, open_product)
+    )
     name = str(source) if isinstance(source, Location) else "memory"
     _check_size(product, name)
     _check_used(request, product, name)
@@ -140,7 +142,7 @@ def open_scene(
         product.fill += fill
         calibrate(product, scale, offset)
         if isinstance(source, Location) and request.quality != ("none",):
-            add_quality_file(product, open_file)
+            add_quality_file(product, open_product)
         apply_flags(product, request, name)
         if mask is not None:
             add_mask(product, mask, invert_mask, request)

@@ -1,5 +1,6 @@
 """Plain arrays: the caller's, and those of NumPy and MATLAB files. Nothing is ever unpickled."""
 
+import math
 import struct
 import zipfile
 from dataclasses import dataclass, replace
@@ -12,10 +13,18 @@ import xarray as xr
 from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError
 from scene_unmix.readers.envi_header import read_header
-from scene_unmix.readers.scenes.cubes import Loader, PackedCube, RawCube, spare_bytes
 from scene_unmix.readers.scenes.formats.hdf import hdf_entries, open_hdf
 from scene_unmix.readers.scenes.labels import describe
-from scene_unmix.readers.scenes.product import Cube, Layout, Product, Request
+from scene_unmix.readers.scenes.product import (
+    Cube,
+    Layout,
+    Loader,
+    PackedCube,
+    Product,
+    RawCube,
+    Request,
+    refuse_truncated,
+)
 from scene_unmix.readers.scenes.reader import array_cube, source_files
 from scene_unmix.readers.scenes.variables import (
     Entries,
@@ -77,7 +86,7 @@ def open_npy(file: Location, request: Request) -> Product:
         offset = stream.tell()
     if dtype.kind not in "biuf":
         raise InputError(f"{file} holds {dtype} values, where a scene needs real numbers")
-    spare_bytes(file, shape, dtype, offset)
+    refuse_truncated(file, file.size(), offset + math.prod(shape) * dtype.itemsize)
     stored = shape[::-1] if by_columns else shape
     entry = Entry(
         stored, dtype, lambda: np.empty(0), lambda axes: RawCube(file, dtype, offset, Layout(stored, axes))
@@ -108,8 +117,8 @@ def open_mat73(file: Location, request: Request) -> Product:
 def open_mat5(file: Location, request: Request) -> Product:
     import scipy.io
 
-    _refuse_truncated(file)
     with file.open() as stream:
+        refuse_truncated(file, file.size(), _mat5_length(stream, file.size()))
         listed = scipy.io.whosmat(stream)
     entries: dict[str, Entry] = {
         name: _packed_entry(file, name, shape, np.dtype(_MATLAB_TYPES[kind]), _load_mat5)
@@ -136,9 +145,7 @@ def _numpy_header(stream: IO[bytes]) -> tuple[tuple[int, ...], bool, np.dtype]:
 
 
 def _describe_numpy(file: Location, entries: dict[str, Entry], request: Request) -> Product:
-    product = describe(_unflatten(entries, request.shape, False, request, file), {}, request, "npy", file)
-    product.files = [file]
-    return product
+    return describe(_unflatten(entries, request.shape, False, request, file), {}, request, "npy", file)
 
 
 def _unflatten(
@@ -209,7 +216,6 @@ def _describe_mat(file: Location, entries: Entries, request: Request) -> Product
     sizes = [(_scalar(entries, rows), _scalar(entries, cols)) for rows, cols in _SIZE_NAMES]
     shape = request.shape or next(((int(rows), int(cols)) for rows, cols in sizes if rows and cols), None)
     product = describe(_unflatten(entries, shape, True, request, file), {}, request, "mat", file)
-    product.files = [file]
     product.scale = _scalar(entries, r"max_?value|reflectance_scale_factor") or None
     if product.wavelength is None and request.band_count is None:
         _borrow_wavelengths(product, file, entries)
@@ -250,16 +256,13 @@ def _borrow_wavelengths(product: Product, file: Location, entries: Entries) -> N
         )
 
 
-def _refuse_truncated(file: Location) -> None:
-    """Each variable starts with its length, so the file's own length can be checked without reading it."""
-    size, end = file.size(), _MAT5_HEADER_BYTES
-    with file.open() as stream:
-        order = "<" if stream.read(_MAT5_HEADER_BYTES).endswith(b"IM") else ">"
-        while end + 8 <= size:
-            stream.seek(end)
-            end += 8 + struct.unpack(f"{order}II", stream.read(8))[1]
-    if end > size:
-        raise InputError(f"{file} is truncated: it has {size:,} of {end:,} bytes or more; fetch it again")
+def _mat5_length(stream: IO[bytes], size: int) -> int:
+    """Each variable starts with its length, so the length that the file needs is known without reading it."""
+    order = "<" if stream.read(end := _MAT5_HEADER_BYTES).endswith(b"IM") else ">"
+    while end + 8 <= size:
+        stream.seek(end)
+        end += 8 + struct.unpack(f"{order}II", stream.read(8))[1]
+    return end
 
 
 def _load_mat5(file: Location, name: str) -> np.ndarray:

@@ -13,9 +13,8 @@ from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError
 from scene_unmix.geo.crs import same_crs
 from scene_unmix.readers.conventions import BEFORE_BAND, COLLECTION_2, COMMON, PRODUCTS, Convention
-from scene_unmix.readers.scenes.cubes import RegriddedCube, StackedCube
 from scene_unmix.readers.scenes.formats.enmap import read_xml
-from scene_unmix.readers.scenes.product import Cube, Product, Request
+from scene_unmix.readers.scenes.product import Cube, Product, RegriddedCube, Request, StackedCube
 from scene_unmix.readers.scenes.values import is_quality_layer, layer_in
 from scene_unmix.readers.sensors import SENSORS, band_key, band_order, sensor_of_id
 from scene_unmix.readers.tables.cells import decode_text
@@ -59,6 +58,8 @@ def open_band_files(
     files: Sequence[Location], request: Request, opener: Opener, folder: Location | None = None
 ) -> Product:
     """The files of a list stay in its order; those of a `folder` are put in the order of their bands."""
+    if len(files) == 1:
+        return opener(files[0], request)
     if not 0 < len(files) <= _MAX_FILES:
         raise InputError(f"A scene is 1 to {_MAX_FILES} files of one band each, not {len(files)}")
     others = [] if request.band_count == len(files) else _strangers(files, chosen=folder is None)

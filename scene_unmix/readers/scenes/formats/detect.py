@@ -5,16 +5,16 @@ import zipfile
 from typing import Any
 
 from scene_unmix.core.paths import Location
-from scene_unmix.errors import InputError, MissingFileError, UnmixError
+from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.readers.envi_header import find_data, find_header, read_header
 from scene_unmix.readers.scenes.formats.arrays import open_array, open_mat5, open_mat73, open_npy, open_npz
-from scene_unmix.readers.scenes.formats.band_folder import open_band_files, open_band_folder
+from scene_unmix.readers.scenes.formats.band_folder import open_band_folder
 from scene_unmix.readers.scenes.formats.enmap import ENMAP_PART, open_enmap
 from scene_unmix.readers.scenes.formats.envi import open_envi
 from scene_unmix.readers.scenes.formats.geotiff import open_geotiff
 from scene_unmix.readers.scenes.formats.hdf import open_netcdf3, open_netcdf4
 from scene_unmix.readers.scenes.product import Product, Request
-from scene_unmix.readers.scenes.reader import unreadable
+from scene_unmix.readers.scenes.reader import failures_explained
 from scene_unmix.readers.scenes.values import read_as_flags
 
 ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
@@ -24,36 +24,21 @@ _HDF5 = b"\x89HDF\r\n\x1a\n"
 
 
 def open_product(source: Any, request: Request) -> Product:
-    return open_file(source, request) if isinstance(source, Location) else open_array(source, request)
-
-
-def open_files(files: list[Location], request: Request) -> Product:
-    return open_file(files[0], request) if len(files) == 1 else open_band_files(files, request, open_file)
-
-
-def open_file(file: Location, request: Request) -> Product:
-    product = _open_any(file, request)
-    product.labels["file_id"] = file.name
+    if not isinstance(source, Location):
+        return open_array(source, request)
+    file = source.parent if source.name in ZARR_MARKERS else source
+    with failures_explained(file):
+        product = _open_folder(file, request) or _open_file(file, request)
+    product.labels["file_id"] = source.name
     if request.plane:
-        read_as_flags(product, file.stem, request)
+        read_as_flags(product, source.stem, request)
     return product
-
-
-def _open_any(file: Location, request: Request) -> Product:
-    try:
-        if file.name in ZARR_MARKERS:
-            file = file.parent
-        if not (file.is_local and file.is_file()) and (product := _open_folder(file, request)):
-            return product
-        return _open_plain_file(file, request)
-    except (UnmixError, MemoryError):
-        raise
-    except Exception as error:
-        raise unreadable(file, error) from error
 
 
 def _open_folder(folder: Location, request: Request) -> Product | None:
     """None if it turns out to be a file. Over HTTP a folder can pass for one, so Zarr is tried first."""
+    if folder.is_local and folder.is_file():
+        return None
     if any(folder.child(name).is_file() for name in ZARR_MARKERS):
         from scene_unmix.readers.scenes.formats.zarr_store import open_zarr
 
@@ -62,22 +47,20 @@ def _open_folder(folder: Location, request: Request) -> Product | None:
         return None
     if not folder.is_dir():
         if folder.is_local and (header := find_header(folder)) and header.stem == folder.name:
-            return _open_plain_file(header, request)
+            return _open_file(header, request)
         folder.raise_if_unreachable()
         raise MissingFileError(f"{folder} does not exist")
     if product := open_enmap(folder, request):
         return product
-    if not request.plane and (product := open_band_folder(folder, request, open_file)):
+    if not request.plane and (product := open_band_folder(folder, request, open_product)):
         return product
     raise InputError(
         f"{folder} is a folder, but no Zarr store, product or set of one-band files; name the scene's file"
     )
 
 
-def _open_plain_file(file: Location, request: Request) -> Product:
-    if ENMAP_PART.fullmatch(file.name) and (product := open_enmap(file, request)):
-        return product
-    if product := _open_by_metadata(file, request):
+def _open_file(file: Location, request: Request) -> Product:
+    if product := _open_by_name(file, request):
         return product
     header = None
     if file.suffix == ".hdr":
@@ -108,13 +91,15 @@ def _open_plain_file(file: Location, request: Request) -> Product:
     return product
 
 
-def _open_by_metadata(file: Location, request: Request) -> Product | None:
-    """The bands that lie with a Sentinel-2 or Landsat product's metadata."""
+def _open_by_name(file: Location, request: Request) -> Product | None:
+    """The product whose metadata this file is, or in EnMAP's case whose image."""
+    if ENMAP_PART.fullmatch(file.name):
+        return open_enmap(file, request)
     if re.fullmatch(r"MTD_MSIL\w+\.xml|manifest\.safe", file.name):
-        return open_band_folder(file.parent, request, open_file)
+        return open_band_folder(file.parent, request, open_product)
     if landsat := re.fullmatch(r"(.+_)MTL\.(txt|xml|json)", file.name):
         names = [name for name in file.parent.names() if name.startswith(landsat[1])]
-        return open_band_folder(file.parent, request, open_file, names)
+        return open_band_folder(file.parent, request, open_product, names)
     return None
 
 

@@ -1,6 +1,8 @@
 """ENVI cubes: a raw binary file and a text header."""
 
+import gzip
 import math
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -10,13 +12,27 @@ from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import map_coords
 from scene_unmix.readers.envi_header import Header, read_map_info
 from scene_unmix.readers.scenes.band_files import spc_beside
-from scene_unmix.readers.scenes.cubes import RawCube, gzipped_cube, spare_bytes
-from scene_unmix.readers.scenes.product import Cube, Layout, Product, Request
+from scene_unmix.readers.scenes.product import Layout, PackedCube, Product, RawCube, Request, refuse_truncated
 from scene_unmix.readers.sensors import band_key
 from scene_unmix.readers.wavelengths import from_band_names, to_nanometres
 
 # The stored axes of y, x and band.
 _INTERLEAVES = {"bsq": (1, 2, 0), "bil": (0, 2, 1), "bip": (0, 1, 2)}
+_MAX_GZIPPED_BYTES = 2**31  # Every process holds all of it.
+
+
+@dataclass(frozen=True)
+class _Gunzip:
+    dtype: np.dtype
+    offset: int
+    shape: tuple[int, ...]
+
+    def __call__(self, file: Location, name: str) -> np.ndarray:
+        with file.open() as packed, gzip.open(packed) as stream:
+            stream.seek(self.offset)
+            raw = stream.read(math.prod(self.shape) * self.dtype.itemsize)
+            stream.read(1)  # At the end, this tests the checksum.
+        return np.frombuffer(raw, self.dtype).reshape(self.shape)
 
 
 def open_envi(file: Location, header: Header, request: Request) -> Product:
@@ -37,13 +53,13 @@ def open_envi(file: Location, header: Header, request: Request) -> Product:
         raise InputError(f"{header.name} describes an empty scene: lines, samples and bands are {shape}")
     axes = _INTERLEAVES[interleave]
     layout = Layout(tuple(shape[axes.index(axis)] for axis in range(3)), axes)
-    cube: Cube
+    product = Product(RawCube(file, dtype, offset, layout), "envi", [file], dtype.name)
+    size, needed = file.size(), offset + math.prod(shape) * dtype.itemsize
     if header.integer("file compression", 0) or file.suffix == ".gz":
-        cube, spare = gzipped_cube(file, dtype, offset, layout)
-    else:
-        cube, spare = RawCube(file, dtype, offset, layout), spare_bytes(file, shape, dtype, offset)
-    _check_spare(file, spare, shape, dtype)
-    product = Product(cube, "envi", [file], dtype.name)
+        product.cube = PackedCube(file, "", layout, _Gunzip(dtype, offset, layout.stored_shape))
+        size = _unpacked_size(file, needed)
+    refuse_truncated(file, size, needed, f"({' x '.join(map(str, shape))} of {dtype.name})")
+    _check_spare(file, size - needed, shape, dtype)
     if "byte order" not in header and dtype.itemsize > 1:
         product.notes.guess("byte_order", f"{header.name} has no 'byte order'; little-endian (0) is assumed.")
     apply_header(product, header, request)
@@ -81,6 +97,20 @@ def apply_header(product: Product, header: Header, request: Request) -> None:
         fills = header.numbers("data ignore value", shape[2] if is_list else 1)
         product.fill += tuple(() if fills is None else np.unique(fills).tolist())
     _apply_scale(product, header)
+
+
+def _unpacked_size(file: Location, needed: int) -> int:
+    if file.read(0, 2) != b"\x1f\x8b":
+        raise InputError(f"{file} is not compressed; after gunzip, remove 'file compression' from its header")
+    if needed > _MAX_GZIPPED_BYTES:
+        raise InputError(
+            f"{file} unpacks to over 2 GB; gunzip it and remove 'file compression' from its header"
+        )
+    # The last bytes give the length, but of only the last of a file's parts.
+    if int.from_bytes(file.read(max(file.size() - 4, 0), file.size()), "little") == needed:
+        return needed
+    with file.open() as packed, gzip.open(packed) as stream:
+        return stream.seek(2 * needed)
 
 
 def _check_spare(file: Location, spare: int, shape: tuple[int, int, int], dtype: np.dtype) -> None:

@@ -13,7 +13,7 @@ from scene_unmix.geo.rasters import open_raster
 from scene_unmix.readers.envi_header import Header
 from scene_unmix.readers.scenes.formats.envi import apply_header
 from scene_unmix.readers.scenes.labels import describe
-from scene_unmix.readers.scenes.product import Cube, Layout, Mask, Product, Request
+from scene_unmix.readers.scenes.product import Cube, Layout, Mask, Product, Request, refuse_truncated
 from scene_unmix.readers.scenes.variables import Entry
 from scene_unmix.readers.wavelengths import FWHM, WAVELENGTH, WAVELENGTH_UNIT, tag_key
 
@@ -36,7 +36,7 @@ class RasterCube(Cube):
                 return raster.read_masks([1], window=window)
             return raster.read(self.bands, window=window)
 
-    def take(self, bands: list[int]) -> Cube:
+    def take(self, bands: list[int]) -> "RasterCube":
         layout = replace(self.layout, stored_shape=(len(bands), *self.layout.stored_shape[1:]))
         return replace(self, bands=tuple(self.bands[band] for band in bands), layout=layout)
 
@@ -48,7 +48,7 @@ def open_geotiff(
         if not raster.count or "complex" in raster.dtypes[0]:
             raise InputError(f"{file} holds no bands of real numbers")
         if raster.driver == "GTiff" and member is None:
-            _refuse_truncated(raster, file)
+            refuse_truncated(file, file.size(), max(_end_of(raster, band) for band in (1, raster.count)))
         # Four-band images are often tagged as RGB and alpha by mistake, so those keep every band.
         bands = [
             i for i, kind in enumerate(raster.colorinterp, 1) if kind.name != "alpha" or raster.count <= 4
@@ -64,11 +64,10 @@ def open_geotiff(
         layout.stored_shape, dtype, lambda: np.empty(0), lambda axes: cube, ("band", "y", "x"), attrs
     )
     product = describe({"raster": entry}, {}, Request(band_count=request.band_count), "geotiff", file)
-    product.files = [file, *files]
-    one_band = replace(layout, stored_shape=(1, *layout.stored_shape[1:]))
+    product.files += files
     alpha = tuple(set(range(1, raster.count + 1)) - set(bands))
     if not request.plane and (alpha or flags == {"per_dataset"}):
-        product.masks.append(Mask(replace(cube, bands=alpha[:1], layout=one_band), invert=True))
+        product.masks.append(Mask(replace(cube.take([0]), bands=alpha[:1]), invert=True))
     if header is not None and _describes(header, product):
         apply_header(product, header, request)
     if placed_by_points and "spatial_ref" not in product.coords:
@@ -89,15 +88,12 @@ def _open(file: Location, member: str | None) -> AbstractContextManager[Any]:
     return open_raster(path, opener=filesystem)
 
 
-def _refuse_truncated(raster: Any, file: Location) -> None:
+def _end_of(raster: Any, band: int) -> int:
+    """Where a band's last block ends in the file."""
     rows, cols = raster.block_shapes[0]
     last = f"{(raster.width - 1) // cols}_{(raster.height - 1) // rows}"
-    for band in {1, raster.count}:
-        end = sum(
-            int(raster.get_tag_item(f"BLOCK_{item}_{last}", "TIFF", band) or 0) for item in ("OFFSET", "SIZE")
-        )
-        if end > (size := file.size()):
-            raise InputError(f"{file} is truncated: it has {size:,} of {end:,} bytes or more; fetch it again")
+    terms = (raster.get_tag_item(f"BLOCK_{item}_{last}", "TIFF", band) for item in ("OFFSET", "SIZE"))
+    return sum(int(term or 0) for term in terms)
 
 
 def _attrs(raster: Any, bands: list[int]) -> dict[str, Any]:

@@ -17,9 +17,8 @@ from scene_unmix.geo.crs import to_wkt, utm_wkt
 from scene_unmix.geo.grid import Transform, map_coords, position_coords
 from scene_unmix.geo.rasters import LOOKUP, lookup_coord
 from scene_unmix.readers.envi_header import Header, read_map_info
-from scene_unmix.readers.scenes.cubes import StackedCube
 from scene_unmix.readers.scenes.labels import describe
-from scene_unmix.readers.scenes.product import Cube, Layout, Mask, Product, Request
+from scene_unmix.readers.scenes.product import Cube, Layout, Mask, Product, Request, StackedCube
 from scene_unmix.readers.scenes.variables import Entries, Entry, as_json, leaf, list_arrays, variable_entry
 from scene_unmix.readers.wavelengths import to_nanometres
 
@@ -61,15 +60,12 @@ class ClassicCube(Cube):
 def open_netcdf4(file: Location, request: Request) -> Product:
     with open_hdf(file) as root:
         entries, attrs = hdf_entries(file, root), hdf_attrs(root)
-        if _is_prisma(entries):
-            product = _open_prisma(file, entries, attrs)
-        elif _is_emit(entries, attrs):
-            product = _open_emit(file, entries, attrs, request)
-        else:
-            form = "netcdf" if any(entry.dims for entry in entries.values()) else "hdf5"
-            product = describe(entries, _scattered_attrs(root, entries, file) | attrs, request, form, file)
-    product.files.insert(0, file)
-    return product
+        if any(path.startswith(_PRISMA) for path in entries):
+            return _open_prisma(file, entries, attrs)
+        if _is_emit(entries, attrs):
+            return _open_emit(file, entries, attrs, request)
+        form = "netcdf" if any(entry.dims for entry in entries.values()) else "hdf5"
+        return describe(entries, _scattered_attrs(root, entries, file) | attrs, request, form, file)
 
 
 def open_netcdf3(file: Location, request: Request) -> Product:
@@ -81,9 +77,7 @@ def open_netcdf3(file: Location, request: Request) -> Product:
             str(name): replace(variable_entry(item, False), cube=partial(cube, str(name), item.shape))
             for name, item in dataset.variables.items()
         }
-        product = describe(entries, as_json(dataset.attrs), request, "netcdf", file)
-    product.files = [file]
-    return product
+        return describe(entries, as_json(dataset.attrs), request, "netcdf", file)
 
 
 @contextmanager
@@ -112,10 +106,6 @@ def hdf_entries(file: Location, root: Any) -> dict[str, Entry]:
     return entries
 
 
-def _is_prisma(entries: Entries) -> bool:
-    return any(path.startswith(_PRISMA) for path in entries)
-
-
 def _open_prisma(file: Location, entries: Entries, attrs: Mapping[str, Any]) -> Product:
     level = next((name for name in ("L2D", "L2C") if _prisma_path(name, "Vnir") in entries), None)
     if level is None:
@@ -131,7 +121,7 @@ def _open_prisma(file: Location, entries: Entries, attrs: Mapping[str, Any]) -> 
     keep = [int(band) for band in np.argsort(table[0], kind="stable") if table[0, band] > 0]
     centres, widths, gain, offset = table[:, keep]
     cube = StackedCube(tuple(entry.cube((0, 2, 1)) for entry in cubes), tuple(keep))
-    product = Product(cube, "prisma", stored_type=cubes[0].dtype.name, coords=grid)
+    product = Product(cube, "prisma", [file], cubes[0].dtype.name, coords=grid)
     product.wavelength, product.fwhm = to_nanometres(centres, "nm", widths)
     product.labels["start_time"] = attrs.get("Product_StartTime")
     product.set_packing(gain, offset)
@@ -180,7 +170,7 @@ def _is_emit(entries: Entries, attrs: Mapping[str, Any]) -> bool:
 
 def _open_emit(file: Location, entries: Entries, attrs: Mapping[str, Any], request: Request) -> Product:
     if request.plane and "mask" in entries:
-        product = Product(entries["mask"].cube((0, 1, 2)), "emit")
+        product = Product(entries["mask"].cube((0, 1, 2)), "emit", [file])
         _add_flags(product, entries, request)
         return product
     variable = request.variable or next(

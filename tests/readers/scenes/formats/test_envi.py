@@ -5,7 +5,7 @@ import pytest
 import rasterio
 
 from scene_unmix.errors import InputError, MissingFileError
-from scene_unmix.readers.scenes import cubes
+from scene_unmix.readers.scenes import product
 from scene_unmix.readers.scenes.scene import open_scene
 from tests.readers.scene_files import (
     CUBE,
@@ -22,7 +22,7 @@ from tests.readers.scene_files import (
 @pytest.mark.parametrize("interleave", ["bsq", "bil", "bip"])
 @pytest.mark.parametrize("dtype", ["<i2", ">i2", ">u2", "<i4", ">f4", "<f8", ">u8"])
 def test_layouts(tmp_path, monkeypatch, interleave, dtype):
-    monkeypatch.setattr(cubes, "_SLAB_BYTES", 400)
+    monkeypatch.setattr(product, "_SLAB_BYTES", 400)
     path = write_envi(tmp_path / "a.img", STORED, dtype, interleave, 13, "reflectance scale factor = 10000")
     assert_reads(open_scene(path), CUBE)
 
