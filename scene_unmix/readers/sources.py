@@ -2,12 +2,11 @@
 
 import contextlib
 import fnmatch
-import inspect
 import logging
 import re
 import warnings
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial, wraps
@@ -69,7 +68,6 @@ def open_dates(source: Any, **options: Any) -> xr.DataArray | Series:
     """A series if `source` has several dates, and else a scene. `options` are those of `open_scene`."""
     if isinstance(source, Series):
         return source
-    inspect.signature(single.open_scene).bind(source, **options)
     storage = options.get("storage_options")
     source = locate_if_path(source, storage)
     if _is_table(source):
@@ -77,26 +75,21 @@ def open_dates(source: Any, **options: Any) -> xr.DataArray | Series:
     listed = locate_list(source, storage)
     source, named = listed or source, listed or isinstance(source, Location)
     products = _products_of(_entries_of(source)) if named and options.get("files") is None else []
-    as_scene = partial(single.open_scene, source, **options)
-    if len({product.time for product in products} - {None}) > 1:
-        try:
-            return _of_products(source, products, options)
-        except InputError:
-            with contextlib.suppress(InputError):  # One scene's bands may look dated, as 2000 nm does.
-                return as_scene()
-            raise
+    dated = len({product.time for product in products} - {None}) > 1
+    # Either may be wrong: one scene's bands may look dated, as 2000 nm does, and dates may be in metadata.
+    ways = partial(single.open_scene, source, **options), partial(_of_products, source, products, options)
+    likelier, other = ways[::-1] if dated else ways
     try:
-        return as_scene()
-    except MissingFileError:
-        if not products:
-            raise
-        return _of_products(source, products, options)
-    except InputError:
-        if series := _of_stack(source, options):
+        return likelier()
+    except InputError as error:
+        missing = isinstance(error, MissingFileError)
+        if not dated and not missing and (series := _of_stack(source, options)):
             return series
+        if products and not dated and missing:  # A pattern of folders, whose own fault says more
+            return other()
         if products:
-            with contextlib.suppress(InputError):  # Their dates may be in their metadata.
-                return _of_products(source, products, options)
+            with contextlib.suppress(InputError):
+                return other()
         raise
 
 
@@ -104,14 +97,6 @@ def open_dates(source: Any, **options: Any) -> xr.DataArray | Series:
 def open_scene(source: Any, **options: Any) -> xr.DataArray:
     opened = open_dates(source, **options)
     return opened.as_array() if isinstance(opened, Series) else opened
-
-
-open_scene.__doc__ = (single.open_scene.__doc__ or "").replace(
-    "\n\n",
-    "\n\n    A stack of dates, or a folder, pattern or list of dated products, opens as (time, y, x, band).\n"
-    "    A table of spectra opens as one column of pixels, with the coordinate `id`.\n\n",
-    1,
-)
 
 
 def as_series(scene: xr.DataArray) -> Series:
@@ -362,6 +347,11 @@ def _in_blocks(array: xr.DataArray) -> xr.DataArray:
 
 def _each(opener: Callable[[Any], xr.DataArray], items: Sequence[Any], labels: Sequence[str]) -> list[Any]:
     """Open the dates in threads, since opening reads a few pixels and so mostly waits."""
+    said: dict[Note, logging.LogRecord] = {}
+
+    def is_new(record: logging.LogRecord) -> bool:
+        """Each note is announced once: what the readers say of one date, they mostly say of all."""
+        return said.setdefault(vars(record)["note"], record) is record
 
     def named(item: Any, label: str) -> xr.DataArray:
         try:
@@ -369,25 +359,11 @@ def _each(opener: Callable[[Any], xr.DataArray], items: Sequence[Any], labels: S
         except InputError as error:
             raise error.within(f"In the series, at {label}: ") from error
 
-    pool = ThreadPoolExecutor(REQUESTS_AT_ONCE)
-    with _said_once(), warnings.catch_warnings():  # Readers change the filters, which threads share.
+    pool, log = ThreadPoolExecutor(REQUESTS_AT_ONCE), logging.getLogger(Note.__module__)
+    log.addFilter(is_new)
+    with warnings.catch_warnings():  # Readers change the filters, which threads share.
         try:
             return [named(items[0], labels[0]), *pool.map(named, items[1:], labels[1:])]
         finally:
             pool.shutdown(cancel_futures=True)
-
-
-@contextlib.contextmanager
-def _said_once() -> Iterator[None]:
-    """Announce each note once: what the readers say of one date, they mostly say of all."""
-    said: dict[Note, logging.LogRecord] = {}
-
-    def is_new(record: logging.LogRecord) -> bool:
-        return said.setdefault(vars(record)["note"], record) is record
-
-    log = logging.getLogger(Note.__module__)
-    log.addFilter(is_new)
-    try:
-        yield
-    finally:
-        log.removeFilter(is_new)
+            log.removeFilter(is_new)

@@ -313,7 +313,7 @@ def refuse_truncated(file: Location, size: int, needed: int, detail: str = "or m
     if size < needed:
         raise InputError(
             f"{file} holds {size:,} bytes, but its header describes {needed:,} {detail}; "
-            "the file is truncated or the header is wrong"
+            "the file is truncated or the header is wrong: fetch it again, or correct the header"
         )
 
 

@@ -3,7 +3,6 @@
 import hashlib
 import json
 import math
-import re
 import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager, nullcontext
@@ -16,6 +15,7 @@ import xarray as xr
 from numpy.lib.stride_tricks import sliding_window_view
 
 from scene_unmix.core.paths import Location, locate
+from scene_unmix.core.text import cause_of
 from scene_unmix.core.windows import Window, spans, window_at, within
 from scene_unmix.errors import InputError, UnmixError
 from scene_unmix.readers.scenes.product import Cube, Layout, Mask
@@ -183,12 +183,10 @@ def failures_explained(file: Location) -> Iterator[None]:
     except (UnmixError, MemoryError):
         raise
     except Exception as error:
-        cause = re.sub(r"\w+://[^\s'\"]+", lambda url: str(Location(url[0])), str(error.__cause__ or error))
-        cause = " ".join(cause.split())[:300] or type(error).__name__
         fix = (
             "it may be damaged or cut short" if file.is_local else "check the address and the storage options"
         )
-        raise InputError(f"Cannot read {file} ({cause}); {fix}") from error
+        raise InputError(f"Cannot read {file} ({cause_of(error.__cause__ or error)}); {fix}") from error
 
 
 def array_cube(array: Any, axes: tuple[int, ...] = (0, 1, 2)) -> ArrayCube:

@@ -61,6 +61,9 @@ def open_scene(
 ) -> xr.DataArray:
     """Open a scene as a float32 DataArray (y, x, band) with NaN for no data. A file is read lazily.
 
+    Through `scene_unmix.open_scene`, a stack of dates, or a folder, pattern or list of dated products, opens
+    as (time, y, x, band); and a table of spectra as one column of pixels, with the coordinate `id`.
+
     Args:
         source: A path or URL; a folder, pattern or list of one-band files; or a NumPy, Dask or xarray array
             or Dataset.
@@ -88,32 +91,25 @@ def open_scene(
         bounds: The box to keep: west, south, east and north, in the scene's CRS or in degrees.
         storage_options: Passed to fsspec for a URL.
     """
-    source, listed = _source_and_files(source, files, storage_options)
+    source, files = _source_and_files(source, files, storage_options)
     mask, wavelengths, response = (
         locate_if_path(item, storage_options) for item in (mask, wavelengths, response)
     )
     window = None if window is None else parse_window(window)
-    box = None if bounds is None else parse_bounds(bounds)
+    bounds = None if bounds is None else parse_bounds(bounds)
+    band_names, bands = band_list(band_names, "--band-names"), band_list(bands, "--bands")
+    ignore_bands = band_list(ignore_bands, "--ignore-bands")
     given = dict(variable=variable, dims=dims, shape=shape, wavelengths=wavelengths, fwhm=fwhm)  # noqa: C408
     given |= {"scale": scale, "nodata": nodata, "mask": mask, "quality": quality}
-    given |= {"files": listed, "sensor": sensor, "offset": offset, "window": window, "bounds": box}
+    given |= {"files": files, "sensor": sensor, "offset": offset, "window": window, "bounds": bounds}
     given |= {"invert_mask": invert_mask or None, "guess_nodata": None if guess_nodata else False}
-    names, chosen = band_list(band_names, "--band-names"), band_list(bands, "--bands")
-    ignored = band_list(ignore_bands, "--ignore-bands")
-    given |= {"response": response, "band_names": names, "bands": chosen, "ignore_bands": ignored}
+    given |= {"response": response, "band_names": band_names, "bands": bands, "ignore_bands": ignore_bands}
     given = {key: value for key, value in given.items() if value is not None}
     if not given and _is_opened(source):
         return source
-    scale, fill = _checked_scale(scale), _checked_nodata(nodata)
-    offset, named_sensor = _checked_offset(offset), None if sensor is None else find_sensor(sensor)
-    if window and box:
-        raise InputError("Give --window or --bounds, not both")
-    if invert_mask and mask is None:
-        raise InputError("--invert-mask needs a mask; give one with --mask")
-    if shape is not None and (np.shape(shape) != (2,) or min(shape) < 1):
-        raise InputError(f"--shape must be the rows and columns, such as 100,120; not {shape}")
-    if response is not None and (wavelengths is not None or fwhm is not None):
-        raise InputError("--response gives the bands' centres and widths; leave out --wavelengths and --fwhm")
+    _check_options(given)
+    scale, offset = (None if term is None else float(term) for term in (scale, offset))
+    fill, named_sensor = _checked_nodata(nodata), None if sensor is None else find_sensor(sensor)
 
     responses, centres, widths = None if response is None else read_responses(response), None, None
     if wavelengths is not None:
@@ -131,12 +127,11 @@ def open_scene(
         band_count=None if centres is None else len(centres),
     )
     product = (
-        open_product(source, request) if listed is None else open_band_files(listed, request, open_product)
+        open_product(source, request) if files is None else open_band_files(files, request, open_product)
     )
     name = str(source) if isinstance(source, Location) else "memory"
-    _check_size(product, name)
-    _check_used(request, product, name)
-    said = BandOptions(named_sensor, names, chosen, ignored, centres, widths, fwhm, responses)
+    _check_product(product, request, name)
+    said = BandOptions(named_sensor, band_names, bands, ignore_bands, centres, widths, fwhm, responses)
     try:
         settle_bands(product, said)
         product.fill += fill
@@ -146,16 +141,10 @@ def open_scene(
         apply_flags(product, request, name)
         if mask is not None:
             add_mask(product, mask, invert_mask, request)
-        crop(product, window, box)
+        crop(product, window, bounds)
     finally:
         product.notes.announce(Level.GUESS)  # A wrong guess may be the cause of an error.
 
-    if not isinstance(mask, Location):
-        given.pop("mask", None), given.pop("invert_mask", None)  # An array is too large to record.
-    if not isinstance(response, Location):
-        given.pop("response", None)
-    if public := _public_storage(storage_options or {}):
-        given["storage_options"] = public
     attrs = {
         "source": name,
         "format": product.format,
@@ -164,7 +153,7 @@ def open_scene(
         "sensor": product.sensor,
         "acquired": acquired(product.labels),
         "geometry": product.geometry,
-        "open_options": json.dumps(as_json(given | _as_lists(given)), sort_keys=True),
+        "open_options": _recorded(given, storage_options or {}),
         "stored_type": product.stored_type,
         "stored_scale": product.scale,
         "stored_offset": float(np.mean(product.offset)) / (product.scale or 1) or None,
@@ -222,12 +211,25 @@ def _is_opened(source: Any) -> bool:
     )
 
 
-def _checked_scale(scale: Any) -> float | None:
-    if scale is not None and not (isinstance(as_json(scale), int | float) and 0 < scale < math.inf):
+def _check_options(given: Mapping[str, Any]) -> None:
+    scale, offset, shape = given.get("scale", 1), given.get("offset", 0), given.get("shape", (1, 1))
+    if not (isinstance(as_json(scale), int | float) and 0 < scale < math.inf):
         raise InputError(
             f"The scene's scale is the stored value of reflectance 1, such as 10000; not {scale!r}"
         )
-    return None if scale is None else float(scale)
+    if not (isinstance(as_json(offset), int | float) and abs(offset) <= 1):
+        raise InputError(
+            f"The scene's offset is in reflectance, such as -0.1 where 1,000 was added to 10,000 times the "
+            f"reflectance; not {offset!r}"
+        )
+    if "window" in given and "bounds" in given:
+        raise InputError("Give --window or --bounds, not both")
+    if "invert_mask" in given and "mask" not in given:
+        raise InputError("--invert-mask needs a mask; give one with --mask")
+    if np.shape(shape) != (2,) or min(shape) < 1:
+        raise InputError(f"--shape must be the rows and columns, such as 100,120; not {shape}")
+    if "response" in given and given.keys() & {"wavelengths", "fwhm"}:
+        raise InputError("--response gives the bands' centres and widths; leave out --wavelengths and --fwhm")
 
 
 def _checked_nodata(nodata: Any) -> tuple[float, ...]:
@@ -237,26 +239,14 @@ def _checked_nodata(nodata: Any) -> tuple[float, ...]:
         raise InputError(f"--nodata must be a number or several, not {nodata!r}") from None
 
 
-def _checked_offset(offset: Any) -> float | None:
-    if offset is not None and not (isinstance(as_json(offset), int | float) and abs(offset) <= 1):
-        raise InputError(
-            f"The scene's offset is in reflectance, such as -0.1 where 1,000 was added to 10,000 times the "
-            f"reflectance; not {offset!r}"
-        )
-    return None if offset is None else float(offset)
-
-
-def _check_size(product: Product, name: str) -> None:
+def _check_product(product: Product, request: Request, name: str) -> None:
     rows, cols, bands = shape = product.cube.layout.shape
     size = f"{rows} rows, {cols} columns and {bands} bands"
     if 0 in shape:
         raise InputError(f"The scene ({name}) is empty: it has {size}")
     if max(rows, cols) > _MAX_SIDE or bands > _MAX_BANDS or math.prod(shape) > _MAX_VALUES:
         raise InputError(f"The scene ({name}) claims {size}, more than any real one; check its metadata")
-
-
-def _check_used(request: Request, product: Product, name: str) -> None:
-    """An option that a format has no use for is refused, not ignored."""
+    # An option that a format has no use for is refused, not ignored.
     if request.shape and request.shape != product.size:
         raise InputError(
             f"--shape is for flattened cubes in .mat and .npy files, and {name} holds none that fits"
@@ -265,6 +255,18 @@ def _check_used(request: Request, product: Product, name: str) -> None:
         raise InputError(
             f"--dims and --variable do not apply to {name}, which holds one cube with known axes"
         )
+
+
+def _recorded(given: dict[str, Any], storage: Mapping[str, Any]) -> str:
+    """The options as JSON, with which the scene can be opened again."""
+    if not isinstance(given.get("mask"), Location):
+        given.pop("mask", None), given.pop("invert_mask", None)  # An array is too large to record.
+    if not isinstance(given.get("response"), Location):
+        given.pop("response", None)
+    if public := _public_storage(storage):
+        given["storage_options"] = public
+    lists = {key: np.asarray(value).tolist() for key, value in given.items() if hasattr(value, "__array__")}
+    return json.dumps(as_json(given | lists), sort_keys=True)
 
 
 def _public_storage(options: Mapping[str, Any]) -> dict[str, Any]:
@@ -278,10 +280,6 @@ def _public_storage(options: Mapping[str, Any]) -> dict[str, Any]:
         for key, value in options.items()
         if key in _PUBLIC_STORAGE_OPTIONS
     }
-
-
-def _as_lists(given: Mapping[str, Any]) -> dict[str, Any]:
-    return {key: np.asarray(value).tolist() for key, value in given.items() if hasattr(value, "__array__")}
 
 
 def _scene_values(product: Product, guess_fill: bool) -> Any:

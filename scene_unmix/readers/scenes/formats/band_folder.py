@@ -260,8 +260,9 @@ def _read_sentinel_metadata(product: Product, band_file: Location, request: Requ
     if file is None:
         return
     found: dict[str, dict[str | None, str]] = {}
-    for element in read_xml(file.name, file.size(), lambda: file.read(0, file.size())).iter():
-        found.setdefault(element.tag, {})[element.get("band_id")] = element.text or ""
+    with file.open() as stream:
+        for element in read_xml(file.name, stream).iter():
+            found.setdefault(element.tag, {})[element.get("band_id")] = element.text or ""
     product.labels["start_time"] = found.get("product_start_time", {}).get(None)
     product.labels["spacecraft_name"] = found.get("spacecraft_name", {}).get(None)
     scales = found.get("boa_quantification_value") or found.get("quantification_value")

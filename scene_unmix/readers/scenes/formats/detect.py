@@ -116,13 +116,12 @@ def _open_self_describing(file: Location, start: bytes, request: Request) -> Pro
 
 def _open_zip(file: Location, request: Request) -> Product:
     with file.open() as stream, zipfile.ZipFile(stream) as archive:
-        members = archive.namelist()
-    if all(name.endswith(".npy") for name in members):
-        return open_npz(file, request)
-    if file.is_local and set(members) & set(ZARR_MARKERS):
-        from scene_unmix.readers.scenes.formats.zarr_store import open_zarr
+        if all(name.endswith(".npy") for name in archive.namelist()):
+            return open_npz(file, request)
+        if file.is_local and set(archive.namelist()) & set(ZARR_MARKERS):
+            from scene_unmix.readers.scenes.formats.zarr_store import open_zarr
 
-        return open_zarr(file, request)
-    if file.is_local and (product := open_enmap(file, request, members)):
-        return product
+            return open_zarr(file, request)
+        if file.is_local and (product := open_enmap(file, request, archive)):
+            return product
     raise InputError(f"{file} is an archive; unpack it and name the scene inside")

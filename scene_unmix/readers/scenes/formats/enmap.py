@@ -1,12 +1,12 @@
 """EnMAP and DESIS products: SPECTRAL_IMAGE with its METADATA.XML, in a folder or in an archive."""
 
 import re
-import zipfile
-from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import PurePosixPath
+from typing import IO
 from xml.etree import ElementTree
 from xml.etree.ElementTree import Element
+from zipfile import ZipFile
 
 import numpy as np
 
@@ -32,25 +32,16 @@ _DESIS_FLAGS = {"cloud": (5, 6), "cloudshadow": (0,), "haze": (3, 4), "snow": (2
 class _Folder:
     place: Location
     names: list[str]
-    zipped: bool
+    archive: ZipFile | None = None  # if `place` is one
 
     def find(self, pattern: str) -> str | None:
         return next((name for name in self.names if re.fullmatch(pattern, name, re.IGNORECASE)), None)
 
     def size(self, name: str) -> int:
-        if not self.zipped:
-            return self.place.child(name).size()
-        with zipfile.ZipFile(self.place.url) as archive:
-            return archive.getinfo(name).file_size
-
-    def read(self, name: str) -> bytes:
-        if self.zipped:
-            with zipfile.ZipFile(self.place.url) as archive, archive.open(name) as member:
-                return member.read()
-        return self.place.child(name).read(0, self.size(name))
+        return self.archive.getinfo(name).file_size if self.archive else self.place.child(name).size()
 
     def open_image(self, name: str, request: Request) -> Product:
-        if self.zipped:
+        if self.archive:
             return open_geotiff(self.place, request, member=name)
         file = self.place.child(name)
         header = find_header(file)
@@ -59,21 +50,21 @@ class _Folder:
         return open_geotiff(file, request, read_header(header) if header else None)
 
 
-def open_enmap(place: Location, request: Request, members: list[str] | None = None) -> Product | None:
-    """Open a product by its folder, zip (with `members`), image or metadata; None if it is no product."""
+def open_enmap(place: Location, request: Request, archive: ZipFile | None = None) -> Product | None:
+    """Open a product by its folder, zip (with its `archive`), image or metadata; None if it is no product."""
     prefix = None
-    if members is not None:
-        folder = _Folder(place, members, zipped=True)
+    if archive:
+        folder = _Folder(place, archive.namelist(), archive)
     elif part := ENMAP_PART.fullmatch(place.name):
         prefix, beside = part[1], place.parent
         guesses = [place.name, f"{prefix}METADATA.XML", f"{prefix}SPECTRAL_IMAGE.TIF"]
         guesses += [f"{prefix}{name}" for name in ("METADATA.xml", "SPECTRAL_IMAGE.tif", "QL_QUALITY-2.tif")]
-        folder = _Folder(beside, beside.names() or [n for n in guesses if beside.child(n).is_file()], False)
+        folder = _Folder(beside, beside.names() or [n for n in guesses if beside.child(n).is_file()])
     else:
         names = place.names()
         if len(names) == 1 and place.child(names[0]).is_dir():  # As an archive unpacks
             return open_enmap(place.child(names[0]), request)
-        folder = _Folder(place, names, zipped=False)
+        folder = _Folder(place, names)
     images = [
         match
         for name in folder.names
@@ -89,14 +80,14 @@ def open_enmap(place: Location, request: Request, members: list[str] | None = No
     return _open_product(folder, images[0][0], re.escape(images[0][1]), request) if images else None
 
 
-def read_xml(name: str, size: int, read: Callable[[], bytes]) -> Element:
+def read_xml(name: str, stream: IO[bytes]) -> Element:
     """The root, with every tag in lower case and without its namespace."""
-    if size == 0:
+    if not (raw := stream.read(_MAX_XML_BYTES + 1)):
         raise InputError(f"{name} is empty (0 bytes); download it again")
-    if size > _MAX_XML_BYTES:
+    if len(raw) > _MAX_XML_BYTES:
         raise InputError(f"{name} is over {_MAX_XML_BYTES >> 20} MB, too large for a product's metadata")
     try:
-        root = ElementTree.fromstring(decode_text(read()).strip("\ufeff \t\r\n"))
+        root = ElementTree.fromstring(decode_text(raw).strip("\ufeff \t\r\n"))
     except (ElementTree.ParseError, ValueError) as error:
         raise InputError(f"{name} is not valid XML ({error}); download it again") from None
     for element in root.iter():
@@ -110,10 +101,10 @@ def _open_product(folder: _Folder, image: str, prefix: str, request: Request) ->
     product = folder.open_image(image, request)
     product.format, product.geometry = "desis" if "DESIS" in image.upper() else "enmap", "map"
     if metadata := folder.find(prefix + r"METADATA\.XML"):
-        root = read_xml(metadata, folder.size(metadata), lambda: folder.read(metadata))
-        _apply_metadata(product, root, metadata)
-        if not folder.zipped:
-            product.files.append(folder.place.child(metadata))
+        file = folder.place.child(metadata)
+        with folder.archive.open(metadata) if folder.archive else file.open() as stream:
+            _apply_metadata(product, read_xml(metadata, stream), metadata)
+        product.files += [] if folder.archive else [file]
     elif product.wavelength is None:
         product.notes.guess(
             "no_wavelengths", "The image has no METADATA.XML beside it, so its wavelengths are unknown."
