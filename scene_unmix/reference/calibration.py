@@ -19,7 +19,7 @@ from scene_unmix.reference.assessment import Observed, clear_places, observe, pl
 from scene_unmix.reference.correction import (
     MOST_PLOTS,
     Correction,
-    Features,
+    PixelFeatures,
     Record,
     onto_simplex,
     shape_and_brightness,
@@ -154,7 +154,7 @@ def _variance(cover: np.ndarray, true: np.ndarray) -> np.ndarray:
     return np.nansum((cover - true) ** 2, axis=0) / shapes
 
 
-def _features(found: np.ndarray, spectra: np.ndarray) -> Features:
+def _features(found: np.ndarray, spectra: np.ndarray) -> PixelFeatures:
     known = np.isfinite(spectra)
     usual = np.where(known, spectra, 0).sum(axis=0) / np.maximum(known.sum(axis=0), 1)
     shapes, brightness = shape_and_brightness(spectra, usual[None] / (np.linalg.norm(usual) + 1e-30))
@@ -164,7 +164,7 @@ def _features(found: np.ndarray, spectra: np.ndarray) -> Features:
     # Half whitened, so that the faint components count without their noise ruling.
     along = _SHAPE / np.sqrt(spread * spread.sum())
     scale = np.r_[np.full(found.shape[1], _COVER), along, _BRIGHTNESS / (brightness.std() + 0.01)]
-    return Features(shapes.mean(axis=0), axes[:count], spread, scale)
+    return PixelFeatures(shapes.mean(axis=0), axes[:count], spread, scale)
 
 
 def _fit(found: np.ndarray, spectra: np.ndarray, target: np.ndarray, sites: np.ndarray) -> Correction:

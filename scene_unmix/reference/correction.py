@@ -18,7 +18,7 @@ _PURE_VARIANCE = 0.1
 
 
 @dataclass(frozen=True)
-class Features:
+class PixelFeatures:
     """What pixels are compared by: their cover, the shape of their spectrum, and its brightness."""
 
     shape: np.ndarray  # (band): the mean spectrum of unit length
@@ -66,7 +66,7 @@ def variance_shape(cover: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class Correction:
-    features: Features
+    features: PixelFeatures
     plots: np.ndarray  # (plot, feature)
     weights: np.ndarray  # (plot, class): what each plot adds to a pixel, times exp(-distance)
     share: float  # of the correction that is made, by how surely it gains

@@ -9,6 +9,7 @@ from functools import partial
 from itertools import combinations
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -186,7 +187,6 @@ def _figures(members: Sequence[_Member], mosaic: Result) -> dict[str, Any]:
     figures |= {"converged": all(r.converged for r in results), "rounds": max(r.rounds for r in results)}
     overlap = any(shared_pixels(a.place, b.place) for a, b in combinations(members, 2))
     if overlap or not all(result.states_cover for result in results):
-        import dask
         import dask.array as da
 
         # The sums of the parts would count some pixels twice, so these are measured if they are asked for.

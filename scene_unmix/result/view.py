@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import cached_property
 from typing import Any
 
+import dask
 import numpy as np
 import xarray as xr
 
@@ -228,8 +229,6 @@ class Result:
         at = {"time": dates, "y": window[0], "x": window[1]}
         parts = [item.isel(at, missing_dims="ignore") for item in maps.values()]
         if any(part.chunks for part in parts):
-            import dask
-
             parts = dask.compute(*parts)
         held = {
             name: _with_time(part, dates.stop - dates.start) for name, part in zip(maps, parts, strict=True)

@@ -21,7 +21,7 @@ from scene_unmix.run.preparation import Prepared
 from scene_unmix.run.progress import Progress
 from scene_unmix.run.rounds import Rounds
 from scene_unmix.run.sink import Sink, layers_of
-from scene_unmix.run.tasks import Job, Summary
+from scene_unmix.run.tasks import Job, RoundReport
 from scene_unmix.run.tile_maps import Finished, add_finished, finish, fit_clean
 from scene_unmix.solver.shared import may_stop_at
 
@@ -135,7 +135,7 @@ class DateSolver:
                 self._to.checkpoints.confirm()
         return tiles, add_finished(job, *tallies)
 
-    def _run_rounds(self) -> tuple[Rounds, Summary]:
+    def _run_rounds(self) -> tuple[Rounds, RoundReport]:
         """Run the rounds from the last checkpoint, or from the start."""
         prepared, options = self._prepared, self._prepared.inputs.options
         if self._retries.count:

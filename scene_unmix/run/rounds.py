@@ -11,7 +11,7 @@ from scene_unmix.readers.scenes.reader import WindowReader
 from scene_unmix.run import tasks
 from scene_unmix.run.cluster.runner import Future, Runner
 from scene_unmix.run.plan import Plan
-from scene_unmix.run.tasks import Job, Summary
+from scene_unmix.run.tasks import Job, RoundReport
 
 
 class _Route(NamedTuple):
@@ -84,7 +84,7 @@ class Rounds:
         self._set_common(self.once(tasks.open_common, self.job))
         self._reduce(self.per_tile(tasks.open_state, lambda i: (*self._inputs(i), self.plan.state_places[i])))
 
-    def advance(self) -> Summary:
+    def advance(self) -> RoundReport:
         """Run the next round."""
         self.states = self.with_halos(tasks.advance, self.plan.state_places)
         self._reduce(self.states)

@@ -8,8 +8,12 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any, cast
 
+import dask
+import google_crc32c
 import numpy as np
 import xarray as xr
+import zarr
+from numcodecs import Zstd
 
 from scene_unmix.core.folder import Folder
 from scene_unmix.core.windows import Window, size_of
@@ -195,7 +199,6 @@ class Sink:
         return stacks
 
     def _on_cluster(self, tiles: Sequence[tuple[int, Window, Any]]) -> Iterator[Any]:
-        import dask
         import dask.array as da
 
         for layer in self.layers:
@@ -207,7 +210,6 @@ class Sink:
 
     def stored_arrays(self, small: xr.Dataset) -> dict[str, Any]:
         """The maps as Zarr arrays, while their chunks are in the store and their metadata are not yet."""
-        import zarr
 
         assert self.folder
         store, arrays = self.folder.location.zarr_store(), {}
@@ -220,7 +222,6 @@ class Sink:
 
     def metadata(self, small: xr.Dataset) -> dict[str, bytes]:
         """The files of the store, by name, other than the maps' chunks."""
-        import zarr
 
         files: dict[str, Any] = {}
         store = zarr.storage.MemoryStore(files)
@@ -240,7 +241,6 @@ class Sink:
         return {name: buffer.to_bytes() for name, buffer in files.items()}
 
     def _create(self, store: Any, layer: Layer, small: xr.Dataset) -> Any:
-        import zarr
 
         dates = (small.sizes["time"],) if "time" in small.dims else ()
         lead = (layer.size,) if layer.map.dim else ()
@@ -288,7 +288,6 @@ def _uncropped(planes: np.ndarray, box: Box | None) -> np.ndarray:
 
 
 def _encode(plane: np.ndarray, chunk: Sequence[int]) -> bytes:
-    from numcodecs import Zstd
 
     whole = np.zeros(chunk, plane.dtype.newbyteorder("<"))
     whole[: plane.shape[0], : plane.shape[1]] = plane
@@ -297,6 +296,5 @@ def _encode(plane: np.ndarray, chunk: Sequence[int]) -> bytes:
 
 
 def _checksum(data: bytes) -> bytes:
-    import google_crc32c
 
     return struct.pack("<I", google_crc32c.value(data))

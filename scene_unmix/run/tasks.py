@@ -256,7 +256,7 @@ class Common:
         return self.broadcast.shared.nbytes
 
 
-class Summary(NamedTuple):
+class RoundReport(NamedTuple):
     """All that the client sees of a round."""
 
     round: int
@@ -329,10 +329,10 @@ def cut_controls(job: Job, common: Common, across: int) -> Controls:
     return common.broadcast.controls(job.grid.window(top)[1], job.grid.haloed(top)[1])
 
 
-def summarise(common: Common) -> Summary:
+def summarise(common: Common) -> RoundReport:
     shared = common.broadcast.shared
     distances = shared.history.distance
-    return Summary(shared.round - 1, distances[-1] if distances else np.inf, common.pixels)
+    return RoundReport(shared.round - 1, distances[-1] if distances else np.inf, common.pixels)
 
 
 def shared_of(common: Common) -> Shared:

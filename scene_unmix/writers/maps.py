@@ -7,6 +7,7 @@ from pathlib import Path
 
 import numpy as np
 import xarray as xr
+import zarr
 
 from scene_unmix.core.dates import date_labels
 from scene_unmix.core.text import printable
@@ -53,7 +54,6 @@ def cleaned_cube(result: Result, scratch: Path) -> xr.Variable:
     It is computed for all bands at once and written a band at a time, so it passes through `scratch`.
     """
     import dask.array as da
-    import zarr
 
     cube = reconstruct(result).transpose(..., "band", "y", "x")
     chunks = (*(1 for _ in cube.dims[:-2]), *(max(sizes) for sizes in cube.data.chunks[-2:]))

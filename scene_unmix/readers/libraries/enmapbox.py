@@ -85,7 +85,7 @@ def _read_layers(layers: Mapping[str, Record], hints: Hints, format: str) -> Spe
     (key,) = chosen
     rows = {row: profile for row, profile in enumerate(found[key]) if profile}
     others = {title: values for title, values in layers[key[0]].items() if (key[0], title) not in found}
-    fields = {title: [to_label(values[row]) for row in rows] for title, values in others.items()}
+    fields = {title: [_label(values[row]) for row in rows] for title, values in others.items()}
     names = next((fields[t] for kind in (NAME, OTHER_NAME) for t in fields if kind.fullmatch(t)), None)
     spectra = join({f"feature {row + 1}": _spectrum(rows[row], row, format) for row in rows})
     spectra.classes = choose_classes(fields, hints.class_column)
@@ -114,6 +114,11 @@ def _profile(value: Any) -> Record | None:
                     "one of its spectra is not valid JSON; is the field too short for it?"
                 ) from None
     return value if isinstance(value, dict) and isinstance(value.get("y"), list) and value["y"] else None
+
+
+def _label(value: Any) -> str:
+    """A float32 keeps its ".0", as the identity of a stored result's library has it."""
+    return to_label(value) if isinstance(value, float) else to_cell(value)
 
 
 def _spectrum(profile: Record, row: int, format: str) -> Spectra:
