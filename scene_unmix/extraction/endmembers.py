@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
 from itertools import product
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -18,7 +17,8 @@ import xarray as xr
 from scipy.ndimage import median_filter
 from scipy.optimize import nnls
 
-from scene_unmix.core.notes import Level, Note
+from scene_unmix.core.arguments import check_count
+from scene_unmix.core.notes import warn
 from scene_unmix.core.windows import Window
 from scene_unmix.errors import InputError, NoDataError
 from scene_unmix.model.sample import MAD_TO_SIGMA, SAMPLE_PIXELS, bridged, sample_scene, thinned
@@ -63,10 +63,8 @@ def extract_endmembers(scene: Any, n: int | None = None, seed: int = 0) -> xr.Da
 
     Without `n`, their number is estimated. Bands that are bad or hold no data are NaN.
     """
-    if n is not None and (not isinstance(n, Integral) or isinstance(n, bool) or n < 1):
-        raise InputError(f"the number of endmembers must be a whole number above 0, not {n!r}")
-    if not isinstance(seed, Integral) or seed < 0:
-        raise InputError(f"the seed must be a whole number from 0 up, not {seed!r}")
+    n = None if n is None else check_count("the number of endmembers", n)
+    rng = np.random.default_rng(check_count("the seed", seed, 0))
     scene = open_scene(scene)
     windows = _sample(window_reader(scene))
     usable = usable_bands(windows, scene)
@@ -80,18 +78,22 @@ def extract_endmembers(scene: Any, n: int | None = None, seed: int = 0) -> xr.Da
         )
     if n and n > (distinct := _directions(pixels).above_noise) and pixels.shape[1] > 2 * n:
         text = f"Only {distinct} spectra stand out from the noise, so some of the {n} will be alike"
-        Note("alike_endmembers", text, Level.GUESS).announce()
-    corners = _find_corners(pixels, n, np.random.default_rng(seed))
+        warn("alike_endmembers", text)
+    corners = _find_corners(pixels, n, rng)
     if n is None:
         n = len(corners)
         log.info("Extracted %d endmembers: further ones would explain little more of the scene", n)
-    spectra = np.full((n, len(usable)), np.nan, np.float32)
-    spectra[:, usable] = corners * scale * level
-    return as_library(spectra, [f"endmember {number + 1}" for number in range(n)], scene)
+    return as_library(
+        corners * scale * level, usable, [f"endmember {number + 1}" for number in range(n)], scene
+    )
 
 
-def as_library(spectra: np.ndarray, names: Sequence[str], scene: xr.DataArray) -> xr.DataArray:
-    """Spectra of a scene, with its bands and in its units."""
+def as_library(
+    values: np.ndarray, usable: np.ndarray, names: Sequence[str], scene: xr.DataArray
+) -> xr.DataArray:
+    """Spectra of a scene, with its bands and in its units. `values` has only the `usable` bands."""
+    spectra = np.full((len(names), len(usable)), np.nan, np.float32)
+    spectra[:, usable] = values
     labels = ("wavelength", "fwhm", "band_name")
     coords = {name: scene[name].variable for name in labels if name in scene.coords}
     coords["endmember"] = xr.Variable("endmember", np.array(names, object))

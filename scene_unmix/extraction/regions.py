@@ -3,7 +3,6 @@
 import warnings
 from collections import defaultdict
 from collections.abc import Iterable, Mapping
-from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -11,12 +10,13 @@ import pandas as pd
 import xarray as xr
 from scipy.cluster.vq import kmeans2
 
+from scene_unmix.core.arguments import check_count
 from scene_unmix.core.notes import Level, Notes
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
 from scene_unmix.extraction.endmembers import as_library, usable_bands
 from scene_unmix.readers.regions import Region, read_regions
-from scene_unmix.readers.scenes.reader import WindowReader, block_shape, window_reader
+from scene_unmix.readers.scenes.reader import block_shape, values_at, window_reader
 from scene_unmix.readers.scenes.scene import open_scene
 
 PER_CLASS = 20
@@ -46,13 +46,12 @@ def library_from_regions(
         seed: Of the choice of pixels and their grouping.
         storage_options: Passed to fsspec if `regions` is a URL.
     """
-    for name, value, least in (("per_class", per_class, 1), ("seed", seed, 0)):
-        if not isinstance(value, Integral) or isinstance(value, bool) or value < least:
-            raise InputError(f"{name} must be a whole number from {least} up, not {value!r}")
+    per_class, seed = check_count("per_class", per_class), check_count("seed", seed, 0)
     scene, random = open_scene(scene), np.random.default_rng(seed)
     found = read_regions(regions, scene, class_column, layer, storage_options)
     chosen, labels, notes = _choose_pixels(found, _PIXELS_PER_SPECTRUM * max(per_class, PER_CLASS), random)
-    pixels = _read(window_reader(scene), chosen["row"].to_numpy(), chosen["col"].to_numpy())
+    reader, places = window_reader(scene), (chosen["row"].to_numpy(), chosen["col"].to_numpy())
+    pixels = values_at(*places, reader.read, block_shape(reader), reader.shape[2], np.float32)
     if not np.isfinite(pixels).any():
         raise InputError("The scene has no data under any of the regions; check its mask, and where they lie")
     usable = usable_bands(pixels, scene)
@@ -75,11 +74,8 @@ def library_from_regions(
         for label, group in groups.items()
         for number in range(len(group))
     ]
-    spectra = np.full((len(names), len(usable)), np.nan, np.float32)
-    spectra[:, usable] = np.vstack(list(groups.values()))
-    library = as_library(spectra, names, scene).assign_coords(
-        {"class": ("endmember", np.array(classes, object))}
-    )
+    library = as_library(np.vstack(list(groups.values())), usable, names, scene)
+    library.coords["class"] = "endmember", np.array(classes, object)
     return library.assign_attrs({"notes": notes.texts} if notes else {})
 
 
@@ -125,18 +121,6 @@ def _choose_pixels(
     if contested.all():
         raise InputError(f"The regions leave no pixel for a library. {' '.join(texts)}")
     return table[~contested].groupby("label").head(min(most, _MOST_PIXELS // len(parts))), list(parts), notes
-
-
-def _read(reader: WindowReader, rows: np.ndarray, cols: np.ndarray) -> np.ndarray:
-    """The pixels, from one read of each block that holds any."""
-    height, width = block_shape(reader)
-    pixels = np.empty((len(rows), reader.shape[2]), np.float32)
-    for members in pd.Series(rows).groupby([rows // height, cols // width]).indices.values():
-        down, across = rows[members], cols[members]
-        top, left = int(down.min()), int(across.min())
-        window = reader.read(slice(top, int(down.max()) + 1), slice(left, int(across.max()) + 1))
-        pixels[members] = window[down - top, across - left]
-    return pixels
 
 
 def _summarise(pixels: np.ndarray, most: int, random: np.random.Generator) -> np.ndarray:

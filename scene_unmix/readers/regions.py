@@ -71,10 +71,10 @@ def read_regions(
     return _raster_regions(source, grid)
 
 
-def class_names(source: Any) -> dict[int, str]:
+def class_names(source: Any, raster: Product) -> dict[int, str]:
     """The name of each code that has one. It is empty for a code that stands for no class."""
     tags = getattr(source, "attrs", {})
-    names = _names_in_file(source) if isinstance(source, Location) else _names_in_tags(tags)
+    names = _names_in_file(source, raster) if isinstance(source, Location) else _names_in_tags(tags)
     names = {code: name.strip() for code, name in names.items() if name.strip()}
     spaced = [name.replace("_", " ") for name in names.values()]
     if spaced[:1] + spaced[-2:] == [EMPTY, UNEXPLAINED, FLAGGED]:  # an exported map of the dominant class
@@ -179,7 +179,7 @@ def _raster_regions(source: Any, scene: Grid) -> Iterator[Region]:
         )
     codes = _on_grid(raster, scene)
     found = np.sort(pd.unique(codes.ravel()))
-    names = class_names(source)
+    names = class_names(source, raster)
     no_class = [_NONE, *raster.fill, *(code for code, name in names.items() if not name)]
     found = found[np.isfinite(found) & ~np.isin(found, no_class)]
     if np.any(found % 1):
@@ -229,8 +229,7 @@ def _warp(raster: Product, scene: Grid) -> np.ndarray:
     return np.where(low == high[0], low, _NONE) if high else low
 
 
-def _names_in_file(file: Location) -> dict[int, str]:
-    raster = open_product(file, Request(plane=True))
+def _names_in_file(file: Location, raster: Product) -> dict[int, str]:
     xml = file if file.suffix == ".vrt" else file.parent.first_file([f"{file.name}.aux.xml"])
     names = _names_in_xml(xml) if xml else {}
     if not names and file.is_local and (table := file.parent.first_file([f"{file.name}.vat.dbf"])):

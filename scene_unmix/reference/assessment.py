@@ -3,7 +3,7 @@
 A correction is never scored on its fit to its own plots.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -17,6 +17,7 @@ from scene_unmix.core.notes import Notes
 from scene_unmix.core.text import count_of
 from scene_unmix.errors import InputError
 from scene_unmix.geo.shapes import Overlap
+from scene_unmix.readers.scenes.reader import values_at
 from scene_unmix.reference.correction import MOST_PLOTS, Record, record_of
 from scene_unmix.reference.plots import Plots, read_plots
 from scene_unmix.reference.source import as_reference
@@ -229,21 +230,6 @@ def _cover_at(result: Result, date: int, rows: np.ndarray, cols: np.ndarray) -> 
 
     values = values_at(rows, cols, read, result.block, len(result.counted) + 1)
     return values[:, :-1], values[:, -1].astype(int)
-
-
-def values_at(
-    rows: np.ndarray, cols: np.ndarray, read: Callable[..., np.ndarray], block: tuple[int, int], depth: int
-) -> np.ndarray:
-    """(pixel, depth) from `read`, which gives (y, x, depth). Only the blocks that hold a pixel are read."""
-    values = np.empty((len(rows), depth))
-    blocks = (rows // block[0]) * 2**32 + cols // block[1]
-    order = np.argsort(blocks, kind="stable")
-    for part in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(rows) else ():
-        down, across = rows[part], cols[part]
-        top, left = int(down.min()), int(across.min())
-        window = slice(top, int(down.max()) + 1), slice(left, int(across.max()) + 1)
-        values[part] = read(*window)[down - top, across - left]
-    return values
 
 
 def plot_means(pixels: Overlap, values: np.ndarray, count: int) -> np.ndarray:

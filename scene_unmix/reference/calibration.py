@@ -14,8 +14,8 @@ from scipy.special import stdtr
 
 from scene_unmix.core.notes import Notes
 from scene_unmix.core.text import count_of
-from scene_unmix.readers.scenes.reader import WindowReader, block_shape
-from scene_unmix.reference.assessment import Observed, clear_places, observe, plot_means, values_at
+from scene_unmix.readers.scenes.reader import WindowReader, block_shape, values_at
+from scene_unmix.reference.assessment import Observed, clear_places, observe, plot_means
 from scene_unmix.reference.correction import (
     MOST_PLOTS,
     Correction,

@@ -15,6 +15,7 @@ from scene_unmix.geo.grid import Grid
 from scene_unmix.readers.regions import class_names
 from scene_unmix.readers.scenes.formats.detect import open_product
 from scene_unmix.readers.scenes.product import Product, Request
+from scene_unmix.readers.scenes.reader import Decoding, WindowReader, values_in_box
 from scene_unmix.reference.legend import IGNORED, Legend, checked, whole_of
 
 _MOST_PIXELS = 100_000  # More would not change a score's third digit.
@@ -29,7 +30,7 @@ def read_raster(source: Any, grid: Grid, legend: Legend, notes: Notes) -> tuple[
     """The centres of the pixels that the raster maps, and their cover (pixel, class)."""
     raster = _open(source)
     raster.notes.announce(Level.GUESS)
-    bands = raster.cube.layout.shape[2]
+    bands = raster.band_count
     titles = [name or f"band {at + 1}" for at, name in enumerate(raster.band_names or [""] * bands)]
     found = [legend.find(f"band {at + 1}") for at in range(bands)]
     found = [legend.find_title(title) if at is None else at for title, at in zip(titles, found, strict=True)]
@@ -37,7 +38,7 @@ def read_raster(source: Any, grid: Grid, legend: Legend, notes: Notes) -> tuple[
     if not of_codes and (strays := [title for title, at in zip(titles, found, strict=True) if at is None]):
         raise legend.unmatched(strays, "band")
     used = [band for band, position in enumerate(found) if position != IGNORED]
-    names = class_names(source) if of_codes else {}
+    names = class_names(source, raster) if of_codes else {}
 
     places, means = [np.zeros((0, 2))], [np.zeros((0, len(legend.names if of_codes else used)))]
     for centres, cells in _Sampler(raster, grid, notes).blocks():
@@ -103,7 +104,8 @@ class _Sampler:
     """Reads the raster at a lattice of points in each pixel, which holds for any projection or rotation."""
 
     def __init__(self, raster: Product, grid: Grid, notes: Notes) -> None:
-        self._raster, self._grid, self._its = raster, grid, raster.grid
+        self._grid, self._its = grid, raster.grid
+        self._reader = WindowReader(raster.cube, Decoding(raster.fill, guess_fill=False), tuple(raster.masks))
         self._by_map = grid.on_map and self._its.on_map
         self._scale = np.divide(self._its.shape, grid.shape)[::-1]
         if not self._by_map and (self._scale[0] != self._scale[1] or self._scale[0] % 1):
@@ -127,7 +129,7 @@ class _Sampler:
             )
         whole = max(1, round(cells))  # Where the grids line up, each cell then counts exactly once.
         self._points = min(whole * math.ceil(_FEWEST_POINTS / whole), _MOST_POINTS)
-        widest = max(cells * step, self._points) * math.sqrt(raster.cube.layout.shape[2])
+        widest = max(cells * step, self._points) * math.sqrt(raster.band_count)
         self._side = max(1, int(math.sqrt(_VALUES_AT_ONCE) / widest))
 
     def _extent(self) -> tuple[np.ndarray, np.ndarray]:
@@ -160,17 +162,6 @@ class _Sampler:
             if not (inside := self._its.holds(points)).any():
                 continue
             across, down = points[inside].astype(int).T
-            window = (
-                slice(int(down.min()), int(down.max()) + 1),
-                slice(int(across.min()), int(across.max()) + 1),
-            )
-            at = down - window[0].start, across - window[1].start
-            stored = self._raster.cube.read(*window)[at]
-            empty = np.isin(
-                stored, np.array(self._raster.fill, stored.dtype if stored.dtype.kind == "f" else float)
-            )
-            for mask in self._raster.masks:
-                empty |= mask.read(*window)[at][:, None]
-            cells = np.full((*inside.shape, stored.shape[1]), np.nan, np.float32)
-            cells[inside] = np.where(empty, np.nan, stored)
+            cells = np.full((*inside.shape, self._reader.shape[2]), np.nan, np.float32)
+            cells[inside] = values_in_box(down, across, self._reader.read)
             yield centres, cells

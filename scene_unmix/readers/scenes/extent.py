@@ -72,12 +72,7 @@ def add_mask(scene: Product, source: Any, invert: bool, request: Request) -> Non
         scene.files += [source] if isinstance(source, Location) else []
         return
     mask = open_product(source, Request(plane=True, quality=request.quality))
-    if mask.size != scene.size:
-        raise InputError(
-            f"The mask has {mask.size[0]} rows and {mask.size[1]} columns, but the scene {scene.size[0]} and "
-            f"{scene.size[1]}; give a mask on the scene's grid"
-        )
-    _check_place(scene.grid, mask.grid)
+    _check_grid(mask.grid, scene.grid)
     scene.files += mask.files
     if mask.flags_chosen:  # A product's own file of flags
         scene.masks += mask.masks
@@ -123,34 +118,27 @@ def parse_bounds(bounds: Any) -> Bounds:
 def _inside(product: Product, bounds: Bounds) -> Window:
     """The rows and columns that hold the pixel centres within the bounds."""
     grid = product.grid
-    if grid.transform is None:
-        return _inside_swath(grid, bounds)
-    if window := grid.window_over(_outline(bounds)):
+    if not grid.on_map:
+        raise InputError("--bounds needs a scene that has a place on the map; crop this one with --window")
+    if window := _inside_swath(*grid.swath, bounds) if grid.swath else grid.window_over(_outline(bounds)):
         return window
-    if grid.crs and np.all(np.abs(bounds) <= (360, 90, 360, 90)):
+    if grid.crs and not grid.swath and np.all(np.abs(bounds) <= (360, 90, 360, 90)):
         with suppress(InputError):  # A local system has no degrees.
             if window := grid.window_over(_outline(_around(reproject(_outline(bounds), DEGREES, grid.crs)))):
                 product.notes.info("bounds_in_degrees", "--bounds is taken as longitude and latitude.")
                 return window
-    covered = ",".join(f"{end:.10g}" for end in _around(grid.corners()))
+    covered = _around(np.reshape(grid.swath, (2, -1)).T if grid.swath else grid.corners())
     raise InputError(
-        f"--bounds holds no pixel of the scene, which covers {covered}; give west,south,east,north in those "
-        "units or in degrees"
+        f"--bounds holds no pixel of the scene, which covers {','.join(f'{end:.10g}' for end in covered)}; "
+        "give west,south,east,north in those units or in degrees"
     )
 
 
-def _inside_swath(grid: Grid, bounds: Bounds) -> Window:
-    if grid.swath is None:
-        raise InputError("--bounds needs a scene that has a place on the map; crop this one with --window")
-    (lon, lat), (west, south, east, north) = grid.swath, bounds
+def _inside_swath(lon: np.ndarray, lat: np.ndarray, bounds: Bounds) -> Window | None:
+    west, south, east, north = bounds
     inside = ((lon - west) % 360 <= east - west) & (lat >= south) & (lat <= north)
-    if not inside.any():
-        raise InputError(
-            f"--bounds holds no pixel of the scene, which covers {np.nanmin(lon):.6g},{np.nanmin(lat):.6g},"
-            f"{np.nanmax(lon):.6g},{np.nanmax(lat):.6g}; give west,south,east,north in degrees"
-        )
     down, across = (np.flatnonzero(inside.any(axis=axis)).tolist() for axis in (1, 0))
-    return slice(down[0], down[-1] + 1), slice(across[0], across[-1] + 1)
+    return (slice(down[0], down[-1] + 1), slice(across[0], across[-1] + 1)) if down else None
 
 
 def _outline(bounds: Bounds) -> np.ndarray:
@@ -167,7 +155,12 @@ def _packed(flags: np.ndarray) -> Mask:
     return Mask(PackedPlane(zlib.compress(np.packbits(flags, axis=1).tobytes()), Layout(flags.shape, (0, 1))))
 
 
-def _check_place(scene: Grid, mask: Grid) -> None:
+def _check_grid(mask: Grid, scene: Grid) -> None:
+    if mask.shape != scene.shape:
+        raise InputError(
+            f"The mask has {mask.shape[0]} rows and {mask.shape[1]} columns, but the scene {scene.shape[0]} "
+            f"and {scene.shape[1]}; give a mask on the scene's grid"
+        )
     if scene.transform is None or mask.transform is None:
         return
     if np.abs(scene.corners() - mask.corners()).max() > 0.5 * np.hypot(scene.transform.a, scene.transform.d):

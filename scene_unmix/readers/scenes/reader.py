@@ -162,6 +162,11 @@ class WindowReader:
             stored, masked = self._fetch(fetched := within(wider, window_at((0, 0), self.shape)))
         return self.decoding(stored, masked)[within((rows, cols), fetched)][:: down.step, :: across.step]
 
+    def spectra(self, window: Window) -> np.ndarray:
+        """The window's pixels that have data, as (pixel, band)."""
+        values = self.read(*window)
+        return values[np.isfinite(values).any(axis=2)]
+
     def _fetch(self, window: Window) -> tuple[np.ndarray, np.ndarray | None]:
         with failures_explained(self.files[0]) if self.files else nullcontext():
             masked = np.any([mask.read(*window) for mask in self.masks], axis=0) if self.masks else None
@@ -202,6 +207,29 @@ def block_shape(reader: WindowReader, limit: int = BLOCK_BYTES) -> tuple[int, in
         return pixels // cols, cols
     cols = min(width, cols * max(1, min(math.isqrt(pixels) // cols, pixels // (rows * cols))))
     return min(height, rows * max(1, pixels // (rows * cols))), cols
+
+
+def values_at(
+    rows: np.ndarray,
+    cols: np.ndarray,
+    read: Callable[..., np.ndarray],
+    block: tuple[int, int],
+    depth: int,
+    dtype: type = float,
+) -> np.ndarray:
+    """(pixel, depth) from `read`, which gives (y, x, depth). Only the blocks that hold a pixel are read."""
+    values: np.ndarray = np.empty((len(rows), depth), dtype)
+    blocks = (rows // block[0]) * 2**32 + cols // block[1]
+    order = np.argsort(blocks, kind="stable")
+    for part in np.split(order, np.flatnonzero(np.diff(blocks[order])) + 1) if len(rows) else ():
+        values[part] = values_in_box(rows[part], cols[part], read)
+    return values
+
+
+def values_in_box(rows: np.ndarray, cols: np.ndarray, read: Callable[..., np.ndarray]) -> np.ndarray:
+    """The same from one read, of the window around all the pixels."""
+    top, left = int(rows.min()), int(cols.min())
+    return read(slice(top, int(rows.max()) + 1), slice(left, int(cols.max()) + 1))[rows - top, cols - left]
 
 
 def lazy_array(reader: WindowReader, token: str) -> Any:

@@ -7,10 +7,12 @@ other programs rescale a scene and leave its old names on it.
 import re
 from collections.abc import Mapping
 from functools import cached_property
+from itertools import islice
 from typing import Any
 
 import numpy as np
 
+from scene_unmix.core.windows import window_at
 from scene_unmix.errors import InputError
 from scene_unmix.readers.conventions import CONVENTIONS, OFFSET_REMOVED, PRODUCTS, Convention, Flags
 from scene_unmix.readers.scenes.product import Cube, Mask, Product, Request
@@ -28,15 +30,21 @@ _NO_CODE = 255  # how a layer of bytes marks no data
 
 
 class _Probe:
-    """A few windows of stored values, read only if they are asked for."""
+    """A few windows of a product's stored values, or of one of its layers, read only if they are asked for."""
 
-    def __init__(self, product: Product) -> None:
-        self.product = product
+    def __init__(self, product: Product, cube: Cube | None = None) -> None:
+        decoding = Decoding((*product.fill, 0.0))
+        self._reader = WindowReader(cube or product.cube, decoding, files=tuple(product.files))
         self.whole_numbers = np.dtype(product.stored_type or "f4").kind != "f"
 
     @cached_property
     def pixels(self) -> np.ndarray:
-        return _probe(self.product)
+        """(pixel, band), of those that have data."""
+        rows, cols, bands = self._reader.shape
+        places = [*zip(_PLACES, _PLACES, strict=True), *((a, b) for a in _PLACES for b in _PLACES)]
+        corners = ((int(max(rows - _SIDE, 0) * a), int(max(cols - _SIDE, 0) * b)) for a, b in places)
+        found = (self._reader.spectra(window_at(corner, (_SIDE, _SIDE))) for corner in dict.fromkeys(corners))
+        return np.concatenate([np.empty((0, bands)), *islice(filter(len, found), _ENOUGH)])
 
     def are_reflectance(self, rather_than: float = 1e4) -> bool:
         """Whether they run from 0 to 1, and not to `rather_than`."""
@@ -100,7 +108,7 @@ def read_as_flags(mask: Product, file_stem: str, request: Request) -> None:
     if name is None or mask.flags_chosen or len(layers := _meanings(mask, name)) > 1:
         return
     # People keep such a name for a mask of 0 and 1 that they made from the layer.
-    is_coded = (layers[0].bits or layers[0].classes) and np.setdiff1d(_probe(mask), (1, _NO_CODE)).size
+    is_coded = (layers[0].bits or layers[0].classes) and np.setdiff1d(_Probe(mask).pixels, (1, _NO_CODE)).size
     if is_coded or mask.band_count > 1:
         mask.layers.append((name, mask.cube, {}))
         apply_flags(mask, request, file_stem)
@@ -219,23 +227,6 @@ def _meanings(product: Product, name: str) -> list[Flags]:
     return own[:1] or fitting
 
 
-def _probe(product: Product, cube: Cube | None = None) -> np.ndarray:
-    """The (pixel, band) values of a few windows with data, of the product or of one of its layers."""
-    reader = WindowReader(cube or product.cube, Decoding((*product.fill, 0.0)), files=tuple(product.files))
-    rows, cols, bands = reader.shape
-    corners = dict.fromkeys(
-        (int(max(rows - _SIDE, 0) * down), int(max(cols - _SIDE, 0) * across))
-        for down, across in [*zip(_PLACES, _PLACES, strict=True), *((a, b) for a in _PLACES for b in _PLACES)]
-    )
-    found = []
-    for top, left in corners:
-        block = reader.read(slice(top, top + _SIDE), slice(left, left + _SIDE)).reshape(-1, bands)
-        found += [block[held]] if (held := np.isfinite(block).any(axis=1)).any() else []
-        if len(found) == _ENOUGH:
-            break
-    return np.concatenate([np.empty((0, bands)), *found])
-
-
 def _cf_flags(cube: Cube, attrs: Mapping[str, Any]) -> dict[str, Mask]:
     meanings = str(attrs.get("flag_meanings", "")).lower().replace("_", "-").split()
     bits, classes = (np.ravel(attrs.get(key, ())).tolist() for key in ("flag_masks", "flag_values"))
@@ -260,7 +251,8 @@ def _meaning(product: Product, name: str, cube: Cube) -> Flags:
     if len(fitting := _meanings(product, name)) == 1:
         return fitting[0]
     bits, classes = sorted(fitting, key=lambda layer: bool(layer.classes))
-    if np.setdiff1d(_probe(product, cube), _NO_CODE).max(initial=0) > max(map(max, classes.classes.values())):
+    codes = np.setdiff1d(_Probe(product, cube).pixels, _NO_CODE)
+    if codes.max(initial=0) > max(map(max, classes.classes.values())):
         product.notes.info("quality_bits", f"By its values, {name} holds bits, and is read as HLS's.")
         return bits
     legend = ", ".join(f"{codes[0]} {flag}" for flag, codes in classes.classes.items())

@@ -116,11 +116,8 @@ def search_for_data(reader: WindowReader) -> np.ndarray:
     """Some spectra (pixel, band) that have data, or none if a short search finds none."""
     deadline = time.monotonic() + _SEARCH_SECONDS
     for window in _likely_places(reader):
-        spectra = reader.read(*window).reshape(-1, reader.shape[2])
-        if len(spectra := spectra[np.isfinite(spectra).any(axis=1)]):
+        if len(spectra := reader.spectra(window)) or time.monotonic() > deadline:
             return spectra
-        if time.monotonic() > deadline:
-            break
     return np.empty((0, reader.shape[2]), np.float32)
 
 
