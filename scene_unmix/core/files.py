@@ -9,7 +9,7 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from scene_unmix.core.paths import Source, locate
+from scene_unmix.core.paths import ZARR_ROOTS, Source, locate
 from scene_unmix.core.text import cause_of
 from scene_unmix.errors import InputError, OutputExistsError, ResourceError, UnmixError
 
@@ -38,7 +38,7 @@ def refuse_inputs(targets: Sequence[Path], inputs: Sequence[str]) -> None:
     """Even --overwrite must not replace what is being read."""
     for target in targets:
         for source in (Path(name).resolve() for name in inputs if name):
-            is_store = any((source / name).exists() for name in ("zarr.json", ".zgroup", ".zarray"))
+            is_store = any((source / name).exists() for name in ZARR_ROOTS)
             replaced = source.exists() and source.is_relative_to(target.resolve())
             if replaced or (is_store and source in target.resolve().parents):
                 raise OutputExistsError(

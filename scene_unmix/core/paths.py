@@ -14,6 +14,7 @@ from scene_unmix.core.extras import require
 from scene_unmix.errors import InputError
 
 REQUESTS_AT_ONCE = 16  # Small requests to a server spend their time waiting.
+ZARR_ROOTS = ["zarr.json", ".zarray", ".zgroup"]  # A Zarr array or group has one of these files.
 _URL = re.compile(r"[A-Za-z][A-Za-z0-9+.-]+(://|::)")
 _NEEDS = {"s3": ("s3fs", "s3"), "http": ("aiohttp", "http"), "https": ("aiohttp", "http")}
 _VERSION_KEYS = ("mtime", "ETag", "etag", "LastModified", "Last-Modified", "updated", "CRC")
@@ -157,7 +158,7 @@ class Location:
         if self.is_file():
             found = {path: filesystem.info(path)}
         elif self.url.startswith("http"):  # A web server lists no sizes or times, if it lists at all.
-            marker = self.first_file(["zarr.json", ".zarray", ".zgroup"])
+            marker = self.first_file(ZARR_ROOTS)
             return marker.versions() if marker else []
         else:
             found = filesystem.find(path, detail=True)

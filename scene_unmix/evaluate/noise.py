@@ -48,7 +48,7 @@ def add_noise(clean: ArrayLike, case: int = 5, seed: int = 0) -> NoisyScene:
     """Add Gaussian noise, column stripes, then salt and pepper, to a (y, x, band) cube scaled 0 to 1."""
     if case not in CASES:
         raise InputError(f"there is no noise case {case!r}: choose 1 to 8, or 0 for no noise")
-    cube = _labelled(clean)
+    cube = with_dims(clean, ("y", "x", "band"), "the cube to which noise is added")
     _, columns, bands = cube.shape
     recipe, rng = CASES[case], np.random.default_rng([seed, 2])
     sigma = rng.uniform(*recipe.sigma, bands).astype(np.float32)
@@ -71,13 +71,13 @@ def add_noise(clean: ArrayLike, case: int = 5, seed: int = 0) -> NoisyScene:
     )
 
 
-def _labelled(clean: ArrayLike) -> xr.DataArray:
-    dims = ("y", "x", "band")
-    if isinstance(clean, xr.DataArray) and set(clean.dims) == set(dims):
-        return clean.transpose(*dims)
-    if isinstance(clean, xr.DataArray) or np.ndim(clean) != 3:
-        raise InputError("noise is added to a cube: pass an array with the dimensions (y, x, band)")
-    return xr.DataArray(clean, dims=dims)
+def with_dims(values: ArrayLike, dims: tuple[str, ...], noun: str) -> xr.DataArray:
+    try:
+        return (
+            values.transpose(*dims) if isinstance(values, xr.DataArray) else xr.DataArray(values, dims=dims)
+        )
+    except ValueError:
+        raise InputError(f"{noun} must be an array with the dimensions ({', '.join(dims)})") from None
 
 
 def _stripes(rng: np.random.Generator, shape: tuple[int, int]) -> np.ndarray:

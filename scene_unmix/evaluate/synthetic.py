@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 
 from scene_unmix.errors import InputError, OutputExistsError
-from scene_unmix.evaluate.noise import NoisyScene, add_noise
+from scene_unmix.evaluate.noise import NoisyScene, add_noise, with_dims
 
 __all__ = ["SyntheticScene", "add_noise", "make_library", "make_scene"]
 
@@ -136,10 +136,7 @@ def make_library(size: int = 10, bands: int = 100, seed: int = 0) -> xr.DataArra
 
 
 def _labelled(library: ArrayLike) -> xr.DataArray:
-    dims = ("endmember", "band")
-    spectra = (
-        library.transpose(*dims) if isinstance(library, xr.DataArray) else xr.DataArray(library, dims=dims)
-    )
+    spectra = with_dims(library, ("endmember", "band"), "the library")
     if "endmember" in spectra.coords:
         return spectra
     return spectra.assign_coords(
@@ -148,19 +145,12 @@ def _labelled(library: ArrayLike) -> xr.DataArray:
 
 
 def _given_maps(abundance: ArrayLike, library: xr.DataArray) -> da.Array:
-    if isinstance(abundance, xr.DataArray):
-        abundance = abundance.transpose("endmember", "y", "x")
-        if "endmember" in abundance.coords:
-            unknown = set(abundance["endmember"].values) - set(library["endmember"].values)
-            if unknown:
-                raise InputError(
-                    f"the library has no spectrum named '{min(unknown)}': add it or drop its map"
-                )
-            abundance = abundance.reindex(endmember=library["endmember"].values, fill_value=0)
-        abundance = abundance.data
-    if np.ndim(abundance) != 3:
-        raise InputError("abundance maps need the three dimensions (endmember, y, x)")
-    return da.asarray(abundance).astype(np.float32)
+    maps = with_dims(abundance, ("endmember", "y", "x"), "the abundance")
+    if "endmember" in maps.coords:
+        if unknown := set(maps["endmember"].values) - set(library["endmember"].values):
+            raise InputError(f"the library has no spectrum named '{min(unknown)}': add it or drop its map")
+        maps = maps.reindex(endmember=library["endmember"].values, fill_value=0)
+    return da.asarray(maps.data).astype(np.float32)
 
 
 def _smooth_maps(

@@ -19,8 +19,7 @@ from scene_unmix.core.windows import Window
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.rasters import open_raster
-from scene_unmix.geo.shapes import geo
-from scene_unmix.geo.vectors import FOLDER, Features, cover, is_vector, read_features
+from scene_unmix.geo.vectors import FOLDER, Features, cover, geo, is_vector, read_features
 from scene_unmix.readers.envi_header import find_header, read_header
 from scene_unmix.readers.libraries.envi_files import ROI_TEXT, ROI_XML, read_roi_pixels
 from scene_unmix.readers.libraries.spectra import choose_classes, one_spelling

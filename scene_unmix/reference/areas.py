@@ -16,8 +16,7 @@ from scene_unmix.core.text import count_of, listing
 from scene_unmix.core.windows import Window, size_of
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
-from scene_unmix.geo.shapes import Overlay, as_polygons, geo, in_pixels
-from scene_unmix.geo.vectors import Features, is_vector, read_features
+from scene_unmix.geo.vectors import Features, Overlay, as_polygons, geo, in_pixels, is_vector, read_features
 from scene_unmix.reference.assessment import clear_places, pair_up
 from scene_unmix.reference.calibration import are_clustered
 from scene_unmix.reference.legend import spelling

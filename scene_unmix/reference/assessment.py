@@ -16,7 +16,7 @@ from scipy.spatial import KDTree
 from scene_unmix.core.notes import Notes
 from scene_unmix.core.text import count_of
 from scene_unmix.errors import InputError
-from scene_unmix.geo.shapes import Overlap
+from scene_unmix.geo.vectors import Overlap
 from scene_unmix.readers.scenes.reader import values_at
 from scene_unmix.reference.correction import MOST_PLOTS, Record, record_of
 from scene_unmix.reference.plots import Plots, read_plots

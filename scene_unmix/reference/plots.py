@@ -15,8 +15,16 @@ from scene_unmix.core.windows import windows
 from scene_unmix.errors import InputError
 from scene_unmix.geo.crs import DEGREES, is_geographic
 from scene_unmix.geo.grid import Grid
-from scene_unmix.geo.shapes import Overlap, Overlay, as_polygons, geo, in_pixels
-from scene_unmix.geo.vectors import Features, is_vector, read_features
+from scene_unmix.geo.vectors import (
+    Features,
+    Overlap,
+    Overlay,
+    as_polygons,
+    geo,
+    in_pixels,
+    is_vector,
+    read_features,
+)
 from scene_unmix.reference.legend import Legend, cover_in
 from scene_unmix.reference.raster import read_raster
 from scene_unmix.reference.source import Reference

@@ -15,7 +15,7 @@ import xarray as xr
 
 from scene_unmix.core.dates import date_in, some_dates
 from scene_unmix.core.notes import Level, Note
-from scene_unmix.core.paths import Location
+from scene_unmix.core.paths import ZARR_ROOTS, Location
 from scene_unmix.core.windows import Window, shared_pixels, size_of
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
@@ -45,7 +45,7 @@ class _Member:
 def stores_in(folder: Location) -> list[Location]:
     """The results that a folder holds, by name, unless it is a store itself."""
     names = folder.names()
-    if {"zarr.json", ".zgroup", ".zarray"} & set(names):
+    if set(ZARR_ROOTS) & set(names):
         return []
     return [folder.child(name) for name in names if name.endswith(".zarr") and not name.startswith(".")]
 

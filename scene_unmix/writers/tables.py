@@ -13,7 +13,7 @@ import xarray as xr
 
 from scene_unmix.core.files import local_output, refuse_existing, staged
 from scene_unmix.errors import InputError
-from scene_unmix.geo.shapes import geo
+from scene_unmix.geo.vectors import geo
 from scene_unmix.readers.libraries.library import open_library
 from scene_unmix.readers.sensors import band_key
 from scene_unmix.readers.tables.cells import to_cell

@@ -30,7 +30,7 @@ _NO_CODE = 255  # how a layer of bytes marks no data
 
 
 class _Probe:
-    """A few windows of a product's stored values, or of one of its layers, read only if they are asked for."""
+    """A few windows of the stored values of a product or of one of its layers, read only when needed."""
 
     def __init__(self, product: Product, cube: Cube | None = None) -> None:
         decoding = Decoding((*product.fill, 0.0))

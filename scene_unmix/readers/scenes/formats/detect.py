@@ -4,7 +4,7 @@ import re
 import zipfile
 from typing import Any
 
-from scene_unmix.core.paths import Location
+from scene_unmix.core.paths import ZARR_ROOTS, Location
 from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.readers.envi_header import find_data, find_header, read_header
 from scene_unmix.readers.scenes.formats.arrays import open_array, open_mat5, open_mat73, open_npy, open_npz
@@ -17,7 +17,7 @@ from scene_unmix.readers.scenes.product import Product, Request
 from scene_unmix.readers.scenes.reader import failures_explained
 from scene_unmix.readers.scenes.values import read_as_flags
 
-ZARR_MARKERS = ("zarr.json", ".zgroup", ".zarray", ".zmetadata")
+ZARR_MARKERS = (*ZARR_ROOTS, ".zmetadata")
 _TIFF = (b"II*\0", b"MM\0*", b"II+\0", b"MM\0+")
 _OTHER_RASTERS = (b"\0\0\0\x0cjP  ", b"<VRTDataset", b"\x89PNG")
 _HDF5 = b"\x89HDF\r\n\x1a\n"
