@@ -8,9 +8,8 @@ from typing import Any
 from zarr.core.buffer import default_buffer_prototype
 from zarr.storage import FsspecStore
 
-from scene_unmix.core.paths import ZARR_ROOTS
-
-_METADATA = (*ZARR_ROOTS, ".zattrs", ".zmetadata")
+_ROOTS = "zarr.json", ".zgroup", ".zarray"
+_METADATA = (*_ROOTS, ".zattrs", ".zmetadata")
 
 
 def is_refusal(error: BaseException) -> bool:
@@ -47,7 +46,7 @@ class RemoteStore(FsspecStore):
 
     async def admits_us(self) -> bool:
         """Whether the root can be read, so that a refusal is not that of a wrong or expired login."""
-        for root in ZARR_ROOTS:
+        for root in _ROOTS:
             with contextlib.suppress(Exception):
                 if await super().get(root + self.query, default_buffer_prototype()) is not None:
                     return True
