@@ -15,7 +15,7 @@ from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.geo.crs import DEGREES, parse_crs, same_crs, to_wkt, utm_wkt
 from scene_unmix.geo.grid import Grid, Transform
 from scene_unmix.geo.rasters import open_raster
-from scene_unmix.readers.tables.cells import decode_text
+from scene_unmix.readers.tables.cells import decode_text, read_bytes
 from scene_unmix.readers.wavelengths import FWHM, WAVELENGTH, WAVELENGTH_UNIT, tag_key
 
 _MAX_HEADER_BYTES = 64 * 2**20
@@ -93,10 +93,7 @@ def read_header(path: Source) -> Header:
     file = locate(path)
     if not file.is_file():
         raise MissingFileError(f"{file} does not exist")
-    if file.size() > _MAX_HEADER_BYTES:
-        raise InputError(f"{file} is over {_MAX_HEADER_BYTES >> 20} MB, too large for an ENVI header")
-    with file.open() as stream:
-        lines = iter(re.split(r"\r\n|\r|\n", decode_text(stream.read())))
+    lines = iter(re.split(r"\r\n|\r|\n", decode_text(read_bytes(file, _MAX_HEADER_BYTES, str(file)))))
     header = Header(str(file))
     for line in lines:
         key, equals, value = line.partition("=")

@@ -1,6 +1,5 @@
 """Any scene to a Zarr store that is quick to unmix."""
 
-import json
 import math
 import warnings
 from collections.abc import Callable
@@ -13,7 +12,8 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from scene_unmix.core.files import local_output, refuse_inputs, staged
-from scene_unmix.core.paths import Source
+from scene_unmix.core.folder import ROOT, Folder
+from scene_unmix.core.paths import Source, locate
 from scene_unmix.core.windows import windows
 from scene_unmix.errors import InputError, OutputExistsError
 from scene_unmix.readers.scenes.reader import BLOCK_BYTES, WindowReader, source_files, window_reader
@@ -40,7 +40,8 @@ def convert_scene(
         raise InputError(f"--chunk {chunk} must be 1 or more, and give chunks of under 2 GB")
     chunks = (min(chunk, height), min(chunk, width), bands)
     refuse_inputs([target], [scene.attrs["source"], *(file.url for file in source_files(scene))])
-    if target.exists() and not _replaceable(target):
+    occupied = target.is_file() or (target.is_dir() and any(target.iterdir()))
+    if occupied and _MARK not in Folder(locate(target)).get_json(ROOT).get("attributes", ()):
         raise OutputExistsError(f"{target} exists and is not a converted scene, so it is never replaced")
 
     with staged([target], overwrite) as scratch:
@@ -56,16 +57,6 @@ def convert_scene(
         if not has_data:
             raise InputError(f"{scene.attrs['source']} has no data: every pixel is a fill value or masked")
     return target
-
-
-def _replaceable(target: Path) -> bool:
-    try:
-        return (
-            not any(target.iterdir())
-            or _MARK in json.loads((target / "zarr.json").read_bytes())["attributes"]
-        )
-    except (OSError, ValueError, KeyError):
-        return False
 
 
 def _create(path: Path, scene: xr.DataArray, chunks: tuple[int, int, int]) -> zarr.Array:

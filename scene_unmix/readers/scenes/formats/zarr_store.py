@@ -7,7 +7,6 @@ import time
 import warnings
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
 from pathlib import Path
 from typing import Any, Literal
 
@@ -150,19 +149,13 @@ def _entry(root: Location, array: zarr.Array) -> Entry:
         packed = array.metadata.zarr_format == 2 and dims and "scale_factor" in attrs
         if packed or not 0 <= fill <= 1:
             attrs.setdefault("_FillValue", as_json(fill))
-    return Entry(
-        array.shape,
-        array.dtype,
-        lambda: np.asarray(array[...]),
-        partial(_cube, root, array),
-        tuple(dims) if all(dims) else (),
-        attrs,
-    )
 
+    def cube(axes: tuple[int, ...]) -> Cube:
+        metadata: dict[str, Any] = array.metadata.to_dict() | {"attributes": {}}
+        return ZarrCube(root, array.path, metadata, Layout(array.shape, axes, array.chunks))
 
-def _cube(root: Location, array: zarr.Array, axes: tuple[int, ...]) -> ZarrCube:
-    metadata: dict[str, Any] = array.metadata.to_dict() | {"attributes": {}}
-    return ZarrCube(root, array.path, metadata, Layout(array.shape, axes, array.chunks))
+    dims = tuple(dims) if all(dims) else ()
+    return Entry(array.shape, array.dtype, lambda: np.asarray(array[...]), cube, dims, attrs)
 
 
 def _likely_places(reader: WindowReader) -> Iterator[Window]:
