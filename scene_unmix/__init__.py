@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from scene_unmix.reference.field_sample import sample
     from scene_unmix.reference.source import Reference
     from scene_unmix.result.source import open_result
-    from scene_unmix.solver.constrained import Constrained
+    from scene_unmix.solver.problem import Constrained
     from scene_unmix.view import plots as plot
     from scene_unmix.view.report import write_report as report
     from scene_unmix.writers.files import export_result as export
@@ -54,7 +54,7 @@ __all__ = [
 
 # Each name is imported on first use, so that the command line starts at once.
 _MODULES = {
-    "Constrained": "solver.constrained",
+    "Constrained": "solver.problem",
     "Reference": "reference.source",
     "areas": "reference.areas",
     "assess": "reference.assessment",

@@ -13,7 +13,7 @@ from scene_unmix.core.files import format_of
 from scene_unmix.core.folder import Folder
 from scene_unmix.core.paths import Location, Source, locate
 from scene_unmix.errors import InputError
-from scene_unmix.matching.match import check_matchable
+from scene_unmix.matching.match import line_up
 from scene_unmix.model.options import Options
 from scene_unmix.readers.libraries.library import open_library
 from scene_unmix.readers.series import Series
@@ -28,8 +28,8 @@ from scene_unmix.run.inputs import Inputs
 from scene_unmix.run.output import SERIES, stored_attributes
 from scene_unmix.run.plan import Plan
 from scene_unmix.run.template import Template, doubts_about
-from scene_unmix.solver.constrained import Constrained
 from scene_unmix.solver.devices import requested_device
+from scene_unmix.solver.problem import Constrained
 
 __all__ = ["plan", "reconstruct", "unmix"]
 
@@ -202,7 +202,7 @@ def _open_inputs(
         options = replace(options, maps="classes")
     if scene.attrs.get("format") == "table" and not options.model:  # Its rows are no neighbours.
         options = replace(options, lambda1=0, lambda2=0, stripes="none")
-    check_matchable(scene, library, ignore=options.ignore)
+    line_up(scene, library, options.ignore)  # for the errors that need no pixels
     template = Template.of(like).on(scene) if like else None
     if template:
         template.check(scene, library)

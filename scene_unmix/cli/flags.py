@@ -264,7 +264,7 @@ def take_run_options(kwargs: dict[str, Any]) -> dict[str, Any]:
     if reference := take_reference(kwargs):
         options["reference"] = reference
     if "epsilon" in options:
-        from scene_unmix.solver.constrained import Constrained
+        from scene_unmix.solver.problem import Constrained
 
         own = fields_among(Constrained, options)
         options = {name: value for name, value in options.items() if name not in own}

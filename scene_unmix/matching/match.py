@@ -6,20 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import xarray as xr
 
-from scene_unmix.core.notes import Level, Note, Notes
+from scene_unmix.core.notes import Notes, warn
 from scene_unmix.errors import InputError
+from scene_unmix.matching import usable_bands
 from scene_unmix.matching.resample import resample, resample_to_curves, same_bands, same_wide_bands
 from scene_unmix.matching.scale import library_factor
-from scene_unmix.matching.usable_bands import (
-    UsableBands,
-    band_coord,
-    drop_dead_bands,
-    filled_bands,
-    ignored_bands,
-    pair_bands,
-    settle_gaps,
-)
+from scene_unmix.matching.usable_bands import UsableBands, band_coord
 from scene_unmix.readers import sensors
+
+Ranges = Iterable[Sequence[float]]
 
 _TOUCHES = 0.12  # the share of a band's response that lies beyond half its width, on one side
 
@@ -43,30 +38,18 @@ class Match:
         return replace(self, bands=self.bands[kept], spectra=self.spectra[:, kept])
 
 
-def check_matchable(
-    scene: xr.DataArray, library: xr.DataArray, *, ignore: Iterable[Sequence[float]] = ()
-) -> None:
-    """Raise the errors of `match_library` that need no pixels."""
-    _line_up(scene, library, ignore)
-
-
 def match_library(
-    scene: xr.DataArray,
-    library: xr.DataArray,
-    sample: np.ndarray,
-    *,
-    ignore: Iterable[Sequence[float]] = (),
-    rescale: bool = True,
+    scene: xr.DataArray, library: xr.DataArray, sample: np.ndarray, ignore: Ranges = (), rescale: bool = True
 ) -> Match:
     """Resample `library` to the bands of `scene`, of which only the labels are read.
 
     `sample` is (pixels, band) with NaN for no data, and `ignore` holds (from, to) ranges in nm. With
     `rescale` the library is brought to the scene's units; the scene is never rescaled.
     """
-    bands, spectra = _line_up(scene, library, ignore)
-    pixels = drop_dead_bands(bands, sample)
+    bands, spectra = line_up(scene, library, ignore)
+    pixels = usable_bands.drop_dead_bands(bands, sample)
     names = tuple(map(str, library["endmember"].to_numpy()))
-    usable = settle_gaps(bands, spectra, names)
+    usable = usable_bands.settle_gaps(bands, spectra, names)
     used = np.flatnonzero(bands.used)
     spectra = np.where(usable[:, None], spectra[:, used], 0.0)
     pixels = pixels[:, used]
@@ -80,19 +63,17 @@ def match_library(
     return Match(used, spectra * factor, names, classes, usable, factor, bands.notes, offset_known)
 
 
-def _line_up(
-    scene: xr.DataArray, library: xr.DataArray, ignore: Iterable[Sequence[float]]
-) -> tuple[UsableBands, np.ndarray]:
+def line_up(scene: xr.DataArray, library: xr.DataArray, ignore: Ranges) -> tuple[UsableBands, np.ndarray]:
     """The library at every band of the scene, NaN where it has nothing to say."""
     bands = UsableBands(scene)
     bands.notes += Notes.of("library", library.attrs.get("notes", ()))
     target, source = bands.wavelength, band_coord(library, "wavelength")
     values = np.asarray(library.to_numpy(), float)
-    filled = filled_bands(values)
+    filled = usable_bands.filled_bands(values)
     # The last row finds the scene's bands that touch a filled one.
     values = np.vstack([np.where(filled, np.nan, values), filled])
     if target is None or source is None:
-        place = pair_bands(scene, library, bands.notes)
+        place = usable_bands.pair_bands(scene, library, bands.notes)
         spectra, outside = np.where(place < 0, np.nan, values[:, place]), place < 0
         if source is not None and not outside.any():
             bands.wavelength = source[place]
@@ -102,7 +83,7 @@ def _line_up(
     spectra, touching = spectra[:-1], spectra[-1] > _TOUCHES
     if (good := band_coord(scene, "good_band")) is not None:
         bands.drop(good == 0, "that the scene marks as bad")
-    bands.drop(ignored_bands(bands, ignore), "in the ranges to ignore")
+    bands.drop(usable_bands.ignored_bands(bands, ignore), "in the ranges to ignore")
     bands.drop(outside, "that the library lacks" if source is None else "outside the library's range")
     bands.drop(touching, "where every spectrum of the library is zero or fill")
     bands.drop(np.isfinite(spectra).sum(0) == 0, "in gaps of the whole library")
@@ -146,12 +127,10 @@ def _curves(scene: xr.DataArray, centres: np.ndarray, fwhm: np.ndarray) -> tuple
     """Each band's response, and where they came from. A filter without a curve is taken as flat."""
     texts = scene["response"].values if "response" in scene.coords else [sensors.FLAT] * len(centres)
     known = list(map(sensors.curve, texts, centres))
-    flat = [
-        np.array([[nm - width / 2, nm + width / 2], [1, 1]]) for nm, width in zip(centres, fwhm, strict=True)
-    ]
+    flat = [np.array([ends, [1, 1]]) for ends in zip(centres - fwhm / 2, centres + fwhm / 2, strict=True)]
     measured = any(curve is not None for curve in known)
     how = "their measured responses" if measured else "flat responses over their widths"
     if not sensors.has_measured() and any(map(sensors.sensors_band, texts, centres)):
         how += ": the measured ones, which can differ by several percent, need the extra scene-unmix[sensors]"
-        Note("nominal_responses", f"The library is resampled with {how}.", Level.GUESS).announce()
+        warn("nominal_responses", f"The library is resampled with {how}.")
     return [even if curve is None else curve for curve, even in zip(known, flat, strict=True)], how

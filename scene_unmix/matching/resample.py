@@ -8,6 +8,8 @@ from scipy.special import ndtr
 
 from scene_unmix.readers.wavelengths import ascending, holes, usual_steps
 
+Widths = np.ndarray | None  # in nm, if they are stated
+
 _SIGMAS_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 _REACH = 4.0  # sigmas
 _SAME_CENTRE = 0.02  # nm; headers round their wavelengths
@@ -67,11 +69,7 @@ def nearest_within(ours: np.ndarray, theirs: np.ndarray, reach: np.ndarray) -> n
 
 
 def resample(
-    values: np.ndarray,
-    source: np.ndarray,
-    source_fwhm: np.ndarray | None,
-    target: np.ndarray,
-    target_fwhm: np.ndarray | None,
+    values: np.ndarray, source: np.ndarray, source_fwhm: Widths, target: np.ndarray, target_fwhm: Widths
 ) -> np.ndarray:
     """Spectra (endmember, source band) at the target bands; NaN where a spectrum does not reach.
 
@@ -95,7 +93,7 @@ def resample(
 
 
 def resample_to_curves(
-    values: np.ndarray, source: np.ndarray, source_fwhm: np.ndarray | None, curves: Sequence[np.ndarray]
+    values: np.ndarray, source: np.ndarray, source_fwhm: Widths, curves: Sequence[np.ndarray]
 ) -> np.ndarray:
     """As `resample`, for bands whose responses are known: each is rows of nm and response."""
     centres, widths = np.hstack([_slices(curve) for curve in curves])
@@ -114,7 +112,7 @@ def _slices(curve: np.ndarray) -> np.ndarray:
     return np.array([fine.mean(1), fine.std(1) / _SIGMAS_PER_FWHM])
 
 
-def _widths(centres: np.ndarray, fwhm: np.ndarray | None, widest_guess: float) -> np.ndarray:
+def _widths(centres: np.ndarray, fwhm: Widths, widest_guess: float) -> np.ndarray:
     """The stated widths, and the band spacing in place of those not stated."""
     grid = np.unique(centres)
     guess = np.zeros(len(centres))
@@ -138,8 +136,5 @@ def _segment_weights(
     mass = ndtr(stop) - ndtr(start)
     moment = (np.exp(-(start**2) / 2) - np.exp(-(stop**2) / 2)) / np.sqrt(2 * np.pi)
     right = (moment - start * mass) / (stop - start)
-    shape = (len(centres), segments)
-    return (
-        sparse.csr_array((mass - right, segment, pointers), shape),
-        sparse.csr_array((right, segment, pointers), shape),
-    )
+    shape, places = (len(centres), segments), (segment, pointers)
+    return sparse.csr_array((mass - right, *places), shape), sparse.csr_array((right, *places), shape)

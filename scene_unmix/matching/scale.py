@@ -100,10 +100,8 @@ def library_factor(
     if factor != 1:
         unit = usual_unit(levels.library_peak) or 0.0
         reading = "their units differ"
-        if unit * factor in _UNIT_NAMES:
-            reading = (
-                f"the scene is read as {_UNIT_NAMES[unit * factor]} and the library as {_UNIT_NAMES[unit]}"
-            )
+        if scene_unit := _UNIT_NAMES.get(unit * factor):
+            reading = f"the scene is read as {scene_unit} and the library as {_UNIT_NAMES[unit]}"
         notes.info(
             "rescaled",
             f"The library was multiplied by {factor:g}: the scene's values reach about "
@@ -223,9 +221,8 @@ def _fades_like_sunlight(pixels: np.ndarray, wavelength: np.ndarray) -> bool:
     """Dark beyond 2,000 nm, yet not dark in the near infrared as water is."""
     typical = _median(pixels)
     ranges = ((450, 600), (750, 900), (2000, 2400))
-    windows = [
-        typical[(wavelength >= low) & (wavelength <= high) & np.isfinite(typical)] for low, high in ranges
-    ]
+    known = np.isfinite(typical)
+    windows = [typical[(wavelength >= low) & (wavelength <= high) & known] for low, high in ranges]
     if not all(map(len, windows)):
         return False
     visible, near, far = (window.mean() for window in windows)
@@ -271,10 +268,8 @@ def _product_offset(
         for scale in {convention.scale / 1e4} | (set() if only_stored else {1.0}):
             if floors.min() / scale + convention.offset < _DARKEST:
                 continue
-            before, after = (
-                _MedianFit.of(few, spectra),
-                _MedianFit.of(few + convention.offset * scale, spectra),
-            )
+            before = _MedianFit.of(few, spectra)
+            after = _MedianFit.of(few + convention.offset * scale, spectra)
             error = abs(after.total / scale - 1)
             clearly = after.residual < before.residual / 2 - 1e-4 * scale and error < 0.4
             # A large library fits either way, and a poor one neither. Then the darkest values tell: most

@@ -200,9 +200,7 @@ def _by_name(
     if ours == theirs:
         return np.arange(len(ours))
     # B5 is the red edge on Sentinel-2 and the near infrared on Landsat 8.
-    sensors = [
-        sensor for sensor in (our_sensor, sensor_of_bands(theirs)) if sensor and sensor.name != "common"
-    ]
+    sensors = [one for one in (our_sensor, sensor_of_bands(theirs)) if one and one.name != "common"]
     if len({sensor.name for sensor in sensors}) > 1:
         usual = np.array([band.centre if band else 0 for band in map(sensors[0].band, ours)])
         if (paired := _by_centre(usual if centres is None else centres, theirs, notes)) is not None:

@@ -4,13 +4,13 @@ It is plain JSON data. The names are part of the result's format: a new field ne
 """
 
 import json
-from dataclasses import asdict, dataclass, fields, replace
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from scene_unmix.core.arguments import fields_among
 from scene_unmix.model.library import Weights
-from scene_unmix.solver.problem import SumPrior
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -33,10 +33,6 @@ class Denoising:
     usual_sum: float
     sum_weight: float = 0.0
     sum_reach: float = 0.0
-
-    @property
-    def sum_prior(self) -> SumPrior:
-        return SumPrior(self.usual_sum, self.sum_weight, self.sum_reach)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -87,13 +83,9 @@ def _frozen(value: Any) -> Any:
 
 def _of_format_2(old: dict[str, Any]) -> Choices:
     """With an exact library, all of them still mean what they did."""
-
-    def still_in(kind: Any) -> dict[str, Any]:
-        return {field.name: old[field.name] for field in fields(kind) if field.name in old}
-
     return Choices(
-        **still_in(Choices),
-        denoising=Denoising(**still_in(Denoising)),
+        **fields_among(Choices, old),
+        denoising=Denoising(**fields_among(Denoising, old)),
         mismatch=old["roughness"],
         weights=Weights(brightness=old["brightness"]),
         typical_residual=float(np.sqrt(np.mean(np.square(old["noise_sigma"])))),

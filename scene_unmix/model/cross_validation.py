@@ -4,6 +4,7 @@ from dataclasses import replace
 from itertools import product
 
 import numpy as np
+from numpy.random import Generator
 
 from scene_unmix.model.library import FOLDS, Library, Weights, folds_of, held_out_sums, leading, sharpened
 from scene_unmix.model.uncertainty import CoverErrors, class_confusion
@@ -59,7 +60,7 @@ def cross_validate(library: Library, pixels: np.ndarray, weights: Weights, noise
 
     tried = [weights, *(replace(weights, near=n, ridge=r) for n, r in _GRID)]
     usual, *found = held_out_sums(library, tried, mixtures, np.arange(len(mixtures)) % FOLDS)
-    likeness = _as_pure(like_scene_truth, sharpened(usual[:, :_MIXTURES]), shares.cover(abundance))
+    likeness = _as_pure(like_scene_truth, sharpened(usual[:, :_MIXTURES]), sharpened(shares.sums(abundance)))
     say = np.r_[likeness, np.full(_PLAIN, _PLAIN_SAY / _PLAIN)]
     powers = _SHARPNESS if library.has_classes else np.ones(1)
     errors = np.array([[np.abs(sharpened(f, p) - truth).sum(axis=0) @ say for p in powers] for f in found])
@@ -71,14 +72,11 @@ def cross_validate(library: Library, pixels: np.ndarray, weights: Weights, noise
 
     disturbed = _varied(library, like_scene, like_scene_truth, rng)
     (sums,) = held_out_sums(library, [weights], disturbed, np.arange(_MIXTURES) % FOLDS)
-    confusion = class_confusion(library, weights)
-    model = CoverErrors.fitted(confusion, library, sharpened(sums, sharpness), like_scene_truth, likeness)
-    return replace(weights, error_weights=tuple(model.weights.tolist()))
+    model = CoverErrors.of(class_confusion(library, weights), library, ())
+    return replace(weights, error_weights=model.fit(sharpened(sums, sharpness), like_scene_truth, likeness))
 
 
-def _varied(
-    library: Library, mixtures: np.ndarray, truth: np.ndarray, rng: np.random.Generator
-) -> np.ndarray:
+def _varied(library: Library, mixtures: np.ndarray, truth: np.ndarray, rng: Generator) -> np.ndarray:
     """For the errors only. Ground varies more than a library shows, above all if it has none to hold out."""
     lone, bands = truth[np.bincount(library.codes) < FOLDS].sum(axis=0), mixtures.shape[1]
     orders = np.arange(1, 7)[:, None]
@@ -88,11 +86,7 @@ def _varied(
 
 
 def _mixtures(
-    library: Library,
-    usage: np.ndarray,
-    concentrations: tuple[float, ...],
-    count: int,
-    rng: np.random.Generator,
+    library: Library, usage: np.ndarray, concentrations: tuple[float, ...], count: int, rng: Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """Pairs of spectra of two classes and one fold, drawn by their `usage`, and their cover."""
     folds, codes, each = folds_of(library), library.codes, np.arange(count)
@@ -111,7 +105,6 @@ def _mixtures(
 
 def _as_pure(truth: np.ndarray, found: np.ndarray, scene: np.ndarray) -> np.ndarray:
     """Weights for the mixtures, by their true purity, under which their cover varies as the scene's does."""
-
     common = np.argsort(-scene.sum(axis=1), kind="stable")[:_COMPARED]
     first, second = common[np.array(np.triu_indices(len(common), 1))]
 

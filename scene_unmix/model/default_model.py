@@ -32,7 +32,7 @@ def choose(
     """The choices, and their reasons in words. Under `hapke`, sample and library are albedo."""
     study = _Study(sample, match)
     slope = hapke.slope(np.median(study.pixels, axis=0)) if hapke else np.ones(len(study.match.bands))
-    given = _given_sigma(options, sample, match.bands, study.match.bands)
+    given = _given_sigma(options, sample.windows.shape[-1], match.bands, study.match.bands)
     given, match = None if given is None else given / slope, study.match
 
     # 1. The noise
@@ -146,12 +146,10 @@ def _whole_pixels(pixels: np.ndarray, bands: np.ndarray, library: Library) -> np
     return pixels
 
 
-def _given_sigma(
-    options: Options, sample: Sample, matched: np.ndarray, used: np.ndarray
-) -> np.ndarray | None:
+def _given_sigma(options: Options, bands: int, matched: np.ndarray, used: np.ndarray) -> np.ndarray | None:
     if options.noise_sigma is None:
         return None
-    sigma, bands = np.atleast_1d(options.noise_sigma), sample.windows.shape[-1]
+    sigma = np.atleast_1d(options.noise_sigma)
     if len(sigma) == bands:
         return sigma[used]
     if len(sigma) == len(matched):

@@ -123,10 +123,8 @@ def _atmosphere(case: _Case) -> str | None:
 
 
 def _offset(case: _Case) -> str | None:
-    pixels, spectra, floors = (
-        v[..., case.fittable] / case.unit for v in (case.pixels, case.spectra, case.floors)
-    )
-    return suspected_offset(pixels, spectra, floors, case.offset_known)
+    pixels, spectra = case.pixels[:, case.fittable] / case.unit, case.spectra[:, case.fittable] / case.unit
+    return suspected_offset(pixels, spectra, case.floors[case.fittable] / case.unit, case.offset_known)
 
 
 def _reversal(case: _Case) -> str | None:

@@ -63,9 +63,6 @@ class Shares:
         """(class, pixel), of `abundance` (spectrum, pixel)."""
         return self._members @ abundance
 
-    def cover(self, abundance: np.ndarray) -> np.ndarray:
-        return sharpened(self.sums(abundance), self.sharpness)
-
 
 @dataclass(frozen=True)
 class Library:
@@ -94,10 +91,6 @@ class Library:
         """The misfit's variance over the residuals'. Each spectrum takes up some of it, and hides it."""
         return _HIDDEN_BY_EACH * min(len(self.rows), _MOST_HIDING)
 
-    def only(self, kept: np.ndarray) -> "Library":
-        """`kept` must leave a spectrum of each class."""
-        return Library(self.rows[kept], self.spectra[kept], self.codes[kept], self.has_classes)
-
     def shares(self, sharpness: float = 1.0, mismatch: float = 1.0) -> Shares:
         """An exact library's abundances are its cover as they are, and so are those of unclassed spectra."""
         say, norms = mismatch * self.has_classes, np.linalg.norm(self.spectra, axis=1)
@@ -109,10 +102,8 @@ class Library:
         # A class's abundance is spread over its spectra, which would otherwise make a large class cheap.
         ridge = weights.ridge * np.sqrt(np.minimum(np.bincount(self.codes) / _AMPLE, 1))[self.codes]
         ridge *= np.maximum(weights.brightness / np.linalg.norm(self.spectra, axis=1), 1) ** _DARK_COST
-        components = self.components(weights) if components is None else components
-        return LibraryFit(
-            self.spectra, components, ridge, weights.near, weights.sum_weight, weights.brightness
-        )
+        basis = self.components(weights) if components is None else components
+        return LibraryFit(self.spectra, basis, ridge, weights.near, weights.sum_weight, weights.brightness)
 
     def solve(self, weights: Weights, pixels: np.ndarray, components: np.ndarray | None = None) -> np.ndarray:
         """Abundances (spectrum, pixel). Always on the CPU, so that no choice depends on the device."""
@@ -198,9 +189,8 @@ def leading(rows: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
 def usual_brightness(pixels: np.ndarray, library: Library) -> float:
     """Each pixel counts in proportion to its norm, so that a lake in the scene changes little."""
     norms = np.linalg.norm(pixels, axis=1)
-    return float(
-        norms @ norms / norms.sum() if norms.any() else np.linalg.norm(library.spectra, axis=1).mean()
-    )
+    usual = norms @ norms / norms.sum() if norms.any() else np.linalg.norm(library.spectra, axis=1).mean()
+    return float(usual)
 
 
 def folds_of(library: Library) -> np.ndarray:
@@ -218,8 +208,9 @@ def held_out_sums(
     folds, worth = folds_of(library), library.shares().worth
     sums = np.zeros((len(tried), library.classes, len(pixels)), np.float32)
     for fold in np.unique(pixel_folds):
-        rest, own = library.only(folds != fold), pixel_folds == fold
-        components, shares = rest.components(tried[0]), Shares(rest.codes, rest.classes, worth[folds != fold])
+        kept, own = folds != fold, pixel_folds == fold  # Each class keeps a spectrum.
+        rest = Library(library.rows[kept], library.spectra[kept], library.codes[kept], library.has_classes)
+        components, shares = rest.components(tried[0]), Shares(rest.codes, rest.classes, worth[kept])
         for found, weights in zip(sums, tried, strict=True):
             found[:, own] = shares.sums(rest.solve(weights, pixels[own], components))
     return sums

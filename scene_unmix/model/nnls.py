@@ -55,10 +55,6 @@ class QuickFit:
     totals: np.ndarray  # each pixel's total abundance
 
     @property
-    def total(self) -> float:
-        return float(np.median(self.totals))
-
-    @property
     def residual(self) -> float:
         return float(np.median(np.abs(self.pixels - self.model).mean(1)))
 
@@ -126,16 +122,6 @@ def _factor(gram: np.ndarray, free: np.ndarray, count: int, lower: np.ndarray) -
 
 
 @kernel
-def _list_positive(values: np.ndarray, free: np.ndarray) -> int:
-    count = 0
-    for k in range(len(values)):
-        if values[k] > 0:
-            free[count] = k
-            count += 1
-    return count
-
-
-@kernel
 def _gains(
     gram: np.ndarray, overlap: np.ndarray, norms: np.ndarray, solutions: np.ndarray, out: np.ndarray
 ) -> None:
@@ -143,7 +129,11 @@ def _gains(
     free, lower = np.empty(size, np.int64), np.empty((size, size))
     along, left = np.empty((size, candidates)), np.empty(candidates)
     for row in range(len(solutions)):
-        count = _list_positive(solutions[row], free)
+        count = 0
+        for k in range(size):
+            if solutions[row, k] > 0:
+                free[count] = k
+                count += 1
         _factor(gram, free, count, lower)
         for j in range(candidates):
             left[j] = norms[j]

@@ -7,8 +7,7 @@ import numpy as np
 
 from scene_unmix.core.arguments import check_choice, check_count, check_number
 from scene_unmix.errors import InputError
-from scene_unmix.solver.constrained import Constrained
-from scene_unmix.solver.problem import REGULARIZERS
+from scene_unmix.solver.problem import REGULARIZERS, Constrained
 
 STRIPES = ("auto", "columns", "rows", "none")
 MIXINGS = ("linear", "intimate")

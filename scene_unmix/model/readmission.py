@@ -83,11 +83,9 @@ def tile_evidence(
 
     valid = engine.to_host(state[:, Planes.VALID, None])
     maps = np.concatenate([np.ones_like(valid), valid, engine.to_host(abundance)], axis=1)
-    starts = [
-        np.maximum(np.arange(count) * BLOCK - first, 0)
-        for count, first in zip((down, across), corner, strict=True)
-    ]
-    summed = np.add.reduceat(np.add.reduceat(maps, starts[0], axis=0), starts[1], axis=2)
+    tops = np.maximum(np.arange(down) * BLOCK - corner[0], 0)
+    lefts = np.maximum(np.arange(across) * BLOCK - corner[1], 0)
+    summed = np.add.reduceat(np.add.reduceat(maps, tops, axis=0), lefts, axis=2)
     sums = np.concatenate([summed.transpose(0, 2, 1), residual], axis=2).reshape(down * across, -1)
     rows, cols = np.arange(down) + origin[0] // BLOCK, np.arange(across) + origin[1] // BLOCK
     index = (rows[:, None] * block_shape(shape, (0, 0))[1] + cols).ravel()
@@ -106,20 +104,15 @@ def merge_evidence(problem: Problem, screen: Screen, parts: Sequence[Evidence]) 
 
 
 def missing_spectra(
-    problem: Problem,
-    screen: Screen,
-    library: np.ndarray,
-    members: Sequence[int],
-    evidence: Evidence,
-    shared: Shared,
+    problem: Problem, screen: Screen, library: np.ndarray, members: list[int], scene: Evidence, shared: Shared
 ) -> list[int]:
     """The rows of `library` to add to `members`, given the whole scene's evidence."""
-    counts = evidence.sums[:, 1].astype(float)
-    means = evidence.sums[:, 2:] / np.maximum(counts, 1)[:, None]
+    counts = scene.sums[:, 1].astype(float)
+    means = scene.sums[:, 2:] / np.maximum(counts, 1)[:, None]
     places = [(means[:, : len(members)], means[:, len(members) :], counts)]
     if problem.striped:  # a missing material that runs down a column ends up in the stripes
-        pixels = evidence.columns[:, -1]
-        places.append((evidence.columns[:, :-1] / np.maximum(pixels, 1)[:, None], shared.stripe, pixels))
+        pixels = scene.columns[:, -1]
+        places.append((scene.columns[:, :-1] / np.maximum(pixels, 1)[:, None], shared.stripe, pixels))
     targets, variances = [], []
     for abundance, residual, pixels in places:
         rows, variance = _most_telling(problem, screen, residual, pixels)

@@ -19,11 +19,10 @@ from scene_unmix.model.sample import Sample
 from scene_unmix.model.trial_run import TrialRun, side_by_side
 from scene_unmix.model.uncertainty import AbundanceErrors, CoverErrors, abundance_errors, class_confusion
 from scene_unmix.model.working_set import problem_of
-from scene_unmix.solver.constrained import Constrained
 from scene_unmix.solver.finish import Ending
 from scene_unmix.solver.flags import Usual
 from scene_unmix.solver.library_fit import LibraryFit
-from scene_unmix.solver.problem import REGULARIZERS, Problem
+from scene_unmix.solver.problem import REGULARIZERS, Constrained, Problem
 from scene_unmix.solver.shared import Shared
 
 _CHECKS = 3  # times that spectra may be let back in
@@ -66,11 +65,10 @@ class Recipe:
         assert self.problem is not None and self.members is not None
         if not (self.choices and (rounds := self.choices.denoising)):
             return Ending(impulses=0.125)  # Nothing was estimated: a poor fit must miss half the bands.
-        residual = max(self.choices.typical_residual / np.sqrt(np.mean(self.problem.band_weight**-2.0)), 1.0)
+        noise = float(np.sqrt(np.mean(self.problem.band_weight**-2.0)))
+        residual = max(self.choices.typical_residual / noise, 1.0)
         places = np.searchsorted(self.rows, self.members)
-        return Ending(
-            self.fit, places, self.mismatch, rounds.kept, float(residual), rounds.impulses, self.hapke
-        )
+        return Ending(self.fit, places, self.mismatch, rounds.kept, residual, rounds.impulses, self.hapke)
 
 
 class Settled(NamedTuple):
@@ -101,7 +99,7 @@ def make_recipe(sample: Sample, match: Match, options: Options, like: Choices | 
             choices = replace(choices, denoising=own.denoising, noise_sigma=own.noise_sigma)
         choices = with_given(choices, options)
         notes = explanations.of_reuse(choices)
-    return _from_choices(choices, sample, match, options, hapke, notes, _CHECKS)
+    return replace(_from_choices(choices, sample, match, options, hapke, _CHECKS), notes=notes)
 
 
 def resume_recipe(sample: Sample, match: Match, options: Options, settled: Settled) -> Recipe:
@@ -109,7 +107,7 @@ def resume_recipe(sample: Sample, match: Match, options: Options, settled: Settl
         return make_recipe(sample, match, options)
     hapke, choices = _hapke_for(match, options), Choices.from_json(settled.choices)
     sample, match = _as_albedo(hapke, sample, match)
-    return _from_choices(choices, sample, match, options, hapke, settled.notes, settled.checks)
+    return replace(_from_choices(choices, sample, match, options, hapke, settled.checks), notes=settled.notes)
 
 
 def readmit(
@@ -125,19 +123,13 @@ def readmit(
     if not len(added):
         return None
     rounds = replace(choices.denoising, members=tuple(np.union1d(members, added).tolist()))
-    notes = *recipe.notes, explanations.of_readmission(match, added)
     choices = replace(choices, denoising=rounds)
-    return _from_choices(choices, sample, match, options, recipe.hapke, notes, screen.checks_left - 1)
+    wider = _from_choices(choices, sample, match, options, recipe.hapke, screen.checks_left - 1)
+    return replace(wider, notes=(*recipe.notes, explanations.of_readmission(match, added)))
 
 
 def _from_choices(
-    choices: Choices,
-    sample: Sample,
-    match: Match,
-    options: Options,
-    hapke: Hapke | None,
-    notes: tuple[str, ...],
-    checks: int,
+    choices: Choices, sample: Sample, match: Match, options: Options, hapke: Hapke | None, checks: int
 ) -> Recipe:
     match, rounds, weights = match.on(choices.bands), choices.denoising, choices.weights
     library = Library.of(match, rounds.members if rounds else ())
@@ -148,6 +140,7 @@ def _from_choices(
     settings = {name: getattr(rounds, name, getattr(options, name) or 0.0) for name in SETTINGS}
     if choices.mismatch:
         settings |= {"nearness": weights.near, "ridge": weights.ridge, "sharpness": weights.sharpness}
+    settings |= {"roughness": choices.mismatch, "typical_residual": slope * choices.typical_residual}
     recipe = Recipe(
         bands=match.bands,
         rows=solved.rows,
@@ -156,9 +149,7 @@ def _from_choices(
         stripes=choices.stripes,
         noise_sigma=sigma,
         usual=Usual(level, choices.typical_residual, _rms(np.array(choices.noise_sigma))),
-        settings=settings
-        | {"roughness": choices.mismatch, "typical_residual": slope * choices.typical_residual},
-        notes=notes,
+        settings=settings,
         fit=library.fit(weights) if choices.mismatch else None,
         choices=choices,
         hapke=hapke,
@@ -166,8 +157,7 @@ def _from_choices(
         confusion=None if confusion is None else _among(confusion, classes, len(class_names(match))),
     )
     if options.standard_errors and choices.mismatch:
-        errors = CoverErrors.of(confusion, library, np.array(weights.error_weights))
-        recipe = replace(recipe, cover_errors=errors)
+        recipe = replace(recipe, cover_errors=CoverErrors.of(confusion, library, weights.error_weights))
     if not rounds:
         return recipe
     problem, members = problem_of(choices, match, options.regularizer), np.array(rounds.members)

@@ -4,30 +4,13 @@ import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from itertools import islice, product
-from typing import Any
 
 import numpy as np
 
 from scene_unmix.core.windows import Window
 from scene_unmix.errors import InputError, NoDataError
-from scene_unmix.solver.engines.jit import inlined, kernel
-from scene_unmix.solver.engines.simd import (
-    LANES,
-    Pointer,
-    absolute,
-    aligned,
-    fma,
-    least,
-    load,
-    most,
-    padded,
-    pointer,
-    shift,
-    splat,
-    store,
-    total,
-    where_less,
-)
+from scene_unmix.solver.engines import cpu_cube
+from scene_unmix.solver.engines.simd import aligned, padded
 
 ReadWindows = Callable[[Sequence[Window]], Iterable[np.ndarray]]
 FindRegions = Callable[[], Sequence[Window] | None]
@@ -52,9 +35,6 @@ _WILD = 30.0  # times the bright end of the scene; such a value is no measuremen
 _REJECT_RARE = 4.5
 _REJECT_COMMON = 3.0  # where more than _COMMON of them are impulses
 _COMMON = 0.004
-_SWEEPS = 8
-_CLIPPED_SWEEPS = 2  # least squares, then clipping, and only from that safe start outright rejection
-_SIZE_TO_SIGMA = 1.27  # for the mean magnitude of a Gaussian cut at about three
 
 
 @dataclass(frozen=True)
@@ -80,16 +60,11 @@ class Sample:
         return self.windows if len(bands) == self.windows.shape[-1] else self.windows.take(bands, axis=-1)
 
     @property
-    def present(self) -> np.ndarray:
-        """Which pixels (window, y, x) have data."""
-        return has_data(self.windows)
-
-    @property
     def pixels(self) -> np.ndarray:
         """Pixels that have data and represent the scene, as (pixel, band)."""
         if self.scattered is not None:
             return self.scattered
-        present = self.present
+        present = has_data(self.windows)
         return self.windows.reshape(present.size, -1) if present.all() else self.windows[present]
 
 
@@ -150,7 +125,8 @@ def despike(pixels: np.ndarray) -> Despiked:
     index = thinned(np.arange(len(pixels)), _FIT_PIXELS)
     few = pixels[index]
     centre = band_medians(few)
-    floor = 1e-4 * (float(np.sqrt(np.nanmean(np.square(centre, dtype=float)))) or _size(few))
+    size = np.sqrt(np.nanmean(np.square(centre, dtype=float))) or np.abs(np.nan_to_num(few)).max() or 1
+    floor = 1e-4 * float(size)
     steps = MAD_TO_SIGMA / np.sqrt(2) * band_medians(np.abs(few - pixels[index - 1]))
     scale = bounded_level(steps, floor).astype(np.float32)
 
@@ -246,11 +222,9 @@ def _spread_windows(rows: int, cols: int, regions: FindRegions) -> Iterator[Wind
         return slice(top, top + height), slice(left, left + width)
 
     def under(region: Window) -> Iterator[int]:
-        reach = (
-            range(at.start // side, -(-at.stop // side))
-            for at, side in zip(region, (height, width), strict=True)
-        )
-        return (row * len(lefts) + col for row, col in product(*reach))
+        down = range(region[0].start // height, -(-region[0].stop // height))
+        across = range(region[1].start // width, -(-region[1].stop // width))
+        return (row * len(lefts) + col for row, col in product(down, across))
 
     count = len(tops) * len(lefts)
     rest: Iterable[int] = _golden_order(count)
@@ -317,10 +291,6 @@ def _components(values: np.ndarray, guess: np.ndarray) -> tuple[np.ndarray, int]
     return (turn.T @ basis)[::-1] / weight, int(np.count_nonzero(variances > edge * noise))
 
 
-def _size(values: np.ndarray) -> float:
-    return float(np.abs(np.nan_to_num(values)).max()) or 1.0
-
-
 def _orthonormal(rows: np.ndarray) -> np.ndarray:
     return np.ascontiguousarray(np.linalg.qr(rows.T.astype(np.float64))[0].T, np.float32)
 
@@ -337,85 +307,5 @@ def _replace_outliers(
     rows = padded(padded(basis), 0, 2)
     scores = np.zeros((len(pixels), len(rows)), np.float32)
     scratch = aligned((4, rows.shape[1]))
-    _replace(values, padded(centre), padded(scale, fill=1), float(wild), rows, float(reject), scores, scratch)
+    cpu_cube.despike(values, padded(centre), padded(scale, fill=1), wild, rows, reject, scores, scratch)
     return values, scores[:, : len(basis)]
-
-
-@kernel
-def _limit(residual: Pointer, limit: float, reject: float, depth: int) -> float:
-    """The next rejection limit, from the mean size of the residuals within the present one."""
-    sizes = counts = splat(0)
-    for b in range(0, depth, LANES):
-        size = absolute(load(residual, b))
-        sizes = sizes + where_less(size, splat(limit), size)
-        counts = counts + where_less(size, splat(limit), splat(1))
-    count = total(counts)
-    return _SIZE_TO_SIGMA * reject * total(sizes) / count + 1e-6 if count else np.inf
-
-
-@kernel
-def _project(basis: Pointer, rank: int, values: Pointer, steps: Pointer, depth: int) -> None:
-    for k in range(0, rank, 2):  # two at a time, or each sum would wait for its last addition
-        first = second = splat(0)
-        for b in range(0, depth, LANES):
-            first = fma(load(basis, k * depth + b), load(values, b), first)
-            second = fma(load(basis, (k + 1) * depth + b), load(values, b), second)
-        steps[k], steps[k + 1] = total(first), total(second)
-
-
-@inlined
-def _mixture(basis: Pointer, rank: int, weights: Pointer, b: int, depth: int) -> Any:
-    mixed = splat(0)
-    for k in range(rank):
-        mixed = fma(splat(weights[k]), load(basis, k * depth + b), mixed)
-    return mixed
-
-
-@kernel
-def _replace(
-    pixels: np.ndarray,
-    centre: np.ndarray,
-    scale: np.ndarray,
-    wild: float,
-    basis: np.ndarray,
-    reject: float,
-    scores: np.ndarray,
-    scratch: np.ndarray,
-) -> None:
-    bands, (rank, depth), rows = pixels.shape[1], basis.shape, pointer(basis)
-    raw = pointer(scratch)
-    residual, kept, steps = shift(raw, depth), shift(raw, 2 * depth), shift(raw, 3 * depth)
-    for pixel in range(len(pixels)):
-        values, score = shift(pointer(pixels), pixel * bands), shift(pointer(scores), pixel * rank)
-        for b in range(bands):
-            raw[b] = values[b]
-        for b in range(bands, depth):
-            raw[b] = np.nan
-        for b in range(0, depth, LANES):
-            tame = where_less(absolute(load(raw, b)), splat(wild), load(pointer(scale), b))
-            store(residual, b, (load(raw, b) - load(pointer(centre), b)) / tame)  # not finite for no data
-        limit = np.inf
-        for sweep in range(_SWEEPS):
-            clipping = sweep < _CLIPPED_SWEEPS
-            cut, high = splat(np.inf if clipping else limit), limit / 2 if clipping else np.inf
-            for b in range(0, depth, LANES):
-                value = load(residual, b)
-                value = where_less(absolute(value), cut, value)
-                store(kept, b, most(least(value, splat(high)), splat(-high)))
-            _project(rows, rank, kept, steps, depth)
-            for b in range(0, depth, LANES):
-                store(residual, b, load(residual, b) - _mixture(rows, rank, steps, b, depth))
-            moved = 0.0
-            for k in range(rank):
-                score[k] += steps[k]
-                moved += steps[k] ** 2
-            limit = _limit(residual, _limit(residual, limit, reject, depth), reject, depth)
-            if not clipping and moved < 0.02 * limit * limit:
-                break
-        for b in range(0, depth, LANES):
-            mixed = _mixture(rows, rank, score, b, depth)
-            fitted = fma(mixed, load(pointer(scale), b), load(pointer(centre), b))
-            size, close = absolute(load(residual, b)), splat(limit)
-            store(raw, b, where_less(size, close, load(raw, b)) + (fitted - where_less(size, close, fitted)))
-        for b in range(bands):
-            values[b] = raw[b]

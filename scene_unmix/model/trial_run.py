@@ -1,6 +1,5 @@
 """Chooses the weights of the rounds, by a trial run on the sample."""
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -8,15 +7,8 @@ import numpy as np
 from scene_unmix.model.options import Options
 from scene_unmix.solver.devices import get_engine
 from scene_unmix.solver.planes import Planes
-from scene_unmix.solver.problem import Problem, SumPrior
-from scene_unmix.solver.shared import (
-    EDGE_ROUNDS,
-    Broadcast,
-    abundance_noise,
-    channel_noise,
-    first_shared,
-    next_shared,
-)
+from scene_unmix.solver.problem import Problem, SumPrior, abundance_noise, channel_noise
+from scene_unmix.solver.shared import EDGE_ROUNDS, Broadcast, first_shared, next_shared
 from scene_unmix.solver.tile import Frame, StatePiece, advance_tile, assemble, iterate, open_tile, own_totals
 
 _PROBE = 0.3  # size of the added noise, in noise levels
@@ -148,23 +140,19 @@ def choose_strength(problem: Problem, options: Options, trial: TrialRun) -> floa
     def risk(octave: int) -> float:
         return trial.risk(smoothed(problem, options, 2.0**octave), problem.sum_prior.usual)
 
-    return float(2.0 ** _lowest(risk))
+    # Walk downhill from 0 in whole steps, then fit a parabola through the lowest three values.
+    risks = {0: risk(0), 1: risk(1)}
+    best = min(risks, key=risks.__getitem__)
+    direction = 1 if best else -1
+    while _OCTAVES[0] <= best + direction <= _OCTAVES[1]:
+        risks[best + direction] = risk(best + direction)
+        if risks[best + direction] >= risks[best]:
+            left, middle, right = risks[best - 1], risks[best], risks[best + 1]
+            return 2.0 ** (best + 0.5 * (left - right) / max(left - 2 * middle + right, 1e-300))
+        best += direction
+    return 2.0**best
 
 
 def _products(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The sum over pixels of the outer products of two (y, member, x) fields."""
     return (left @ right.swapaxes(1, 2)).sum(axis=0, dtype=np.float64)
-
-
-def _lowest(function: Callable[[int], float]) -> float:
-    """Walk downhill from 0 in whole steps, then fit a parabola through the lowest three values."""
-    values = {0: function(0), 1: function(1)}
-    best = min(values, key=values.__getitem__)
-    direction = 1 if best else -1
-    while _OCTAVES[0] <= best + direction <= _OCTAVES[1]:
-        values[best + direction] = function(best + direction)
-        if values[best + direction] >= values[best]:
-            left, middle, right = values[best - 1], values[best], values[best + 1]
-            return best + 0.5 * (left - right) / max(left - 2 * middle + right, 1e-300)
-        best += direction
-    return best

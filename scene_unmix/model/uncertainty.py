@@ -36,31 +36,22 @@ class CoverErrors:
     """The variance of a class's fraction, as a function of the fractions found."""
 
     mixing_up: np.ndarray | None  # (class, class found): the share of what is found that is of another class
-    weights: np.ndarray  # of `terms`
+    weights: tuple[float, ...]  # of `terms`
 
     @classmethod
-    def of(cls, confusion: np.ndarray | None, library: Library, weights: np.ndarray) -> "CoverErrors":
+    def of(cls, confusion: np.ndarray | None, library: Library, weights: tuple[float, ...]) -> "CoverErrors":
         if confusion is None:
             return cls(None, weights)
         same = np.eye(len(confusion))
         counts = np.bincount(library.codes)[:, None] * np.where(np.isnan(confusion), same, confusion)
         return cls(counts / np.maximum(counts.sum(axis=0), 1e-300) * (1 - same), weights)
 
-    @classmethod
-    def fitted(
-        cls,
-        confusion: np.ndarray | None,
-        library: Library,
-        found: np.ndarray,
-        truth: np.ndarray,
-        say: np.ndarray,
-    ) -> "CoverErrors":
-        """To the errors of mixtures (class, mixture), each of which has its `say`."""
-        model = cls.of(confusion, library, np.zeros(0))
+    def fit(self, found: np.ndarray, truth: np.ndarray, say: np.ndarray) -> tuple[float, ...]:
+        """The weights that suit the errors of mixtures (class, mixture), each of which has its `say`."""
         counted = (truth > 0.01) | (found > 0.01)  # An interval matters where the class is, or is said to be.
-        terms = np.array([term[counted] for term in model.terms(found)], float)
+        terms = np.array([term[counted] for term in self.terms(found)], float)
         weighted, squares = terms * np.broadcast_to(say, found.shape)[counted], (found - truth)[counted] ** 2
-        return cls(model.mixing_up, nnls(weighted @ terms.T, (weighted @ squares)[None])[0])
+        return tuple(nnls(weighted @ terms.T, (weighted @ squares)[None])[0].tolist())
 
     def terms(self, fractions: np.ndarray) -> list[np.ndarray]:
         """`fractions` is (class, pixel). Errors are largest in mixtures, and of classes that are confused."""
@@ -71,7 +62,7 @@ class CoverErrors:
         return terms
 
     def variance(self, fractions: np.ndarray) -> np.ndarray:
-        parts = zip(self.weights.tolist(), self.terms(fractions), strict=True)
+        parts = zip(self.weights, self.terms(fractions), strict=True)
         return np.sum([weight * term for weight, term in parts], axis=0)
 
 
@@ -124,24 +115,20 @@ class Errors:
         """`fractions` is (class, pixel) and `total` each pixel's abundance."""
         variance = np.zeros_like(maps.abundance)
         if self.whole:
-            of_classes, sizes = self._whole(fractions) * total**2, np.bincount(self.codes)
+            classes, sizes = self.share * self.whole.variance(fractions) * total**2, np.bincount(self.codes)
             for plane, abundance, code in zip(variance, maps.abundance, self.codes, strict=True):
                 # Which of a class's spectra takes its abundance is all but arbitrary.
                 others = 1 - 1 / sizes[code]
-                plane[:] = of_classes[code] / sizes[code] + self.share * others * abundance**2
+                plane[:] = classes[code] / sizes[code] + self.share * others * abundance**2
         if self.working:
             variance[self.members] += (1 - self.share) * self.working.of(maps) ** 2
         return np.sqrt(variance, out=variance)
 
     def of_cover(self, maps: PatchMaps, fractions: np.ndarray, total: np.ndarray) -> np.ndarray:
-        variance = self._whole(fractions) if self.whole else np.zeros_like(fractions)
+        variance = self.share * self.whole.variance(fractions) if self.whole else np.zeros_like(fractions)
         if self.working:
             errors = self.working.of(maps) / np.maximum(total, 1e-6)
             for code, fraction in enumerate(fractions):
                 moves = ((self.codes[self.members] == code)[:, None] - fraction) * errors
                 variance[code] += (1 - self.share) * np.sum(self.working.correlation @ moves * moves, axis=0)
         return np.sqrt(np.clip(variance, 0, 0.25))  # No share can vary by more.
-
-    def _whole(self, fractions: np.ndarray) -> np.ndarray:
-        assert self.whole is not None
-        return self.share * self.whole.variance(fractions)

@@ -21,7 +21,7 @@ from scene_unmix.model.sample import thinned
 from scene_unmix.model.trial_run import TrialRun, choose_strength, choose_sum_prior, side_by_side, smoothed
 from scene_unmix.model.trusted import CleanSample
 from scene_unmix.solver.library_fit import MANY_BANDS
-from scene_unmix.solver.problem import REGULARIZERS, Problem
+from scene_unmix.solver.problem import REGULARIZERS, Problem, SumPrior
 from scene_unmix.solver.tile import probed
 
 MAX_MEMBERS = 64
@@ -103,9 +103,6 @@ class Search:
         candidates = [row for row in ranked if gains[row] > 0 and row != barred and row not in rows][:_TRIED]
         return min((self.fit([*rows, row]) for row in candidates), key=attrgetter("cost"), default=None)
 
-    def without(self, subset: Subset, member: int) -> Subset:
-        return self.fit([row for row in subset.members if row != member])
-
     def nearest(self, rows: np.ndarray, members: Sequence[int]) -> list[int]:
         """Those of `rows` that are among the most like any of `members`."""
         likeness = np.array([self._overlap(member)[rows] for member in members]) / np.sqrt(self.norms[rows])
@@ -140,7 +137,7 @@ class Search:
                 return subset
             before = subset
             for member in [row for row in before.members if row not in fixed]:
-                narrower = self.without(subset, member)
+                narrower = self.fit([row for row in subset.members if row != member])
                 if narrower.members and merit(narrower) < merit(subset):
                     subset = narrower
                 elif swapped := self.best_addition(narrower, member):
@@ -254,7 +251,7 @@ def problem_of(choices: Choices, match: Match, regularizer: str) -> Problem:
         noise=1.0,
         threshold=rounds.outlier_threshold,
         opening_threshold=rounds.opening_threshold,
-        sum_prior=rounds.sum_prior,
+        sum_prior=SumPrior(rounds.usual_sum, rounds.sum_weight, rounds.sum_reach),
         shrinkage=(_SHRINKAGE + _SET_ASIDE * (1 - choices.influence) ** 4) / rounds.usual_sum**2,
         edge_scale=rounds.edge_scale,
         softness=_SOFTNESS,

@@ -26,9 +26,9 @@ from scene_unmix.solver.tile import (
     StatePiece,
     Sums,
     add_down,
-    advance_box,
+    advance_tile,
     join_across,
-    open_box,
+    open_tile,
     with_glare,
 )
 
@@ -270,16 +270,18 @@ def hold_tile(index: int, place: Place, size: int, block: np.ndarray | None) -> 
 
 
 def open_state(job: Job, tile: Tile, controls: Controls, place: Place) -> State:
-    planes, sums = open_box(job.engine, job.problem, *tile.cube(job), controls)
-    return keep_state(job, tile.index, planes, sums, place)
+    cube, box = tile.cube(job)
+    opened = open_tile(job.engine, job.problem, cube, box.own(controls))
+    return keep_state(job, tile.index, *box.widened(job.engine, *opened), place)
 
 
 def advance(job: Job, tile: Tile, controls: Controls, place: Place, state: State, *inbox: Parcel) -> State:
     if job.reading and tile.held.is_loaded:
         job.reading.forget()  # The opening round is over.
-    frame, pieces = job.grid.frame(tile.index), pieces_of(job, tile, state, inbox)
-    planes, sums = advance_box(job.engine, job.problem, *tile.cube(job), frame, pieces, controls)
-    return keep_state(job, tile.index, planes, sums, place)
+    cube, box = tile.cube(job)
+    framed = box.narrowed(job.grid.frame(tile.index), pieces_of(job, tile, state, inbox), controls)
+    advanced = advance_tile(job.engine, job.problem, cube, *framed)
+    return keep_state(job, tile.index, *box.widened(job.engine, *advanced), place)
 
 
 def pieces_of(job: Job, tile: Tile, state: State, inbox: tuple[Parcel, ...]) -> Iterator[StatePiece]:

@@ -14,7 +14,7 @@ from scene_unmix.result.tally import Tally, added, is_clear
 from scene_unmix.run.sink import Planes, Sink
 from scene_unmix.run.tasks import Job, Parcel, State, Tile, pieces_of
 from scene_unmix.solver.finish import Totals, add_totals, finish_tile
-from scene_unmix.solver.flags import excess_brightness, reasons_for_doubt
+from scene_unmix.solver.flags import excess_brightness
 from scene_unmix.solver.library_fit import PatchMaps, fit_tile
 from scene_unmix.solver.tile import Box, Controls
 
@@ -120,7 +120,7 @@ class _Mapper:
         shares, abundance, names = self._recipe.shares, maps.abundance, self._names
         total, bright, lit = self._totals @ abundance
         lit /= np.maximum(total, 1e-30)
-        reasons = reasons_for_doubt(self._recipe.usual, maps.band_share, maps.misfit, total, bright, lit)
+        reasons = self._recipe.usual.doubts(maps.band_share, maps.misfit, total, bright, lit)
         flags = np.bitwise_or.reduce([found * np.uint8(FLAGS[name]) for name, found in reasons.items()])
         sums, shade = shares.sums(abundance), np.maximum(1 - total, 0)
         cover = sharpened(sums, shares.sharpness)

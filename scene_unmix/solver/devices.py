@@ -12,7 +12,10 @@ from types import ModuleType
 from scene_unmix.core.arguments import check_choice
 from scene_unmix.core.extras import require
 from scene_unmix.errors import InputError, MissingExtraError, ResourceError
+from scene_unmix.solver import trial
+from scene_unmix.solver.engines.array import ArrayEngine
 from scene_unmix.solver.engines.base import Engine
+from scene_unmix.solver.engines.cuda import CudaEngine
 
 log = logging.getLogger(__name__)
 
@@ -43,7 +46,13 @@ def device_memory(device: str = "auto", engine: str = "auto") -> int | None:
     if wanted == "cpu" or (wanted == "auto" and not count_gpus()):
         return None
     chosen = get_engine(device, engine)
-    return _free_bytes(chosen.xp) if chosen.device == "cuda" else None
+    if chosen.device != "cuda":
+        return None
+    # What the driver has left and what CuPy holds for reuse, within CUPY_GPU_MEMORY_LIMIT
+    pool = chosen.xp.get_default_memory_pool()
+    free = chosen.xp.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
+    limit = pool.get_limit()  # 0 for none
+    return int(min(free, limit - pool.used_bytes()) if limit else free)
 
 
 def count_gpus() -> int:
@@ -75,19 +84,13 @@ def memory_failure(error: BaseException) -> ResourceError | None:
     )
 
 
-def _open_gpu(name: str) -> Engine:
+def _open_gpu(array: bool) -> Engine:
     """The `cuda` or the `array` engine on this process's GPU, once it has agreed with the CPU."""
-    from scene_unmix.solver.engines.array import ArrayEngine
-    from scene_unmix.solver.engines.cuda import CudaEngine
-    from scene_unmix.solver.trial import first_mismatch
-
     cupy = _cupy()
     try:
-        engine: Engine = ArrayEngine(cupy) if name == "array" else CudaEngine(cupy)
-        mismatch = first_mismatch(engine)
-    except (
-        Exception
-    ) as error:  # CuPy's errors for a missing library, a failed build and a busy GPU share no base
+        engine: Engine = ArrayEngine(cupy) if array else CudaEngine(cupy)
+        mismatch = trial.first_mismatch(engine)
+    except Exception as error:  # Those for a missing library, a failed build and a busy GPU share no base.
         raise ResourceError(
             f"the GPU cannot run a test tile ({_one_line(error)}): check that it is free and that "
             "CUDA's NVRTC, cuBLAS and headers are installed, or use device='cpu'"
@@ -100,34 +103,22 @@ def _open_gpu(name: str) -> Engine:
     return engine
 
 
-def _free_bytes(cupy: ModuleType) -> int:
-    """What the driver has left and what CuPy holds for reuse, within CUPY_GPU_MEMORY_LIMIT."""
-    pool = cupy.get_default_memory_pool()
-    free = cupy.cuda.runtime.memGetInfo()[0] + pool.free_bytes()
-    limit = pool.get_limit()  # 0 for none
-    return int(min(free, limit - pool.used_bytes()) if limit else free)
-
-
 @cache
 def _open(device: str, array: bool) -> Engine:
     if device == "auto":
         if not count_gpus():
             return _open("cpu", array)
-        from scene_unmix.solver.trial import with_faster_fit
-
         try:
             gpu = _open("cuda", array)
         except ResourceError as error:
             log.warning("Running on the CPU, because %s", error)
             return _open("cpu", array)
-        return gpu if array else with_faster_fit(gpu, _open("cpu", array))
+        return gpu if array else trial.with_faster_fit(gpu, _open("cpu", array))
     if device == "cuda":
-        return _open_gpu("array" if array else "cuda")
+        return _open_gpu(array)
     if array:
-        from scene_unmix.solver.engines.array import ArrayEngine
-
         return ArrayEngine()
-    from scene_unmix.solver.engines.cpu import NumbaEngine
+    from scene_unmix.solver.engines.cpu import NumbaEngine  # Numba is slow to import.
 
     return NumbaEngine()
 

@@ -1,6 +1,6 @@
 """What is read off a tile once the rounds are over: its maps, and its share of the objective."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from typing import Any
 
@@ -13,7 +13,7 @@ from scene_unmix.solver.library_fit import LibraryFit, PatchMaps, faded, filled,
 from scene_unmix.solver.planes import Array, Planes, differences
 from scene_unmix.solver.problem import Problem
 from scene_unmix.solver.shared import Shared, stripe_penalty
-from scene_unmix.solver.tile import Controls, Frame, StatePiece, assemble, fit_of, sum_allowance
+from scene_unmix.solver.tile import Controls, Frame, Pieces, assemble, fit_of, sum_allowance
 
 # The default model calls a value an outlier beyond this many thresholds, where Gaussian noise seldom reaches.
 _OUTLIER_FACTOR = 2.0
@@ -47,7 +47,7 @@ def finish_tile(
     problem: Problem,
     cube: TileCube,
     frame: Frame,
-    pieces: Iterable[StatePiece],
+    pieces: Pieces,
     controls: Controls,
     columns: tuple[int, int],
     ending: Ending,
@@ -100,9 +100,8 @@ def finish_tile(
 
 
 def add_totals(parts: Sequence[Totals]) -> Totals:
-    names = (field.name for field in fields(Totals))
-    sums: dict[str, Any] = {name: sum(getattr(part, name) for part in parts) for name in names}
-    return Totals(**sums)
+    sums: list[Any] = [sum(getattr(part, field.name) for part in parts) for field in fields(Totals)]
+    return Totals(*sums)
 
 
 def objective(problem: Problem, shared: Shared, totals: Totals) -> float:
@@ -128,18 +127,15 @@ def _smoothness(
 
     value = 0.0
     if problem.lambda1:
-        map_step = xp.asarray(step.map_step[:, None])
-        value += sum(
-            total(xp.abs(part[own]), problem.lambda1, map_step) for part in differences(xp, framed, abundance)
-        )
+        map_step, parts = xp.asarray(step.map_step[:, None]), differences(xp, framed, abundance)
+        value += sum(total(xp.abs(part[own]), problem.lambda1, map_step) for part in parts)
     if problem.planes.channels:
         image = engine.mix(problem.operator, abundance)
         down, across = (part[own] for part in differences(xp, framed, image))
-        sizes = (
-            [xp.sqrt((down * down + across * across).sum(axis=1))]
-            if step.grouped
-            else [xp.abs(down), xp.abs(across)]
-        )
+        if step.grouped:
+            sizes = [xp.sqrt((down * down + across * across).sum(axis=1))]
+        else:
+            sizes = [xp.abs(down), xp.abs(across)]
         value += sum(total(size, problem.lambda2, step.image_step) for size in sizes)
     return value
 

@@ -32,6 +32,26 @@ class Usual:
         left = np.clip(misfit, self.residual, max(self.residual, self.poor_residual)) - self.residual
         return total * (1 + 2 * left / self.level) > BRIGHT_TOTAL
 
+    def doubts(
+        self,
+        band_share: np.ndarray,
+        misfit: np.ndarray,
+        total: np.ndarray,
+        bright: np.ndarray,
+        lit: np.ndarray,
+    ) -> dict[str, np.ndarray]:
+        """The pixels that earn each flag.
+
+        `bright` is the total in which each spectrum counts by its `excess_brightness`, and `lit` the root
+        mean square that each pixel's mixture would have at a total of 1.
+        """
+        return {
+            "few_bands": band_share < FEW_BANDS,
+            "poor_fit": misfit > self.poor_residual,
+            "too_bright": self.is_too_bright(bright, misfit),
+            "too_dark": (total <= 0) | (total < DARK_TOTAL) & ((1 - total) * lit > _LACKING * self.level),
+        }
+
 
 def excess_brightness(levels: np.ndarray, codes: np.ndarray) -> np.ndarray:
     """How many times brighter each spectrum is than its class ordinarily is, and at least 1.
@@ -42,23 +62,3 @@ def excess_brightness(levels: np.ndarray, codes: np.ndarray) -> np.ndarray:
     for code in np.flatnonzero(np.bincount(codes) >= _LARGE_CLASS):
         ordinary[codes == code] = np.quantile(levels[codes == code], _ORDINARY)
     return np.maximum(levels / ordinary, 1)
-
-
-def reasons_for_doubt(
-    usual: Usual,
-    band_share: np.ndarray,
-    misfit: np.ndarray,
-    total: np.ndarray,
-    bright_total: np.ndarray,
-    lit_level: np.ndarray,
-) -> dict[str, np.ndarray]:
-    """The pixels that earn each flag.
-
-    `lit_level` is the root mean square that each pixel's mixture would have at a total of 1.
-    """
-    return {
-        "few_bands": band_share < FEW_BANDS,
-        "poor_fit": misfit > usual.poor_residual,
-        "too_bright": usual.is_too_bright(bright_total, misfit),
-        "too_dark": (total <= 0) | (total < DARK_TOTAL) & ((1 - total) * lit_level > _LACKING * usual.level),
-    }

@@ -94,7 +94,7 @@ def fit_tile(
     """Solve a clean tile in one pass. `block` is (y, x, band) as read, `misfit` a band's usual residual."""
     spectra, shapes = fit.spectra.astype(np.float32), library_shapes(fit.spectra / misfit)
     level, every_band = fit.brightness / len(bands) ** 0.5, len(bands) == block.shape[2]
-    spike = _least_spike(level, len(bands))
+    spike = _SPIKE * level if len(bands) >= MANY_BANDS else np.inf  # the least that counts as one
 
     def solved(pixels: np.ndarray, gappy: bool) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         pixels = filled(pixels, shapes) if gappy else pixels
@@ -120,7 +120,7 @@ def fit_tile(
 
         suspects = np.flatnonzero(squares > spike**2)  # Two cheap tests come before the dear one.
         suspects = suspects[np.fmax.reduce(np.abs(residual[suspects]), axis=1) > spike]
-        if len(suspects) and (wild := _spikes(whole[suspects], level) & ~np.isnan(pixels[suspects])).any():
+        if len(suspects) and (wild := _spikes(whole[suspects], spike) & ~np.isnan(pixels[suspects])).any():
             rows, wild = suspects[wild.any(axis=1)], wild[wild.any(axis=1)]
             tamed = np.where(wild, np.float32(np.nan), pixels[rows])
             _, abundance[:, rows], fitted[rows] = solved(tamed, True)
@@ -170,16 +170,11 @@ def faded(residual: np.ndarray, threshold: float) -> np.ndarray:
     return residual * (limit / np.maximum(size, limit)) ** 2
 
 
-def _least_spike(level: float, bands: int) -> float:
-    """`level` is the root mean square of a usual pixel."""
-    return _SPIKE * level if bands >= MANY_BANDS else np.inf
-
-
-def _spikes(pixels: np.ndarray, level: float) -> np.ndarray:
+def _spikes(pixels: np.ndarray, least: float) -> np.ndarray:
     """The values (pixel, band) that lie far from the median of five bands. The library plays no part."""
     padded = np.pad(pixels, ((0, 0), (2, 2)), mode="reflect")
     around = np.sort(np.lib.stride_tricks.sliding_window_view(padded, 5, axis=1))[..., 2]
-    return np.abs(pixels - around) > np.maximum(_SPIKE * np.abs(around), _least_spike(level, pixels.shape[1]))
+    return np.abs(pixels - around) > np.maximum(_SPIKE * np.abs(around), least)
 
 
 def _whole_blocks(count: int) -> int:

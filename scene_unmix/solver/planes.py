@@ -40,24 +40,17 @@ class Planes:
         return self._block(2, 0, self.members)
 
     @property
-    def map_dual_down(self) -> slice:
-        return self._block(3, 0, self.members)
+    def map_duals(self) -> tuple[slice, slice]:
+        """Those of the differences down, and across."""
+        return self._block(3, 0, self.members), self._block(4, 0, self.members)
 
     @property
-    def map_dual_across(self) -> slice:
-        return self._block(4, 0, self.members)
-
-    @property
-    def image_dual_down(self) -> slice:
-        return self._block(5, 0, self.channels)
-
-    @property
-    def image_dual_across(self) -> slice:
-        return self._block(5, 1, self.channels)
+    def image_duals(self) -> tuple[slice, slice]:
+        return self._block(5, 0, self.channels), self._block(5, 1, self.channels)
 
     @property
     def count(self) -> int:
-        return self.image_dual_across.stop
+        return self.image_duals[1].stop
 
 
 def padded_width(width: int) -> int:

@@ -8,9 +8,8 @@ from functools import cached_property
 import numpy as np
 
 from scene_unmix.errors import InfeasibleError
-from scene_unmix.solver.constrained import Constrained
 from scene_unmix.solver.engines.base import Step
-from scene_unmix.solver.problem import ITERATIONS, Problem
+from scene_unmix.solver.problem import ITERATIONS, Constrained, Problem, abundance_noise, channel_noise
 from scene_unmix.solver.tile import Controls, Sums
 
 _WEIGHT_RANGE = 1e6  # mu stays within this factor of its starting value
@@ -187,19 +186,6 @@ def make_step(problem: Problem, data_weight: float, ridge: np.ndarray, balance: 
         image_step=float(image_step),
         image_bound=float(problem.lambda2),
     )
-
-
-def abundance_noise(curvature: np.ndarray) -> np.ndarray:
-    """The noise in each abundance for unit noise in the bands, other spectra standing in as they can."""
-    return np.sqrt(np.diag(np.linalg.inv(curvature + 1e-6 * np.diag(np.diag(curvature)))))
-
-
-def channel_noise(operator: np.ndarray, gram: np.ndarray) -> float:
-    """The rms noise in a channel of K A for unit noise in the bands."""
-    if not operator.any():
-        return 1.0
-    share = np.sum(operator @ np.linalg.pinv(gram, rcond=1e-6, hermitian=True) * operator)
-    return float(np.sqrt(share / len(operator)))
 
 
 def remaining_distance(steps: Sequence[float], influence: float = 1.0) -> float:

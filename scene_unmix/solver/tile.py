@@ -64,6 +64,9 @@ class StatePiece(NamedTuple):
     state: Array
 
 
+Pieces = Iterable[StatePiece]
+
+
 class Frame(NamedTuple):
     """The size of a tile with its halo, and where the tile lies within that."""
 
@@ -97,9 +100,7 @@ class Box(NamedTuple):
     def is_whole(self) -> bool:
         return (self.rows, self.cols) == window_at((0, 0), self.shape)
 
-    def narrowed(
-        self, frame: Frame, pieces: Iterable[StatePiece], controls: Controls
-    ) -> tuple[Frame, list[StatePiece], Controls]:
+    def narrowed(self, frame: Frame, pieces: Pieces, controls: Controls) -> tuple[Frame, Pieces, Controls]:
         """The box with its own halo, in place of the tile with its."""
         corner = frame.rows.start + self.rows.start, frame.cols.start + self.cols.start
         own = window_at(corner, size_of((self.rows, self.cols)))
@@ -116,6 +117,7 @@ class Box(NamedTuple):
         return controls if controls.stripe is None else replace(controls, stripe=controls.stripe[self.cols])
 
     def widened(self, engine: Engine, state: Array, sums: Sums) -> tuple[Array, Sums]:
+        """The tile's state and sums, from those of the box."""
         if self.is_whole:
             return state, sums
         whole = engine.xp.zeros((self.shape[0], state.shape[1], self.shape[1]), dtype=np.float32)
@@ -123,24 +125,6 @@ class Box(NamedTuple):
         beside = self.cols.start, self.shape[1] - self.cols.stop
         columns = np.pad(sums.columns, (beside, (0, 0)))
         return whole, replace(sums, column_pixels=np.pad(sums.column_pixels, beside), columns=columns)
-
-
-def open_box(
-    engine: Engine, problem: Problem, cube: TileCube, box: Box, controls: Controls
-) -> tuple[Array, Sums]:
-    return box.widened(engine, *open_tile(engine, problem, cube, box.own(controls)))
-
-
-def advance_box(
-    engine: Engine,
-    problem: Problem,
-    cube: TileCube,
-    box: Box,
-    frame: Frame,
-    pieces: Iterable[StatePiece],
-    controls: Controls,
-) -> tuple[Array, Sums]:
-    return box.widened(engine, *advance_tile(engine, problem, cube, *box.narrowed(frame, pieces, controls)))
 
 
 def open_tile(engine: Engine, problem: Problem, cube: TileCube, controls: Controls) -> tuple[Array, Sums]:
@@ -159,12 +143,7 @@ def open_tile(engine: Engine, problem: Problem, cube: TileCube, controls: Contro
 
 
 def advance_tile(
-    engine: Engine,
-    problem: Problem,
-    cube: TileCube,
-    frame: Frame,
-    pieces: Iterable[StatePiece],
-    controls: Controls,
+    engine: Engine, problem: Problem, cube: TileCube, frame: Frame, pieces: Pieces, controls: Controls
 ) -> tuple[Array, Sums]:
     """One round: iterate on the tile and its halo, then compare the tile with its cube."""
     at = problem.planes
@@ -175,7 +154,7 @@ def advance_tile(
     return state, _measure(engine, problem, cube, state, before, controls)
 
 
-def assemble(engine: Engine, at: Planes, frame: Frame, pieces: Iterable[StatePiece]) -> Array:
+def assemble(engine: Engine, at: Planes, frame: Frame, pieces: Pieces) -> Array:
     """A padded state for the frame, from the tile's own state and its neighbours' rims."""
     rows, cols = frame.shape
     framed = engine.xp.empty((rows, at.count, padded_width(cols)), dtype=np.float32)

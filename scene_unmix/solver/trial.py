@@ -74,24 +74,16 @@ def fit_seconds(engine: Engine, fit: LibraryFit, pixels: np.ndarray) -> float:
 
 def plain_problem(spectra: np.ndarray, regularizer: str = "htv") -> Problem:
     """A problem with every weight at 1, which is enough to exercise the kernels."""
-    bands = spectra.shape[1]
-    ones: dict[str, Any] = dict.fromkeys(
-        ("lambda1", "lambda2", "lambda3", "noise", "threshold", "opening_threshold"), 1.0
-    )
-    return Problem(
-        spectra, np.arange(bands), np.ones(bands), REGULARIZERS[regularizer](), striped=False, **ones
-    )
+    bands, norm = spectra.shape[1], REGULARIZERS[regularizer]()
+    names = "lambda1", "lambda2", "lambda3", "noise", "threshold", "opening_threshold"
+    ones: dict[str, Any] = dict.fromkeys(names, 1.0)
+    return Problem(spectra, np.arange(bands), np.ones(bands), norm, striped=False, **ones)
 
 
 def trial_solve(engine: Engine) -> Iterator[tuple[str, np.ndarray]]:
     """Open, advance and finish a tile with every term of the model on, and name what comes of it."""
-    terms: dict[str, Any] = {
-        "sum_prior": SumPrior(1.0, 1.0, 0.5),
-        "edge_scale": 1.0,
-        "softness": 0.5,
-        "glare_level": 1.2,
-    }
-    problem = replace(plain_problem(np.eye(2, 4)), striped=True, **terms)
+    problem = replace(plain_problem(np.eye(2, 4)), striped=True, sum_prior=SumPrior(1.0, 1.0, 0.5))
+    problem = replace(problem, edge_scale=1.0, softness=0.5, glare_level=1.2)
     block = np.random.default_rng(0).random((_SIDE, _SIDE, len(problem.bands)), np.float32) * 2
     block[1, 2, 3] = np.nan
     cube, everything = engine.load(block, problem.bands, problem.band_weight), slice(0, _SIDE)

@@ -6,7 +6,7 @@ from scipy.optimize import nnls
 
 import scene_unmix as su
 from scene_unmix.errors import InputError
-from scene_unmix.matching.match import check_matchable, match_library
+from scene_unmix.matching.match import line_up, match_library
 from scene_unmix.readers.libraries.library import open_library
 from scene_unmix.readers.scenes.scene import open_scene
 
@@ -65,7 +65,7 @@ def test_by_position():
 )
 def test_refused_without_pixels(scene, library, ignore, message):
     with pytest.raises(InputError, match=message):
-        check_matchable(scene, library, ignore=ignore)
+        line_up(scene, library, ignore=ignore)
 
 
 def test_every_band_left_out_is_reported():

@@ -3,7 +3,7 @@ import pytest
 from scipy.ndimage import gaussian_filter
 
 from scene_unmix.errors import InputError
-from scene_unmix.model.sample import SAMPLE_PIXELS, sample_scene
+from scene_unmix.model.sample import SAMPLE_PIXELS, has_data, sample_scene
 
 
 def sampled(cube):
@@ -19,7 +19,8 @@ def test_a_small_scene_is_taken_whole():
 def test_a_large_scene_gives_a_bounded_sample_from_end_to_end(shape):
     cube = np.stack(np.indices(shape), axis=-1).astype(np.float32)
     sample, axis = sampled(cube), np.argmax(shape)
-    assert SAMPLE_PIXELS / 2 < sample.present.sum() <= SAMPLE_PIXELS and 4000 < len(sample.pixels) < 16_000
+    assert SAMPLE_PIXELS / 2 < has_data(sample.windows).sum() <= SAMPLE_PIXELS
+    assert 4000 < len(sample.pixels) < 16_000
     tenths = np.histogram(sample.pixels[:, axis], 10, (0, shape[axis]))[0] / len(sample.pixels)
     assert tenths.min() > 0.05
 

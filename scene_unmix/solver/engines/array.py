@@ -5,20 +5,8 @@ from types import ModuleType
 
 import numpy as np
 
-from scene_unmix.solver.engines.base import (
-    BLOCK,
-    FIT_STEPS,
-    FIT_TOLERANCE,
-    LARGEST,
-    SHORTEST_STEP,
-    SURVEY_CLIP,
-    Fit,
-    PassSums,
-    Step,
-    Survey,
-    TileCube,
-    block_shape,
-)
+from scene_unmix.solver.engines import base
+from scene_unmix.solver.engines.base import BLOCK, Corner, Fit, PassSums, Step, Survey, TileCube
 from scene_unmix.solver.planes import Array, Planes, differences, differences_adjoint
 
 _AT_ONCE = 2**18  # values in the products behind the pixels' matrices, or as many as the answer has
@@ -62,7 +50,7 @@ class ArrayEngine:
         xp = self.xp
         with np.errstate(over="ignore", invalid="ignore"):
             values = self._constant(block[..., bands]) * self._constant(band_weight)
-        present = xp.abs(values) < LARGEST
+        present = xp.abs(values) < base.LARGEST
         counts = present.sum(axis=2).astype(np.float32)
         return TileCube.of(xp.where(present, values, np.float32(np.nan)), counts, self.to_host(counts))
 
@@ -98,13 +86,11 @@ class ArrayEngine:
 
     def iterate(self, state: Array, step: Step, offset: np.ndarray) -> None:
         xp, at = self.xp, step.planes
-        ridge, curvature, inverse, operator = map(
-            self._constant, (step.ridge, step.curvature, step.inverse, step.operator)
-        )
+        matrices = step.ridge, step.curvature, step.inverse, step.operator
+        ridge, curvature, inverse, operator = map(self._constant, matrices)
         sign_step, map_step = self._constant(step.sign_step[:, None]), self._constant(step.map_step[:, None])
         abundance, force, sign_dual = state[:, at.abundance], state[:, at.pull], state[:, at.sign_dual]
-        map_dual = state[:, at.map_dual_down], state[:, at.map_dual_across]
-        image_dual = state[:, at.image_dual_down], state[:, at.image_dual_across]
+        map_dual, image_dual = ([state[:, part] for part in pair] for pair in (at.map_duals, at.image_duals))
 
         # The force is minus the gradient of the round's quadratic model. Updating it by
         # increments keeps float32 accurate however ill-conditioned the library is.
@@ -138,25 +124,19 @@ class ArrayEngine:
         return [dual * (bound / xp.maximum(norm, bound)) for dual in duals]
 
     def survey(
-        self,
-        cube: TileCube,
-        abundance: Array,
-        fit: Fit,
-        band_scale: np.ndarray,
-        outlier_level: float,
-        corner: tuple[int, int],
+        self, cube: TileCube, abundance: Array, fit: Fit, scale: np.ndarray, level: float, corner: Corner
     ) -> Survey:
         xp = self.xp
         residual = self._residual(cube, abundance, fit)
         residual = xp.where(xp.isnan(residual), np.float32(0), residual)
         threshold = float(fit.threshold)
-        squares = ((residual * self._constant(band_scale)) ** 2).sum(axis=2)
-        outliers = (xp.abs(residual) > outlier_level).sum(axis=2).astype(np.float32)
+        squares = ((residual * self._constant(scale)) ** 2).sum(axis=2)
+        outliers = (xp.abs(residual) > level).sum(axis=2).astype(np.float32)
         energy = (xp.clip(residual, -threshold, threshold) ** 2).sum(axis=2)
         magnitude = xp.abs(residual).sum(axis=2) / xp.maximum(cube.counts, 1)
-        limit = xp.maximum(SURVEY_CLIP * magnitude, threshold)[..., None]
+        limit = xp.maximum(base.SURVEY_CLIP * magnitude, threshold)[..., None]
         rows, cols, bands = residual.shape
-        down, across = block_shape(residual.shape, corner)
+        down, across = base.block_shape(residual.shape, corner)
         aligned = xp.zeros((down * BLOCK, across * BLOCK, bands), dtype=np.float32)
         aligned[corner[0] : corner[0] + rows, corner[1] : corner[1] + cols] = xp.clip(residual, -limit, limit)
         blocks = aligned.reshape(down, BLOCK, across, BLOCK, bands).sum(axis=(1, 3))
@@ -177,7 +157,7 @@ def _amounts(xp: ModuleType, table: Array, targets: Array) -> Array:
     variances = xp.where(xp.arange(rows.shape[1]) > 0, scales, 1.0)
     dual, prices = xp.zeros(wanted.shape), costs / scales
     levels = -prices
-    for _ in range(FIT_STEPS):
+    for _ in range(base.FIT_STEPS):
         # The optimum if just the spectra that are in now stayed in.
         active = levels > 0
         matrices = xp.matmul(rows.T * active[:, None], rows) + xp.eye(rows.shape[1]) * variances[:, None]
@@ -185,7 +165,7 @@ def _amounts(xp: ModuleType, table: Array, targets: Array) -> Array:
         # Each equation in its own scale, or a very bright pixel's would mislead the choice of pivots.
         aim = xp.linalg.solve(matrices / variances[..., None], (right / variances)[..., None])[..., 0]
         aimed = xp.matmul(aim, rows.T) - prices
-        going = xp.where(active, -aimed, aimed).max(axis=1, keepdims=True) > FIT_TOLERANCE
+        going = xp.where(active, -aimed, aimed).max(axis=1, keepdims=True) > base.FIT_TOLERANCE
         if not going.any():
             break
         # Other spectra come in on the way there, so the step is cut until it overshoots by little.
@@ -194,13 +174,14 @@ def _amounts(xp: ModuleType, table: Array, targets: Array) -> Array:
         bend = (variances * step * step).sum(axis=1, keepdims=True)
         limit = -slope - (active * levels * change).sum(axis=1, keepdims=True)
         length = xp.ones(scales.shape)
-        for _ in range(FIT_STEPS):
+        for _ in range(base.FIT_STEPS):
             amounts = xp.maximum(levels + length * change, 0)
             rise = slope + length * bend + (amounts * change).sum(axis=1, keepdims=True)
             going = going & (rise > limit)
             if not going.any():
                 break
             curvature = bend + ((amounts > 0) * change * change).sum(axis=1, keepdims=True) + 1e-300
-            length = xp.where(going, xp.maximum(length - rise / curvature, SHORTEST_STEP * length), length)
+            shorter = xp.maximum(length - rise / curvature, base.SHORTEST_STEP * length)
+            length = xp.where(going, shorter, length)
         dual, levels = dual + length * step, levels + length * change
     return xp.maximum(aimed, 0)

@@ -16,6 +16,8 @@ SHORTEST_STEP = 0.05  # of the last length tried
 BLOCK = 4  # side of the fixed blocks of the scene over which `survey` sums the residual
 SURVEY_CLIP = 2.0  # `survey` clips a pixel's residual at this many times its mean magnitude, if above tau
 
+Corner = tuple[int, int]  # where a tile's first pixel lies within its block
+
 
 @dataclass(frozen=True)
 class TileCube:
@@ -56,8 +58,8 @@ class PassSums(NamedTuple):
 class Survey(NamedTuple):
     """The residual r, pixel by pixel and block by block. Engine arrays."""
 
-    squares: Array  # (y, x): sum over bands of (r * band_scale)^2
-    outliers: Array  # (y, x): how many bands have |r| > outlier_level
+    squares: Array  # (y, x): sum over bands of (r * scale)^2
+    outliers: Array  # (y, x): how many bands have |r| > level
     energy: Array  # (y, x): sum over bands of N^2
     blocks: Array  # (block y, block x, band): sum of r, clipped as SURVEY_CLIP says
 
@@ -118,17 +120,11 @@ class Engine(Protocol):
         """Advance a padded, contiguous state in place. `offset` (member, x) is added to the force."""
 
     def survey(
-        self,
-        cube: TileCube,
-        abundance: Array,
-        fit: Fit,
-        band_scale: np.ndarray,
-        outlier_level: float,
-        corner: tuple[int, int],
+        self, cube: TileCube, abundance: Array, fit: Fit, scale: np.ndarray, level: float, corner: Corner
     ) -> Survey:
-        """Describe the residual of a tile whose first pixel lies at `corner` within its block."""
+        """Describe a tile's residual. `scale` (band) weighs its squares, and outliers begin at `level`."""
 
 
-def block_shape(shape: tuple[int, ...], corner: tuple[int, int]) -> tuple[int, int]:
+def block_shape(shape: tuple[int, ...], corner: Corner) -> tuple[int, int]:
     """How many blocks a tile touches, down and across."""
     return -(-(corner[0] + shape[0]) // BLOCK), -(-(corner[1] + shape[1]) // BLOCK)

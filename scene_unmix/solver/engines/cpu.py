@@ -1,24 +1,16 @@
 """The `numba` engine: lays arrays out for the fused CPU kernels and calls them."""
 
-from types import ModuleType
-
 import numpy as np
 
 from scene_unmix.solver.engines import cpu_cube, cpu_fit, cpu_iteration
-from scene_unmix.solver.engines.base import Fit, PassSums, Step, Survey, TileCube, block_shape
+from scene_unmix.solver.engines.array import ArrayEngine
+from scene_unmix.solver.engines.base import Corner, Fit, PassSums, Step, Survey, TileCube, block_shape
 from scene_unmix.solver.engines.simd import DOUBLE_LANES, aligned, padded, round_up
+from scene_unmix.solver.planes import Array
 
 
-class NumbaEngine:
+class NumbaEngine(ArrayEngine):
     name = "numba"
-    device = fit_device = "cpu"
-    xp: ModuleType = np
-
-    def to_host(self, array: np.ndarray) -> np.ndarray:
-        return array
-
-    def to_device(self, array: np.ndarray) -> np.ndarray:
-        return array
 
     def load(self, block: np.ndarray, bands: np.ndarray, band_weight: np.ndarray) -> TileCube:
         block = np.require(block, np.float32, "A")
@@ -43,7 +35,7 @@ class NumbaEngine:
     def cube_pass(self, cube: TileCube, abundance: np.ndarray, pull: np.ndarray, fit: Fit) -> PassSums:
         cols, _, depth = cube.values.shape
         sums, inliers, totals = np.zeros((cols, depth)), aligned((cols, depth)), np.zeros((2, cols))
-        inputs = cube.values, abundance, pull, *_operands(fit), float(fit.threshold)
+        inputs = cube.values, abundance, pull, padded(fit.spectra), padded(fit.stripe), float(fit.threshold)
         cpu_cube.cube_pass(*inputs, sums, inliers, totals, *_scratch(cube, fit))
         bands = fit.spectra.shape[1]
         return PassSums(sums[:, :bands], inliers[:, :bands], totals[0], totals[1])
@@ -52,15 +44,14 @@ class NumbaEngine:
         members, channels, width = step.planes.members, step.planes.channels, state.shape[2]
         depth = round_up(max(members, channels), cpu_iteration.PANEL)
         matrices = step.ridge, step.curvature, step.inverse, step.operator, step.operator.T
+        scalars = step.data_weight, step.relaxation, step.keep, step.map_bound, step.image_bound
         cpu_iteration.sweep(
             state,
             np.array(offset, np.float32, order="C"),
             tuple(padded(matrix, 0, cpu_iteration.PANEL) for matrix in matrices),
             np.array([step.sign_step, step.map_step], np.float32),
             np.full(channels, step.image_step, np.float32),
-            tuple(
-                map(float, (step.data_weight, step.relaxation, step.keep, step.map_bound, step.image_bound))
-            ),
+            tuple(map(float, scalars)),
             step.grouped and channels > 0,
             aligned((3, depth, width)),
             aligned((step.iterations, 2, 2, depth, width)),
@@ -68,21 +59,15 @@ class NumbaEngine:
         )
 
     def survey(
-        self,
-        cube: TileCube,
-        abundance: np.ndarray,
-        fit: Fit,
-        band_scale: np.ndarray,
-        outlier_level: float,
-        corner: tuple[int, int],
+        self, cube: TileCube, abundance: Array, fit: Fit, scale: np.ndarray, level: float, corner: Corner
     ) -> Survey:
         maps = np.empty((3, *cube.counts.shape), np.float32)
         blocks = aligned((*block_shape(cube.counts.shape, corner), cube.values.shape[2]))
-        inputs = cube.values, cube.counts, abundance, *_operands(fit)
-        limits = padded(band_scale), float(fit.threshold), float(outlier_level)
+        inputs = cube.values, cube.counts, abundance, padded(fit.spectra), padded(fit.stripe)
+        limits = padded(scale), float(fit.threshold), float(level)
         outputs = maps, blocks, *_scratch(cube, fit)
         cpu_cube.survey(*inputs, *limits, tuple(map(int, corner)), *outputs)
-        return Survey(maps[0], maps[1], maps[2], blocks[..., : len(band_scale)])
+        return Survey(maps[0], maps[1], maps[2], blocks[..., : len(scale)])
 
 
 def counted_fit(table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, int]:
@@ -91,10 +76,6 @@ def counted_fit(table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> tu
     scratch = aligned((2 * size + width * (width + 4), 2 * DOUBLE_LANES)).view(np.float64)
     work = cpu_fit.solve(table, units, targets, found, scratch, np.zeros(size + 1, np.int64))
     return found, DOUBLE_LANES * work
-
-
-def _operands(fit: Fit) -> tuple[np.ndarray, np.ndarray]:
-    return padded(fit.spectra), padded(fit.stripe)
 
 
 def _scratch(cube: TileCube, fit: Fit) -> tuple[np.ndarray, np.ndarray]:

@@ -8,14 +8,14 @@ The rows of W are `stride` apart and are worked on in whole vectors, so all beyo
 """
 
 import math
+from typing import Annotated
 
 import numpy as np
 from numba import types
 
-from scene_unmix.solver.engines.jit import inlined, kernel, kernel_for
+from scene_unmix.solver.engines.jit import Pointer, inlined, kernel, typed_kernel
 from scene_unmix.solver.engines.simd import (
     DOUBLE_LANES,
-    Pointer,
     fma,
     largest,
     load,
@@ -27,10 +27,10 @@ from scene_unmix.solver.engines.simd import (
     total,
 )
 
-_ROUNDING = 1e-15  # of a row's own diagonal
+_Table = Annotated[np.ndarray, types.Array(types.float64, 2, "C")]
+_Given = Annotated[np.ndarray, types.Array(types.float64, 2, "C", readonly=True)]
 
-_TABLE = types.Array(types.float64, 2, "C")
-_GIVEN = _TABLE.copy(readonly=True)
+_ROUNDING = 1e-15  # of a row's own diagonal
 _SLOPE_TOLERANCE = 1e-13  # of the largest slope at zero: a little above the rounding of float64
 _SHELF = 64  # each pass over the slopes offers the best spectrum of every so many
 _POLISHED = 1e-9  # a correction so small needs no second look
@@ -38,8 +38,8 @@ _WILD = 1e40  # times the least slope; no step that the rounding allows comes ne
 _FIRST_STRIDE = 40  # few pixels have more spectra; the inverse grows for those that do
 
 
-@kernel_for(_GIVEN, _GIVEN, _TABLE)
-def solve(gram: np.ndarray, cross: np.ndarray, solutions: np.ndarray) -> None:
+@typed_kernel
+def solve(gram: _Given, cross: _Given, solutions: _Table) -> None:
     """Fill the zeroed `solutions` with each x >= 0 that minimises x gram x' / 2 - cross x'."""
     size, stride, count = len(gram), _FIRST_STRIDE, 0
     places, scratch = np.zeros(size + 1, np.int64), np.zeros((6, size + _SHELF))

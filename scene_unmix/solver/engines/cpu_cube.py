@@ -1,17 +1,18 @@
-"""The fused CPU kernels that read the cube.
+"""The fused CPU kernels that work along the bands: those that read the cube, and the sample's despiking.
 
 The cube is held as (x, y, band), so that a column's stripe and sums stay in the nearest cache
 while the values stream past. Bands are padded to whole vectors and rows to whole groups, with NaN.
 """
 
+from typing import Annotated, Any
+
 import numpy as np
 from numba import types
 
-from scene_unmix.solver.engines.base import BLOCK, LARGEST, SURVEY_CLIP
-from scene_unmix.solver.engines.jit import kernel, kernel_for
+from scene_unmix.solver.engines.base import BLOCK, LARGEST, SURVEY_CLIP, Corner
+from scene_unmix.solver.engines.jit import Pointer, inlined, kernel, typed_kernel
 from scene_unmix.solver.engines.simd import (
     LANES,
-    Pointer,
     absolute,
     fma,
     least,
@@ -28,18 +29,23 @@ from scene_unmix.solver.engines.simd import (
 
 GROUP = 4  # pixels that share each load of a spectrum
 _HUGE = np.float32(LARGEST)
-_ROW, _TABLE, _STACK = (types.Array(types.float32, rank, "C") for rank in (1, 2, 3))
-_GIVEN_TABLE, _GIVEN_STACK = _TABLE.copy(readonly=True), _STACK.copy(readonly=True)
-_VIEW = _STACK.copy(layout="A")
-_GIVEN_VIEW = _VIEW.copy(readonly=True)
-_NUMBER = types.float64
-_SUMS = _NUMBER[:, ::1]
+_SWEEPS = 8  # of despiking
+_CLIPPED_SWEEPS = 2  # least squares, then clipping, and only from that safe start outright rejection
+_SIZE_TO_SIGMA = 1.27  # for the mean magnitude of a Gaussian cut at about three
+
+_Row = Annotated[np.ndarray, types.float32[::1]]
+_Table = Annotated[np.ndarray, types.float32[:, ::1]]
+_Stack = Annotated[np.ndarray, types.float32[:, :, ::1]]
+_View = Annotated[np.ndarray, types.float32[:, :, :]]
+_GivenTable = Annotated[np.ndarray, types.Array(types.float32, 2, "C", readonly=True)]
+_GivenStack = Annotated[np.ndarray, types.Array(types.float32, 3, "C", readonly=True)]
+_GivenView = Annotated[np.ndarray, types.Array(types.float32, 3, "A", readonly=True)]
+_Positions = Annotated[np.ndarray, types.int64[::1]]
+_Sums = Annotated[np.ndarray, types.float64[:, ::1]]
 
 
-@kernel_for(_GIVEN_VIEW, types.int64[::1], _ROW, _STACK, _TABLE)
-def pack(
-    block: np.ndarray, bands: np.ndarray, weight: np.ndarray, cube: np.ndarray, counts: np.ndarray
-) -> None:
+@typed_kernel
+def pack(block: _GivenView, bands: _Positions, weight: _Row, cube: _Stack, counts: _Table) -> None:
     """`weight` is padded with NaN to the cube's bands."""
     rows, cols = counts.shape
     used, depth = len(bands), len(weight)
@@ -64,8 +70,8 @@ def pack(
             counts[y, x] = total(present)
 
 
-@kernel_for(_TABLE, _GIVEN_VIEW, _STACK)
-def mix(matrix: np.ndarray, planes: np.ndarray, mixed: np.ndarray) -> None:
+@typed_kernel
+def mix(matrix: _Table, planes: _GivenView, mixed: _Stack) -> None:
     """Unlike BLAS, this rounds a pixel alike wherever it lies in a tile."""
     for y in range(len(planes)):
         for row in range(len(matrix)):
@@ -80,20 +86,14 @@ def mix(matrix: np.ndarray, planes: np.ndarray, mixed: np.ndarray) -> None:
 
 @kernel
 def _group_residual(
-    values: Pointer,
-    stripe: Pointer,
-    spectra: Pointer,
-    negated: Pointer,
-    members: int,
-    out: Pointer,
-    depth: int,
+    values: Pointer, stripe: Pointer, spectra: Pointer, negated: Pointer, count: int, out: Pointer, depth: int
 ) -> None:
-    """V - L - E a for a group of pixels, given their negated abundances (member, pixel)."""
+    """V - L - E a for a group of pixels, given their negated abundances (`count` members, pixel)."""
     for b in range(0, depth, LANES):
         offset = load(stripe, b)
         first, second = load(values, b) - offset, load(values, depth + b) - offset
         third, fourth = load(values, 2 * depth + b) - offset, load(values, 3 * depth + b) - offset
-        for k in range(members):
+        for k in range(count):
             spectrum = load(spectra, k * depth + b)
             first = fma(splat(negated[GROUP * k]), spectrum, first)
             second = fma(splat(negated[GROUP * k + 1]), spectrum, second)
@@ -112,19 +112,19 @@ def _gather_column(abundance: np.ndarray, x: int, negated: np.ndarray) -> None:
             negated[y // GROUP, k, y % GROUP] = -abundance[y, k, x]
 
 
-@kernel_for(_GIVEN_STACK, _GIVEN_VIEW, _VIEW, _TABLE, _TABLE, _NUMBER, _SUMS, _TABLE, _SUMS, _STACK, _TABLE)
+@typed_kernel
 def cube_pass(
-    cube: np.ndarray,
-    abundance: np.ndarray,
-    pull: np.ndarray,
-    spectra: np.ndarray,
-    stripe: np.ndarray,
+    cube: _GivenStack,
+    abundance: _GivenView,
+    pull: _View,
+    spectra: _Table,
+    stripe: _Table,
     threshold: float,
-    column_sums: np.ndarray,
-    column_inliers: np.ndarray,
-    column_totals: np.ndarray,
-    negated: np.ndarray,
-    scratch: np.ndarray,
+    column_sums: _Sums,
+    column_inliers: _Table,
+    column_totals: _Sums,
+    negated: _Stack,
+    scratch: _Table,
 ) -> None:
     """Add to `column_sums` and `column_inliers` (x, band), and to `column_totals` (squares or excess, x)."""
     rows, members, cols = abundance.shape
@@ -175,35 +175,21 @@ def cube_pass(
                     pull[y + 3, k, x] = total(fourth)
 
 
-@kernel_for(
-    _GIVEN_STACK,
-    _GIVEN_TABLE,
-    _GIVEN_VIEW,
-    _TABLE,
-    _TABLE,
-    _ROW,
-    _NUMBER,
-    _NUMBER,
-    types.UniTuple(types.int64, 2),
-    _STACK,
-    _STACK,
-    _STACK,
-    _TABLE,
-)
+@typed_kernel
 def survey(
-    cube: np.ndarray,
-    counts: np.ndarray,
-    abundance: np.ndarray,
-    spectra: np.ndarray,
-    stripe: np.ndarray,
-    band_scale: np.ndarray,
+    cube: _GivenStack,
+    counts: _GivenTable,
+    abundance: _GivenView,
+    spectra: _Table,
+    stripe: _Table,
+    band_scale: _Row,
     threshold: float,
     outlier_level: float,
-    corner: tuple[int, int],
-    maps: np.ndarray,
-    blocks: np.ndarray,
-    negated: np.ndarray,
-    scratch: np.ndarray,
+    corner: Corner,
+    maps: _Stack,
+    blocks: _Stack,
+    negated: _Stack,
+    scratch: _Table,
 ) -> None:
     """Fill `maps` (squares, outliers or energy, y, x) and add to `blocks`."""
     rows, members, cols = abundance.shape
@@ -235,3 +221,84 @@ def survey(
             block = shift(pointer(blocks), index * depth)
             for b in range(0, depth, LANES):
                 store(block, b, load(block, b) + most(least(load(residual, b), splat(limit)), splat(-limit)))
+
+
+@kernel
+def _limit(residual: Pointer, limit: float, reject: float, depth: int) -> float:
+    """The next rejection limit, from the mean size of the residuals within the present one."""
+    sizes = counts = splat(0)
+    for b in range(0, depth, LANES):
+        size = absolute(load(residual, b))
+        sizes = sizes + where_less(size, splat(limit), size)
+        counts = counts + where_less(size, splat(limit), splat(1))
+    count = total(counts)
+    return _SIZE_TO_SIGMA * reject * total(sizes) / count + 1e-6 if count else np.inf
+
+
+@kernel
+def _project(basis: Pointer, rank: int, values: Pointer, steps: Pointer, depth: int) -> None:
+    for k in range(0, rank, 2):  # two at a time, or each sum would wait for its last addition
+        first = second = splat(0)
+        for b in range(0, depth, LANES):
+            first = fma(load(basis, k * depth + b), load(values, b), first)
+            second = fma(load(basis, (k + 1) * depth + b), load(values, b), second)
+        steps[k], steps[k + 1] = total(first), total(second)
+
+
+@inlined
+def _mixture(basis: Pointer, rank: int, weights: Pointer, b: int, depth: int) -> Any:
+    mixed = splat(0)
+    for k in range(rank):
+        mixed = fma(splat(weights[k]), load(basis, k * depth + b), mixed)
+    return mixed
+
+
+@typed_kernel
+def despike(
+    pixels: _Table,
+    centre: _Row,
+    scale: _Row,
+    wild: float,
+    basis: _Table,
+    reject: float,
+    scores: _Table,
+    scratch: _Table,
+) -> None:
+    """Put a robust fit with `basis` in place of the gaps and outliers of `pixels`, and add to `scores`."""
+    bands, (rank, depth), rows = pixels.shape[1], basis.shape, pointer(basis)
+    raw = pointer(scratch)
+    residual, kept, steps = shift(raw, depth), shift(raw, 2 * depth), shift(raw, 3 * depth)
+    for pixel in range(len(pixels)):
+        values, score = shift(pointer(pixels), pixel * bands), shift(pointer(scores), pixel * rank)
+        for b in range(bands):
+            raw[b] = values[b]
+        for b in range(bands, depth):
+            raw[b] = np.nan
+        for b in range(0, depth, LANES):
+            tame = where_less(absolute(load(raw, b)), splat(wild), load(pointer(scale), b))
+            store(residual, b, (load(raw, b) - load(pointer(centre), b)) / tame)  # not finite for no data
+        limit = np.inf
+        for sweep in range(_SWEEPS):
+            clipping = sweep < _CLIPPED_SWEEPS
+            cut, high = splat(np.inf if clipping else limit), limit / 2 if clipping else np.inf
+            for b in range(0, depth, LANES):
+                value = load(residual, b)
+                value = where_less(absolute(value), cut, value)
+                store(kept, b, most(least(value, splat(high)), splat(-high)))
+            _project(rows, rank, kept, steps, depth)
+            for b in range(0, depth, LANES):
+                store(residual, b, load(residual, b) - _mixture(rows, rank, steps, b, depth))
+            moved = 0.0
+            for k in range(rank):
+                score[k] += steps[k]
+                moved += steps[k] ** 2
+            limit = _limit(residual, _limit(residual, limit, reject, depth), reject, depth)
+            if not clipping and moved < 0.02 * limit * limit:
+                break
+        for b in range(0, depth, LANES):
+            mixed = _mixture(rows, rank, score, b, depth)
+            fitted = fma(mixed, load(pointer(scale), b), load(pointer(centre), b))
+            size, close = absolute(load(residual, b)), splat(limit)
+            store(raw, b, where_less(size, close, load(raw, b)) + (fitted - where_less(size, close, fitted)))
+        for b in range(bands):
+            values[b] = raw[b]

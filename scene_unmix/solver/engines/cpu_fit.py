@@ -6,23 +6,12 @@ All scratch arrays hold one vector for each of their entries.
 
 from typing import Any
 
-import numpy as np
-
 from scene_unmix.solver.engines.base import FIT_BLOCK, FIT_STEPS, FIT_TOLERANCE, SHORTEST_STEP
-from scene_unmix.solver.engines.jit import inlined, kernel
+from scene_unmix.solver.engines.jit import Pointer, inlined, kernel
 from scene_unmix.solver.engines.simd import DOUBLE_LANES as N
-from scene_unmix.solver.engines.simd import (
-    Pointer,
-    any_less,
-    fma,
-    load,
-    most,
-    pointer,
-    shift,
-    store,
-    where_less,
-)
+from scene_unmix.solver.engines.simd import any_less, fma, load, most, pointer, shift, store, where_less
 from scene_unmix.solver.engines.simd import splat_double as splat
+from scene_unmix.solver.planes import Array
 
 assert FIT_BLOCK == 4  # The loops below are unrolled by it.
 
@@ -129,14 +118,7 @@ def _slopes(listed: Pointer, count: int, levels: Pointer, aimed: Pointer, length
 
 
 @kernel
-def solve(
-    table: np.ndarray,
-    units: np.ndarray,
-    targets: np.ndarray,
-    found: np.ndarray,
-    scratch: np.ndarray,
-    listed: np.ndarray,
-) -> int:
+def solve(table: Array, units: Array, targets: Array, found: Array, scratch: Array, listed: Array) -> int:
     """Fill the zeroed `found`. Returns the multiply-adds of a lane, but for a few of each step."""
     (size, width), pixels, work = table.shape, len(targets), 0
     rows, which, zero, last = pointer(table), pointer(listed), splat(0), width - 1

@@ -6,20 +6,8 @@ fetched from memory once a round.
 
 import numpy as np
 
-from scene_unmix.solver.engines.jit import kernel
-from scene_unmix.solver.engines.simd import (
-    LANES,
-    Pointer,
-    fma,
-    least,
-    load,
-    most,
-    pointer,
-    root,
-    shift,
-    splat,
-    store,
-)
+from scene_unmix.solver.engines.jit import Pointer, kernel
+from scene_unmix.solver.engines.simd import LANES, fma, least, load, most, pointer, root, shift, splat, store
 from scene_unmix.solver.planes import Planes
 
 PANEL = 4  # matrix rows multiplied at once; matrices and scratch rows are padded to a multiple

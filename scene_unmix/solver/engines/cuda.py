@@ -12,7 +12,7 @@ import numpy as np
 
 from scene_unmix.solver.engines import base
 from scene_unmix.solver.engines.array import ArrayEngine
-from scene_unmix.solver.engines.base import Fit, PassSums, Step, Survey, TileCube, block_shape
+from scene_unmix.solver.engines.base import Corner, Fit, PassSums, Step, Survey, TileCube, block_shape
 from scene_unmix.solver.planes import Array, Planes
 
 THREADS = 128  # a block; leaves each thread all 255 registers on every architecture
@@ -96,9 +96,8 @@ class CudaEngine(ArrayEngine):
         rows, bands, cols = cube.values.shape
         model, sums = self._model(abundance, fit), self._empty(4, bands, cols)
         arrays = cube.values, self._constant(fit.stripe.T), model, sums
-        self._launch[GENERAL](
-            "clip_residual", bands * cols, *arrays, rows, bands, cols, *_singles(fit.threshold)
-        )
+        scalars = rows, bands, cols, *_singles(fit.threshold)
+        self._launch[GENERAL]("clip_residual", bands * cols, *arrays, *scalars)
         pull[...] = self.xp.matmul(self._constant(fit.spectra), model)
         totals = sums[2:].sum(axis=1, dtype=np.float64)
         return PassSums(sums[0].T, sums[1].T, totals[0], totals[1])
@@ -147,21 +146,14 @@ class CudaEngine(ArrayEngine):
             launch("dual", ahead, self._product(operator, ahead) if channels else ahead, *dual)
 
     def survey(
-        self,
-        cube: TileCube,
-        abundance: Array,
-        fit: Fit,
-        band_scale: np.ndarray,
-        outlier_level: float,
-        corner: tuple[int, int],
+        self, cube: TileCube, abundance: Array, fit: Fit, scale: np.ndarray, level: float, corner: Corner
     ) -> Survey:
         launch, shape = self._launch[GENERAL], cube.values.shape
         down, across = block_shape(cube.counts.shape, corner)
         model = self._model(abundance, fit)
         maps, blocks = self._empty(3, *cube.counts.shape), self._empty(down, shape[1], across)
-        stripe, scale = self._constant(fit.stripe.T), self._constant(band_scale)
-        arrays = cube.values, stripe, model, cube.counts, scale, maps
-        launch("survey_pixels", cube.counts.size, *arrays, *shape, *_singles(fit.threshold, outlier_level))
+        arrays = cube.values, self._constant(fit.stripe.T), model, cube.counts, self._constant(scale), maps
+        launch("survey_pixels", cube.counts.size, *arrays, *shape, *_singles(fit.threshold, level))
         launch("survey_blocks", blocks.size, model, blocks, *shape, down, across, *corner)
         return Survey(maps[0], maps[1], maps[2], blocks.transpose(0, 2, 1))
 

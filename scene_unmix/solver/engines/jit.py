@@ -9,12 +9,15 @@ import threading
 from collections.abc import Callable
 from functools import cache, wraps
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any, get_args, get_origin
 
 from numba import njit, types
 from numba.core.caching import FunctionCache, IndexDataCacheFile, NullCache
+from numba.extending import as_numba_type
 
 log = logging.getLogger(__name__)
+
+Pointer = Any  # within a kernel, to the start of some values
 
 _COMPILING = threading.Lock()
 _PACKAGES = Path(__file__).parents[3]
@@ -35,28 +38,28 @@ def inlined(function: Callable[..., Any]) -> Any:
     return kernel(function, inline="always")
 
 
-def kernel_for(*arguments: Any) -> Callable[[Callable[..., Any]], Any]:
-    """A kernel compiled for these types alone, so that strided or read-only arrays compile nothing new.
+def typed_kernel(function: Callable[..., None]) -> Any:
+    """A kernel compiled for its annotations alone, so that strided or read-only arrays compile nothing new.
 
-    That waits for its first call, since most runs need only some of the kernels.
+    An array is `Annotated` with its Numba type. The kernel is compiled at its first call, since most runs
+    need only some of them.
     """
 
-    def decorate(function: Callable[..., Any]) -> Any:
-        @cache
-        def compiled() -> Any:
-            dispatcher = kernel(function)
-            dispatcher.compile(types.void(*arguments))
-            dispatcher.disable_compile()
-            return dispatcher
+    @cache
+    def compiled() -> Any:
+        hints = [hint for name, hint in function.__annotations__.items() if name != "return"]
+        kinds = [get_args(h)[1] if get_origin(h) is Annotated else as_numba_type(h) for h in hints]
+        dispatcher = kernel(function)
+        dispatcher.compile(types.void(*kinds))
+        dispatcher.disable_compile()
+        return dispatcher
 
-        def call(*values: Any) -> None:
-            with _COMPILING:
-                dispatcher = compiled()
-            dispatcher(*values)
+    def call(*values: Any) -> None:
+        with _COMPILING:
+            dispatcher = compiled()
+        dispatcher(*values)
 
-        return wraps(function)(call)
-
-    return decorate
+    return wraps(function)(call)
 
 
 class _Cache(FunctionCache):

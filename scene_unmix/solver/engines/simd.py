@@ -18,7 +18,6 @@ from numba.extending import intrinsic as typed_intrinsic
 from numba.extending import models, overload, register_model
 
 LANES, DOUBLE_LANES = 16, 8
-Pointer = Any
 intrinsic: Any = typed_intrinsic  # its stubs do not know that callers leave out the first argument
 
 _INDEX = ir.IntType(32)

@@ -54,8 +54,8 @@ def iterate(state, step, offset):
     down = flat[Planes.LINK_DOWN, :, None] * (np.eye(pixels, k=cols) - eye)
     across = flat[Planes.LINK_ACROSS, :, None] * (np.eye(pixels, k=1) - eye)
     a, force, z1 = flat[at.abundance], flat[at.pull], flat[at.sign_dual]
-    z2 = np.stack([flat[at.map_dual_down], flat[at.map_dual_across]])
-    z3 = np.stack([flat[at.image_dual_down], flat[at.image_dual_across]])
+    z2 = np.stack([flat[part] for part in at.map_duals])
+    z3 = np.stack([flat[part] for part in at.image_duals])
 
     def d(field):
         return np.stack([field @ down.T, field @ across.T])
