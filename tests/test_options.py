@@ -13,7 +13,7 @@ import pytest
 import scene_unmix as su
 from scene_unmix import api
 from scene_unmix.cli import main, run_commands
-from scene_unmix.cli.flags import library_flags, scene_flags, take_run_options
+from scene_unmix.cli.flags import library, scene, take_run_options
 from scene_unmix.model.options import MIXINGS, STRIPES, Options
 from scene_unmix.run.cluster.execution import Execution
 from scene_unmix.solver.devices import DEVICES, ENGINES
@@ -149,7 +149,7 @@ def test_each_keyword_is_a_flag_of_the_same_name(command):
 
 def test_a_flag_that_is_left_out_leaves_the_default_to_the_function():
     values = received("a", "b", "-o", "c")
-    assert take_run_options(values) == scene_flags.take(values) == library_flags.take(values) == {}
+    assert take_run_options(values) == scene.take(values) == library.take(values) == {}
 
 
 def test_help_states_each_default_and_states_it_rightly():

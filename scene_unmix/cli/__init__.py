@@ -9,7 +9,6 @@ import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import Any
 
 import click
 
@@ -24,6 +23,7 @@ COMMANDS = {
     **dict.fromkeys(["inspect", "convert", "extract"], "input_commands"),
     **dict.fromkeys(["export", "report", "assess", "areas", "sample"], "result_commands"),
 }
+_HELP = {"help_option_names": ["-h", "--help"], "max_content_width": 110}
 
 
 class _LazyCommands(click.Group):
@@ -38,7 +38,10 @@ class _LazyCommands(click.Group):
         return getattr(importlib.import_module(f"{__name__}.{COMMANDS[cmd_name]}"), f"{cmd_name}_command")
 
     def parse_args(self, ctx: click.Context, args: list[str]) -> list[str]:
-        _escape_what_cannot_be_printed()
+        # Redirected output on Windows is in a code page such as cp1252, which lacks most letters.
+        for stream in sys.stdout, sys.stderr:
+            if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
+                stream.reconfigure(errors="backslashreplace")
         with _one_line_messages():
             return super().parse_args(ctx, args)
 
@@ -47,9 +50,7 @@ class _LazyCommands(click.Group):
             return super().invoke(ctx)
 
 
-@click.group(
-    cls=_LazyCommands, context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 110}
-)
+@click.group(cls=_LazyCommands, context_settings=_HELP)
 @click.version_option(__version__)
 def main() -> None:
     """Find how much of each material is in each pixel of a hyperspectral scene."""
@@ -62,7 +63,7 @@ def main() -> None:
 def _one_line_messages() -> Iterator[None]:
     try:
         with warnings.catch_warnings(), CommandSignals(), _dask_hushed():
-            warnings.showwarning = _show_warning
+            warnings.showwarning = lambda message, *where, **more: click.echo(f"Warning: {message}", err=True)
             yield
     except (click.exceptions.NoArgsIsHelpError, BrokenPipeError):
         raise
@@ -93,16 +94,5 @@ def _dask_hushed() -> Iterator[None]:
             logger.removeFilter(is_grave)
 
 
-def _escape_what_cannot_be_printed() -> None:
-    """Redirected output on Windows is in a code page such as cp1252, which lacks most letters."""
-    for stream in sys.stdout, sys.stderr:
-        if isinstance(stream, io.TextIOWrapper) and stream.errors in ("strict", "surrogateescape"):
-            stream.reconfigure(errors="backslashreplace")
-
-
 def _failure(text: str, error: BaseException) -> exits.Failure:
     return exits.Failure(". ".join([text, *getattr(error, "__notes__", ())]), exits.exit_code(error))
-
-
-def _show_warning(message: Warning | str, *where: Any, **more: Any) -> None:
-    click.echo(f"Warning: {message}", err=True)

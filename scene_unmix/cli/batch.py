@@ -37,22 +37,16 @@ class Batch:
     """
 
     def __init__(
-        self,
-        runner: SceneRunner,
-        sources: Sequence[str],
-        output: str,
-        summary: str | None,
-        redo: Redo,
-        quiet: bool,
+        self, runner: SceneRunner, sources: Sequence[str], output: str, summary: str | None, redo: Redo
     ) -> None:
         scenes, folder = list_scenes(sources, runner.storage), Folder(locate(output, runner.storage))
         file = locate(summary, runner.storage) if summary else folder.location.child("summary.json")
         _check_places(folder, file, scenes)
-        self._runner, self._folder, self._leases, self._quiet = runner, folder, Leases(folder), quiet
+        self._runner, self._folder, self._leases = runner, folder, Leases(folder)
         self._summary = Summary(file, runner.library_file, self._leases)
         with self._leases.wait_for("names"):
             self._scenes = dict(zip(place_results(scenes, folder), scenes, strict=True))  # by their stores
-        self._redo, self._total = redo, len(scenes)
+        self._redo = redo
         self._leader: Location | None = None
 
     def run(self, like_first: bool) -> Summary:
@@ -114,10 +108,9 @@ class Batch:
             if not tried:
                 return
             self._leader = leader = max(tried, key=lambda store: tried[store]["clear_share"])
-            self._folder.put_json(
-                _LEADER, {"result": leader.name, "clear_share": tried[leader]["clear_share"]}
-            )
-            self._record(leader, tried.pop(leader))
+            entry = tried.pop(leader)
+            self._folder.put_json(_LEADER, {"result": leader.name, "clear_share": entry["clear_share"]})
+            self._record(leader, entry)
             for store, entry in tried.items():
                 self._run_and_record(store, redo=entry["status"] != "skipped")
 
@@ -145,15 +138,16 @@ class Batch:
         self._record(store, self._run(store, redo))
 
     def _run(self, store: Location, redo: bool = False) -> Entry:
-        log.info("Scene %d of %d: %s", self._total - len(self._scenes) + 1, self._total, self._scenes[store])
-        self._summary.entry(store)["status"] = "stopped"  # until there is more to say
+        total = len(self._summary.entries)
+        log.info("Scene %d of %d: %s", total - len(self._scenes) + 1, total, self._scenes[store])
+        self._summary.entries[store]["status"] = "stopped"  # until there is more to say
         like = None if store == self._leader else self._leader
         redo = redo or self._redo != "none"
         return self._runner.run(self._scenes[store], store, like, self._must_restart(store), redo)
 
     def _record(self, store: Location, outcome: Entry) -> None:
         del self._scenes[store]
-        print_entry(self._summary.entry(store) | outcome, self._quiet)
+        print_entry(self._summary.entries[store] | outcome, self._runner.quiet)
         self._summary.put(store, outcome)
         if outcome["exit_code"] == exits.NO_RESOURCES and self._runner.cluster.is_lost():
             raise _ClusterLostError

@@ -160,13 +160,9 @@ class SceneRunner:
     """The library, options and cluster that all scenes share. What would fail them all is refused at once."""
 
     def __init__(
-        self,
-        library: str,
-        library_options: dict[str, Any],
-        scene_options: dict[str, Any],
-        options: dict[str, Any],
+        self, library: str, library_options: dict[str, Any], scene_options: dict[str, Any], **options: Any
     ) -> None:
-        self._scene_options, self._options = scene_options, options
+        self._scene_options, self._options, self.quiet = scene_options, options, not options["progress"]
         self.storage = scene_options.get("storage_options")
         Options(**fields_among(Options, options))
         execution = Execution(**fields_among(Execution, options))
@@ -198,15 +194,16 @@ class SceneRunner:
     def _unmix(self, scene: Location, store: Location, like: Location | None, overwrite: bool) -> Entry:
         cube = open_scene(scene, **self._scene_options)
         before = {} if overwrite or store.is_file() else Folder(store).get_json(ROOT)
-        options = self._options | {"client": self.cluster.client_for(cube.size)}
+        options: dict[str, Any] = self._options | {
+            "client": self.cluster.client_for(cube.size),
+            "output": store,
+        }
         if like:
             options["like"] = like
         with warnings.catch_warnings(record=True) as heard:
             warnings.simplefilter("ignore", ConvergenceWarning)  # It is among the result's checks.
             warnings.simplefilter("always", ResultWarning)
-            result = unmix(
-                cube, self._library, output=store, overwrite=overwrite, resume=bool(before), **options
-            )
+            result = unmix(cube, self._library, overwrite=overwrite, resume=bool(before), **options)
         status = "done" if not before else "skipped" if before["attributes"]["complete"] else "resumed"
         followed = str(options["like"]) if "like" in options else None
         notes = [getattr(item.message, "note", None) or Note("run", str(item.message)) for item in heard]

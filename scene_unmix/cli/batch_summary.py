@@ -5,7 +5,7 @@ import random
 import time
 import uuid
 from collections import Counter
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 from typing import Any
@@ -99,25 +99,18 @@ class Summary:
     def __init__(self, file: Location, library: Location, leases: Leases) -> None:
         self.file, self._folder, self._library, self._leases = file, Folder(file.parent), library, leases
         self.like_warning = ""  # for each scene that follows another
-        self._own: dict[str, Entry] = {}
+        self.entries: dict[Location, Entry] = {}  # by their stores
         self._started, self._presence = time.monotonic(), ExitStack()
         if file.is_dir() or (file.is_file() and not {"scene_unmix_version", "scenes"} <= self._read().keys()):
             raise OutputExistsError(f"{file} exists and is no batch summary: name another with --summary")
 
     @property
-    def entries(self) -> list[Entry]:
-        return list(self._own.values())
-
-    @property
     def counts(self) -> dict[str, int]:
-        return _counts(self.entries)
+        return _counts(self.entries.values())
 
     @property
     def exit_code(self) -> int:
-        return _exit_code(self.entries)
-
-    def entry(self, store: Location) -> Entry:
-        return self._own[store.name]
+        return _exit_code(self.entries.values())
 
     def is_fresh(self, store: Location) -> bool:
         """Whether a batch that runs along with this one has made this result from the start."""
@@ -127,47 +120,43 @@ class Summary:
         """`scenes` are by their stores."""
         blank = dict.fromkeys(("exit_code", "error", "seconds", "like", *_FINDINGS, *_FIGURES))
         for store, scene in scenes.items():
-            self._own[store.name] = {"scene": str(scene), "output": str(store), "status": "pending", **blank}
+            self.entries[store] = {"scene": str(scene), "output": str(store), "status": "pending", **blank}
         with self._leases.wait_for("summary"):
             stored = self._read()
             if not self._leases.anyone_present(self.file):
                 stored = {"earlier": [*stored.get("earlier", []), *stored.get("scenes", [])]}
             self._presence.enter_context(self._leases.presence(self.file))
-            self._write(stored, self.entries)
+            self._write(stored, self.entries.values())
 
     def put(self, store: Location, outcome: Entry) -> None:
         if outcome.get("like") and self.like_warning:
             outcome["warnings"].append({"check": "like", "text": self.like_warning})
-        self.entry(store).update(outcome)
+        self.entries[store].update(outcome)
         with self._leases.wait_for("summary"):
-            self._write(self._read(), [self.entry(store)])
+            self._write(self._read(), [self.entries[store]])
 
     def end(self, exit_code: int) -> None:
         with self._presence, self._leases.wait_for("summary"):
             self._presence.close()
-            stopped = [entry for entry in self.entries if entry["status"] == "stopped"]
+            stopped = [entry for entry in self.entries.values() if entry["status"] == "stopped"]
             self._write(self._read(), stopped, None if self._leases.anyone_present(self.file) else exit_code)
 
     def _read(self) -> dict[str, Any]:
         return self._folder.get_json(self.file.name)
 
-    def _write(self, stored: dict[str, Any], news: Sequence[Entry], exit_code: int | None = None) -> None:
+    def _write(self, stored: dict[str, Any], news: Iterable[Entry], exit_code: int | None = None) -> None:
         """`exit_code` is None while any batch goes on."""
         scenes = _by_name(stored.get("scenes", []))
         for name, entry in _by_name(news).items():
-            known = scenes.get(name, {}).get("status")
-            if (
-                not known
-                or entry["status"] not in ("pending", "skipped", "stopped")
-                or known not in HAVE_RESULTS
-            ):
+            has_result = scenes.get(name, {}).get("status") in HAVE_RESULTS
+            if not (has_result and entry["status"] in ("skipped", *_UNFINISHED)):
                 scenes[name] = entry
         entries = list(scenes.values())
         if exit_code is not None:
             exit_code = max(exit_code, _exit_code(entries))
             if not exit_code and any(entry["status"] in _UNFINISHED for entry in entries):
                 exit_code = None  # One of the others broke off.
-        earlier = _by_name(stored.get("earlier", [])).items()
+        earlier = [item for name, item in _by_name(stored.get("earlier", [])).items() if name not in scenes]
         record = {
             "scene_unmix_version": __version__,
             "library": str(self._library),
@@ -175,23 +164,21 @@ class Summary:
             "seconds": max(round(time.monotonic() - self._started, 2), stored.get("seconds", 0)),
             "counts": _counts(entries),
             "scenes": entries,
-            "earlier": [
-                item for name, item in earlier if name not in scenes and item["status"] in HAVE_RESULTS
-            ],
+            "earlier": [item for item in earlier if item["status"] in HAVE_RESULTS],
         }
         self._folder.put_json(self.file.name, record)
 
 
-def _by_name(entries: Sequence[Entry]) -> dict[str, Entry]:
+def _by_name(entries: Iterable[Entry]) -> dict[str, Entry]:
     return {Path(entry["output"]).name: entry for entry in entries}
 
 
-def _counts(entries: Sequence[Entry]) -> dict[str, int]:
+def _counts(entries: Iterable[Entry]) -> dict[str, int]:
     counted = Counter(entry["status"] for entry in entries)
     return {status: counted[status] for status in STATUSES}
 
 
-def _exit_code(entries: Sequence[Entry]) -> int:
+def _exit_code(entries: Iterable[Entry]) -> int:
     """The highest, so that it says "try again" whenever that could help any scene."""
     return max((entry["exit_code"] or 0 for entry in entries), default=0)
 
@@ -202,17 +189,14 @@ def figures(result: Result, heard: Sequence[Note]) -> Entry:
     Maps are read only if the pixels differ in area. JSON has no NaN.
     """
     stated, notes = result.figures[0], checks(result)
-    entry: Entry = {
-        name: stated[name] if math.isfinite(stated.get(name, math.nan)) else None for name in _FIGURES
-    }
-    entry |= {"warnings": [], "remarks": []}
+    entry: Entry = dict.fromkeys(_FIGURES) | {"warnings": [], "remarks": []}
+    entry |= {name: stated[name] for name in _FIGURES if math.isfinite(stated.get(name, math.nan))}
     for note in notes:
         key = "warnings" if note.level == Level.DOUBT else "remarks"
         entry[key].append({"check": note.code, "text": note.text})
     checked = {note.code for note in notes}
-    entry["warnings"] += [
-        {"check": "run", "text": note.text} for note in dict.fromkeys(heard) if note.code not in checked
-    ]
+    others = [note for note in dict.fromkeys(heard) if note.code not in checked]
+    entry["warnings"] += [{"check": "run", "text": note.text} for note in others]
     entry["clear_share"] = 1.0
     if result.states_cover:
         cover = cover_of(result)

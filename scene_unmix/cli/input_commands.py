@@ -2,22 +2,18 @@
 
 import json
 from collections import Counter
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from scene_unmix.cli.flags import (
-    keep_hazy_option,
-    library_flags,
-    read_result,
-    scene_flags,
-)
+import scene_unmix as su
+from scene_unmix.cli import flags
+from scene_unmix.cli.flags import choice, flag, switch
+from scene_unmix.core.files import local_output, refuse_inputs, staged
+from scene_unmix.core.paths import Location, locate
 from scene_unmix.core.text import labelled
 from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.readers.libraries import CLASSES, PREFIX, is_builtin
-
-if TYPE_CHECKING:
-    from scene_unmix.core.paths import Location
 
 _LIBRARY_SUFFIXES = (".csv", ".tsv", ".txt", ".asc", ".sli", ".lib", ".xlsx", ".xlsm", ".xls")
 _FIELD_SUFFIXES = (".asd", ".sig", ".sed", ".gpkg", ".geojson")
@@ -25,23 +21,19 @@ _FIELD_SUFFIXES = (".asd", ".sig", ".sed", ".gpkg", ".geojson")
 
 @click.command("inspect")
 @click.argument("file", default=PREFIX)
-@click.option(
-    "--as", "kind", type=click.Choice(["scene", "library", "result"]), help="What FILE is, if in doubt."
-)
-@click.option("--json", "as_json", is_flag=True, help="Print the same lines as a JSON object.")
-@keep_hazy_option
-@scene_flags
-@library_flags
-def inspect_command(file: str, kind: str | None, as_json: bool, keep_hazy: bool, **flags: Any) -> None:
+@choice("--as kind", ["scene", "library", "result"], "What FILE is, if in doubt.")
+@switch("--json as_json", "Print the same lines as a JSON object.")
+@flags.keep_hazy
+@flags.scene
+@flags.library
+def inspect_command(file: str, kind: str | None, as_json: bool, keep_hazy: bool, **kwargs: Any) -> None:
     """Show what is understood of a scene, a library or a result. Without FILE, list the ready libraries."""
     if file in (PREFIX, PREFIX.rstrip(":")):
         return _show({PREFIX + name: ", ".join(classes) for name, classes in CLASSES.items()}, as_json)
-    from scene_unmix.core.paths import Location, locate
-
-    options = scene_flags.take(flags)
+    options = flags.scene.take(kwargs)
     place = Location(file) if is_builtin(file) else locate(file, options.get("storage_options"))
     shared = {key: options[key] for key in ("variable", "storage_options") if key in options}
-    for_library = shared | library_flags.take(flags)
+    for_library = shared | flags.library.take(kwargs)
     kinds = ["library"] if is_builtin(file) else [kind] if kind else _kinds(place)
     errors = []
     for candidate in kinds:
@@ -63,10 +55,10 @@ def inspect_command(file: str, kind: str | None, as_json: bool, keep_hazy: bool,
 @click.command("convert")
 @click.argument("scene")
 @click.argument("output")
-@click.option("--chunk", type=click.IntRange(min=1), help="Rows and columns of a chunk.  [default: 128]")
-@click.option("--overwrite", is_flag=True, help="Replace an earlier conversion at OUTPUT.")
-@scene_flags
-def convert_command(scene: str, output: str, chunk: int | None, overwrite: bool, **flags: Any) -> None:
+@flag("--chunk", None, "Rows and columns of a chunk.  [default: 128]", type=click.IntRange(min=1))
+@switch("--overwrite", "Replace an earlier conversion at OUTPUT.")
+@flags.scene
+def convert_command(scene: str, output: str, chunk: int | None, overwrite: bool, **kwargs: Any) -> None:
     """Copy SCENE to a Zarr store that is quick to unmix, with its scale and masks applied."""
     from rich.console import Console
     from rich.progress import Progress
@@ -74,7 +66,7 @@ def convert_command(scene: str, output: str, chunk: int | None, overwrite: bool,
     from scene_unmix.readers.scenes.convert import convert_scene
     from scene_unmix.readers.scenes.scene import open_scene
 
-    opened = open_scene(scene, **scene_flags.take(flags))
+    opened = open_scene(scene, **flags.scene.take(kwargs))
     console = Console(stderr=True)
     with Progress(console=console, transient=True, disable=not console.is_terminal) as bar:
         task = bar.add_task("Converting", total=None)
@@ -92,36 +84,23 @@ def convert_command(scene: str, output: str, chunk: int | None, overwrite: bool,
 
 @click.command("extract")
 @click.argument("scene")
-@click.option(
-    "-o",
-    "--output",
-    type=click.Path(dir_okay=False),
-    default="library.csv",
-    show_default=True,
-    help="The CSV file to write.",
-)
-@click.option("-n", "count", type=click.IntRange(1), help="How many endmembers.  [default: estimated]")
-@click.option(
-    "--regions", metavar="FILE", help="Take the spectra under these points, polygons or class raster."
-)
-@click.option("--class-column", metavar="TITLE", help="The column of the regions that holds their classes.")
-@click.option("--layer", metavar="NAME", help="The layer of the regions, in a file with several.")
-@click.option("--per-class", type=click.IntRange(1), help="The most spectra for one class.  [default: 20]")
-@click.option("--seed", type=click.IntRange(0), default=0, show_default=True, help="Of the random starts.")
-@click.option("--overwrite", is_flag=True, help="Replace the output if it exists.")
-@scene_flags
+@flag("-o --output", None, "The CSV file to write.", type=click.Path(dir_okay=False), default="library.csv")
+@flag("-n count", None, "How many endmembers.  [default: estimated]", type=click.IntRange(1))
+@flag("--regions", "FILE", "Take the spectra under these points, polygons or class raster.")
+@flag("--class-column", "TITLE", "The column of the regions that holds their classes.")
+@flag("--layer", "NAME", "The layer of the regions, in a file with several.")
+@flag("--per-class", None, "The most spectra for one class.  [default: 20]", type=click.IntRange(1))
+@flag("--seed", None, "Of the random starts.", type=click.IntRange(0), default=0)
+@flags.overwrite
+@flags.scene
 def extract_command(
-    scene: str, output: str, count: int | None, regions: str | None, seed: int, overwrite: bool, **flags: Any
+    scene: str, output: str, count: int | None, regions: str | None, seed: int, overwrite: bool, **kwargs: Any
 ) -> None:
     """Take spectra from SCENE, the purest or those in --regions, and save them as a library for `run`."""
-    from scene_unmix.core.files import local_output, refuse_inputs, staged
-    from scene_unmix.extraction.endmembers import extract_endmembers
-    from scene_unmix.extraction.regions import library_from_regions
     from scene_unmix.readers.scenes.reader import window_reader
     from scene_unmix.readers.scenes.scene import open_scene
-    from scene_unmix.writers.tables import write_library
 
-    given = {key: value for key in ("class_column", "layer", "per_class") if (value := flags.pop(key))}
+    given = {key: value for key in ("class_column", "layer", "per_class") if (value := kwargs.pop(key))}
     if given and regions is None:
         raise click.UsageError(f"--{next(iter(given)).replace('_', '-')} needs --regions")
     if count and regions is not None:
@@ -129,16 +108,16 @@ def extract_command(
     target = local_output(output)
     if target.suffix.lower() != ".csv":
         raise InputError(f"the library is saved as CSV: name it {target.stem}.csv")
-    opening = scene_flags.take(flags)
+    opening = flags.scene.take(kwargs)
     cube = open_scene(scene, **opening)
     refuse_inputs([target], [file.url for file in window_reader(cube).files])
     with staged([target], overwrite) as scratch:
         if regions is None:
-            library = extract_endmembers(cube, count, seed)
+            library = su.extract_endmembers(cube, count, seed)
         else:
             options = opening.get("storage_options")
-            library = library_from_regions(cube, regions, seed=seed, storage_options=options, **given)
-        write_library(library, scratch / target.name)
+            library = su.library_from_regions(cube, regions, seed=seed, storage_options=options, **given)
+        su.write_library(library, scratch / target.name)
     if regions is None:
         remark = "" if count else " (an estimate; choose another number with -n)"
     else:
@@ -152,7 +131,7 @@ def _show(lines: dict[str, str], as_json: bool) -> None:
     click.echo(json.dumps(lines, indent=2) if as_json else labelled(lines.items(), width))
 
 
-def _kinds(place: "Location") -> list[str]:
+def _kinds(place: Location) -> list[str]:
     """What the file may be, likeliest first."""
     from scene_unmix.readers.envi_header import find_header, read_header
     from scene_unmix.result.folder import stores_in
@@ -165,29 +144,27 @@ def _kinds(place: "Location") -> list[str]:
         return ["result" if b'"format_version"' in group.read(0, group.size()) else "scene"]
     if (stores := stores_in(place)) and _kinds(stores[0]) == ["result"]:
         return ["result"]
-    if place.suffix in (".mat", ".npy", ".npz") or any(
-        name.lower().endswith((".txt", *_FIELD_SUFFIXES)) for name in place.names()
-    ):
+    is_array = place.suffix in (".mat", ".npy", ".npz")
+    if is_array or any(name.lower().endswith((".txt", *_FIELD_SUFFIXES)) for name in place.names()):
         return ["scene", "library"]
     header = find_header(place)
-    return [
-        "library" if header and "library" in read_header(header).get("file type", "").lower() else "scene"
-    ]
+    file_type = read_header(header).get("file type", "") if header else ""
+    return ["library" if "library" in file_type.lower() else "scene"]
 
 
 def _summarise(
-    place: "Location", kind: str, options: dict[str, Any], keep_hazy: bool
+    place: Location, kind: str, options: dict[str, Any], keep_hazy: bool
 ) -> tuple[dict[str, str], bool]:
     """The lines, and False for a scene that is known to hold no data."""
     from scene_unmix.view import summary
 
     if kind == "result":
-        result = read_result(place.url, options.get("storage_options"), keep_hazy)
+        result = flags.read_result(
+            place.url, storage_options=options.get("storage_options"), keep_hazy=keep_hazy
+        )
         return summary.summarise_result(result, str(place)), True
     if kind == "library":
-        from scene_unmix.readers.libraries.library import open_library
-
-        return summary.summarise_library(open_library(place.url, **options)), True
+        return summary.summarise_library(su.open_library(place.url, **options)), True
     from scene_unmix.readers.series import Series
     from scene_unmix.readers.sources import open_dates
 

@@ -7,29 +7,22 @@ import time
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import click
 
-from scene_unmix.cli import exits
-from scene_unmix.cli.flags import (
-    LibraryName,
-    library_flags,
-    reference_flags,
-    run_flags,
-    scene_flags,
-    take_run_options,
-)
+import scene_unmix as su
+from scene_unmix.cli import exits, flags
+from scene_unmix.cli.flags import LibraryName, flag, switch
 from scene_unmix.cli.settings import settings_option
 from scene_unmix.core.arguments import fields_among
+from scene_unmix.core.files import format_of, local_output, staged
 from scene_unmix.core.notes import Level
+from scene_unmix.core.paths import Location, locate
 from scene_unmix.core.text import format_seconds, labelled
 from scene_unmix.errors import ConvergenceWarning, InputError, MissingExtraError
 from scene_unmix.run.cluster.execution import Execution
 from scene_unmix.run.progress import if_slow
-
-if TYPE_CHECKING:
-    from scene_unmix.evaluate.demo import DemoFiles
 
 log = logging.getLogger(__name__)
 
@@ -39,31 +32,28 @@ _PICTURE_SUFFIXES = (".html", ".htm", ".png", ".jpg", ".jp2")
 _DATA_SUFFIXES = (".h5", ".hdf", ".mat", ".npy", ".xlsx", ".gpkg", ".shp")
 _DEMO_SHAPE, _DEMO_BANDS, _DEMO_TILE = (128, 160), 100, 64
 
-_quiet_option = click.option("-q", "--quiet", is_flag=True, help="Print only warnings and errors.")
+_quiet_flag = switch("-q --quiet", "Print only warnings and errors.")
 
 
 @click.command("run")
 @click.argument("scene")
 @click.argument("library", type=LibraryName())
-@click.option(
-    "-o",
-    "--output",
+@flag(
+    "-o --output",
+    "OUT.zarr",
+    "Where to store the result: path or URL. OUT.tif, .img, .nc or .csv also exports it.",
     required=True,
-    metavar="OUT.zarr",
-    help="Where to store the result: path or URL. OUT.tif, .img, .nc or .csv also exports it.",
 )
-@click.option("--overwrite", is_flag=True, help="Replace an earlier result.")
-@click.option(
-    "--resume", is_flag=True, help="Carry on from the output's checkpoint, or add new dates to a series."
-)
-@_quiet_option
+@switch("--overwrite", "Replace an earlier result.")
+@switch("--resume", "Carry on from the output's checkpoint, or add new dates to a series.")
+@_quiet_flag
 @settings_option
-@run_flags
-@reference_flags
-@scene_flags
-@library_flags
+@flags.run
+@flags.reference
+@flags.scene
+@flags.library
 def run_command(
-    scene: str, library: str, output: str, overwrite: bool, resume: bool, quiet: bool, **flags: Any
+    scene: str, library: str, output: str, overwrite: bool, resume: bool, quiet: bool, **kwargs: Any
 ) -> None:
     """Unmix SCENE with the spectra of LIBRARY. Every setting can be left to the data.
 
@@ -71,18 +61,16 @@ def run_command(
     also be a table of spectra.
     """
     started, maps = time.monotonic(), None
-    with _held_cluster(take_run_options(flags)) as options, exits.shown_log(quiet), _heard() as heard:
+    with _held_cluster(flags.take_run_options(kwargs)) as options, exits.shown_log(quiet), _heard() as heard:
         with if_slow(lambda: log.info("Starting up, and opening the scene and the library")):
             from scene_unmix.api import unmix
-            from scene_unmix.core.files import format_of
-            from scene_unmix.core.paths import Location
             from scene_unmix.result.view import Result
             from scene_unmix.view.checks import checks
             from scene_unmix.view.summary import summarise_run
 
             if _names_maps(output, scene, library, overwrite, resume):
                 maps, output = output, f"{output}.zarr"
-            inputs, storage = _open_inputs(scene, library, flags)
+            inputs, storage = _open_inputs(scene, library, kwargs)
         options |= {"overwrite": overwrite, "resume": resume, "storage_options": storage}
         result = Result(unmix(*inputs, output=output, progress=not quiet, **options))
     notes = checks(result)
@@ -91,12 +79,10 @@ def run_command(
             click.echo(f"Warning: {note.text}", err=True)
     exported = None
     if maps:
-        from scene_unmix.writers.files import export_result
-
         with exits.complaints_held():
             is_raster = format_of(maps) in ("geotiff", "envi")
             variables = "class_fraction" if is_raster and "class_fraction" in result.map_names else ()
-            exported = export_result(result.dataset, maps, variables=variables, overwrite=overwrite or resume)
+            exported = su.export(result.dataset, maps, variables=variables, overwrite=overwrite or resume)
     if not quiet:
         rows = [*summarise_run(result, notes), ("Time", format_seconds(time.monotonic() - started))]
         rows.append(("Result", str(Location(output))))
@@ -109,46 +95,36 @@ def run_command(
 @click.argument("scene")
 @click.argument("library", type=LibraryName())
 @click.option("-o", "--output", hidden=True, expose_value=False)  # So that `plan` can stand in for `run`.
-@click.option("--json", "as_json", is_flag=True, help="Print the figures as JSON, with sizes in bytes.")
+@switch("--json as_json", "Print the figures as JSON, with sizes in bytes.")
 @settings_option
-@run_flags
-@reference_flags
-@scene_flags
-@library_flags
-def plan_command(scene: str, library: str, as_json: bool, **flags: Any) -> None:
+@flags.run
+@flags.reference
+@flags.scene
+@flags.library
+def plan_command(scene: str, library: str, as_json: bool, **kwargs: Any) -> None:
     """Print the tiles, memory, disk and time that `run` would take. No workers are started."""
-    from scene_unmix.api import plan
-
-    options = take_run_options(flags)
-    planned = plan(*_open_inputs(scene, library, flags)[0], **options)
+    options = flags.take_run_options(kwargs)
+    planned = su.plan(*_open_inputs(scene, library, kwargs)[0], **options)
     click.echo(json.dumps(planned.figures(), indent=1) if as_json else planned)
 
 
 @click.command("batch")
 @click.argument("scenes", nargs=-1, required=True)
-@click.option(
-    "--library",
-    type=LibraryName(),
-    required=True,
-    metavar="LIB",
-    help="The spectral library, for all scenes.",
-)
-@click.option("-o", "--output", required=True, metavar="DIR", help="The folder for the results: path or URL.")
-@click.option("--summary", metavar="FILE", help="Where to write the summary.  [default: DIR/summary.json]")
-@click.option("--resume", is_flag=True, help="Skip finished scenes and carry on unfinished ones.  [default]")
-@click.option("--redo-changed", is_flag=True, help="Also replace results of other inputs or settings.")
-@click.option("--overwrite", is_flag=True, help="Start every scene again.")
-@click.option(
-    "--like-first", is_flag=True, help="Make the first scene's choices for all, so that they agree."
-)
-@click.option("--plan", is_flag=True, help="Only print what the batch would take; nothing is written.")
-@click.option("--json", "as_json", is_flag=True, help="With --plan: as JSON, with sizes in bytes.")
-@_quiet_option
+@flag("--library", "LIB", "The spectral library, for all scenes.", type=LibraryName(), required=True)
+@flag("-o --output", "DIR", "The folder for the results: path or URL.", required=True)
+@flag("--summary", "FILE", "Where to write the summary.  [default: DIR/summary.json]")
+@switch("--resume", "Skip finished scenes and carry on unfinished ones.  [default]")
+@switch("--redo-changed", "Also replace results of other inputs or settings.")
+@switch("--overwrite", "Start every scene again.")
+@switch("--like-first", "Make the first scene's choices for all, so that they agree.")
+@switch("--plan", "Only print what the batch would take; nothing is written.")
+@switch("--json as_json", "With --plan: as JSON, with sizes in bytes.")
+@_quiet_flag
 @settings_option
-@run_flags
-@reference_flags
-@scene_flags
-@library_flags
+@flags.run
+@flags.reference
+@flags.scene
+@flags.library
 def batch_command(
     scenes: tuple[str, ...],
     library: str,
@@ -161,7 +137,7 @@ def batch_command(
     plan: bool,
     as_json: bool,
     quiet: bool,
-    **flags: Any,
+    **kwargs: Any,
 ) -> None:
     """Unmix each of SCENES into a result of its own in DIR, on one cluster. * is a wildcard."""
     if overwrite and (resume or redo_changed):
@@ -170,7 +146,7 @@ def batch_command(
         raise InputError("A scene, --library or --output is empty: give a path or a URL")
     if as_json and not plan:
         raise InputError("--json goes with --plan; a batch that runs writes its summary as JSON anyway")
-    given = take_run_options(flags)
+    given = flags.take_run_options(kwargs)
     if like_first and "like" in given:
         raise InputError("--like and --like-first each name the result to follow: pass only one of them")
     with _held_cluster(given) as options, exits.shown_log(quiet):
@@ -179,39 +155,57 @@ def batch_command(
             from scene_unmix.cli.batch_scenes import SceneRunner
 
         options |= {"progress": not quiet}
-        runner = SceneRunner(library, library_flags.take(flags), scene_flags.take(flags), options)
+        runner = SceneRunner(library, flags.library.take(kwargs), flags.scene.take(kwargs), **options)
         if plan:
             return click.echo(plan_batch(runner, scenes, as_json))
         redo: Redo = "all" if overwrite else "changed" if redo_changed else "none"
-        record = Batch(runner, scenes, output, summary, redo, quiet).run(like_first)
+        record = Batch(runner, scenes, output, summary, redo).run(like_first)
     counts = ", ".join(f"{count} {status}" for status, count in record.counts.items() if count)
     if record.exit_code:
         raise exits.Failure(f"Not every scene has its result ({counts}): see {record.file}", record.exit_code)
     if not quiet:
-        warned = sum(bool(entry["warnings"]) for entry in record.entries)
+        warned = sum(bool(entry["warnings"]) for entry in record.entries.values())
         click.echo(f"Scenes:     {counts}" + (f"; {warned} with warnings" if warned else ""))
         click.echo(f"Summary:    {record.file}")
 
 
 @click.command("demo")
-@click.option(
-    "-o",
-    "--output",
-    metavar="OUT",
+@flag(
+    "-o --output",
+    "OUT",
+    "The folder to fill; or the result itself, if it ends in .zarr.",
     default="scene-unmix-demo",
-    show_default=True,
-    help="The folder to fill; or the result itself, if it ends in .zarr.",
 )
 def demo_command(output: str) -> None:
     """Make a striped scene, unmix it in tiles, and score and draw the answer."""
-    from scene_unmix.core.files import local_output
-    from scene_unmix.evaluate.demo import DemoFiles
+    from scene_unmix.evaluate.demo import DemoFiles, draw_comparison, pixelwise_nnls
+    from scene_unmix.evaluate.metrics import sre
+    from scene_unmix.evaluate.synthetic import make_scene
 
     files = DemoFiles(local_output(output))
+    click.get_current_context().call_on_close(files.record)  # also after a failure
+    made = make_scene(_DEMO_SHAPE, _DEMO_BANDS, smoothness=8, chunks=_DEMO_TILE)
+    with staged([files.scene, files.library], overwrite=True) as scratch:
+        made.to_zarr(scratch / files.scene.name)
+        su.write_library(made.library, scratch / files.library.name)
+    size = f"{_DEMO_SHAPE[0]} x {_DEMO_SHAPE[1]} pixels and {_DEMO_BANDS} bands"
+    click.echo(f"Made a scene of {size}, with noise and stripes.")
+    click.echo(f"Unmixing it in tiles of {_DEMO_TILE}; the first run also compiles the solver.")
+    result = su.unmix(files.scene, files.library, output=files.result, tile=_DEMO_TILE, overwrite=True)
+    rival = pixelwise_nnls(made)
+    click.echo("\nAccuracy of the abundances (SRE; higher is better)")
+    for method, maps in (("scene-unmix", result["abundance"]), ("per-pixel NNLS", rival)):
+        click.echo(f"  {method:15}{sre(made.abundance, maps):5.1f} dB")
+    written = {"Scene": files.scene, "Library": files.library, "Result": files.result}
     try:
-        _demonstrate(files)
-    finally:
-        files.record()
+        draw_comparison(made, result, rival, files.picture)
+        written["Picture"] = files.picture
+        written["Report"] = su.report(result, files.report)
+    except MissingExtraError:
+        click.echo("\nFor the picture and the report, install the 'plot' extra, scene-unmix[plot].")
+    click.echo()
+    for label, path in written.items():
+        click.echo(f"{label:9}{os.path.relpath(path) if path.is_relative_to(path.cwd()) else path}")
 
 
 @contextmanager
@@ -232,8 +226,6 @@ def _held_cluster(options: dict[str, Any]) -> Iterator[dict[str, Any]]:
 
 def _names_maps(output: str, scene: str, library: str, overwrite: bool, resume: bool) -> bool:
     """Whether `output` is a file to export. The result is stored beside it, for `report` and --resume."""
-    from scene_unmix.core.files import format_of
-    from scene_unmix.core.paths import locate
 
     if not output.strip():
         return False
@@ -266,45 +258,11 @@ def _heard() -> Iterator[set[str]]:
         yield codes
 
 
-def _open_inputs(scene: str, library: str, flags: dict[str, Any]) -> tuple[tuple[Any, Any], Any]:
+def _open_inputs(scene: str, library: str, kwargs: dict[str, Any]) -> tuple[tuple[Any, Any], Any]:
     """The scene and the library as the flags describe them, and the storage options for any URL."""
-    from scene_unmix.readers.libraries.library import open_library
     from scene_unmix.readers.sources import open_dates
 
-    how = scene_flags.take(flags)
+    how = flags.scene.take(kwargs)
     storage = how.get("storage_options")
     dates = open_dates(scene, **how)
-    return (dates, open_library(library, storage_options=storage, **library_flags.take(flags))), storage
-
-
-def _demonstrate(files: "DemoFiles") -> None:
-    from scene_unmix.api import unmix
-    from scene_unmix.core.files import staged
-    from scene_unmix.evaluate.demo import draw_comparison, pixelwise_nnls
-    from scene_unmix.evaluate.metrics import sre
-    from scene_unmix.evaluate.synthetic import make_scene
-    from scene_unmix.view.report import write_report
-    from scene_unmix.writers.tables import write_library
-
-    made = make_scene(_DEMO_SHAPE, _DEMO_BANDS, smoothness=8, chunks=_DEMO_TILE)
-    with staged([files.scene, files.library], overwrite=True) as scratch:
-        made.to_zarr(scratch / files.scene.name)
-        write_library(made.library, scratch / files.library.name)
-    size = f"{_DEMO_SHAPE[0]} x {_DEMO_SHAPE[1]} pixels and {_DEMO_BANDS} bands"
-    click.echo(f"Made a scene of {size}, with noise and stripes.")
-    click.echo(f"Unmixing it in tiles of {_DEMO_TILE}; the first run also compiles the solver.")
-    result = unmix(files.scene, files.library, output=files.result, tile=_DEMO_TILE, overwrite=True)
-    rival = pixelwise_nnls(made)
-    click.echo("\nAccuracy of the abundances (SRE; higher is better)")
-    for method, maps in (("scene-unmix", result["abundance"]), ("per-pixel NNLS", rival)):
-        click.echo(f"  {method:15}{sre(made.abundance, maps):5.1f} dB")
-    written = {"Scene": files.scene, "Library": files.library, "Result": files.result}
-    try:
-        draw_comparison(made, result, rival, files.picture)
-        written["Picture"] = files.picture
-        written["Report"] = write_report(result, files.report)
-    except MissingExtraError:
-        click.echo("\nFor the picture and the report, install the 'plot' extra, scene-unmix[plot].")
-    click.echo()
-    for label, path in written.items():
-        click.echo(f"{label:9}{os.path.relpath(path) if path.is_relative_to(path.cwd()) else path}")
+    return (dates, su.open_library(library, storage_options=storage, **flags.library.take(kwargs))), storage

@@ -13,6 +13,7 @@ from typing import Any
 import click
 from click.core import ParameterSource
 
+from scene_unmix.cli.flags import flag
 from scene_unmix.core.paths import Location, locate
 from scene_unmix.errors import InputError, MissingFileError
 from scene_unmix.readers.libraries import is_builtin
@@ -40,13 +41,8 @@ def settings_option(command: Callable[..., Any]) -> Callable[..., Any]:
         kwargs["scene_storage_options"] = settings | kwargs["scene_storage_options"]
         return command(**kwargs)
 
-    return click.option(
-        "--settings",
-        metavar="FILE",
-        is_eager=True,
-        callback=_load,
-        help="A TOML file of arguments and flags; those given here win.",
-    )(with_settings)
+    text = "A TOML file of arguments and flags; those given here win."
+    return flag("--settings", "FILE", text, is_eager=True, callback=_load)(with_settings)
 
 
 def _load(context: click.Context, option: click.Parameter, name: str | None) -> dict[str, Any]:
@@ -54,7 +50,7 @@ def _load(context: click.Context, option: click.Parameter, name: str | None) -> 
     if name is None:
         return {}
     file = Path(name).expanduser().absolute()
-    known = {_key(parameter): parameter for parameter in context.command.params if parameter is not option}
+    known = {_spelled(max(each.opts, key=len)): each for each in context.command.params if each is not option}
     defaults: dict[str, Any] = {}
     storage, seen = {}, set()
     for written, value in _read(file).items():
@@ -82,10 +78,6 @@ def _load(context: click.Context, option: click.Parameter, name: str | None) -> 
 
 def _spelled(key: str) -> str:
     return key.lower().replace("_", "-").removeprefix("--")
-
-
-def _key(parameter: click.Parameter) -> str:
-    return _spelled(max(parameter.opts, key=len))
 
 
 def _hint(key: str, value: Any, known: dict[str, click.Parameter]) -> str:

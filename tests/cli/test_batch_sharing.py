@@ -37,8 +37,8 @@ def together(files, tmp_path, monkeypatch):  # noqa: F811
             return unmix(cube, library, output=output, resume=resume, **options)
 
         def one(sources):
-            runner = batch_scenes.SceneRunner(files[1], {}, {}, {"workers": 0, "progress": False, "tol": 0.5})
-            batch = Batch(runner, sources, str(tmp_path / "out"), None, "all" if overwrite else "none", True)
+            runner = batch_scenes.SceneRunner(files[1], {}, {}, workers=0, progress=False, tol=0.5)
+            batch = Batch(runner, sources, str(tmp_path / "out"), None, "all" if overwrite else "none")
             return batch.run(like_first=True).exit_code
 
         monkeypatch.setattr(batch_scenes, "unmix", noting)

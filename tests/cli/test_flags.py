@@ -3,16 +3,16 @@ import inspect
 import click
 from click.testing import CliRunner
 
-from scene_unmix.cli.flags import library_flags
+from scene_unmix.cli import flags
 from scene_unmix.readers.libraries.library import open_library
 
 
 def parse(line):
     @click.command()
     @click.option("--other")
-    @library_flags
+    @flags.library
     def command(**kwargs):
-        return library_flags.take(kwargs), kwargs
+        return flags.library.take(kwargs), kwargs
 
     return CliRunner().invoke(command, line, standalone_mode=False).return_value
 
