@@ -1,6 +1,5 @@
 """The cover and the area of each class, for a scene or for zones, with intervals from a sample of plots."""
 
-import os
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -11,7 +10,7 @@ from scipy.sparse import csr_array
 from scipy.special import stdtrit
 
 from scene_unmix.core.notes import Notes
-from scene_unmix.core.paths import locate
+from scene_unmix.core.paths import locate_if_path
 from scene_unmix.core.text import count_of, listing
 from scene_unmix.core.windows import Window, size_of
 from scene_unmix.errors import InputError
@@ -33,11 +32,9 @@ _RARE_PLOTS = 5
 # A share of 3 / n can hide from n plots. That is t^2 / n times this.
 _HIDDEN = 0.75
 _WHOLE = 0.9  # A zone of which less is mapped is warned of.
-TOO_FEW, RARE, UNMEASURED = (
-    "too few plots to tell: this is the map's own figure",
-    "too few plots hold this class: the interval allows for patches that all of them missed",
-    "not measured: this is the map's own figure",
-)
+TOO_FEW = "too few plots to tell: this is the map's own figure"
+RARE = "too few plots hold this class: the interval allows for patches that all of them missed"
+UNMEASURED = "not measured: this is the map's own figure"
 
 
 class Design(NamedTuple):
@@ -46,9 +43,6 @@ class Design(NamedTuple):
     weight: np.ndarray  # in proportion to the ground that it stands for
     stratum: np.ndarray
     unit: np.ndarray  # equal for the plots of a cluster, which were drawn as one
-
-    def take(self, plots: np.ndarray) -> "Design":
-        return Design(*(values[plots] for values in self))
 
 
 class Estimate(NamedTuple):
@@ -151,9 +145,8 @@ def _gap_notes(result: Result, zones: Zones | None, tallies: list[Tally], pixels
         notes.info("no_map_grid", "The result lies on no map grid, so there are no areas in square metres.")
     if zones is None:
         if (lacking := 1 - clear.mean() / ground[0]) > 5e-4:
-            notes.info(
-                "gaps", f"{lacking:.1%} of the scene has no data or is flagged, and counts for no class."
-            )
+            text = f"{lacking:.1%} of the scene has no data or is flagged, and counts for no class."
+            notes.info("gaps", text)
         return notes
     outline = np.nan_to_num(geo("shapely").area(zones.polygons))
     mapped = clear.min(axis=0) * pixels > _WHOLE * ground * outline
@@ -169,7 +162,7 @@ def _gap_notes(result: Result, zones: Zones | None, tallies: list[Tally], pixels
 
 def _read_zones(source: Any, column: str | None, layer: str | None, grid: Grid) -> Zones:
     """Polygons of one name make one zone."""
-    source = locate(source) if isinstance(source, str | os.PathLike) else source
+    source = locate_if_path(source, None)
     if not is_vector(source):
         raise InputError(
             "The zones must be polygons: give a GIS file such as .gpkg or .shp, or a GeoDataFrame"
@@ -270,8 +263,7 @@ def _design_of(table: Table | None, count: int, sizes: Mapping[Any, float] | Non
     """From the columns weight, stratum and cluster of the plots in use, and the strata's `sizes`."""
 
     def labels(role: str) -> pd.Series | None:
-        title = table.title(role) if table else None
-        if table is None or title is None:
+        if table is None or (title := table.title(role)) is None:
             return None
         if len(blank := table.text.index[table.text[title] == ""]):
             raise InputError(f"In the reference, row {blank[0]} has no {title}: give every plot one")
@@ -315,7 +307,7 @@ def estimate(mapped: float, errors: np.ndarray, design: Design, inside: np.ndarr
     measured = np.isfinite(errors)
     if not measured.any():
         return Estimate(mapped, note=UNMEASURED)
-    errors, design, inside = errors[measured], design.take(measured), inside[measured]
+    errors, inside, design = errors[measured], inside[measured], Design(*(part[measured] for part in design))
     if inside.sum() < _FEWEST_PLOTS or len(set(design.unit[inside])) < 2:
         return Estimate(mapped, note=TOO_FEW)
     shares = design.weight * inside / design.weight[inside].sum()

@@ -209,9 +209,8 @@ def _note_left_out(plots: Plots, reasons: dict[str, np.ndarray], notes: Notes) -
         text = f"Of the {count_of(count, 'pixel')} that the reference maps, these are left out: {why}."
         notes.info("plots_left_out", text)
     elif why:
-        notes.doubt(
-            "plots_left_out", f"Left out {count - kept:,} of the reference's {count_of(count)}: {why}."
-        )
+        text = f"Left out {count - kept:,} of the reference's {count_of(count)}: {why}."
+        notes.doubt("plots_left_out", text)
 
 
 def clear_places(result: Result, date: int) -> np.ndarray:

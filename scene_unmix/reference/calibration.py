@@ -52,16 +52,15 @@ def calibrate(
     observed = observe(plots, result, notes, [date for date, reader in enumerate(readers) if reader is None])
     chosen = np.sort(np.random.default_rng(0).permutation(len(observed.kept))[:MOST_PLOTS])
     if len(chosen) < len(observed.kept):
-        notes.info(
-            "thinned_plots",
-            f"The correction takes {MOST_PLOTS} of {len(observed.kept):,} plots, drawn at random.",
-        )
+        text = f"The correction takes {MOST_PLOTS} of {len(observed.kept):,} plots, drawn at random."
+        notes.info("thinned_plots", text)
     observed, count = observed.take(chosen), len(chosen)
     places, true, found = plots.places[observed.kept], plots.cover[observed.kept], observed.found
 
     sites = site_numbers(places, clear_places(result, int(np.bincount(observed.dates).argmax())))
     if not sites.any() and count >= _FEWEST_PLOTS:
-        sites = _halves(places)
+        along = places[:, np.ptp(places, axis=0).argmax()]
+        sites = 2 * np.argsort(np.argsort(along, kind="stable")) // count  # The site's two halves stand in.
         notes.doubt(
             "one_site",
             "All the plots lie in one part of the scene, so the correction's accuracy is known only "
@@ -113,12 +112,6 @@ def site_numbers(places: np.ndarray, mapped: np.ndarray) -> np.ndarray:
     return fcluster(linkage(places, "average"), _reach(places, mapped), "distance") - 1
 
 
-def _halves(places: np.ndarray) -> np.ndarray:
-    """0 and 1 for the two sides of one site."""
-    along = places[:, np.ptp(places, axis=0).argmax()]
-    return 2 * np.argsort(np.argsort(along, kind="stable")) // len(along)
-
-
 def are_clustered(places: np.ndarray, mapped: np.ndarray) -> bool:
     """Whether most plots lie together with another, as a random sample's do not."""
     return bool(np.mean(KDTree(places).query(places, 2)[0][:, 1] <= _reach(places, mapped)) > 2 / 3)
@@ -129,13 +122,13 @@ def learn(
 ) -> tuple[Correction, np.ndarray]:
     """The correction, and each plot's cover under one that was learnt, choices and all, without its site."""
     target, held_out, folds = _completed(true, found), found.copy(), sites % _FOLDS
+    correction = _fit(found, spectra, target, sites)
     if len(found) < _FEWEST_PLOTS:
-        correction = replace(_fit(found, spectra, target, sites), share=0.0)
+        correction = replace(correction, share=0.0)
     else:
         for out in (folds == fold for fold in np.unique(folds)):
             partial = _fit(found[~out], spectra[~out], target[~out], sites[~out])
             held_out[out] = partial.apply(found[out], spectra[out])[0]
-        correction = _fit(found, spectra, target, sites)
     variances = _variance(held_out, true), _variance(found, true)
     return replace(correction, variance=variances[0], uncorrected_variance=variances[1]), held_out
 

@@ -28,9 +28,8 @@ class PixelFeatures:
 
     def of(self, cover: np.ndarray, spectra: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's features, and how far its spectrum lies outside all that they can express."""
-        shapes, brightness = shape_and_brightness(
-            spectra, np.vstack([self.shape, self.spread[:, None] * self.axes])
-        )
+        usual = np.vstack([self.shape, self.spread[:, None] * self.axes])
+        shapes, brightness = shape_and_brightness(spectra, usual)
         shapes -= self.shape
         along = shapes @ self.axes.T
         beyond = np.sqrt(np.maximum(np.einsum("pb,pb->p", shapes, shapes) - (along**2).sum(axis=1), 0))
@@ -43,9 +42,8 @@ def shape_and_brightness(spectra: np.ndarray, usual: np.ndarray) -> tuple[np.nda
     spectra = spectra.astype(float)
     if len(holed := np.flatnonzero(~np.isfinite(spectra.sum(axis=1)))):
         known = np.isfinite(spectra[holed])
-        gram = np.tensordot(known, usual.T[:, None] * usual.T[..., None], 1) + _UNUSUAL**2 * np.eye(
-            len(usual)
-        )
+        ridge = _UNUSUAL**2 * np.eye(len(usual))
+        gram = np.tensordot(known, usual.T[:, None] * usual.T[..., None], 1) + ridge
         amounts = np.linalg.solve(gram, (np.where(known, spectra[holed], 0) @ usual.T)[..., None])[..., 0]
         spectra[holed] = np.where(known, spectra[holed], amounts @ usual)
     length = np.maximum(np.sqrt(np.einsum("pb,pb->p", spectra, spectra)), 1e-30)
@@ -55,9 +53,8 @@ def shape_and_brightness(spectra: np.ndarray, usual: np.ndarray) -> tuple[np.nda
 def onto_simplex(values: np.ndarray) -> np.ndarray:
     """The nearest fractions that are at least 0 and sum to 1."""
     sums = np.cumsum(-np.sort(-values, axis=-1), axis=-1)
-    return np.maximum(
-        values - ((sums - 1) / np.arange(1, values.shape[-1] + 1)).max(axis=-1, keepdims=True), 0
-    )
+    shift = ((sums - 1) / np.arange(1, values.shape[-1] + 1)).max(axis=-1, keepdims=True)
+    return np.maximum(values - shift, 0)
 
 
 def variance_shape(cover: np.ndarray) -> np.ndarray:
@@ -94,9 +91,8 @@ class Correction:
         """Standard errors. Where the plots cannot tell, they are no smaller than the unmixing's `own`."""
         shape, trust = variance_shape(corrected), trust[:, None]
         untold = np.fmax(own**2, np.maximum(self.variance, self.uncorrected_variance) * shape)
-        return np.sqrt(
-            trust * np.where(np.isnan(self.variance), own**2, self.variance * shape) + (1 - trust) * untold
-        )
+        told = np.where(np.isnan(self.variance), own**2, self.variance * shape)
+        return np.sqrt(trust * told + (1 - trust) * untold)
 
 
 @dataclass(frozen=True)

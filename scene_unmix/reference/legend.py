@@ -31,9 +31,8 @@ _PLOT = re.compile(
 def spelling(name: Any) -> str:
     """The same for names that differ in case, blanks or punctuation, and for 3 and 3.0."""
     text = str(name).casefold().strip()
-    return (
-        re.sub(r"\.0+$", "", text) if re.fullmatch(r"-?[\d.]+", text) else re.sub(r"[\W_]+", "", text) or text
-    )
+    is_number = re.fullmatch(r"-?[\d.]+", text)
+    return re.sub(r"\.0+$", "", text) if is_number else re.sub(r"[\W_]+", "", text) or text
 
 
 class Legend:
@@ -43,25 +42,18 @@ class Legend:
         self.names, self._exact = names, {name: position for position, name in enumerate(names)}
         self._spelled = {spelling(name): position for name, position in self._exact.items()}
         self._given = {spelling(name): IGNORED for name in _each(reference.ignore)}
-        renamed: dict[str, int] = {}
         for name, theirs in reference.classes.items():
-            position = self._exact.get(name, self._spelled.get(spelling(name)))
-            if position is None:
+            if (position := self._own(name)) is None:
                 raise InputError(
                     f"classes= names '{name}', but the result's classes are {listing(names, 12)}"
                 )
-            renamed |= dict.fromkeys(map(spelling, _each(theirs)), position)
-        self._given |= renamed
+            self._given |= dict.fromkeys(map(spelling, _each(theirs)), position)
 
     def find(self, name: Any) -> int | None:
-        for positions, key in (
-            (self._given, spelling(name)),
-            (self._exact, name),
-            (self._spelled, spelling(name)),
-        ):
-            if key in positions:
-                return positions[key]
-        return None
+        return self._given.get(spelling(name), self._own(name))
+
+    def _own(self, name: Any) -> int | None:
+        return self._exact.get(name, self._spelled.get(spelling(name)))
 
     def find_title(self, title: str) -> int | None:
         """Also `Soil cover (%)`, and what a shapefile has left of a long name."""
@@ -130,7 +122,8 @@ def checked(values: np.ndarray, titles: list[str], rows: Any, notes: Notes) -> n
             "percent from 0 to 100 throughout, and no value where nothing was measured"
         )
     values, sums = values.clip(0, 1), np.nansum(values, axis=1)
-    if (sums > 0.5).any() and ((sums > 0) & (sums <= (1 + _SLACK) / 100)).any() and _all_whole(sums):
+    all_whole = (np.isclose(sums, 1, _SLACK) | np.isclose(sums, 0.01, _SLACK)).all()
+    if all_whole and (sums > 0.5).any() and ((sums > 0) & (sums <= (1 + _SLACK) / 100)).any():
         raise InputError("some plots are in percent and others in fractions: give them all in one way")
     measured = np.isfinite(values).any(axis=1)
     if (sums[measured] >= 1 - _SLACK).all():
@@ -145,19 +138,13 @@ def checked(values: np.ndarray, titles: list[str], rows: Any, notes: Notes) -> n
     return values
 
 
-def _all_whole(sums: np.ndarray) -> bool:
-    return bool((np.isclose(sums, 1, _SLACK) | np.isclose(sums, 0.01, _SLACK)).all())
-
-
 def _refuse_other_classes(
     table: Table, titles: list[str], values: np.ndarray, whole: float, legend: Legend, notes: Notes
 ) -> None:
     """A column is taken for a class if its title nearly is one, or if it fits into what plots have left."""
     room = whole * (1 + _SLACK) - np.nansum(values, axis=1)
     titles = [title for title in titles if table.is_numeric(title) and not is_total(title)]
-    titles = [
-        title for title in titles if not (IDENTIFIER.fullmatch(title) or _PLOT.fullmatch(title.lower()))
-    ]
+    titles = [name for name in titles if not (IDENTIFIER.fullmatch(name) or _PLOT.fullmatch(name.lower()))]
 
     def fits(title: str) -> bool:
         column = table.numbers[title].fillna(0).to_numpy()

@@ -80,10 +80,8 @@ def _read(reference: Reference, grid: Grid, legend: Legend, times: np.ndarray | 
         placed = np.isfinite(places).all(axis=1)  # not a row of totals, for one
         table, places = given.take(np.flatnonzero(placed)), places[placed]
         if len(lost := given.text.index[~placed]):
-            notes.doubt(
-                "unplaced_rows",
-                f"Left out the reference's rows without a place: {listing(list(map(str, lost)))}.",
-            )
+            text = f"Left out the reference's rows without a place: {listing(list(map(str, lost)))}."
+            notes.doubt("unplaced_rows", text)
     else:
         return _of_raster(reference, grid, legend, times)
     cover, rows = cover_in(table, places, legend, reference.class_column, notes)
@@ -168,12 +166,10 @@ def _table_places(table: Table, grid: Grid, crs: Any, notes: Notes) -> np.ndarra
     if pair[0] != "col":
         return _point_places(values, grid, crs if pair[0] == "x" else DEGREES, titles, notes)
     places = np.floor(values + 0.5) + 0.5
-    _refuse_misplaced(grid, values, places, places[:, ::-1], titles, "count rows and columns from 0")
+    _refuse_misplaced(grid, values, places, places[:, ::-1], titles)
     if np.nanmin(values) >= 1 and (np.nanmax(values, axis=0) == grid.shape[::-1]).any():
-        notes.doubt(
-            "counted_from_one",
-            "The plots' rows and columns seem to count from 1, but are taken to count from 0.",
-        )
+        text = "The plots' rows and columns seem to count from 1, but are taken to count from 0."
+        notes.doubt("counted_from_one", text)
     return places
 
 
@@ -186,22 +182,14 @@ def _point_places(xy: np.ndarray, grid: Grid, crs: Any, titles: list[str], notes
     places, swapped = grid.places(xy, crs), grid.places(xy[:, ::-1], crs)
     if not crs and grid.map_crs and np.nanmax(np.abs(xy), initial=0) <= 360 and not grid.holds(places).any():
         places, swapped = grid.places(xy, DEGREES), grid.places(xy[:, ::-1], DEGREES)
-        notes.info(
-            "assumed_degrees", f"The plots' {' and '.join(titles)} are taken for longitude and latitude."
-        )
-    fix = "if they are in another coordinate system, name it with Reference(crs=) (--reference-crs)"
-    _refuse_misplaced(grid, xy, places, swapped, titles, fix, crs)
+        text = f"The plots' {' and '.join(titles)} are taken for longitude and latitude."
+        notes.info("assumed_degrees", text)
+    _refuse_misplaced(grid, xy, places, swapped, titles, crs)
     return places
 
 
 def _refuse_misplaced(
-    grid: Grid,
-    given: np.ndarray,
-    places: np.ndarray,
-    swapped: np.ndarray,
-    titles: list[str],
-    fix: str,
-    crs: Any = None,
+    grid: Grid, given: np.ndarray, places: np.ndarray, swapped: np.ndarray, titles: list[str], crs: Any = None
 ) -> None:
     count = np.isfinite(given).all(axis=1).sum()
     inside, if_swapped = grid.holds(places).sum(), grid.holds(swapped).sum()
@@ -213,7 +201,11 @@ def _refuse_misplaced(
     if not count:
         raise InputError(f"none of its rows has both {' and '.join(titles)}: fill them in")
     if not inside:
-        scene = np.array([(0, 0), grid.shape[::-1]]) if "row" in titles[1].lower() else grid.corners(crs)
+        if "row" in titles[1].lower():
+            scene, fix = np.array([(0, 0), grid.shape[::-1]]), "count rows and columns from 0"
+        else:
+            scene = grid.corners(crs)
+            fix = "if they are in another coordinate system, name it with Reference(crs=) (--reference-crs)"
         raise InputError(
             f"none of its plots lies on the scene, as they span {_span(given, titles)} and the scene "
             f"{_span(scene, titles)}: {fix}"

@@ -43,9 +43,8 @@ def checks(result: Result, cover: Cover | None = None) -> Notes:
     if (cover.with_data if cover else result.stated.pixels) == 0:
         text = "No pixel has data. Check the scene's no-data value and mask."
         return Notes([Note("no_data", text, Level.DOUBT, "No data")])
-    suspected = [
-        Note("input", text, Level.DOUBT, "The input looks wrong") for text in result.attributes.suspicions
-    ]
+    title = "The input looks wrong"
+    suspected = [Note("input", text, Level.DOUBT, title) for text in result.attributes.suspicions]
     notes = [
         *suspected,
         _nothing(result),
@@ -133,15 +132,13 @@ def _flagged(result: Result, cover: Cover | None) -> Note | None:
     if not cover or not cover.flagged:
         return None
     share = cover.flagged / cover.with_data
-    cause = next(
-        (text for name, text in _CAUSES.items() if 2 * cover.reasons.get(name, 0) >= cover.flagged), None
-    )
+    causes = [text for name, text in _CAUSES.items() if 2 * cover.reasons.get(name, 0) >= cover.flagged]
+    usual = f"The usual cause is {causes[0]}. " if causes else ""
     amount = f"{share:.1%}" if share >= 0.001 else "under 0.1%"
     return Note(
         "flagged",
         f"Pixels flagged and left out of the cover{when}: {cover.flagged:,}, or {amount} of those with "
-        f"data ({reasons_text(cover)}). {f'The usual cause is {cause}. ' if cause else ''}"
-        "The map of flags shows where.",
+        f"data ({reasons_text(cover)}). {usual}The map of flags shows where.",
         Level.DOUBT if share >= _NOTABLE_FLAGGED else Level.INFO,
         f"{'Most' if share > 0.5 else 'Some'} pixels are not to be trusted",
     )

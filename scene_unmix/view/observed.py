@@ -18,6 +18,7 @@ from scene_unmix.result.view import Result
 log = logging.getLogger(__name__)
 
 _READABLE_VALUES = 2**25
+_ADVICE = "give the scene it came from"
 
 
 def observed(result: Result, scene: Any = None) -> xr.DataArray | None:
@@ -33,9 +34,8 @@ def scene_of(result: Result, scene: Any = None) -> xr.DataArray | None:
     """
     source, options = str(result.attributes.scene_source), _recorded_options(result)
     if scene is not None:
-        return _lined_up(
-            open_scene(scene, **(options if isinstance(scene, str | Path) else {})), result.dataset
-        )
+        opened = open_scene(scene, **options) if isinstance(scene, str | Path) else open_scene(scene)
+        return _lined_up(opened, result.dataset)
     if result.attributes.results or not source or not _is_local(source) or not Path(source).exists():
         return None
     try:
@@ -91,31 +91,24 @@ def _is_local(value: Any) -> bool:
 def _lined_up(scene: xr.DataArray, result: xr.Dataset) -> xr.DataArray:
     if "time" in scene.dims:
         if "time" not in result.coords or result["time"].values not in scene["time"].values:
-            raise InputError("the scene's dates do not hold the result's: give the scene it came from")
+            raise InputError(f"the scene's dates do not hold the result's: {_ADVICE}")
         scene = scene.sel(time=result["time"].values)
     for dim in "yx":
-        if (
-            dim in scene.indexes
-            and dim in result.indexes
-            and not scene[dim].variable.equals(result[dim].variable)
-        ):
+        is_indexed = dim in scene.indexes and dim in result.indexes
+        if is_indexed and not scene[dim].variable.equals(result[dim].variable):
             if not result.indexes[dim].isin(scene.indexes[dim]).all():
-                raise InputError(
-                    f"the scene's {dim} coordinates are not the result's: give the scene it came from"
-                )
+                raise InputError(f"the scene's {dim} coordinates are not the result's: {_ADVICE}")
             scene = scene.sel({dim: result[dim].values})
     bands = result["band"].values
     shapes = [f"{data.sizes['y']} x {data.sizes['x']}" for data in (scene, result)]
     if shapes[0] != shapes[1]:
-        raise InputError(
-            f"the scene has {shapes[0]} pixels and the result {shapes[1]}: give the scene it came from"
-        )
+        raise InputError(f"the scene has {shapes[0]} pixels and the result {shapes[1]}: {_ADVICE}")
     if bands.max() >= scene.sizes["band"] or (
         "wavelength" in scene.coords
         and "wavelength" in result.variables
         and not np.allclose(scene["wavelength"].values[bands], result["wavelength"], atol=0.5, equal_nan=True)
     ):
-        raise InputError("the scene's bands are not the result's: give the scene it came from")
+        raise InputError(f"the scene's bands are not the result's: {_ADVICE}")
     return scene
 
 

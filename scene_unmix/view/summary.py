@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from itertools import product
 from typing import Any
 
@@ -16,7 +16,7 @@ from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.rasters import LOOKUP
 from scene_unmix.readers.scenes.formats.zarr_store import search_for_data
 from scene_unmix.readers.scenes.reader import window_reader
-from scene_unmix.result.cover import Cover, covers_of, stated_cover
+from scene_unmix.result.cover import Area, Cover, covers_of, stated_cover
 from scene_unmix.result.view import Result
 from scene_unmix.view.checks import checks, misfit, reasons_text
 
@@ -87,12 +87,11 @@ def summarise_library(library: xr.DataArray) -> Lines:
         "scale": "reflectance from 0 to 1" if library.attrs.get("scale_known") else "not stated",
         "values": _values(values),
         "no data": f"{np.isnan(values).any(axis=1).sum()} spectra have gaps",
-        "names": _some(list(library["endmember"].values)),
+        "names": _some(library["endmember"].values),
     }
     if "class" in library.coords:
-        lines["classes"] = _some(
-            [f"{name} ({n})" for name, n in Counter(library["class"].values).most_common()]
-        )
+        sizes = Counter(library["class"].values).most_common()
+        lines["classes"] = _some([f"{name} ({size})" for name, size in sizes])
     if library.attrs.get("format") == "builtin":
         lines["credit"] = "earthlib, by Christopher Anderson (MIT licence); water is modelled"
     return lines | _notes(library.attrs)
@@ -121,9 +120,8 @@ def summarise_result(result: Result, source: str) -> Lines:
         lines["bands used"] = f"{data.sizes['band']}; wavelengths {_wavelengths(data)}"
     if "mean_abundance" in result.stated.sums:
         means, names = result.stated.mean("mean_abundance"), data["endmember"].values
-        lines["mean abundance"] = _some(
-            [f"{names[i]} {means[i]:.3g}" for i in np.argsort(-means) if means[i] > 0]
-        )
+        ranked = [f"{names[i]} {means[i]:.3g}" for i in np.argsort(-means) if means[i] > 0]
+        lines["mean abundance"] = _some(ranked)
     return {key: text for key, text in (lines | _map(data) | _notes(data.attrs)).items() if text}
 
 
@@ -142,6 +140,12 @@ def summarise_run(result: Result, notes: Notes) -> list[tuple[str, str]]:
 
 def clear_text(share: float, hazy: bool) -> str:
     return "hazy, " * bool(hazy) + f"{share:.0%}"
+
+
+def area_cells(cover: Cover, area: Area) -> tuple[str, str, str]:
+    """Its cover, which is blank for pixels that count apart; its share of the scene; and its area."""
+    share = "" if area.cover is None else f"{area.cover:.1%}"
+    return share, f"{area.extent / cover.extent:.1%}", cover.area_text(area.extent)
 
 
 def date_cells(series: Result, covers: Sequence[Cover], shown: Sequence[int]) -> list[list[str]]:
@@ -173,9 +177,8 @@ def _verdict(result: Result) -> Lines:
 
 
 def _flagged(cover: Cover, unit: str) -> str:
-    return f"{cover.flagged:,} of {cover.with_data:,} {unit}" + f": {reasons_text(cover)}" * bool(
-        cover.flagged
-    )
+    reasons = f": {reasons_text(cover)}" if cover.flagged else ""
+    return f"{cover.flagged:,} of {cover.with_data:,} {unit}{reasons}"
 
 
 def _areas(cover: Cover, of_rows: bool) -> str:
@@ -183,9 +186,7 @@ def _areas(cover: Cover, of_rows: bool) -> str:
     kind = "class" if cover.dim == "class" else "material"
     cells = [[f"{kind} ({len(cover.ranked):,} found of {len(cover.names):,})", "cover", "of scene", "area"]]
     for area in cover.areas(cover.ranked[:_MOST_ROWS]):
-        name = printable(area.name)[:_LONGEST_NAME]
-        share = "" if area.cover is None else f"{area.cover:.1%}"
-        cells.append([name, share, f"{area.extent / cover.extent:.1%}", cover.area_text(area.extent)])
+        cells.append([printable(area.name)[:_LONGEST_NAME], *area_cells(cover, area)])
     if of_rows:
         return aligned([row[:2] for row in cells if row[1]]) + f"\n(the mean of {cover.clear:,} rows)"
     return aligned([*cells, ["Scene", "", "100.0%", cover.area_text(cover.extent)]])
@@ -224,7 +225,7 @@ def _scale(scale: float, offset: float) -> str:
 
 
 def _band_names(data: xr.DataArray) -> Lines:
-    return {"band names": _some(list(data["band_name"].values))} if "band_name" in data.coords else {}
+    return {"band names": _some(data["band_name"].values)} if "band_name" in data.coords else {}
 
 
 def _chunk_files(result: xr.Dataset) -> str:
@@ -240,19 +241,16 @@ def _wavelengths(data: xr.DataArray | xr.Dataset) -> str:
     if "wavelength" not in data.coords:
         return f"unknown, so bands are matched by {'name, or else ' * ('band_name' in data.coords)}position"
     centres = data["wavelength"].values
-    text = f"{centres.min():.1f} to {centres.max():.1f} nm" + ", not in order" * bool(
-        np.any(np.diff(centres) <= 0)
-    )
+    order = ", not in order" if np.any(np.diff(centres) <= 0) else ""
+    text = f"{centres.min():.1f} to {centres.max():.1f} nm{order}"
     if "fwhm" in data.coords:
         text += f"; FWHM {np.nanmin(data['fwhm'].values):.1f} to {np.nanmax(data['fwhm'].values):.1f} nm"
     return text
 
 
 def _values(values: np.ndarray) -> str:
-    values = values[np.isfinite(values)]
-    if not values.size:
-        return "none"
-    return f"{values.min():.4g} to {values.max():.4g}, median {np.median(values):.4g}"
+    known = values[np.isfinite(values)]
+    return f"{known.min():.4g} to {known.max():.4g}, median {np.median(known):.4g}" if known.size else "none"
 
 
 def _band_list(flags: np.ndarray) -> str:
@@ -261,7 +259,7 @@ def _band_list(flags: np.ndarray) -> str:
     return f"{flags.sum()}: {_some(runs)} (counted from 0)"
 
 
-def _some(items: Sequence[Any]) -> str:
+def _some(items: Iterable[Any]) -> str:
     return listing([str(item) for item in items], _MOST_LISTED)
 
 

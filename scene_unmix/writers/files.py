@@ -17,7 +17,6 @@ from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.rasters import read_lookup
 from scene_unmix.readers.envi_header import find_data, find_header
 from scene_unmix.result.colours import Colours
-from scene_unmix.result.cover import haze_notes
 from scene_unmix.result.edits import restated, without_figures
 from scene_unmix.result.reconstruction import require_abundance
 from scene_unmix.result.source import view_of, view_of_maps
@@ -25,7 +24,7 @@ from scene_unmix.result.view import Result
 from scene_unmix.writers.gis import write_envi, write_geotiff
 from scene_unmix.writers.maps import cleaned_cube, dominant_class, orthorectify
 from scene_unmix.writers.netcdf import write_netcdf
-from scene_unmix.writers.tables import write_areas, write_fractions
+from scene_unmix.writers.tables import write_cover
 
 _DOMINANT, _CLEANED = "dominant_class", "reconstruction"
 _LARGE_LIBRARY = 50
@@ -81,7 +80,7 @@ def export_result(
     refuse_inputs(targets, [view.dataset.encoding.get("source", ""), *sources])
     with staged(targets, overwrite) as scratch:
         if file_format == "csv":
-            _write_table(view, scratch / path.name, notes)
+            write_cover(view, scratch / path.name, notes)
         else:
             if file_format in _RASTERS:
                 names = names or _usual_maps(view, notes)
@@ -166,15 +165,6 @@ def _check_choice(
             raise InputError(f"'{name}' needs a raster to itself: export it alone, or to NetCDF")
     if colours and _DOMINANT not in names:
         raise InputError(f"Only the class raster has colours: add --variable {_DOMINANT}")
-
-
-def _write_table(result: Result, path: Path, notes: Notes) -> None:
-    if result.is_table:
-        return write_fractions(result, path)
-    write_areas(restated(result) if result.states_cover else result, path)
-    notes += haze_notes(result)
-    if result.grid.areas is None:
-        notes.info("no_map_grid", "The result lies on no map grid, so areas are in pixels only.")
 
 
 def _with_true_figures(result: Result, notes: Notes) -> Result:

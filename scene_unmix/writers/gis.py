@@ -9,7 +9,6 @@ import numpy as np
 import xarray as xr
 from dask.system import CPU_COUNT
 
-from scene_unmix.core.extras import require
 from scene_unmix.core.text import printable
 from scene_unmix.errors import InputError
 from scene_unmix.geo.crs import DEGREES, to_wkt
@@ -31,7 +30,8 @@ _COMPRESSION = {"compress": "deflate", "predictor": "yes", "level": 1, "num_thre
 
 
 def write_geotiff(maps: xr.Dataset, path: Path) -> None:
-    rasterio = require("rasterio", "geo", "Writing GeoTIFF")
+    import rasterio.shutil  # `export_result` has said so if it is missing.
+
     planes, grid = bands(maps), Grid.of(maps)
     if len(planes) > _MAX_BANDS:
         raise InputError(f"A GeoTIFF holds at most {_MAX_BANDS} bands, not {len(planes)}; export NetCDF")
@@ -40,13 +40,7 @@ def write_geotiff(maps: xr.Dataset, path: Path) -> None:
     kind, classes, centres = stored_type(maps), categories(maps), band_centres(maps)
     nodata = np.nan if kind.kind == "f" else 0 if classes else None
     profile: dict[str, Any] = {"height": grid.shape[0], "width": grid.shape[1], "count": len(planes)}
-    profile |= {
-        "dtype": kind.name,
-        "nodata": nodata,
-        "crs": grid.crs,
-        "blockxsize": block,
-        "blockysize": block,
-    }
+    profile |= {"dtype": kind.name, "nodata": nodata, "crs": grid.crs}
     if grid.transform is not None:
         profile["transform"] = grid.transform
     elif points := _control_points(maps):
@@ -55,7 +49,7 @@ def write_geotiff(maps: xr.Dataset, path: Path) -> None:
 
     # GDAL can lay out a COG only as a copy of a finished raster.
     draft = path.with_name(f"draft-{path.name}")
-    with open_raster(draft, "w", **_DRAFT, **profile) as raster:
+    with open_raster(draft, "w", blockxsize=block, blockysize=block, **_DRAFT, **profile) as raster:
         raster.update_tags(TIFFTAG_SOFTWARE=f"scene-unmix {__version__}")
         if classes:
             raster.write_colormap(1, {code: rgb(colour) for code, (_, colour) in enumerate(classes)})
@@ -74,7 +68,7 @@ def write_geotiff(maps: xr.Dataset, path: Path) -> None:
         # The mean of two codes is a third one.
         resampling = "nearest" if classes or "flags" in maps else "average"
         options = {"resampling": resampling, "blocksize": block, "bigtiff": "if_safer", **_COMPRESSION}
-        require("rasterio.shutil", "geo", "Writing GeoTIFF").copy(raster, path, "COG", **options)
+        rasterio.shutil.copy(raster, path, "COG", **options)
     draft.unlink()  # A series would otherwise keep one for each date.
     if classes:
         write_sidecar(path, {"": ([name for name, _ in planes], classes)})

@@ -57,9 +57,7 @@ def cleaned_cube(result: Result, scratch: Path) -> xr.Variable:
 
     cube = reconstruct(result).transpose(..., "band", "y", "x")
     chunks = (*(1 for _ in cube.dims[:-2]), *(max(sizes) for sizes in cube.data.chunks[-2:]))
-    store = zarr.create_array(
-        str(scratch), shape=cube.shape, chunks=chunks, dtype="float32", compressors=None
-    )
+    store = zarr.create_array(scratch, shape=cube.shape, chunks=chunks, dtype="float32", compressors=None)
     cube.data.store(store, lock=False, scheduler="synchronous")
     attrs = {"long_name": "the scene as the library explains it, without noise and stripes"}
     return xr.Variable(cube.dims, da.from_zarr(store), attrs)
@@ -75,9 +73,8 @@ def orthorectify(maps: xr.Dataset, lookup: Lookup) -> xr.Dataset:
         if array.dtype.kind != "u":
             array, outside = array.astype("float32"), np.nan
         planes = array.chunk(dict.fromkeys(array.dims, 1) | {"y": -1, "x": -1}).data
-        warped = planes.map_blocks(
-            partial(_look_up, lookup, outside), chunks=(*planes.chunks[:-2], *shape), meta=planes._meta
-        )
+        chunks = *planes.chunks[:-2], *shape
+        warped = planes.map_blocks(partial(_look_up, lookup, outside), chunks=chunks, meta=planes._meta)
         rest[name] = (array.dims, warped, array.attrs)
     return rest.assign_coords(map_coords(lookup.wkt, lookup.transform, shape))
 

@@ -136,10 +136,8 @@ def _typed(name: str, variable: xr.Variable) -> xr.Variable:
         attrs["flag_masks"] = np.asarray(attrs["flag_masks"], variable.dtype)
     elif names := attrs.get("category_names"):
         words = (re.sub(r"[^\w.+@-]+", "_", name) or "_" for name in names)
-        attrs |= {
-            "flag_values": np.arange(len(names), dtype=variable.dtype),
-            "flag_meanings": " ".join(words),
-        }
+        attrs["flag_values"] = np.arange(len(names), dtype=variable.dtype)
+        attrs["flag_meanings"] = " ".join(words)
     return xr.Variable(variable.dims, variable.data, _storable(attrs), encoding)
 
 

@@ -12,13 +12,15 @@ import pandas as pd
 import xarray as xr
 
 from scene_unmix.core.files import local_output, refuse_existing, staged
+from scene_unmix.core.notes import Notes
 from scene_unmix.errors import InputError
 from scene_unmix.geo.vectors import geo
 from scene_unmix.readers.libraries.library import open_library
 from scene_unmix.readers.sensors import band_key
 from scene_unmix.readers.tables.cells import to_cell
 from scene_unmix.readers.tables.sheet import as_text
-from scene_unmix.result.cover import Cover, covers_of
+from scene_unmix.result.cover import Cover, covers_of, haze_notes
+from scene_unmix.result.edits import restated
 from scene_unmix.result.source import view_of_maps
 from scene_unmix.result.view import Result
 
@@ -26,17 +28,24 @@ _FORMULA = re.compile(r"\s*[=+@-]")
 _ENDS_CELL = re.compile(r'[,;\t"\r\n]')  # A European spreadsheet starts a new cell at a semicolon.
 
 
-def write_areas(result: Result, path: Path) -> None:
-    """Every class has a row, in the library's order, so that the tables of several scenes line up."""
+def write_cover(result: Result, path: Path, notes: Notes) -> None:
+    """The areas of a scene's classes, or the fractions of a table of spectra."""
+    if result.is_table:
+        return _write_frame(fraction_table(result.dataset).reset_index(allow_duplicates=True), path, ".6g")
+    covers = covers_of(restated(result) if result.states_cover else result)[1]
     titles = ["class" if result.has_classes else "spectrum", "cover", "share_of_scene", "pixels", "area_m2"]
     dates = [[label] for label in result.labels] if result.is_series else [[]]
     rows: list[list[Any]] = [["time"] * result.is_series + titles]
-    for date, cover in zip(dates, covers_of(result)[1], strict=True):
+    for date, cover in zip(dates, covers, strict=True):
         rows += ([*date, *row] for row in _area_rows(cover))
     _write_csv(path, ([_cell(value, quoted=True) for value in row] for row in rows))
+    notes += haze_notes(result)
+    if result.grid.areas is None:
+        notes.info("no_map_grid", "The result lies on no map grid, so areas are in pixels only.")
 
 
 def _area_rows(cover: Cover) -> Iterator[list[Any]]:
+    """Every class has a row, in the library's order, so that the tables of several scenes line up."""
     for area in cover.areas(list(range(len(cover.names)))):
         share = area.cover if cover.clear else None
         numbers = share, area.extent / cover.extent, area.pixels, area.extent if cover.pixel_area else None
@@ -67,10 +76,6 @@ def fraction_table(result: xr.Dataset) -> pd.DataFrame:
     for name, values in (extras | {"flags": np.array(reasons, object)}).items():
         columns[f"{name}_of_fit" if name in names else name] = values  # A class may be called shade.
     return pd.DataFrame(columns, pd.Index(rows["id"].values, name="id"))
-
-
-def write_fractions(result: Result, path: Path) -> None:
-    _write_frame(fraction_table(result.dataset).reset_index(allow_duplicates=True), path, ".6g")
 
 
 def write_library(library: xr.DataArray, path: str | os.PathLike[str]) -> None:

@@ -13,25 +13,8 @@ from scene_unmix.result.source import AnyResult
 from scene_unmix.result.view import Result
 from scene_unmix.view.materials import covering, featured, found, leading, named
 from scene_unmix.view.observed import fitted, readable_side, scene_of
-from scene_unmix.view.plots.style import (
-    HAZY_COLOUR,
-    MOST_KEYS,
-    NOTHING_FOUND,
-    Thumbnail,
-    band_axis,
-    canvas,
-    ceiling,
-    draw_map,
-    flag_shares,
-    flagged_share,
-    map_canvas,
-    map_height,
-    one_date,
-    plain,
-    say,
-    thinning,
-    thumbnail,
-)
+from scene_unmix.view.plots import style
+from scene_unmix.view.plots.style import Thumbnail, canvas, draw_map, one_date, plain, say, thumbnail
 
 _MAPS_AT_ONCE = 16
 _RED_GREEN_BLUE, _REACH = (640, 550, 475), 45  # nm; a bluer band would be the one for aerosols
@@ -42,7 +25,7 @@ _FLAG_COLOURS = {
     "too_dark": "#12306b",
     "few_bands": "#56b4e9",
     "poor_fit": "#c0268f",
-    "hazy": HAZY_COLOUR,
+    "hazy": style.HAZY_COLOUR,
     "unclear_dates": FLAGGED_COLOUR,
 }
 
@@ -62,12 +45,11 @@ def abundances(
     maps = result.map("class_abundance" if classes else "abundance")[0]
     shown = featured(present, limit) if materials is None else named(present, materials)
     if not shown:
-        return say(figure, NOTHING_FOUND)
+        return say(figure, style.NOTHING_FOUND)
     pictures = {material.name: thumbnail(maps[material.index], 512) for material in shown}
-    top = max(ceiling(picture.values) for picture in pictures.values())
-    return _draw_panels(
-        figure, result, pictures, top, "Abundance", len(present if materials is None else shown)
-    )
+    top = max(style.ceiling(picture.values) for picture in pictures.values())
+    among = len(present if materials is None else shown)
+    return _draw_panels(figure, result, pictures, top, "Abundance", among)
 
 
 def dominant(
@@ -80,9 +62,9 @@ def dominant(
         require_abundance(result, "A map of the dominant spectrum")
     present = covering(result, classes)
     if not present:
-        return say(figure, NOTHING_FOUND)
+        return say(figure, style.NOTHING_FOUND)
     palette = cover_colours(result, colours, "class" if classes else "endmember")
-    keyed = featured(present, MOST_KEYS)
+    keyed = featured(present, style.MOST_KEYS)
     keys = [(plain(material.name, 24), palette[material.name]) for material in keyed]
     other, nothing, flagged = range(len(keys), len(keys) + 3)
     keys += [("Other materials", GREY), ("None", "white"), (FLAGGED, FLAGGED_COLOUR)]
@@ -96,7 +78,7 @@ def dominant(
         for position, values in zip(positions, picture.values, strict=True):
             winner = np.where(values > best, codes.get(position, other), winner)
             best = np.maximum(best, values)
-    title, doubted = f"Dominant {'class' if classes else 'material'}", flagged_share(result, 640).values
+    title, doubted = f"Dominant {'class' if classes else 'material'}", style.flagged_share(result, 640).values
     if "unclear_dates" in result.flag_masks:  # One cloudy date in a composite would hide the whole map.
         title += ", with flagged dates mixed in" * bool((doubted > 0).any())
     else:
@@ -112,26 +94,25 @@ def true_colour(result: AnyResult, *, scene: Any = None, figure: Any = None) -> 
     """
     result = one_date(result)
     picture, title = colour_picture(result, scene_of(result, scene), 640)
-    figure, axes, _ = map_canvas(figure, result)
+    figure, axes, _ = style.map_canvas(figure, result, title)
     draw_map(axes, result, picture, interpolation="nearest")
-    axes.set_title(title, fontsize="medium")
     return figure
 
 
 def colour_picture(result: Result, cube: xr.DataArray | None, side: int) -> tuple[Thumbnail, str]:
     """RGBA, and what it shows."""
-    where, label = band_axis(result.dataset if cube is None else cube)
+    where, label = style.band_axis(result.dataset if cube is None else cube)
     distance = np.abs(where[:, None] - _RED_GREEN_BLUE)
     if true := label != "Band" and distance.min(0).max() <= _REACH:
         bands, title = distance.argmin(0), "True colour"
     else:
-        where = band_axis(result.dataset)[0]
+        where = style.band_axis(result.dataset)[0]
         bands = np.argsort(where)[(np.array([0.8, 0.5, 0.15]) * len(where)).astype(int)]
         names = ", ".join(f"{value:.0f}" for value in where[bands])
         title = f"False colour: bands {names}" if label == "Band" else f"False colour: {names} nm"
         bands = bands if cube is None else result.dataset["band"].values[bands]
     if cube is None:
-        steps = thinning(result.grid.shape, readable_side(result, side))
+        steps = style.thinning(result.grid.shape, readable_side(result, side))
         part = result.isel(band=bands, y=slice(None, None, steps[0]), x=slice(None, None, steps[1]))
         values, title = fitted(part), f"{title}, reconstructed"
     else:
@@ -145,7 +126,7 @@ def fractions(result: AnyResult, *, limit: int = 12, figure: Any = None) -> Any:
     result = one_date(result)
     shown, present = leading(result, limit)
     if not shown:
-        return say(figure, NOTHING_FOUND)
+        return say(figure, style.NOTHING_FOUND)
     stack = thumbnail(result.fractions([material.index for material in shown])[0], 512)
     pictures = {m.name: Thumbnail(values, stack.steps) for m, values in zip(shown, stack.values, strict=True)}
     return _draw_panels(figure, result, pictures, 1.0, "Fraction", present)
@@ -154,9 +135,9 @@ def fractions(result: AnyResult, *, limit: int = 12, figure: Any = None) -> Any:
 def shade(result: AnyResult, *, figure: Any = None) -> Any:
     """How much darker each pixel is than its mixture of the library's spectra."""
     result = one_date(result)
-    figure, axes, key = map_canvas(figure, result)
-    image = draw_map(axes, result, thumbnail(result.map("shade")[0], 640), cmap="Blues", vmin=0, vmax=1)
-    axes.set_title("Shade", fontsize="medium")
+    figure, axes, key = style.map_canvas(figure, result, "Shade")
+    picture = thumbnail(result.map("shade")[0], 640)
+    image = draw_map(axes, result, picture, cmap="Blues", vmin=0, vmax=1)
     figure.colorbar(image, cax=key.inset_axes((0.2, 0.65, 0.6, 0.3)), orientation="horizontal")
     return figure
 
@@ -166,7 +147,7 @@ def flags(result: AnyResult, *, figure: Any = None) -> Any:
     result = one_date(result)
     if not result.has_flags:
         return say(figure, "This result is older than flags: unmix again to get them.")
-    reasons, shares = flag_shares(result, 640)
+    reasons, shares = style.flag_shares(result, 640)
     order = [name for name in _FLAG_COLOURS if name in reasons]
     planes = shares.values[[reasons.index(name) for name in order]]
     codes = np.where(planes.max(0) > 0, planes.argmax(0) + 1, 0)
@@ -182,7 +163,7 @@ def _draw_panels(
     rows = -(-len(pictures) // 4)
     columns = -(-len(pictures) // rows)
     width = min(4.5, 10 / columns)
-    figure = canvas(figure, width * columns + 1.5, (map_height(result, width) + 0.35) * rows + 0.7)
+    figure = canvas(figure, width * columns + 1.5, (style.map_height(result, width) + 0.35) * rows + 0.7)
     panels = []
     for i, (name, picture) in enumerate(pictures.items()):
         panels.append(axes := figure.add_subplot(rows, columns, i + 1))
@@ -206,23 +187,15 @@ def _draw_categories(
     """A map of positions in `keys`, which are labels with their colours. -1 is no data."""
     shown = [code for code in np.unique(picture.values) if code >= 0]
     columns = max(1, 66 // (6 + max((len(keys[code][0]) for code in shown), default=0)))
-    figure, axes, key = map_canvas(figure, result, -(-len(shown) // columns))
+    figure, axes, key = style.map_canvas(figure, result, title, -(-len(shown) // columns))
     from matplotlib.colors import to_rgba_array
     from matplotlib.patches import Patch
 
     palette = to_rgba_array([*(colour for _, colour in keys), "none"])
     draw_map(axes, result, Thumbnail(palette[picture.values], picture.steps), interpolation="nearest")
-    axes.set_title(title, fontsize="medium")
     patches = [Patch(fc=palette[code], ec=GREY, label=keys[code][0]) for code in shown]
-    legend = axes.legend(
-        handles=patches,
-        loc="upper center",
-        ncols=columns,
-        frameon=False,
-        fontsize="small",
-        columnspacing=1,
-        borderaxespad=0,
-    )
+    look = {"frameon": False, "fontsize": "small", "columnspacing": 1, "borderaxespad": 0}
+    legend = axes.legend(handles=patches, loc="upper center", ncols=columns, **look)
     legend.set_bbox_to_anchor((0.5, 1), key.transAxes)
     legend.set_in_layout(False)
     return figure

@@ -22,22 +22,8 @@ from scene_unmix.result.tally import has_data
 from scene_unmix.result.view import Result
 from scene_unmix.view.materials import found
 from scene_unmix.view.observed import fitted, observed, readable_side, stripe_field
-from scene_unmix.view.plots.style import (
-    MOST_KEYS,
-    NOTHING_FOUND,
-    Thumbnail,
-    band_axis,
-    canvas,
-    ceiling,
-    draw_map,
-    map_height,
-    one_date,
-    plain,
-    say,
-    thinning,
-    thumbnail,
-    tidy,
-)
+from scene_unmix.view.plots import style
+from scene_unmix.view.plots.style import Thumbnail, band_axis, canvas, draw_map, one_date, plain, say, tidy
 
 _NO_SCENE = "the observed scene is not available"
 _ACROSS, _MOST_PANELS = 4, 16
@@ -110,11 +96,9 @@ def band(
     spans = [range(size)[part] for size, part in zip(result.grid.shape, (rows, columns), strict=True)]
     if not all(span and span.step == 1 for span in spans):
         raise InputError("rows and columns must be slices without a step that hold part of the scene")
-    steps = thinning((len(spans[0]), len(spans[1])), readable_side(result, 512))
-    part: dict[str, slice] = {"band": slice(position, position + 1)}
-    part |= {
-        dim: slice(span.start, span.stop, step) for dim, span, step in zip("yx", spans, steps, strict=True)
-    }
+    steps = style.thinning((len(spans[0]), len(spans[1])), readable_side(result, 512))
+    part = {dim: slice(span.start, span.stop, by) for dim, span, by in zip("yx", spans, steps, strict=True)}
+    part["band"] = slice(position, position + 1)
     cube, shown = observed(result, scene), result.isel(**part)
     clean = fitted(shown)[..., 0]
     panels = {"Reconstructed": clean}
@@ -123,7 +107,7 @@ def band(
         panels = {"Observed": raw, **panels, "Removed": raw - clean}
     low, high = np.nanpercentile(clean, (0.5, 99.5)) if np.isfinite(clean).any() else (0, 1)
 
-    figure = canvas(figure, 11 if cube is not None else 6, map_height(shown, 3.4) + 2.1)
+    figure = canvas(figure, 11 if cube is not None else 6, style.map_height(shown, 3.4) + 2.1)
     grid = figure.subplots(1, len(panels), squeeze=False)[0]
     for axes, (title, values) in zip(grid, panels.items(), strict=True):
         scale = _diverging(values, 93) if title == "Removed" else {"cmap": "gray", "vmin": low, "vmax": high}
@@ -143,11 +127,11 @@ def residuals(result: AnyResult, *, figure: Any = None) -> Any:
     titles = {"residual_rmse": "Residual (RMS over bands)"}
     if result.figure("outlier_share")[0] != 0:
         titles["outlier_fraction"] = "Share of bands set aside as outliers"
-    figure = canvas(figure, 5.5 * len(titles), map_height(result, 4.2) + 0.8)
+    figure = canvas(figure, 5.5 * len(titles), style.map_height(result, 4.2) + 0.8)
     for at, (name, title) in enumerate(titles.items(), 1):
         axes = figure.add_subplot(1, len(titles), at)
-        picture = thumbnail(result.map(name)[0], 512)
-        image = draw_map(axes, result, picture, cmap="magma", vmin=0, vmax=ceiling(picture.values))
+        picture = style.thumbnail(result.map(name)[0], 512)
+        image = draw_map(axes, result, picture, cmap="magma", vmin=0, vmax=style.ceiling(picture.values))
         axes.set_title(title, fontsize="medium")
         figure.colorbar(image, ax=axes, shrink=0.85)
     return figure
@@ -161,20 +145,14 @@ def stripes(result: AnyResult, *, figure: Any = None) -> Any:
         return say(figure, "No stripes were removed.")
     figure = canvas(figure, 11, 3.8)
     bands, lines = field.shape
-    step = thinning(field.shape, 1000)[1]
+    step = style.thinning(field.shape, 1000)[1]
     # Each group of lines shows its strongest, where a mean would wash a single stripe out.
     high, low = (extreme.reduceat(field, range(0, lines, step), 1) for extreme in (np.maximum, np.minimum))
     strongest = np.where(high > -low, high, low)
     axes = figure.add_subplot()
     extent = (-0.5, strongest.shape[1] * step - 0.5, -0.5, bands - 0.5)
-    image = axes.imshow(
-        strongest,
-        extent=extent,
-        origin="lower",
-        aspect="auto",
-        interpolation="nearest",
-        **_diverging(strongest, 99.5),
-    )
+    look = {"origin": "lower", "aspect": "auto", "interpolation": "nearest"}
+    image = axes.imshow(strongest, extent=extent, **look, **_diverging(strongest, 99.5))
     where, label = band_axis(result.dataset)
     ticks = np.unique(np.linspace(0, bands - 1, 6).round().astype(int))
     axes.set_yticks(ticks, [f"{value:.0f}" for value in where[ticks]])
@@ -191,7 +169,7 @@ def spectra(result: Any, *, colours: Colours | None = None, figure: Any = None) 
     result = view_of(result)
     present = found(result)
     if not present:
-        return say(figure, NOTHING_FOUND)
+        return say(figure, style.NOTHING_FOUND)
     library = result.dataset["spectra"].transpose("endmember", "band").values
     palette = cover_colours(result, colours, "endmember")
     groups = {material.name: library[[material.index]] for material in present[: len(COLOURS)]}
@@ -259,10 +237,8 @@ def draw_agreement(comparison: Comparison, palette: Mapping[str, str], figure: A
         tidy(axes, "True cover (%)", "Found cover (%)" * (at % across == 0))
         axes.set(xlim=(-4, 104), ylim=(-4, 104), aspect="equal")
         fit = "" if math.isnan(row["r2"]) else f", R² {row['r2']:.2f}"
-        axes.set_title(
-            f"{plain(name, 24)}\nMAE {100 * row['mae']:.1f}, bias {100 * row['bias']:+.1f}{fit}",
-            size="medium",
-        )
+        errors = f"MAE {100 * row['mae']:.1f}, bias {100 * row['bias']:+.1f}"
+        axes.set_title(f"{plain(name, 24)}\n{errors}{fit}", size="medium")
     return figure
 
 
@@ -283,24 +259,22 @@ def _band_position(result: Result, band: int | None, wavelength: float | None) -
         where, label = band_axis(result.dataset)
         if label == "Band":
             raise InputError("this result has no wavelengths: give a band number instead")
-        if not 0.95 * where.min() <= wavelength <= 1.05 * where.max():
-            raise InputError(
-                f"no band is near {wavelength:g} nm: choose from {where.min():g} to {where.max():g} nm"
-            )
+        low, high = where.min(), where.max()
+        if not 0.95 * low <= wavelength <= 1.05 * high:
+            raise InputError(f"no band is near {wavelength:g} nm: choose from {low:g} to {high:g} nm")
         return int(np.abs(where - wavelength).argmin())
     if band is None:
         strength = stripe_field(result).std(1)
         return int((strength if strength.any() else result.noise).argmax())
     used = result.dataset["band"].values
     if band not in used:
-        raise InputError(
-            f"band {band} was not used: the nearest that was is {used[np.abs(used - band).argmin()]}"
-        )
+        nearest = used[np.abs(used - band).argmin()]
+        raise InputError(f"band {band} was not used: the nearest that was is {nearest}")
     return int(np.flatnonzero(used == band)[0])
 
 
 def _diverging(values: np.ndarray, percentile: float) -> dict[str, Any]:
-    limit = ceiling(values, percentile)
+    limit = style.ceiling(values, percentile)
     return {"cmap": "RdBu_r", "vmin": -limit, "vmax": limit}
 
 
@@ -324,13 +298,13 @@ def _draw_spectra(figure: Any, bands: Any, groups: dict[str, np.ndarray], palett
     """Each group has one colour, and the first groups a key."""
     figure = canvas(figure, 11, 3.4)
     axes = figure.add_subplot()
-    crowded = sum(map(len, groups.values())) > MOST_KEYS
+    crowded = sum(map(len, groups.values())) > style.MOST_KEYS
     for place, (name, members) in enumerate(groups.items()):
-        keyed = place < MOST_KEYS
+        keyed = place < style.MOST_KEYS
         line = {"color": palette[name], "zorder": 3} if keyed else {"color": GREY, "zorder": 2}
         for member, values in enumerate(members):
-            label = plain(name) if keyed else f"{len(groups) - MOST_KEYS:,} others"
-            shown = {"label": label} if member == 0 and place <= MOST_KEYS else {}
+            label = plain(name) if keyed else f"{len(groups) - style.MOST_KEYS:,} others"
+            shown = {"label": label} if member == 0 and place <= style.MOST_KEYS else {}
             _draw_spectrum(axes, bands, values, **line, **shown, lw=0.7 if crowded else 1.5)
     tidy(axes, band_axis(bands)[1], "Value")
     axes.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)

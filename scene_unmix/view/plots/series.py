@@ -13,20 +13,9 @@ from scene_unmix.result.view import Result
 from scene_unmix.view.checks import cloudy
 from scene_unmix.view.materials import leading
 from scene_unmix.view.observed import scene_of
+from scene_unmix.view.plots import style
 from scene_unmix.view.plots.cover import colour_picture
-from scene_unmix.view.plots.style import (
-    HAZY_COLOUR,
-    MOST_KEYS,
-    Thumbnail,
-    canvas,
-    clarity,
-    draw_map,
-    flagged_share,
-    map_height,
-    plain,
-    thumbnail,
-    tidy,
-)
+from scene_unmix.view.plots.style import Thumbnail, canvas, draw_map, plain, thumbnail, tidy
 from scene_unmix.view.summary import clear_text
 
 _SIDE = 256
@@ -57,15 +46,15 @@ def through_time(
 
     axes, below = figure.subplots(2, sharex=True, height_ratios=(3, 1))
     for material in leading(series, limit)[0]:
-        values, style = shares[:, material.index], {"color": palette[material.name], "marker": "o", "ms": 5}
-        axes.plot(times[trusted], values[trusted], label=plain(material.name, 24), **style)
-        axes.plot(times[~trusted], values[~trusted], ls="", mfc="white", **style)
+        values, marks = shares[:, material.index], {"color": palette[material.name], "marker": "o", "ms": 5}
+        axes.plot(times[trusted], values[trusted], label=plain(material.name, 24), **marks)
+        axes.plot(times[~trusted], values[~trusted], ls="", mfc="white", **marks)
     if np.isfinite(shares[~trusted]).any():
         axes.plot([], [], "o", color=GREY, mfc="white", ms=5, label="Cloudy, or little seen")
     width = float(np.clip(300 / len(times), 1, 7))
     below.vlines(times, 0, clear, color="#44474d", lw=width, label="Clear")
     if hazy.any():
-        below.vlines(times[hazy], 0, known[hazy], color=HAZY_COLOUR, lw=width, label="Hazy")
+        below.vlines(times[hazy], 0, known[hazy], color=style.HAZY_COLOUR, lw=width, label="Hazy")
     below.vlines(times[~hazy], clear[~hazy], known[~hazy], color=FLAGGED_COLOUR, lw=width, label=FLAGGED)
     below.plot(times[known == 0], known[known == 0], "x", color=GREY, clip_on=False)
     for each, label, top in (axes, "Cover", None), (below, "Of the scene", 1):
@@ -75,10 +64,8 @@ def through_time(
         if each.get_legend_handles_labels()[0]:
             each.legend(loc="upper left", bbox_to_anchor=(1.01, 1), frameon=False)
     if times.dtype.kind == "M":
-        below.xaxis.set_major_locator(locator := AutoDateLocator())
-        below.xaxis.set_major_formatter(
-            ConciseDateFormatter(locator, formats=_TICKS, offset_formats=_BENEATH)
-        )
+        below.xaxis.set_major_locator(ticks := AutoDateLocator())
+        below.xaxis.set_major_formatter(ConciseDateFormatter(ticks, formats=_TICKS, offset_formats=_BENEATH))
     return figure
 
 
@@ -95,11 +82,11 @@ def dates(
     pixels, hazy, clear = map(series.figure, ("pixels", "hazy", "clear_share"))
     filled = np.flatnonzero(pixels) if pixels.any() else np.zeros(1, int)
     # The clearest of each stretch of time.
-    rank = clarity(series)
+    rank = style.clarity(series)
     chosen = [int(part[rank[part].argmax()]) for part in np.array_split(filled, min(limit, len(filled)))]
-    shown, palette = leading(series, MOST_KEYS)[0], cover_colours(series, colours)
+    shown, palette = leading(series, style.MOST_KEYS)[0], cover_colours(series, colours)
     width = min(3.5, 11 / len(chosen))
-    figure = canvas(figure, max(6, width * len(chosen)), 2 * map_height(series, width) + 0.9)
+    figure = canvas(figure, max(6, width * len(chosen)), 2 * style.map_height(series, width) + 0.9)
     from matplotlib.patches import Patch
 
     grid, labels = figure.subplots(2, len(chosen), squeeze=False), series.labels
@@ -118,7 +105,7 @@ def dates(
 
 
 def _mixed(date: Result, positions: list[int], colours: list[str]) -> Thumbnail:
-    flagged = flagged_share(date, _SIDE)
+    flagged = style.flagged_share(date, _SIDE)
     values = np.ones((*flagged.values.shape, 3))
     if positions:
         shares = np.nan_to_num(thumbnail(date.fractions(positions)[0], _SIDE).values)

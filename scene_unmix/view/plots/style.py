@@ -147,12 +147,13 @@ def map_height(result: Result, width: float) -> float:
     return width * float(np.clip(rows / columns, 0.3, 1.5))
 
 
-def map_canvas(figure: Any, result: Result, key_rows: int = 0) -> tuple[Any, "Axes", "Axes"]:
+def map_canvas(figure: Any, result: Result, title: str, key_rows: int = 0) -> tuple[Any, "Axes", "Axes"]:
     """A figure, the axes of one map, and blank ones beneath for its key. Such maps line up side by side."""
     heights = map_height(result, 4.8), 0.2 * max(key_rows, 2)
     figure = canvas(figure, 5.4, sum(heights) + 0.9)
     axes, key = figure.subplots(2, height_ratios=heights)
     axes.set_anchor("N")
+    axes.set_title(title, fontsize="medium")
     key.set_axis_off()
     return figure, axes, key
 
@@ -166,9 +167,8 @@ def draw_map(
     grid = result.grid
     (top, left), end = corner, np.add(corner, np.multiply(picture.values.shape[:2], picture.steps))
     place = Affine2D(np.reshape(list(grid.transform or Affine.translation(-0.5, -0.5)), (3, 3)))
-    image = axes.imshow(
-        picture.values, extent=(left, end[1], end[0], top), origin="upper", gid=MAP, **options
-    )
+    extent = left, end[1], end[0], top
+    image = axes.imshow(picture.values, extent=extent, origin="upper", gid=MAP, **options)
     image.set_transform(place + axes.transData)
     bottom, right = np.minimum(end, grid.shape)
     _frame(axes, grid, place.transform([(left, top), (right, top), (left, bottom), (right, bottom)]))

@@ -83,9 +83,8 @@ def _page(
             pictures["agreement"] = draw(draw_agreement, compared, palette)
     notes = checks(whole, total)
     template, script = (files(__package__).joinpath(name).read_text("utf-8") for name in _PARTS)
-    return jinja.Template(
-        template, autoescape=True, trim_blocks=True, undefined=jinja.StrictUndefined
-    ).render(
+    page = jinja.Template(template, autoescape=True, trim_blocks=True, undefined=jinja.StrictUndefined)
+    return page.render(
         name=Path(str(whole.attributes.scene_source)).name,
         headlines=tables.headlines(whole, total),
         doubts=[note for note in notes if note.level == Level.DOUBT],

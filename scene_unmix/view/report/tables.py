@@ -1,7 +1,5 @@
 """The report's numbers, as text."""
 
-from dataclasses import dataclass
-
 import numpy as np
 import pandas as pd
 
@@ -13,7 +11,7 @@ from scene_unmix.view.materials import featured, found, leading
 from scene_unmix.view.observed import stripe_field
 from scene_unmix.view.plots.style import band_axis
 from scene_unmix.view.report.pictures import Examples
-from scene_unmix.view.summary import date_cells
+from scene_unmix.view.summary import area_cells, date_cells
 
 _MOST_ROWS, _MOST_SPECTRA, _MOST_CONFUSED, _MOST_DATED = 40, 15, 12, 8
 _SETTINGS = {
@@ -47,30 +45,15 @@ _OF_ROUNDS = {"regularizer", "outlier_threshold", "lambda1", "lambda2", "lambda3
 _OF_ROUNDS |= {"tol", "max_rounds", "objective"}
 
 
-@dataclass(frozen=True)
-class AreaRow:
-    name: str
-    colour: str
-    cover: str  # empty for the pixels that count apart
-    share: str
-    area: str
-    bar: float  # its length, from 0 to 1
-
-
-def area_rows(cover: Cover, palette: Colours) -> list[AreaRow]:
+def area_rows(cover: Cover, palette: Colours) -> list[tuple[str, str, float, str, str, str]]:
+    """Name, colour, the length of a bar from 0 to 1, and the `area_cells`."""
     chosen = cover.ranked[:_MOST_ROWS]
     areas = cover.areas(chosen)
     colours = [palette[cover.names[position]] for position in chosen]
     colours += [FLAGGED_COLOUR if area.name == FLAGGED else GREY for area in areas[len(chosen) :]]
+    longest = max(area.extent for area in areas)
     return [
-        AreaRow(
-            area.name,
-            colour,
-            "" if area.cover is None else f"{area.cover:.1%}",
-            f"{area.extent / cover.extent:.1%}",
-            cover.area_text(area.extent),
-            area.extent / max(other.extent for other in areas),
-        )
+        (area.name, colour, area.extent / longest, *area_cells(cover, area))
         for area, colour in zip(areas, colours, strict=True)
     ]
 
@@ -88,12 +71,8 @@ def assessment_rows(scores: pd.DataFrame) -> list[list[str]]:
     """Titles, and then each class's scores."""
     rows = [["Class", "Plots", "MAE", "RMSE", "Bias", "R²"]]
     for name, row in scores.iterrows():
-        texts = [
-            f"{100 * row['mae']:.1f}",
-            f"{100 * row['rmse']:.1f}",
-            f"{100 * row['bias']:+.1f}",
-            f"{row['r2']:.2f}",
-        ]
+        mae, rmse, bias = 100 * row[["mae", "rmse", "bias"]]
+        texts = f"{mae:.1f}", f"{rmse:.1f}", f"{bias:+.1f}", f"{row['r2']:.2f}"
         rows.append([str(name), f"{row['plots']:,.0f}", *("" if "nan" in text else text for text in texts)])
     return rows
 
@@ -137,9 +116,8 @@ def headlines(result: Result, cover: Cover) -> list[tuple[str, str, str]]:
     if result.is_series:
         return [("Dates", f"{result.dates:,}", f"{result.labels[0]} to\n{result.labels[-1]}"), *tiles]
     if rounds := result.rounds:
-        tiles.append(
-            ("Converged", "Yes" if result.converged else "No", f"{rounds} round{'s' * (rounds > 1)}")
-        )
+        answer = "Yes" if result.converged else "No"
+        tiles.append(("Converged", answer, f"{rounds} round{'s' * (rounds > 1)}"))
     return tiles
 
 
