@@ -22,11 +22,11 @@ from scene_unmix.geo.rasters import open_raster
 from scene_unmix.geo.vectors import FOLDER, Features, cover, geo, is_vector, read_features
 from scene_unmix.readers.envi_header import find_header, read_header
 from scene_unmix.readers.libraries.envi_files import ROI_TEXT, ROI_XML, read_roi_pixels
-from scene_unmix.readers.libraries.spectra import choose_classes, one_spelling
+from scene_unmix.readers.libraries.spectra import one_spelling
 from scene_unmix.readers.scenes.formats.detect import open_product
 from scene_unmix.readers.scenes.product import Product, Request
 from scene_unmix.readers.tables.cells import read_text, to_label
-from scene_unmix.readers.tables.sheet import IDENTIFIER
+from scene_unmix.readers.tables.terms import IDENTIFIER, choose_classes
 from scene_unmix.result.cover import EMPTY, FLAGGED, UNEXPLAINED
 
 _NO_CLASS = re.compile(r"unclassified|unlabell?ed|background|no[ _]?(data|class)|none|unknown|fill", re.I)

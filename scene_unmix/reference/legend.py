@@ -11,8 +11,7 @@ import pandas as pd
 from scene_unmix.core.notes import Notes
 from scene_unmix.core.text import count_of, listing
 from scene_unmix.errors import InputError
-from scene_unmix.readers.libraries.spectra import choose_classes
-from scene_unmix.readers.tables.sheet import IDENTIFIER, is_total
+from scene_unmix.readers.tables.terms import IDENTIFIER, choose_classes, is_total
 from scene_unmix.reference.source import Reference
 from scene_unmix.reference.table import ROLES, Table
 

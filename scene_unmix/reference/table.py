@@ -12,7 +12,7 @@ from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
 from scene_unmix.readers.tables.cells import MISSING, read_sheets, read_text, split_cells, to_cell, to_numbers
-from scene_unmix.readers.tables.sheet import from_text
+from scene_unmix.readers.tables.terms import from_text
 
 SUFFIXES = (".csv", ".tsv", ".txt", ".tab", ".xlsx", ".xlsm")
 _UNIT = r"([\W_]+(m|deg|degrees?|dd|°|wgs ?84))?\W*"

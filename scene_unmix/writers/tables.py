@@ -18,7 +18,7 @@ from scene_unmix.geo.vectors import geo
 from scene_unmix.readers.libraries.library import open_library
 from scene_unmix.readers.sensors import band_key
 from scene_unmix.readers.tables.cells import to_cell
-from scene_unmix.readers.tables.sheet import as_text
+from scene_unmix.readers.tables.terms import as_text
 from scene_unmix.result.cover import Cover, covers_of, haze_notes
 from scene_unmix.result.edits import restated
 from scene_unmix.result.source import view_of_maps

@@ -54,9 +54,8 @@ def read_builtin(name: str) -> Spectra:
     table = _table()
     rows = table.loc[list(classes)]
     names, labels = (rows.index.get_level_values(level).tolist() for level in ("name", "class"))
-    return Spectra(
-        rows.to_numpy(), "builtin", names, table.columns.to_numpy(float, copy=True), None, labels, 1.0
-    )
+    nm = table.columns.to_numpy(float, copy=True)
+    return Spectra(rows.to_numpy(), "builtin", names, nm, classes=labels, scale=1.0)
 
 
 def water_reflectance(nm: np.ndarray, chlorophyll: float, yellow: float, particles: float) -> np.ndarray:

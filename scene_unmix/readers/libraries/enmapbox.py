@@ -12,17 +12,9 @@ from scene_unmix.core.extras import require
 from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
-from scene_unmix.readers.libraries.spectra import (
-    VARIABLE_OPTION,
-    Hints,
-    NotASpectrumError,
-    Spectra,
-    choose_classes,
-    join,
-    not_reflectance,
-)
+from scene_unmix.readers.libraries.spectra import VARIABLE_OPTION, Hints, Spectra, join
+from scene_unmix.readers.tables import terms
 from scene_unmix.readers.tables.cells import read_text, to_cell, to_label
-from scene_unmix.readers.tables.sheet import NAME, NOT_REFLECTANCE, OTHER_NAME, PERCENT
 from scene_unmix.readers.wavelengths import to_nanometres
 
 JSON = re.compile(r'\A\s*(\[\s*)?\{\s*"')
@@ -42,7 +34,9 @@ def read_geojson(file: Location, hints: Hints) -> Spectra:
     try:
         records = [dict(feature["properties"] or {}) for feature in content.get("features", [content])]
     except (AttributeError, KeyError, TypeError, ValueError):
-        raise NotASpectrumError("it is JSON but not GeoJSON, and so not a format that is read") from None
+        raise InputError(
+            "it is JSON but not GeoJSON, and so not a format that is read", code="no_spectra"
+        ) from None
     titles = dict.fromkeys(title for record in records for title in record)
     columns = {title: [record.get(title) for record in records] for title in titles}
     return _read_layers({"": columns}, hints, "geojson")
@@ -69,9 +63,10 @@ def _read_layers(layers: Mapping[str, Record], hints: Hints, format: str) -> Spe
         if any(profiles := list(map(_profile, values)))
     }
     if not found:
-        raise NotASpectrumError(
+        raise InputError(
             "it holds no spectral profiles; if its shapes mark materials in a scene, make a library of them "
-            "with library_from_regions (extract --regions)"
+            "with library_from_regions (extract --regions)",
+            code="no_spectra",
         )
     labels = {key: key[1] if len({layer for layer, _ in found}) == 1 else ".".join(key) for key in found}
     if hints.variable:
@@ -79,17 +74,15 @@ def _read_layers(layers: Mapping[str, Record], hints: Hints, format: str) -> Spe
     else:
         chosen = [key for key in found if _USUAL_FIELD.fullmatch(key[1]) or len(found) == 1]
     if len(chosen) != 1:
-        raise InputError(
-            f"name its field of spectra with {VARIABLE_OPTION}: {listing(list(labels.values()))}"
-        )
+        raise InputError(f"name its field of spectra with {VARIABLE_OPTION}: {listing([*labels.values()])}")
     (key,) = chosen
     rows = {row: profile for row, profile in enumerate(found[key]) if profile}
     others = {title: values for title, values in layers[key[0]].items() if (key[0], title) not in found}
     fields = {title: [_label(values[row]) for row in rows] for title, values in others.items()}
-    names = next((fields[t] for kind in (NAME, OTHER_NAME) for t in fields if kind.fullmatch(t)), None)
+    named = terms.name_field(fields)
     spectra = join({f"feature {row + 1}": _spectrum(rows[row], row, format) for row in rows})
-    spectra.classes = choose_classes(fields, hints.class_column)
-    spectra.names = names or spectra.classes
+    spectra.classes = terms.choose_classes(fields, hints.class_column)
+    spectra.names = fields[named] if named else spectra.classes
     if empty := len(found[key]) - len(rows):
         spectra.notes.guess("empty_features", f"Left out {empty:,} features that hold no spectrum.")
     if len(found) > 1 and not hints.variable:
@@ -123,8 +116,8 @@ def _label(value: Any) -> str:
 
 def _spectrum(profile: Record, row: int, format: str) -> Spectra:
     unit = str(profile.get("yUnit") or "")
-    if NOT_REFLECTANCE.fullmatch(unit):
-        raise not_reflectance(unit)
+    if terms.NOT_REFLECTANCE.fullmatch(unit):
+        raise terms.not_reflectance(unit)
     try:
         values = np.array(profile["y"], float)
         centres, good = (np.array(profile[key], float) if profile.get(key) else None for key in ("x", "bbl"))
@@ -138,5 +131,5 @@ def _spectrum(profile: Record, row: int, format: str) -> Spectra:
         values[good == 0] = np.nan
     axis = str(profile.get("xUnit") or "")
     counts = centres is None or re.search(r"band|index", axis, re.IGNORECASE)
-    wavelength = None if centres is None or counts else to_nanometres(centres, axis)[0]
-    return Spectra(values[None], format, None, wavelength, scale=100.0 if PERCENT.fullmatch(unit) else None)
+    nm = None if centres is None or counts else to_nanometres(centres, axis)[0]
+    return Spectra(values[None], format, None, nm, scale=100.0 if terms.PERCENT.fullmatch(unit) else None)

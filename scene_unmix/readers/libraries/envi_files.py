@@ -12,16 +12,9 @@ from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
 from scene_unmix.readers.envi_header import Header, find_data, read_header
-from scene_unmix.readers.libraries.spectra import (
-    BRIGHTEST,
-    Hints,
-    NotASpectrumError,
-    Spectra,
-    choose_classes,
-    split_band_records,
-)
+from scene_unmix.readers.libraries.spectra import BRIGHTEST, Hints, Spectra, split_band_records
+from scene_unmix.readers.tables import terms
 from scene_unmix.readers.tables.cells import number_rows, read_text, split_on
-from scene_unmix.readers.tables.sheet import CLASS, NAME, OTHER_CLASS, OTHER_NAME
 from scene_unmix.readers.wavelengths import to_nanometres, unit_in
 
 _FLAGS = re.IGNORECASE | re.MULTILINE
@@ -66,9 +59,8 @@ def read_envi(file: Location, header_file: Location, hints: Hints) -> Spectra:
 
 
 def find_class_table(data: Location) -> Location | None:
-    return data.parent.first_file(
-        [stem + suffix for suffix in (".csv", ".tsv") for stem in (data.stem, data.name)]
-    )
+    names = [stem + suffix for suffix in (".csv", ".tsv") for stem in (data.stem, data.name)]
+    return data.parent.first_file(names)
 
 
 def read_plot(file: Location, hints: Hints) -> Spectra:
@@ -99,9 +91,8 @@ def read_roi_pixels(text: str, decimal: str | None = None) -> RoiPixels:
         )
     size = re.search(r"File\s+Dimension\s*:\s*(\d+)\s*x\s*(\d+)", text, _FLAGS)
     classes = [name.strip(" \t,") for name, count in zip(names, counts, strict=True) for _ in range(count)]
-    return RoiPixels(
-        classes, dict(zip(titles, table.T, strict=True)), (int(size[1]), int(size[2])) if size else None
-    )
+    image = (int(size[1]), int(size[2])) if size else None
+    return RoiPixels(classes, dict(zip(titles, table.T, strict=True)), image)
 
 
 def read_roi_spectra(file: Location, hints: Hints) -> Spectra:
@@ -113,7 +104,7 @@ def read_roi_spectra(file: Location, hints: Hints) -> Spectra:
             "it holds ENVI's regions without their spectra; take those from the scene with "
             "`scene-unmix extract SCENE --regions FILE`"
         )
-    classes = choose_classes({"class": pixels.classes}, hints.class_column)
+    classes = terms.choose_classes({"class": pixels.classes}, hints.class_column)
     return Spectra(np.column_stack(bands), "envi-roi", pixels.classes, classes=classes)
 
 
@@ -121,8 +112,9 @@ def _read_values(data: Location, header: Header) -> np.ndarray:
     samples, lines, bands = header.integer("samples"), header.integer("lines"), header.integer("bands", 1)
     is_library = "library" in header.get("file type", "library").lower() or "spectra names" in header
     if bands != 1 or not is_library:
-        raise NotASpectrumError(
-            f"it is an image of {lines} x {samples} x {bands}, not a library; are the arguments swapped?"
+        raise InputError(
+            f"it is an image of {lines} x {samples} x {bands}, not a library; are the arguments swapped?",
+            code="no_spectra",
         )
     dtype, offset = header.dtype(), header.integer("header offset", 0)
     needed = offset + samples * lines * dtype.itemsize
@@ -140,9 +132,8 @@ def _names(header: Header, count: int) -> list[str] | None:
     if "spectra names" not in header:
         return None
     # Not Header.strings: USGS names are padded inside, and other tools keep that.
-    names = [
-        " ".join(map(str.strip, name.split("\n"))).strip() for name in header["spectra names"].split(",")
-    ]
+    listed = header["spectra names"].split(",")
+    names = [" ".join(map(str.strip, name.split("\n"))).strip() for name in listed]
     if len(names) == count + 1 and not names[-1]:
         names.pop()
     if len(names) != count:
@@ -160,8 +151,8 @@ def _read_class_table(
     if file is None:
         return None
     fields = _read_fields(file, hints)
-    key = next((title for kind in (NAME, OTHER_NAME) for title in fields if kind.fullmatch(title)), None)
-    classes = choose_classes(fields, hints.class_column)
+    key = terms.name_field(fields)
+    classes = terms.choose_classes(fields, hints.class_column)
     if classes is None and key is not None and len(fields) == 2:
         classes = next(labels for title, labels in fields.items() if title != key)
     if classes is None:
@@ -181,8 +172,8 @@ def _read_fields(file: Location, hints: Hints) -> dict[str, list[str]]:
     wanted = (hints.class_column or "class").casefold()
 
     def is_header(row: list[str]) -> bool:
-        known = (NAME, OTHER_NAME, CLASS, OTHER_CLASS)
-        return any(cell.casefold() == wanted or any(kind.fullmatch(cell) for kind in known) for cell in row)
+        known = (terms.NAME, terms.OTHER_NAME, terms.CLASS, terms.OTHER_CLASS)
+        return any(cell.casefold() == wanted or terms.is_any(cell, *known) for cell in row)
 
     tables = []
     for delimiter in ",;\t":

@@ -15,20 +15,15 @@ from scene_unmix.core.notes import Notes
 from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
-from scene_unmix.readers.libraries.spectra import (
-    UNKNOWN_ORIENTATION,
-    VARIABLE_OPTION,
-    Hints,
-    Spectra,
-    choose_classes,
-    lies_in_columns,
-    split_band_records,
-)
+from scene_unmix.readers.libraries.orientation import UNKNOWN_ORIENTATION, lies_in_columns
+from scene_unmix.readers.libraries.spectra import VARIABLE_OPTION, Hints, Spectra, split_band_records
 from scene_unmix.readers.libraries.spectral_table import read_table
 from scene_unmix.readers.tables.cells import to_cell
-from scene_unmix.readers.tables.sheet import CLASS, FWHM, OTHER_CLASS, WAVELENGTH
+from scene_unmix.readers.tables.terms import CLASS, FWHM, OTHER_CLASS, WAVELENGTH, choose_classes, is_any
 from scene_unmix.readers.wavelengths import to_nanometres
 
+Arrays = dict[str, np.ndarray]
+Texts = dict[str, list[str]]
 Variables = dict[str, np.ndarray | list[str]]
 
 _SELECTED = re.compile(r"(?i)(se?le?ct(ed)?|good|used|kept|valid)_?(ba?nds?|channels|wavelengths)|bbl")
@@ -58,28 +53,23 @@ def read_memory(source: Any, hints: Hints) -> Spectra:
 def read_variables(variables: Variables, hints: Hints, format: str) -> Spectra:
     arrays = {key: value for key, value in variables.items() if isinstance(value, np.ndarray)}
     texts = {key: value for key, value in variables.items() if isinstance(value, list)}
-    vectors = {
-        key: value.ravel() for key, value in arrays.items() if value.size == max(value.shape, default=1)
-    }
-    centres, widths = (
+    vectors = {key: a.ravel() for key, a in arrays.items() if a.size == max(a.shape, default=1)}
+    centres, widths, selected = (
         next((value for key, value in vectors.items() if title.fullmatch(_leaf(key))), None)
-        for title in (WAVELENGTH, FWHM)
+        for title in (WAVELENGTH, FWHM, _SELECTED)
     )
-    selected = next((value for key, value in vectors.items() if _SELECTED.fullmatch(_leaf(key))), None)
     matrices = {key: value for key, value in arrays.items() if value.ndim == 2 and min(value.shape) > 1}
-    matrices = matrices or {
-        key: value[:, None]
-        for key, value in vectors.items()
-        if len(value) > 1
-        and all(value is not other for other in (centres, widths, selected))
-        and len(arrays) <= 3
-    }
+    if not matrices and len(arrays) <= 3:
+        matrices = {
+            key: value[:, None]
+            for key, value in vectors.items()
+            if len(value) > 1 and all(value is not other for other in (centres, widths, selected))
+        }
     groups = _numbered_groups(matrices)
     if hints.variable is not None:
         if hints.variable not in matrices:
-            raise InputError(
-                f"it has no matrix '{hints.variable}', only {listing(list(matrices)) or 'others'}"
-            )
+            found = listing(list(matrices)) or "others"
+            raise InputError(f"it has no matrix '{hints.variable}', only {found}")
         matrix = matrices[hints.variable]
     else:
         if any(array.ndim > 2 for array in arrays.values()):
@@ -147,9 +137,8 @@ def _read_labelled(array: xr.DataArray, hints: Hints) -> Spectra:
     band = _band_dim(array, axis, hints.spectra_in)
     if array.ndim == 2 and array.dims[0] == band:
         values = values.T
-    result = Spectra(
-        values, array.attrs.get("format", "array"), scale=1.0 if array.attrs.get("scale_known") else None
-    )
+    scale = 1.0 if array.attrs.get("scale_known") else None
+    result = Spectra(values, array.attrs.get("format", "array"), scale=scale)
     if axis is None and band in coords and coords[band].dtype.kind in "fiu":
         # Whole numbers that start low are band numbers, perhaps with some left out.
         numbers = coords[band].to_numpy()
@@ -170,9 +159,8 @@ def _read_labelled(array: xr.DataArray, hints: Hints) -> Spectra:
         if coord.dims != (band,)
     }
     member = next((str(dim) for dim in array.dims if dim != band), "")
-    result.names = next(
-        (fields[key] for key in (member, "name", "names", "endmember") if key in fields), None
-    )
+    naming = member, "name", "names", "endmember"
+    result.names = next((fields[key] for key in naming if key in fields), None)
     if array.ndim == 1 and "endmember" in array.coords:
         result.names = [to_cell(array["endmember"].item())]
     result.classes = choose_classes(fields, hints.class_column)
@@ -230,7 +218,7 @@ def _leaf(key: str) -> str:
     return key.rpartition(".")[2]
 
 
-def _numbered_groups(matrices: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+def _numbered_groups(matrices: Arrays) -> Arrays:
     """lib1, lib2, ...: one bundle of spectra for each material."""
     families: defaultdict[str, dict[int, str]] = defaultdict(dict)
     for key in matrices:
@@ -243,14 +231,10 @@ def _numbered_groups(matrices: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
     return {}
 
 
-def _choose(
-    matrices: dict[str, np.ndarray], groups: dict[str, np.ndarray], vectors: dict[str, np.ndarray]
-) -> np.ndarray:
+def _choose(matrices: Arrays, groups: Arrays, vectors: Arrays) -> np.ndarray:
     sizes = {key.lower(): value[0] for key, value in vectors.items() if len(value) == 1}
     pixels = float(sizes.get("nrow", 0)) * float(sizes.get("ncol", 0))
-    others = {
-        key: value for key, value in matrices.items() if key not in groups and pixels not in value.shape
-    }
+    others = {key: m for key, m in matrices.items() if key not in groups and pixels not in m.shape}
     usual = [key for key in others if _USUAL_NAME.fullmatch(_leaf(key))]
     if len(usual) == 1:
         return others[usual[0]]
@@ -264,24 +248,16 @@ def _choose(
     raise InputError(f"any of {listing(shapes)} could be the spectra; name one with {VARIABLE_OPTION}")
 
 
-def _grouped(groups: dict[str, np.ndarray], texts: dict[str, list[str]], format: str) -> Spectra:
+def _grouped(groups: Arrays, texts: Texts, format: str) -> Spectra:
     labels = next((value for value in texts.values() if len(value) == len(groups)), list(groups))
-    members = [
-        (label, f"{label} {number + 1}")
-        for label, matrix in zip(labels, groups.values(), strict=True)
-        for number in range(matrix.shape[1])
-    ]
-    classes, names = zip(*members, strict=True)
+    sizes = list(zip(labels, (matrix.shape[1] for matrix in groups.values()), strict=True))
+    classes = [label for label, size in sizes for _ in range(size)]
+    names = [f"{label} {number + 1}" for label, size in sizes for number in range(size)]
     return Spectra(np.hstack(list(groups.values())).T, format, names, classes=classes)
 
 
 def _single(
-    matrix: np.ndarray,
-    texts: dict[str, list[str]],
-    vectors: dict[str, np.ndarray],
-    bands: int | None,
-    hints: Hints,
-    format: str,
+    matrix: np.ndarray, texts: Texts, vectors: Arrays, bands: int | None, hints: Hints, format: str
 ) -> Spectra:
     rows, columns = matrix.shape
     named = [len(value) for key, value in texts.items() if "band" not in key.lower() and len(value) > 1]
@@ -290,11 +266,9 @@ def _single(
     in_columns = hints.spectra_in == "columns" if hints.spectra_in else lies_in_columns(matrix.shape, bands)
     values = matrix.T if in_columns else matrix
     fields = {_leaf(key): value for key, value in texts.items() if len(value) == len(values)}
-    others = [key for key in fields if not CLASS.fullmatch(key) and not OTHER_CLASS.fullmatch(key)]
+    others = [key for key in fields if not is_any(key, CLASS, OTHER_CLASS)]
     key = max(others or fields, key=lambda key: ("name" in key.lower(), len(set(fields[key]))), default=None)
-    numbers = {
-        _leaf(k): [f"{n:g}" for n in value] for k, value in vectors.items() if len(value) == len(values)
-    }
+    numbers = {_leaf(k): [f"{n:g}" for n in v] for k, v in vectors.items() if len(v) == len(values)}
     classes = choose_classes(fields | numbers, hints.class_column)
     return Spectra(values, format, fields[key] if key else None, classes=classes)
 

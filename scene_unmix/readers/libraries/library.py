@@ -73,9 +73,8 @@ def open_library(
     if scale is not None and not (isinstance(scale, int | float | np.number) and 0 < scale < np.inf):
         raise InputError(f"The library's scale is the stored value of reflectance 1, above 0, not {scale!r}")
     centres = None if wavelengths is None else to_nanometres(wavelengths, None)[0]
-    hints = Hints(
-        spectra_in, class_column, variable, decimal, encoding, None if centres is None else len(centres)
-    )
+    bands = None if centres is None else len(centres)
+    hints = Hints(spectra_in, class_column, variable, decimal, encoding, bands)
     is_path = isinstance(source, PATH) and not is_builtin(source)
     path = locate(source, storage_options) if is_path else None
     shown = str(path or source) if path or is_builtin(source) else ""
@@ -93,9 +92,8 @@ def open_library(
         raise error.within(f"Cannot read the library{f' {shown}'.rstrip()}: ") from None
     except OSError as error:
         raise InputError(f"Cannot read the library {path}: {cause_of(error)}") from error
-    origin = shown or str(
-        source.attrs.get("source", "memory") if isinstance(source, xr.DataArray) else "memory"
-    )
+    was_opened = isinstance(source, xr.DataArray)
+    origin = str(source.attrs.get("source", "memory")) if was_opened else shown or "memory"
     if scale is None:
         _doubt_scale(spectra)
     if class_from:
@@ -111,7 +109,7 @@ def open_library(
     if ungrouped and path and (advice := _suggestion(library["endmember"].to_numpy().tolist(), given)):
         spectra.notes.guess("group_by_name", advice)
     # A library that was opened before has had its say.
-    for note in () if isinstance(source, xr.DataArray) else spectra.notes:
+    for note in () if was_opened else spectra.notes:
         warn(note.code, f"Library {path.name if path else 'in memory'}: {note.text}")
     return library
 
@@ -194,11 +192,7 @@ def _label(spectra: Spectra, scale: float | None, source: str) -> xr.DataArray:
     if spectra.classes is not None and any(spectra.classes):
         labels = [label.strip() or _UNCLASSIFIED for label in spectra.classes]
         coords["class"] = ("endmember", np.array(labels, dtype=object))
-    attrs: dict[str, Any] = {
-        "source": source,
-        "format": spectra.format,
-        "scale_known": int(scale is not None),
-    }
+    attrs = {"source": source, "format": spectra.format, "scale_known": int(scale is not None)}
     attrs |= {"notes": spectra.notes.texts} if spectra.notes else {}
     return xr.DataArray(values / (scale or 1), coords, ("endmember", "band"), "library", attrs)
 

@@ -10,24 +10,18 @@ from itertools import takewhile
 import numpy as np
 
 from scene_unmix.errors import InputError
-from scene_unmix.readers.libraries.spectra import BRIGHTEST, UNKNOWN_ORIENTATION, lies_in_columns
+from scene_unmix.readers.libraries.spectra import BRIGHTEST
 from scene_unmix.readers.sensors import band_key
+from scene_unmix.readers.tables import terms
 from scene_unmix.readers.tables.cells import MISSING
-from scene_unmix.readers.tables.sheet import (
-    BAND_LABEL,
-    CLASS,
-    COUNTER,
-    FWHM,
-    GOOD_BAND,
-    IDENTIFIER,
-    NAME,
-    OTHER_CLASS,
-    OTHER_NAME,
-    WAVELENGTH,
-    Sheet,
-    statistic_of,
-)
+from scene_unmix.readers.tables.sheet import Sheet
+from scene_unmix.readers.tables.terms import is_any
 
+UNKNOWN_ORIENTATION = (
+    "cannot tell whether each row or each column is a spectrum; "
+    "say which with spectra_in= (--spectra-in rows or columns)"
+)
+_OF_SPECTRA = terms.NAME, terms.OTHER_NAME, terms.CLASS  # the titles of a line that labels the spectra
 _DETECTOR = 100  # No spectrometer's detector has fewer pixels.
 
 _NUMBERED = re.compile(r"(.*?)(\d+)\W*")
@@ -75,6 +69,18 @@ def find_orientation(sheet: Sheet, spectra_in: str | None) -> Orientation:
     return way
 
 
+def lies_in_columns(shape: tuple[int, ...], bands: int | None) -> bool:
+    """Whether the columns of an unlabelled matrix are its spectra.
+
+    Without a band count the longer side is taken for the bands. That is safe, since the spectra then
+    have no wavelengths and must have exactly as many bands as the scene.
+    """
+    rows, columns = shape
+    if rows == columns > 1:
+        raise InputError(UNKNOWN_ORIENTATION)
+    return rows == bands if bands in shape else rows > columns
+
+
 def _choose(sheet: Sheet, spectra_in: str | None) -> Orientation:
     down, across = _best_axis(sheet), _best_axis(sheet.turn())
     ways = [down, across] if spectra_in is None else [down if spectra_in == "columns" else across]
@@ -95,15 +101,13 @@ def _choose(sheet: Sheet, spectra_in: str | None) -> Orientation:
         return down if names_above else across
     if down.kind != across.kind and better.kind != Axis.DOUBTFUL:
         return better
-    if WAVELENGTH.fullmatch(corner) or _BANDS.fullmatch(corner):
+    if is_any(corner, terms.WAVELENGTH, _BANDS):
         return down
     # Numbered plots can pass for wavelengths, but not beside a column of words.
-    described = (
-        across.kind == Axis.WAVELENGTHS and np.isnan(sheet.numbers[:, sheet.used_columns()]).all(0).any()
-    )
-    if _titles_spectra(corner) or IDENTIFIER.fullmatch(corner) or described:
+    has_words = np.isnan(sheet.numbers[:, sheet.used_columns()]).all(0).any()
+    if is_any(corner, *_OF_SPECTRA, terms.IDENTIFIER) or (across.kind == Axis.WAVELENGTHS and has_words):
         return across
-    if (better.kind <= Axis.COUNTS) and not names_above:
+    if better.kind <= Axis.COUNTS and not names_above:
         return down if lies_in_columns(sheet.text.shape, None) else across
     raise InputError(UNKNOWN_ORIENTATION)
 
@@ -115,7 +119,7 @@ def _best_axis(sheet: Sheet) -> Orientation:
         column
         for row in range(1 if sheet.turned else min(4, len(sheet.text)))
         for column in np.flatnonzero(~numeric[row]).tolist()
-        if WAVELENGTH.fullmatch(sheet.text[row, column])
+        if terms.WAVELENGTH.fullmatch(sheet.text[row, column])
     ]
     for column in dict.fromkeys(titled + used[:3]):
         way = _with_axis(sheet, column, is_first=column == used[0])
@@ -148,15 +152,15 @@ def _with_axis(sheet: Sheet, column: int, is_first: bool) -> Orientation | None:
     if len(rows) > 2 and rows[0] == 0 and centres[0] == 0 and centres[rows[1]] >= 150:
         rows = rows[1:]  # The corner of a grid that is all numbers.
     titles = [cell for cell in sheet.text[: rows[0], column] if cell]
-    named = bool(unit) or any(map(WAVELENGTH.fullmatch, titles))
+    named = bool(unit) or any(map(terms.WAVELENGTH.fullmatch, titles))
     values = centres[rows]
     title = " ".join([*titles, unit])
     calls_bands = labelled or any(map(_BANDS.fullmatch, titles))
-    if _counts_bands(values):
-        is_axis = not titles or named or sheet.turned or any(map(COUNTER.fullmatch, titles))
+    if values[0] in (0, 1) and len(values) > 1 and np.all(np.diff(values) == 1):
+        is_axis = not titles or named or sheet.turned or any(map(terms.COUNTER.fullmatch, titles))
         return Orientation(sheet, Axis.COUNTS if is_axis else Axis.NONE, rows, column, values, title)
     # Below an empty corner, or beside one that says "name", there is no room for a spectrum.
-    heads_names = sheet.turned and any(map(_titles_spectra, titles))
+    heads_names = sheet.turned and any(is_any(title, *_OF_SPECTRA) for title in titles)
     in_corner = is_first and rows[0] > 0 and (not titles or heads_names)
     if named or ((in_corner or calls_bands) and _in_range(values)):
         kind = _judge_marked(values)
@@ -173,7 +177,7 @@ def _band_labels(cells: np.ndarray, numbers: np.ndarray) -> dict[int, re.Match[s
     labels = {
         row: label
         for row, cell in enumerate(cells)
-        if np.isnan(numbers[row]) and (label := BAND_LABEL.fullmatch(cell))
+        if np.isnan(numbers[row]) and (label := terms.BAND_LABEL.fullmatch(cell))
     }
     styles = {row: re.sub(r"\d.*", "", cells[row]).lower() for row in labels} | dict.fromkeys(plain, "")
     if not labels:
@@ -182,14 +186,6 @@ def _band_labels(cells: np.ndarray, numbers: np.ndarray) -> dict[int, re.Match[s
     run = [row for row, style in styles.items() if style == usual]
     first, last = min(run), max(run)
     return {row: label for row, label in labels.items() if first <= row <= last}
-
-
-def _counts_bands(values: np.ndarray) -> bool:
-    return bool(values[0] in (0, 1) and len(values) > 1 and np.all(np.diff(values) == 1))
-
-
-def _titles_spectra(title: str) -> bool:
-    return any(pattern.fullmatch(title) for pattern in (NAME, OTHER_NAME, CLASS))
 
 
 def _in_range(values: np.ndarray) -> bool:
@@ -247,8 +243,7 @@ def _rows_of_numbers(sheet: Sheet) -> np.ndarray:
     counts = np.isfinite(sheet.numbers).sum(1)
     filled = [sum(cell.lower() not in MISSING for cell in row) for row in sheet.text]
     rows = (counts > 0) & (2 * counts >= filled)
-    first = sheet.text[0, 0]
-    if _titles_spectra(first):
+    if is_any(sheet.text[0, 0], *_OF_SPECTRA):
         rows[0] = False
     return np.flatnonzero(rows)
 
@@ -264,19 +259,15 @@ def _with_named_bands(ways: list[Orientation]) -> Orientation | None:
                 continue
             if other is way:
                 # One spectrum of a few bands may well rise as wavelengths do.
-                marked = (
-                    other.axis == bands.axis
-                    or WAVELENGTH.fullmatch(other.title.strip())
-                    or len(other.rows) > 2 * _LONG
-                )
-                if marked and other.kind > Axis.COUNTS:
+                titled = other.axis == bands.axis or terms.WAVELENGTH.fullmatch(other.title.strip())
+                if (titled or len(other.rows) > 2 * _LONG) and other.kind > Axis.COUNTS:
                     return None
             elif _BANDS.fullmatch(other.title) and other.axis not in bands.rows:
                 return None
             elif other.kind > Axis.COUNTS and other.axis not in bands.rows:
                 title = other.title.strip().lower()
-                is_id = IDENTIFIER.fullmatch(title) or _titles_spectra(title) or {"x", "y"} <= titles
-                if WAVELENGTH.fullmatch(title) or not (is_id or bands.sure):
+                is_id = is_any(title, terms.IDENTIFIER, *_OF_SPECTRA) or {"x", "y"} <= titles
+                if terms.WAVELENGTH.fullmatch(title) or not (is_id or bands.sure):
                     return None
         return bands
     return None
@@ -296,21 +287,21 @@ def _find_named_bands(sheet: Sheet) -> Orientation | None:
 def _by_titles(sheet: Sheet, column: int, others: list[int]) -> Orientation | None:
     titles = sheet.text[:, column].tolist()
     numeric = np.isfinite(sheet.numbers[:, others]).any(1)
-    if any(WAVELENGTH.fullmatch(title) for title in np.array(titles)[numeric]):
+    if any(terms.WAVELENGTH.fullmatch(title) for title in np.array(titles)[numeric]):
         return None
     coded = _class_codes(sheet, titles, others) if sheet.turned else set()
     describing = _describing(titles, numeric) | coded
     if not sheet.turned and 0 in describing and numeric[0]:
         return None  # "name" above the first column, beside band numbers: that column names spectra.
     has_text = bool(coded) or any(not numeric[row] for row in describing)
-    has_classes = has_text or any(CLASS.fullmatch(titles[row]) for row in describing)
+    has_classes = has_text or any(terms.CLASS.fullmatch(titles[row]) for row in describing)
     bands = {
         row: _AVERAGE.sub("", title)
         for row, title in enumerate(titles)
         if (numeric[row] or not any(sheet.is_label(row, other) for other in others))
         and row not in describing
-        and not COUNTER.fullmatch(title)
-        and not statistic_of(title, titles)
+        and not terms.COUNTER.fullmatch(title)
+        and not terms.statistic_of(title, titles)
     }
     found = partial(Orientation, sheet, Axis.COUNTS, axis=column, sure=has_classes)
     keys = {row: key for row, title in bands.items() if (key := band_key(title))}
@@ -336,7 +327,7 @@ def _class_codes(sheet: Sheet, titles: list[str], others: list[int]) -> set[int]
     values, series = sheet.numbers[:, others], _numbered(dict(enumerate(titles)))[1]
     known = {row: line[np.isfinite(line)] for row, line in enumerate(values) if np.isfinite(line).any()}
     coded = {row for row, line in known.items() if np.isin(line, range(256)).all()}
-    coded -= {row for row in coded if FWHM.fullmatch(titles[row]) or GOOD_BAND.fullmatch(titles[row])}
+    coded -= {row for row in coded if is_any(titles[row], terms.FWHM, terms.GOOD_BAND)}
     if len(series) < 2 or coded & set(series):
         return set()
     return {row for row in coded if 1 < len(set(known[row])) < len(known[row])}
@@ -355,18 +346,14 @@ def _describing(titles: list[str], numeric: np.ndarray) -> set[int]:
     return {
         row
         for row, title in enumerate(titles)
-        if any(kind.fullmatch(title) for kind in (IDENTIFIER, CLASS, NAME, OTHER_NAME))
+        if is_any(title, terms.IDENTIFIER, *_OF_SPECTRA)
         or (has_coordinates and title.lower() in ("x", "y", "z", "row", "col", "column"))
-        or (not numeric[row] and OTHER_CLASS.fullmatch(title))
+        or (not numeric[row] and terms.OTHER_CLASS.fullmatch(title))
     }
 
 
 def _wavelengths(titles: dict[int, str]) -> dict[int, float]:
     """Wavelengths in titles such as rrs443, rrs490, rrs555. Years, as in ndvi2019, lie too close together."""
-    found = {
-        row: float(match[1]) for row, title in titles.items() if (match := _WITH_WAVELENGTH.fullmatch(title))
-    }
-    alike = len({re.sub(r"[\d.]", "", titles[row]) for row in found}) == 1
-    return (
-        found if alike and len(found) > 2 and 300 <= min(found.values()) < max(found.values()) / 1.2 else {}
-    )
+    found = {row: float(nm[1]) for row, title in titles.items() if (nm := _WITH_WAVELENGTH.fullmatch(title))}
+    alike = len(found) > 2 and len({re.sub(r"[\d.]", "", titles[row]) for row in found}) == 1
+    return found if alike and 300 <= min(found.values()) < max(found.values()) / 1.2 else {}

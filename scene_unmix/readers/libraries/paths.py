@@ -15,22 +15,10 @@ from scene_unmix.core.text import cause_of, listing
 from scene_unmix.errors import InputError, UnmixError
 from scene_unmix.readers.envi_header import find_header
 from scene_unmix.readers.libraries import enmapbox, envi_files, in_memory, spectrometers
-from scene_unmix.readers.libraries.spectra import (
-    VARIABLE_OPTION,
-    Hints,
-    NotASpectrumError,
-    Spectra,
-    join,
-    not_reflectance,
-)
+from scene_unmix.readers.libraries.spectra import VARIABLE_OPTION, Hints, Spectra, join
 from scene_unmix.readers.libraries.spectral_table import read_table
-from scene_unmix.readers.tables.cells import (
-    read_sheets,
-    read_text,
-    split_cells,
-    start_of_text,
-    unknown_format,
-)
+from scene_unmix.readers.tables import cells
+from scene_unmix.readers.tables.terms import not_reflectance
 
 _MAX_DEPTH = 4  # of folders
 _TABLES = (".txt", ".asc", ".csv", ".tsv", ".xlsx")
@@ -96,13 +84,13 @@ def _read_file(file: Location, hints: Hints) -> Spectra:
         return spectrometers.read_asd(file)
     if file.suffix not in (*_TEXT_SUFFIXES, *_OWN_SUFFIXES) and (header := find_header(file)):
         return envi_files.read_envi(file, header, hints)
-    opening = start_of_text(start, hints.encoding)
+    opening = cells.start_of_text(start, hints.encoding)
     if opening is None or (file.suffix == ".sli" and not opening.strip()):
         if file.suffix in (".sli", ".lib"):
             raise InputError(f"an ENVI library needs its header, {file.stem}.hdr, beside it")
-        raise unknown_format("it is not text")
+        raise cells.unknown_format("it is not text")
     if file.suffix in (".sig", ".sed") and not spectrometers.SIG_OR_SED.search(opening):
-        raise unknown_format("it lacks the header that an SVC or Spectral Evolution instrument writes")
+        raise cells.unknown_format("it lacks the header that an SVC or Spectral Evolution instrument writes")
     known = (reader for sign, reader in _TEXT_READERS.items() if sign.search(opening))
     return next(known, enmapbox.read_geojson if file.suffix == ".geojson" else _read_csv)(file, hints)
 
@@ -118,7 +106,7 @@ def _read_zip(file: Location, hints: Hints) -> Spectra:
 
 
 def _read_excel(file: Location, hints: Hints) -> Spectra:
-    sheets = read_sheets(file, hints.variable)
+    sheets = cells.read_sheets(file, hints.variable)
     found, errors = {}, []
     for title, rows in sheets.items():
         try:
@@ -167,16 +155,16 @@ def _guarded(reader: Callable[[Location, Hints], Spectra], file: Location, hints
 
 
 def _read_csv(file: Location, hints: Hints) -> Spectra:
-    text = read_text(file, hints.encoding)
+    text = cells.read_text(file, hints.encoding)
     if "Data is not compared to a white reference" in text[:_START_BYTES]:  # ASD's export says so.
         raise not_reflectance("radiance or counts")
     try:
-        spectra = read_table(split_cells(text), hints, "csv")
+        spectra = read_table(cells.split_cells(text), hints, "csv")
     except InputError as error:
         _refuse_class_table(file)
         if file.suffix in _TEXT_SUFFIXES:
             raise
-        raise unknown_format(f"as a table, {error}") from None
+        raise cells.unknown_format(f"as a table, {error}") from None
     if spectra.wavelength is None:
         _refuse_class_table(file)
     return spectra
@@ -200,11 +188,11 @@ def _read_folder(folder: Location, hints: Hints) -> Spectra:
     for relative, file in _walk(folder, PurePosixPath(), left_out):
         try:
             part = _read_file(file, hints)
-        except NotASpectrumError as error:
-            left_out += [] if error.code == "band_record" else [str(relative)]
-            continue
         except InputError as error:
-            raise error.within(f"in {relative}, ") from None
+            if error.code not in ("no_spectra", "band_record"):
+                raise error.within(f"in {relative}, ") from None
+            left_out += [str(relative)] if error.code == "no_spectra" else []
+            continue
         count = len(part.values)
         if part.names is None or (count == 1 and _NO_NAME.fullmatch(part.names[0])):
             part.names = [relative.stem] * count

@@ -12,25 +12,16 @@ from scene_unmix.core.paths import Location
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
 from scene_unmix.readers.sensors import match_names
-from scene_unmix.readers.tables.sheet import CLASS, OTHER_CLASS
 from scene_unmix.readers.wavelengths import ascending, holes, to_nanometres
 
 BRIGHTEST = 2.0  # the highest reflectance that is believed
 ERROR_BARS = re.compile(r"error ?bars", re.IGNORECASE)  # how USGS titles a spectrum's uncertainty
 VARIABLE_OPTION = "variable= (--library-variable)"
-UNKNOWN_ORIENTATION = (
-    "cannot tell whether each row or each column is a spectrum; "
-    "say which with spectra_in= (--spectra-in rows or columns)"
-)
 _FILL_VALUES = (-999, -9999, -99999, -32767, -32768)
 _HUGE = 1e30  # USGS marks deleted channels with -1.23e34
 
 _MAX_BANDS = 8000
 BandRecord = tuple[str, str, np.ndarray]  # USGS's collection, title, and wavelengths or widths
-
-
-class NotASpectrumError(InputError):
-    """A file that belongs with spectra, or lies among them, but holds none."""
 
 
 @dataclass(frozen=True)
@@ -71,13 +62,6 @@ class Spectra:
         self.values = values
 
 
-def not_reflectance(quantity: str) -> InputError:
-    return InputError(
-        f"it holds only {quantity}, not reflectance; divide it by a white reference in the spectrometer's "
-        "software, and save that"
-    )
-
-
 def is_flat(values: np.ndarray) -> np.ndarray:
     """Which spectra have one value throughout, as one that stands for shade has."""
     return np.fmin.reduce(values, axis=1) == np.fmax.reduce(values, axis=1)
@@ -98,36 +82,6 @@ def split_band_records(spectra: Spectra) -> Spectra:
         spectra.wavelength, spectra.fwhm = to_nanometres(spectra.values[0], None, widths)
     names, classes = (labels and labels[records:] for labels in (spectra.names, spectra.classes))
     return replace(spectra, values=spectra.values[records:], names=names, classes=classes)
-
-
-def lies_in_columns(shape: tuple[int, ...], bands: int | None) -> bool:
-    """Whether the columns of an unlabelled matrix are its spectra.
-
-    Without a band count the longer side is taken for the bands. That is safe, since the spectra then
-    have no wavelengths and must have exactly as many bands as the scene.
-    """
-    rows, columns = shape
-    if rows == columns > 1:
-        raise InputError(UNKNOWN_ORIENTATION)
-    return rows == bands if bands in shape else rows > columns
-
-
-def choose_classes(
-    fields: dict[str, list[str]], wanted: str | None, flag: str = "--class-column"
-) -> list[str] | None:
-    """The classes among a table's descriptive fields: the one asked for with `flag`, else one so titled."""
-    if wanted is not None:
-        for title, labels in fields.items():
-            if title.casefold() == wanted.strip().casefold():
-                return labels
-        raise InputError(
-            f"there is no class column '{wanted}'; class_column= ({flag}) can be: "
-            + (", ".join(filter(None, fields)) or "nothing, as there are no descriptive columns")
-        )
-    for pattern in (CLASS, OTHER_CLASS):
-        if titles := list(filter(pattern.fullmatch, fields)):
-            return fields[min(titles, key=str.lower)]  # level_1 before level_2
-    return None
 
 
 def one_spelling(labels: Sequence[str], notes: Notes) -> list[str]:

@@ -9,32 +9,11 @@ import pandas as pd
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
 from scene_unmix.readers.libraries.orientation import Orientation, find_orientation
-from scene_unmix.readers.libraries.spectra import Hints, Spectra, choose_classes, not_reflectance
+from scene_unmix.readers.libraries.spectra import Hints, Spectra
+from scene_unmix.readers.tables import terms
 from scene_unmix.readers.tables.cells import MISSING
-from scene_unmix.readers.tables.sheet import (
-    CLASS,
-    COUNTER,
-    FWHM,
-    GOOD_BAND,
-    IDENTIFIER,
-    KIND,
-    NAME,
-    NO_TABLE,
-    NOT_REFLECTANCE,
-    OTHER_CLASS,
-    OTHER_NAME,
-    PERCENT,
-    QUANTITY,
-    RATIO,
-    READING,
-    TIME,
-    WAVELENGTH,
-    Sheet,
-    find_sheet,
-    from_text,
-    is_total,
-    statistic_of,
-)
+from scene_unmix.readers.tables.sheet import NO_TABLE, Sheet, find_sheet
+from scene_unmix.readers.tables.terms import is_any, is_total
 from scene_unmix.readers.wavelengths import to_nanometres, unit_in
 
 _NO_NAMES = ("system:index", ".geo", "geom", "geometry", "wkt")
@@ -68,54 +47,51 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
     units = [
         row
         for row, title in fields.items()
-        if row != name_row and (not title or QUANTITY.fullmatch(title) or WAVELENGTH.fullmatch(title))
+        if row != name_row and (not title or is_any(title, terms.QUANTITY, terms.WAVELENGTH))
     ]
-    has_ratio = any(map(RATIO.fullmatch, titles.values()))
+    has_ratio = any(map(terms.RATIO.fullmatch, titles.values()))
     for column, title in titles.items():
-        stated = [
-            title,
-            *sheet.text[units, column],
-            *["counts"] * bool(has_ratio and READING.fullmatch(title)),
-        ]
+        stated = [title, *sheet.text[units, column]]
+        stated += ["counts"] if has_ratio and terms.READING.fullmatch(title) else []
         values = sheet.numbers[rows, column]
         if title.startswith("'"):
             spectra.append(column)
-        elif FWHM.fullmatch(title):
+        elif terms.FWHM.fullmatch(title):
             fwhm = values
-        elif GOOD_BAND.fullmatch(title):
+        elif terms.GOOD_BAND.fullmatch(title):
             bad = (values == 0) | [cell.lower() == "false" for cell in sheet.text[rows, column]]
-        elif WAVELENGTH.fullmatch(title):
+        elif terms.WAVELENGTH.fullmatch(title):
             _check_same_axis(values, way.centres, title)
-        elif COUNTER.fullmatch(title) and _is_counter(values, bool(title)):
+        elif terms.COUNTER.fullmatch(title) and _is_counter(values, bool(title)):
             continue
-        elif quantity := next(filter(NOT_REFLECTANCE.fullmatch, stated), None):
+        elif quantity := next(filter(terms.NOT_REFLECTANCE.fullmatch, stated), None):
             quantities[title] = quantity
         elif (
             any(map(is_total, (title, heads[column])))
-            or _holds_remarks(sheet, rows, column)
-            or statistic_of(title, titles.values())
-            or (IDENTIFIER.fullmatch(title) and (_is_counter(values, False) or np.ptp(values) == 0))
+            or (np.isnan(values).all() and any(sheet.is_label(row, column) for row in rows))  # remarks
+            or terms.statistic_of(title, titles.values())
+            or (terms.IDENTIFIER.fullmatch(title) and (_is_counter(values, False) or np.ptp(values) == 0))
         ):
             left_out.append(title or heads[column])
         else:
             spectra.append(column)
     if not spectra:
-        raise not_reflectance(next(iter(quantities.values()))) if quantities else InputError(NO_TABLE)
+        raise terms.not_reflectance(next(iter(quantities.values()))) if quantities else InputError(NO_TABLE)
 
     values = sheet.values(rows, spectra)
     values[bad] = np.nan
-    labels = {row: [from_text(cell) for cell in sheet.text[row, spectra]] for row in fields}
+    labels = {row: [terms.from_text(cell) for cell in sheet.text[row, spectra]] for row in fields}
     result = Spectra(values.T, format, None if name_row is None else labels[name_row], notes=sheet.notes)
-    others = {fields[row]: labels[row] for row in fields if row not in units}
-    result.classes = choose_classes({fields[row]: labels[row] for row in fields}, hints.class_column)
-    result.band_names, result.fields = way.band_names, others
+    result.fields = {fields[row]: labels[row] for row in fields if row not in units}
+    result.classes = terms.choose_classes({fields[row]: labels[row] for row in fields}, hints.class_column)
+    result.band_names = way.band_names
     ignored = _classes_at_need(result)
     unused = [
         title
         for row, title in fields.items()
         if row != name_row
         and labels[row] != result.classes
-        and not COUNTER.fullmatch(title)
+        and not terms.COUNTER.fullmatch(title)
         and np.isfinite(sheet.numbers[row, spectra]).any()
     ]
     for kind, cut in ("spectra", left_out), ("reflectance", list(quantities)), ("bands", unused):
@@ -128,7 +104,7 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
         result.wavelength, result.fwhm = to_nanometres(way.centres, unit_in(way.title), fwhm)
     if any(cell.endswith("%") for cell in sheet.text[rows, spectra[0]]):
         result.scale = 1.0
-    elif any(all(map(PERCENT.fullmatch, sheet.text[row, spectra])) for row in units):
+    elif any(all(map(terms.PERCENT.fullmatch, sheet.text[row, spectra])) for row in units):
         in_quotes = any(cell.startswith("'") for row in fields for cell in sheet.text[row, spectra])
         result.scale = None if in_quotes else 100.0
     return result
@@ -137,7 +113,7 @@ def read_table(cells: Iterable[list[str]], hints: Hints, format: str) -> Spectra
 def _widen(sheet: Sheet) -> Sheet:
     """The sheet with one column a spectrum, if it lists them one below the other; else as it is."""
     heads = sheet.text[:3] if sheet.text.shape[1] <= _COLUMNS else np.zeros(0)
-    titled = [place for place, cell in np.ndenumerate(heads) if WAVELENGTH.fullmatch(str(cell))]
+    titled = [place for place, cell in np.ndenumerate(heads) if terms.WAVELENGTH.fullmatch(str(cell))]
     if not titled:
         return sheet
     header, axis = titled[0]
@@ -180,14 +156,14 @@ def _roles(
         column
         for column in others
         if np.isnan(numbers[:, column]).all()
-        or any(kind.fullmatch(titles[column]) for kind in (NAME, OTHER_NAME, CLASS, OTHER_CLASS))
+        or is_any(titles[column], terms.NAME, terms.OTHER_NAME, terms.CLASS, terms.OTHER_CLASS)
     ]
     numeric = [column for column in others if column not in keys]
     values = [column for column in numeric if _VALUE.fullmatch(titles[column])] or numeric
     if len(values) != 1:
         raise InputError(_UNCLEAR)
-    if NOT_REFLECTANCE.fullmatch(titles[values[0]]):
-        raise not_reflectance(titles[values[0]])
+    if terms.NOT_REFLECTANCE.fullmatch(titles[values[0]]):
+        raise terms.not_reflectance(titles[values[0]])
     # A number that differs between spectra but not within one, such as a replicate's, is a key too.
     keys += [column for column in numeric if column not in values and len(set(text[:, column])) <= repeats]
     return keys, values[0]
@@ -216,7 +192,7 @@ def _is_lost_band(way: Orientation, row: int, title: str) -> bool:
         return row > 0 or bool(title)
     if way.axis is not None and way.centres is None and way.sheet.is_label(way.rows[0], way.axis):
         return False  # The titles themselves have told which are bands.
-    if way.axis is not None and statistic_of(title, way.sheet.text[:, way.axis]):
+    if way.axis is not None and terms.statistic_of(title, way.sheet.text[:, way.axis]):
         return False
     if way.rows[0] < row < way.rows[-1]:
         return True
@@ -238,22 +214,23 @@ def _find_name_row(sheet: Sheet, fields: dict[int, str], columns: list[int], ids
     def labels(row: int) -> set[str]:
         return {sheet.text[row, column] for column in columns if sheet.is_label(row, column)}
 
-    for pattern in (NAME, OTHER_NAME, WAVELENGTH):
+    for pattern in (terms.NAME, terms.OTHER_NAME, terms.WAVELENGTH):
         titled = [row for row, title in fields.items() if pattern.fullmatch(title)]
-        if titled := [row for row in titled if pattern is NAME or labels(row)]:
-            return max(titled, key=lambda row: len(labels(row))) if pattern is OTHER_NAME else titled[0]
+        if titled := [row for row in titled if pattern is terms.NAME or labels(row)]:
+            return max(titled, key=lambda row: len(labels(row))) if pattern is terms.OTHER_NAME else titled[0]
 
     def merit(row: int) -> tuple[int, int]:
         title = fields[row]
-        if TIME.fullmatch(title) or QUANTITY.fullmatch(title) or title.lower() in _NO_NAMES:
+        if is_any(title, terms.TIME, terms.QUANTITY) or title.lower() in _NO_NAMES:
             return 0, 0
-        if CLASS.fullmatch(title) or OTHER_CLASS.fullmatch(title):
+        if is_any(title, terms.CLASS, terms.OTHER_CLASS):
             return 2, len(labels(row))
-        if labels(row) or (ids_name and OTHER_NAME.fullmatch(title)):
+        if labels(row) or (ids_name and terms.OTHER_NAME.fullmatch(title)):
             # One remark throughout tells spectra apart less well than their classes do.
             return 1 if len(labels(row)) == 1 < len(columns) else 3, len(labels(row))
         # Numbers name spectra only from the head of the table.
-        return int(bool(OTHER_NAME.fullmatch(title)) or (row == 0 and (ids_name or not sheet.turned))), 0
+        at_head = row == 0 and (ids_name or not sheet.turned)
+        return int(at_head or is_any(title, terms.OTHER_NAME)), 0
 
     return max((row for row in fields if merit(row)[0]), key=merit, default=None)
 
@@ -273,17 +250,11 @@ def _is_counter(values: np.ndarray, titled: bool) -> bool:
     return bool(counts or np.isnan(values).all())
 
 
-def _holds_remarks(sheet: Sheet, rows: np.ndarray, column: int) -> bool:
-    return bool(np.isnan(sheet.numbers[rows, column]).all()) and any(
-        sheet.is_label(row, column) for row in rows
-    )
-
-
 def _classes_at_need(spectra: Spectra) -> list[str]:
     """Take missing classes from a field such as `mineral`. Return the other fields that could be classes."""
     fields = spectra.fields
     grouping = [title for title, labels in fields.items() if 1 < len(set(labels)) < len(labels)]
-    kinds = [title for title in fields if KIND.fullmatch(title)]
+    kinds = [title for title in fields if terms.KIND.fullmatch(title)]
     spectra.classes = spectra.classes or next((fields[title] for title in kinds if title in grouping), None)
     worded = [title for title in grouping if any(label[:1].isalpha() for label in fields[title])]
     return [

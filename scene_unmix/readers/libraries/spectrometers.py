@@ -8,17 +8,9 @@ import numpy as np
 from scene_unmix.core.notes import Notes, warn
 from scene_unmix.core.paths import Location
 from scene_unmix.errors import InputError
-from scene_unmix.readers.libraries.spectra import (
-    BRIGHTEST,
-    ERROR_BARS,
-    BandRecord,
-    Hints,
-    NotASpectrumError,
-    Spectra,
-    choose_classes,
-    not_reflectance,
-)
+from scene_unmix.readers.libraries.spectra import BRIGHTEST, ERROR_BARS, BandRecord, Hints, Spectra
 from scene_unmix.readers.tables.cells import number_rows, read_bytes, read_text
+from scene_unmix.readers.tables.terms import choose_classes, not_reflectance
 from scene_unmix.readers.wavelengths import to_nanometres, unit_in
 
 _MAX_BYTES = 16 * 2**20  # A file has some 30 to 150 kB.
@@ -95,9 +87,8 @@ def read_asd(file: Location) -> Spectra:
                 raise not_reflectance(stored)
             text = f"It was saved as {stored}, and is divided by the white reference that it holds."
             notes.guess("white_reference", text)
-    return Spectra(
-        values[None], "asd", [file.stem], first + step * np.arange(channels), scale=1.0, notes=notes
-    )
+    wavelength = first + step * np.arange(channels)
+    return Spectra(values[None], "asd", [file.stem], wavelength, scale=1.0, notes=notes)
 
 
 def read_sig_or_sed(file: Location, hints: Hints) -> Spectra:
@@ -133,9 +124,8 @@ def read_sig_or_sed(file: Location, hints: Hints) -> Spectra:
         seen = np.median(values[lit] * table[lit, reference] / table[lit, target])
         if scale == 100 and 0.5 < seen < 2 and np.nanmedian(values) <= 1:
             scale = 1.0
-            notes.guess(
-                "not_percent", "Its reflectance is titled percent but runs from 0 to 1, and is read so."
-            )
+            told = "Its reflectance is titled percent but runs from 0 to 1, and is read so."
+            notes.guess("not_percent", told)
         values, scale = values / scale, 1.0
     kept = _without_overlaps(centres)
     if not kept.all():
@@ -149,10 +139,8 @@ def read_splib(file: Location, hints: Hints) -> Spectra:
     title = SPLIB.match(text)
     assert title is not None
     name = title[2].strip()
-    if ERROR_BARS.match(name) or re.match(
-        rf"{_AXIS.pattern}|{_WIDTH.pattern}|wavenumber", name, re.IGNORECASE
-    ):
-        raise NotASpectrumError(
+    if any(kind.match(name) for kind in (ERROR_BARS, _AXIS, _WIDTH)) or name.lower().startswith("wavenumber"):
+        raise InputError(
             f"it holds '{name}', not a spectrum; name a spectrum's file, or the folder", code="band_record"
         )
     values = number_rows(text, title.end(), 1, hints.decimal).T
@@ -200,11 +188,8 @@ def _refuse_truncated_text(header: str, body: str, centres: np.ndarray) -> None:
     if count and len(centres) < int(count[1]):
         raise InputError(f"it has {len(centres):,} of its {int(count[1]):,} channels; the file is cut short")
     # Values are written with a fixed number of decimals.
-    last = [
-        len(re.split(r"[.,]", f".{row.split()[-1]}")[-1])
-        for row in body.strip().split("\n")[-9:]
-        if row.strip()
-    ]
+    rows = filter(str.strip, body.strip().split("\n")[-9:])
+    last = [len(re.split(r"[.,]", f".{row.split()[-1]}")[-1]) for row in rows]
     if not body[-1].isspace() and len(set(last[:-1])) == 1 and last[-1] != last[0]:
         raise InputError("its last value is incomplete; the file is cut short")
 

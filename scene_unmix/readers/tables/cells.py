@@ -28,25 +28,8 @@ _MARKS = {
 }
 _CONTROL = re.compile(r"[\x01-\x08\x0e-\x1a\x1c-\x1f]")
 
-MISSING = frozenset(
-    [
-        "",
-        "na",
-        "n/a",
-        "#n/a",
-        "#nv",
-        "<na>",
-        "nan",
-        "-nan",
-        "null",
-        "none",
-        "-",
-        "--",
-        "\u2013",
-        "\u2014",
-        ".",
-    ]
-)
+_DASHES = "-", "--", "\u2013", "\u2014"
+MISSING = frozenset(["", "na", "n/a", "#n/a", "#nv", "<na>", "nan", "-nan", "null", "none", ".", *_DASHES])
 _NUMBER = re.compile(r"[-+\u2212]?[.,]?\d([\d.,]|[ '\u2019](?=\d{3}))*([eEdD][-+]?\d+)? ?%?")
 _LINE, _FILLED_LINE = re.compile(r".*\n|.+"), re.compile(r"(?m)^(?=.*[^ \t,;\n])")
 _DECLARED = re.compile(r'\A"?sep=(.).*')  # Excel's own first line
@@ -72,9 +55,8 @@ def read_text(file: Location, encoding: str | None = None, limit: int = _MAX_TEX
             raise InputError(f"it is not {encoding} text throughout; is it damaged or cut short?") from None
         text = raw.decode("cp1252", errors="replace")
         if "\0" not in text:
-            warn(
-                "encoding", f"{file} is not UTF-8 and is read as cp1252; if names look wrong, give --encoding"
-            )
+            advice = "if names look wrong, give --encoding"
+            warn("encoding", f"{file} is not UTF-8 and is read as cp1252; {advice}")
     if "\0" in (text := _tidy(text)):
         raise unknown_format("it is not text")
     return text
@@ -93,7 +75,14 @@ def decode_text(raw: bytes) -> str:
 
 def start_of_text(start: bytes, encoding: str | None) -> str | None:
     """A file's first bytes as text, enough to tell its format; None if they are no text."""
-    text = _tidy(start.decode(_encoding(start, encoding) or "utf-8", errors="replace"))
+    try:
+        if encoding := _encoding(start, encoding):
+            text = start.decode(encoding, errors="replace")
+        else:
+            text = codecs.getincrementaldecoder("utf-8")().decode(start)  # It may end within a letter.
+    except UnicodeDecodeError:
+        text = start.decode("cp1252", errors="replace")
+    text = _tidy(text)
     return None if "\0" in text or len(_CONTROL.findall(text)) > len(text) / 100 + 1 else text
 
 
@@ -148,9 +137,8 @@ def split_on(text: str, delimiter: str) -> Iterator[list[str]]:
     text = _DECLARED.sub("", text)
     if delimiter == " ":
         text = re.sub(r"(?m)^ +| +$", "", text.replace("\t", " "))
-    reader = csv.reader(
-        (line[0] for line in _LINE.finditer(text)), delimiter=delimiter, skipinitialspace=True
-    )
+    lines = (line[0] for line in _LINE.finditer(text))
+    reader = csv.reader(lines, delimiter=delimiter, skipinitialspace=True)
     try:
         yield from ([cell.strip() for cell in row] for row in reader)
     except csv.Error as error:

@@ -1,4 +1,4 @@
-"""The table within a file's rows, without comments and footnotes, and what its titles mean."""
+"""The table within a file's rows, without comments and footnotes."""
 
 import re
 from array import array
@@ -12,57 +12,7 @@ import numpy as np
 from scene_unmix.core.notes import Notes
 from scene_unmix.errors import InputError
 from scene_unmix.readers.tables.cells import MISSING, to_numbers
-from scene_unmix.readers.wavelengths import TITLE_UNIT
-
-
-def _pattern(text: str) -> re.Pattern[str]:
-    return re.compile(text, re.IGNORECASE)
-
-
-_SUFFIX = rf"[\W_]*(in )?({TITLE_UNIT})?\W*"
-WAVELENGTH = _pattern(
-    r"[#\s(\[]*(((band|cent(er|re|ral))[ _]?)?wave[ _]?(length|number)s?.*|"
-    r"wellenl.*|longueur.*|longitud de.*|"
-    rf"(wl|wv|wvl|wvls|wav|wave|waves|wavel|wavelen|lambda|λ|(band[ _]?)?cent(er|re)s?|{TITLE_UNIT})"
-    rf"{_SUFFIX})"
-)
-FWHM = _pattern(rf".*fwhm.*|resolution +in .*|(band[ _]?(width|pass)|resolution){_SUFFIX}")
-COUNTER = _pattern(r"\W*|unnamed: \d+|(bands?|channels?|index|idx|row|no|nr)[ _]?(number|no|id|index)?\.?")
-GOOD_BAND = _pattern(r"bbl|good[ _]?(bands?|wavelengths?)")
-NAME = _pattern(r"((spectr(um|a)|sample|material|endmember)s?[ _]?)?names?")
-OTHER_NAME = _pattern(r"(spectr(um|a)|sample|material|endmember|label|mineral)s?([ _]?id)?|id|file[ _]?name")
-IDENTIFIER = _pattern(
-    r"(.*[ _.])?id|ident(ifier)?|[fo]id|ogc_fid|objectid|system:index|\.geo|geom(etry)?|wkt|cell|"
-    r"(point|file|map)[ _][xy]|[xy][ _.]?coord.*|coords?\.x\d|"
-    r"lat(itude)?|lon(g|gitude)?|lng|easting|northing"
-)
-TIME = _pattern(r"(.*[ _])?(date|time|timestamp)s?([ _].*)?")
-# What a table's values are, and the names of those that are no reflectance.
-QUANTITY = _pattern(
-    r"((measure(ment|d)|spectr(al|um)|reflectance|y)[ _]?)?(units?|quantity)|measurement([ _]type)?"
-)
-NOT_REFLECTANCE = _pattern(
-    r"((target|reference|white|dark|norm)\W+)?((ir)?radiance|(raw[ _])?(counts|dn)|digital numbers?|raw)"
-    r"( *[(\[].*)?|.*[(\[](counts|dn)[)\]]|[(\[]?[mµu]?w ?[/ ] ?\(?c?m\W*2.*"
-)
-# A spectrometer's export may have the readings beside their ratio.
-READING = _pattern(r"(sample|target|scope|dark|white|reference|ref\.?)([ _](reference|current|spectrum))?")
-RATIO = _pattern(r"refl(ectance|ection|\.)?\W*(percent\W*)?")
-_SPREAD = r"st(an)?d(ard)?[ _.]?(dev(iation)?|err(or)?)|stdev|variance|uncertainty"
-_SURELY_SPREAD = _pattern(rf"(.*[\W_])?({_SPREAD})([\W_].*)?|std|sd|sigma|errors?")
-_STATISTIC = r"std|sd|sem?|sigma|err(?:or)?|var|unc|cv|ci[ _]?\d*|min|max|lower|upper|count|n"
-_AFTER, _BEFORE = _pattern(rf"(.+?)[\W_]+(?:{_STATISTIC})\W*"), _pattern(rf"(?:{_STATISTIC})[\W_]+(.+?)\W*")
-_MEAN = _pattern(r"^(mean|avg|average|median)([\W_]+|$)|[\W_]+(mean|avg|average|median)\W*$|\W+$")
-CLASS = _pattern(r"class(es)?|(endmember|material).?class|class.?name")
-OTHER_CLASS = _pattern(r"(class|level|categor|group|type|klasse).*|land[ _]?cover|cover[ _]?type|lulc")
-KIND = _pattern(r"(mineral|material|endmember|label|(grid)?code)s?")  # classes, if they repeat
-# A wavelength or band number with a label: 400 nm, X400, B12, Band 3 (0.45 um).
-BAND_LABEL = _pattern(
-    r"(?:(?:band|b|channel|ch|x|v|w|wl|wvl|wavelength|r|rfl|refl?|reflectance|nm)[ _.-]?|band ?\d+\W+)?"
-    rf"(\d+(?:[.,]\d+)?)[ _]?\(?({TITLE_UNIT})?\)?"
-)
-PERCENT = _pattern(r"\D*(%|percent(age)?)\W*")
-_FORMULA_OR_NUMBER = _pattern(r"[=+\-@#−].*|[\d.,][\d.,ed' +%-]*|inf(inity)?|total|sum")  # noqa: RUF001
+from scene_unmix.readers.tables.terms import CLASS, NAME, OTHER_NAME, WAVELENGTH, is_any
 
 NO_TABLE = "it holds no table of spectra"
 
@@ -133,37 +83,6 @@ def find_sheet(rows: Iterable[list[str]], decimal: str | None) -> Sheet:
     return sheet
 
 
-def is_total(title: str) -> bool:
-    return title.lower() in ("total", "sum")
-
-
-def statistic_of(title: str, titles: Iterable[str]) -> bool:
-    """Whether this is the spread of a spectrum. `soil_se` is, but only beside `soil` or `soil_mean`."""
-    stems = {found[1].lower() for pattern in (_AFTER, _BEFORE) if (found := pattern.fullmatch(title))}
-    if re.fullmatch(_STATISTIC, title.lower()):
-        stems.add("")  # beside a bare `mean`
-    if stems and any(other and _MEAN.sub("", other).lower() in stems for other in titles):
-        return True
-    return bool(_SURELY_SPREAD.fullmatch(title))
-
-
-def as_text(name: str) -> str:
-    """A cell that a spreadsheet shows as text and never runs, and that is read back as `name`."""
-    return f"'{name}" if _needs_quote(name) else name
-
-
-def from_text(cell: str) -> str:
-    return cell[1:] if cell.startswith("'") and _needs_quote(cell[1:]) else cell
-
-
-def _needs_quote(name: str) -> bool:
-    bare = " ".join(name.lstrip("'").split())
-    of_bands = WAVELENGTH, FWHM, COUNTER, GOOD_BAND, BAND_LABEL
-    of_statistics = _SURELY_SPREAD, _AFTER, _BEFORE, _pattern(_STATISTIC)
-    reserved = _FORMULA_OR_NUMBER, PERCENT, IDENTIFIER, NOT_REFLECTANCE, RATIO, *of_bands, *of_statistics
-    return bare.lower() in MISSING or any(pattern.fullmatch(bare) for pattern in reserved)
-
-
 def _set_bulk_aside(rows: Iterable[list[str]]) -> tuple[Rows, np.ndarray, np.ndarray]:
     """The rows that need a look, and then the cells and numbers of those that merely carry on a long table.
 
@@ -175,9 +94,8 @@ def _set_bulk_aside(rows: Iterable[list[str]]) -> tuple[Rows, np.ndarray, np.nda
     for number, row in enumerate(rows, 1):
         if not any(row):
             continue
-        ordinary = (
-            len(row) == width and not row[0].startswith("#") and any(map(_STARTS_AS_NUMBER.fullmatch, row))
-        )
+        fits = len(row) == width and not row[0].startswith("#")
+        ordinary = fits and any(map(_STARTS_AS_NUMBER.fullmatch, row))
         if ordinary and follows and len(doubtful) >= _HEAD:
             cells += map(shared, row)
             numbers.append(number)
@@ -241,7 +159,7 @@ def _without_broken_metadata(rows: Rows, notes: Notes) -> Rows:
         number
         for number in head
         if (any(rows[number][width:]) or len(rows[number]) < width)
-        and not any(kind.fullmatch(rows[number][0]) for kind in (WAVELENGTH, NAME, OTHER_NAME, CLASS))
+        and not is_any(rows[number][0], WAVELENGTH, NAME, OTHER_NAME, CLASS)
         and not all(map(_is_value, rows[number]))
     ]
     if not broken or len(broken) == len(head):

@@ -52,6 +52,21 @@ def test_the_text_is_a_library_and_marks_pixels(tmp_path, style):
         su.open_library(path)
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252"])
+def test_a_no_break_space_does_not_hide_the_format(tmp_path, encoding):
+    (path := tmp_path / "roi.txt").write_text(
+        roi_text("classic").replace("ROI name", "ROI\xa0name"), encoding
+    )
+    np.testing.assert_array_equal(su.open_library(path), SPECTRA)
+
+
+def test_nor_does_a_letter_that_is_cut_where_the_format_is_looked_for(tmp_path):
+    text = roi_text("classic").replace("ROI name", "ROI\xa0name")
+    for remark in "; ", ";":  # One of the two puts any given byte within a letter.
+        (path := tmp_path / "roi.txt").write_text(text + remark + "\xe9" * 20_000, "utf-8")
+        np.testing.assert_array_equal(su.open_library(path), SPECTRA)
+
+
 @pytest.mark.parametrize(
     ("system", "ring"),
     [
