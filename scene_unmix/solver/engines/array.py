@@ -58,7 +58,13 @@ class ArrayEngine:
         return cube.values
 
     def fit_library(self, table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return self.to_host(_fit(self.xp, *map(self.to_device, (table, units, targets))))
+        table, units, targets = map(self.to_device, (table, units, targets))
+        found = self.xp.zeros((len(table), len(targets)), dtype=np.float32)
+        count = max(max(_AT_ONCE, found.size) // table.size, 1)
+        for start in range(0, len(targets), count):
+            amounts = _amounts(self.xp, table, targets[start : start + count])
+            found[:, start : start + count] = (amounts * units).T.astype(np.float32)
+        return self.to_host(found)
 
     def mix(self, matrix: np.ndarray, planes: Array) -> Array:
         return self.xp.matmul(self._constant(matrix), planes)
@@ -141,15 +147,6 @@ class ArrayEngine:
         aligned[corner[0] : corner[0] + rows, corner[1] : corner[1] + cols] = xp.clip(residual, -limit, limit)
         blocks = aligned.reshape(down, BLOCK, across, BLOCK, bands).sum(axis=(1, 3))
         return Survey(squares, outliers, energy, blocks)
-
-
-def _fit(xp: ModuleType, table: Array, units: Array, targets: Array) -> Array:
-    found = xp.zeros((len(table), len(targets)), dtype=np.float32)
-    count = max(max(_AT_ONCE, found.size) // table.size, 1)
-    for start in range(0, len(targets), count):
-        amounts = _amounts(xp, table, targets[start : start + count])
-        found[:, start : start + count] = (amounts * units).T.astype(np.float32)
-    return found
 
 
 def _amounts(xp: ModuleType, table: Array, targets: Array) -> Array:

@@ -4,6 +4,7 @@ Only `to_host` and the upload of a block or of a large array wait for the device
 a host array in pinned memory and copies it in stream order, so uploading a round's constants does not.
 """
 
+from functools import cache
 from importlib.resources import files
 from types import ModuleType
 from typing import Any
@@ -192,15 +193,12 @@ class Kernels:
     """One build. CuPy compiles it at the first launch and keeps the binary on disk."""
 
     def __init__(self, cupy: ModuleType, code: str) -> None:
-        self._module = cupy.RawModule(code=code)
-        self._functions: dict[str, Any] = {}
+        self._function = cache(cupy.RawModule(code=code).get_function)
 
     def launch(self, name: str, threads: int, *args: Any) -> None:
         """Queue a kernel. CuPy checks no types: pass an int for an `Index` and `_singles` for floats."""
-        if name not in self._functions:
-            self._functions[name] = self._module.get_function(name)
         typed = tuple(np.int64(arg) if isinstance(arg, int | np.integer) else arg for arg in args)
-        self._functions[name]((-(-threads // THREADS),), (THREADS,), typed)
+        self._function(name)((-(-threads // THREADS),), (THREADS,), typed)
 
 
 def _joined(names: dict[str, Any], *parts: str) -> str:
