@@ -1,6 +1,5 @@
 """The functions that users call."""
 
-import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
@@ -11,7 +10,7 @@ import xarray as xr
 from scene_unmix.core.arguments import fields_among
 from scene_unmix.core.files import format_of
 from scene_unmix.core.folder import Folder
-from scene_unmix.core.paths import Location, Source, locate
+from scene_unmix.core.paths import PATH, Source, locate
 from scene_unmix.errors import InputError
 from scene_unmix.matching.match import line_up
 from scene_unmix.model.options import Options
@@ -155,7 +154,7 @@ def unmix(
         raise InputError("--overwrite starts again and --resume carries on: pass only one of them")
     if output is None and resume:
         raise InputError("resume=True needs the output of the run to resume")
-    if output is not None and not (isinstance(output, str | os.PathLike | Location) and str(output).strip()):
+    if output is not None and not (isinstance(output, PATH) and str(output).strip()):
         raise InputError(f"output must be a path or a URL, not {output!r}")
     location = None if output is None else locate(output, storage_options)
     # Earlier releases stored a result under any name, and such a one can still be resumed or replaced.
@@ -190,7 +189,7 @@ def _open_inputs(
     storage, like = arguments.get("storage_options"), arguments.get("like")
     if like is not None:
         like = Result(like)
-        doubts_about(like).announce(stacklevel=4)
+        doubts_about(like).announce()
     scene = open_dates(scene, storage_options=storage)
     library = open_library(library, storage_options=storage)
     series = scene if isinstance(scene, Series) else as_series(scene) if series_store else None

@@ -10,6 +10,7 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from scene_unmix.core.text import listing
 from scene_unmix.errors import InputError
@@ -66,8 +67,6 @@ def _dates(text: str, form: re.Pattern[str]) -> Iterator[tuple[np.datetime64, re
 
 def axis_times(values: np.ndarray, dim: str) -> np.ndarray:
     """A time axis as datetime64[ns] in UTC. Numbered steps, such as months or years, keep their numbers."""
-    import pandas as pd
-
     if not len(values):
         raise InputError(f"The scene has no steps along '{dim}': check the search or the selection of dates")
     if values.dtype.kind not in "iuf":
@@ -80,10 +79,8 @@ def axis_times(values: np.ndarray, dim: str) -> np.ndarray:
                 f"The steps along '{dim}' are neither numbers nor dates such as 2023-06-01 (the first is "
                 f"{str(values[0])[:40]!r}): give them dates with assign_coords"
             ) from None
-    if np.isnan(values).any():
-        raise InputError(
-            f"Step {np.isnan(values).argmax()} along '{dim}' has no date: give it one, or drop it"
-        )
+    if (missing := np.isnan(values)).any():
+        raise InputError(f"Step {missing.argmax()} along '{dim}' has no date: give it one, or drop it")
     return values
 
 
@@ -107,8 +104,6 @@ def column_dates(cells: Any) -> np.ndarray:
 
     Days and months may come in either order, as long as only one order fits the whole column.
     """
-    import pandas as pd
-
     given = cells[cells != ""].str.replace(r"^(\d{8})\.0$", r"\1", regex=True)
     ways: list[dict[str, Any]] = [{"format": "ISO8601"}]
     if len(given) and re.match(r"\d\d?[-/.]\d\d?[-/.]\d{4}", given.iloc[0]):

@@ -24,7 +24,7 @@ _SPARE_BYTES = 2**16  # more than the slack in a file's last block
 
 def format_of(output: Source) -> str | None:
     """The format that a name's ending asks for, if it is one that can be exported."""
-    return next((name for name, ends in SUFFIXES.items() if locate(output).suffix.lower() in ends), None)
+    return next((name for name, ends in SUFFIXES.items() if locate(output).suffix in ends), None)
 
 
 def local_output(output: Source) -> Path:

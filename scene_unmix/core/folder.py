@@ -39,9 +39,8 @@ class Folder:
         except (UnmixError, MemoryError):
             raise
         except Exception as error:
-            fix = (
-                "the free space and permissions" if self.location.is_local else "the address and credentials"
-            )
+            local = self.location.is_local
+            fix = "the free space and permissions" if local else "the address and credentials"
             raise ResourceError(f"Cannot {action} {self} ({cause_of(error)}): check {fix}") from error
 
     def put(self, name: str, data: Any, durable: bool = False) -> None:
@@ -93,8 +92,8 @@ class Folder:
             return filesystem.cat_file(path)
         return None
 
-    def put_json(self, name: str, value: Any, durable: bool = True) -> None:
-        self.put(name, json.dumps(value, indent=1).encode(), durable)
+    def put_json(self, name: str, value: Any) -> None:
+        self.put(name, json.dumps(value, indent=1).encode(), durable=True)
 
     def get_json(self, name: str) -> dict[str, Any]:
         """Empty if the file is missing or is no JSON object."""

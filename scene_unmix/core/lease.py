@@ -41,7 +41,7 @@ class Lease:
             held = self._folder.get_json(FILE)
             if (held and self._is_alive(held, watch)) or self._folder.get(FILE) is None:
                 raise self._busy(f" (process {held.get('pid')} on {held.get('host')})" * bool(held))
-            self._write()
+            self._folder.put(FILE, self._text())
         if not (first and self._folder.location.is_local):
             time.sleep(BEAT_SECONDS / 10)  # Of two runs that take over together, the last to write wins.
             self.confirm()
@@ -83,9 +83,6 @@ class Lease:
     def _text(self) -> bytes:
         return json.dumps(self._holder | {"renewed": time.time()}).encode()
 
-    def _write(self) -> None:
-        self._folder.put(FILE, self._text())
-
     def _is_mine(self) -> bool:
         return self._folder.get_json(FILE).get("run") == self._holder["run"]
 
@@ -93,7 +90,7 @@ class Lease:
         while not self._released.wait(BEAT_SECONDS):
             with contextlib.suppress(ResourceError):
                 if self._is_mine():
-                    self._write()
+                    self._folder.put(FILE, self._text())
 
     def confirm(self) -> None:
         if not self._is_mine():

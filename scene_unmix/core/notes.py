@@ -1,15 +1,21 @@
 """What the user should hear besides the numbers. Programs tell notes apart by code, never by text."""
 
+import inspect
 import logging
+import os
+import traceback
 import warnings
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from enum import IntEnum
+from pathlib import Path
 from typing import Any
 
 from scene_unmix.errors import ConvergenceWarning, ResultWarning
 
 log = logging.getLogger(__name__)
+
+_PACKAGE = f"{Path(__file__).parents[1]}{os.sep}"
 
 
 class Level(IntEnum):
@@ -26,12 +32,14 @@ class Note:
     title: str = ""
     fields: Mapping[str, Any] = field(default_factory=dict, compare=False)
 
-    def announce(self, stacklevel: int = 1) -> None:
-        """A Python warning and a log record both carry the note, as their attribute `note`."""
+    def announce(self) -> None:
+        """A Python warning, which points at the user's call, or a log record. Both carry it as `note`."""
         if self.level == Level.DOUBT:
             warning = (ConvergenceWarning if self.code == "convergence" else ResultWarning)(self.text)
             vars(warning)["note"] = self
-            warnings.warn(warning, stacklevel=stacklevel + 1)
+            stack = enumerate(traceback.walk_stack(inspect.currentframe()), 1)
+            ours = [depth for depth, (frame, _) in stack if frame.f_code.co_filename.startswith(_PACKAGE)]
+            warnings.warn(warning, stacklevel=max(ours, default=0) + 1)
         else:
             level = logging.WARNING if self.level == Level.GUESS else logging.INFO
             log.log(level, "%s", self.text, extra={"note": self})
@@ -59,13 +67,13 @@ class Notes(list[Note]):
         """The doubts come first."""
         return [note.text for note in sorted(self, key=lambda note: note.level != Level.DOUBT)]
 
-    def announce(self, least: Level = Level.INFO, stacklevel: int = 1) -> None:
+    def announce(self, least: Level = Level.INFO) -> None:
         """Each note once, however often it was made."""
         for note in dict.fromkeys(self):
             if note.level >= least:
-                note.announce(stacklevel + 1)
+                note.announce()
 
 
-def warn(code: str, text: str) -> None:
+def warn(code: str, text: str, **fields: Any) -> None:
     """Announce a guess at once, where nothing keeps notes."""
-    Note(code, text, Level.GUESS).announce()
+    Note(code, text, Level.GUESS, fields=fields).announce()

@@ -169,8 +169,6 @@ class Location:
 
 
 Source = str | os.PathLike[str] | Location
-
-
 PATH = str | os.PathLike | Location  # the same, for isinstance
 
 

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from scene_unmix.core.notes import Level, Note
+from scene_unmix.core.notes import warn
 from scene_unmix.errors import InputError
 
 DEGREES = "EPSG:4326"
@@ -31,7 +31,7 @@ def to_wkt(crs: Any) -> str | None:
         return text
     if (known := parse_crs(text)) is None:
         problem = f"The coordinate system '{text}' is left out, as it is no known code or definition."
-        Note("unknown_crs", problem, Level.GUESS).announce()
+        warn("unknown_crs", problem)
         return None
     try:
         # Every GIS reads this form. Without its axes, EPSG:3035 would differ from that of a GeoTIFF.

@@ -153,9 +153,7 @@ class Grid:
             differs = "pixels"
         elif self.shape != other.shape:
             differs = "shape"
-        elif all(
-            name in other.coords and own.equals(other.coords[name]) for name, own in self.coords.items()
-        ):
+        elif all(own.equals(other.coords.get(name)) for name, own in self.coords.items()):
             return 0, 0
         else:
             differs = "coordinates"
@@ -186,13 +184,10 @@ def _spacing(
     steps = [step] if step else []
     if len(centres) > 1:
         steps.append(float(centres[-1] - centres[0]) / (len(centres) - 1))
-    for size in steps:
+    for size in filter(None, steps):
+        leeway = max(1e-3 * abs(size), 2 * rounding)
         for edge in (corner, float(centres[0]) - size / 2):
-            if (
-                size
-                and edge is not None
-                and np.ptp(np.append(edge + size * count - centres, 0)) <= max(1e-3 * abs(size), 2 * rounding)
-            ):
+            if edge is not None and np.ptp(np.append(edge + size * count - centres, 0)) <= leeway:
                 return edge, size
     return None
 
@@ -289,9 +284,7 @@ class PixelAreas:
     def shape(self) -> tuple[int, int]:
         return int(self.rows[-1]) + 1, int(self.cols[-1]) + 1
 
-    def window(
-        self, rows: slice | np.ndarray = slice(None), cols: slice | np.ndarray = slice(None)
-    ) -> np.ndarray:
+    def window(self, rows: slice | np.ndarray, cols: slice | np.ndarray) -> np.ndarray:
         """The areas (y, x) of these rows by these columns. A pixel's area is the same in any window."""
         down, across = np.arange(self.shape[0])[rows], np.arange(self.shape[1])[cols]
         lines = np.array([np.interp(across, self.cols, line) for line in self.nodes])

@@ -107,7 +107,7 @@ def areas(
     columns = {"cover": covers["cover"], "area_m2": sizes["area_m2"]} | covers | sizes | columns
     table = _labels(view, outlines).assign(**{name: values.ravel() for name, values in columns.items()})
     notes += _gap_notes(view, outlines, tallies, pixels)
-    notes.announce(stacklevel=2)
+    notes.announce()
     table.attrs["notes"] = notes.texts
     return table
 

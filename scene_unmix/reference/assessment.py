@@ -70,7 +70,7 @@ def assess(result: Any, reference: Any = None) -> pd.DataFrame:
         Errors are fractions, so 0.05 is five points. `attrs["notes"]` says what was left out.
     """
     comparison = compare(view_of(result), reference)
-    comparison.notes.announce(stacklevel=2)
+    comparison.notes.announce()
     table = scores(comparison)
     table.attrs["notes"] = comparison.notes.texts
     return table
@@ -227,7 +227,7 @@ def _cover_at(result: Result, date: int, rows: np.ndarray, cols: np.ndarray) -> 
         cover, flags = result.read(date, (window[0], window[1]))
         return np.concatenate([cover, flags[None].astype(cover.dtype)]).transpose(1, 2, 0)
 
-    values = values_at(rows, cols, read, result.block, len(result.counted) + 1)
+    values = values_at(rows, cols, read, result.block(), len(result.counted) + 1)
     return values[:, :-1], values[:, -1].astype(int)
 
 

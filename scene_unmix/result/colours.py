@@ -1,6 +1,7 @@
 """The colours of classes: as a map reader expects from their names, distinct, and open to choice."""
 
 import colorsys
+import math
 import re
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import chain, count, islice
@@ -46,8 +47,8 @@ def colours_for(names: Sequence[str], chosen: Colours | None = None) -> dict[str
     colours = {_match(name, names): _parse(colour) for name, colour in (chosen or {}).items()}
 
     def take(name: str, candidates: Iterable[str]) -> None:
-        taken = [FLAGGED_COLOUR, *colours.values()]
-        free = (colour for colour in candidates if all(_distance(colour, t) >= _APART for t in taken))
+        taken = [rgb(colour) for colour in (FLAGGED_COLOUR, *colours.values())]
+        free = (new for new in candidates if all(math.dist(rgb(new), old) >= _APART for old in taken))
         if name not in colours and (colour := next(free, None)):
             colours[name] = colour
 
@@ -71,10 +72,6 @@ def _hues() -> Iterator[str]:
     for step in count():
         parts = colorsys.hls_to_rgb((0.75 + 0.618034 * step) % 1, (0.45, 0.65, 0.3)[step % 3], 0.6)
         yield "#" + bytes(round(255 * part) for part in parts).hex()
-
-
-def _distance(first: str, second: str) -> float:
-    return sum((a - b) ** 2 for a, b in zip(rgb(first), rgb(second), strict=True)) ** 0.5
 
 
 def _match(name: str, names: Sequence[str]) -> str:

@@ -84,14 +84,13 @@ def covers_of(result: Result) -> tuple[Cover, list[Cover]]:
     """
     ground = result.grid.areas
     unit = ground.mean if ground else None
-    if not ground or ground.spread <= _EVEN:
-        return _cover(result, added(result.tallies), unit), [_cover(result, t, unit) for t in result.tallies]
 
     def weights(window: Window) -> np.ndarray:
+        assert ground
         areas = ground.window(*window).ravel()
         return np.array([np.ones(len(areas)), areas / unit])
 
-    tallies = result.measure(weights)
+    tallies = result.measure(weights) if ground and ground.spread > _EVEN else result.tallies
     return _cover(result, added(tallies), unit), [_cover(result, tally, unit) for tally in tallies]
 
 

@@ -1,7 +1,7 @@
 """Makes a Dataset a true result again: after a user's work with xarray, or if an older release wrote it."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 
 import numpy as np
 import xarray as xr
@@ -74,9 +74,8 @@ def _gathered(
             return before.variable
     if variable.dtype.kind in "OTU" and (name not in FIGURES or FIGURES[name].dtype is object):
         return variable.compute().astype(object).fillna("").max(gained, skipna=False)
-    kept = (
-        variable.astype(float).fillna(-np.inf).max(gained).compute()
-    )  # All that the mask left are the same.
+    # All that the mask left are the same.
+    kept = variable.astype(float).fillna(-np.inf).max(gained).compute()
     return kept.where(kept > -np.inf, 0 if name in FIGURES else np.nan)
 
 
@@ -110,16 +109,13 @@ def _with_hazy_flag(dataset: xr.Dataset, hazy: xr.Variable) -> xr.Dataset:
 def restated(result: Result) -> Result:
     """The result with the figures of its maps as they are now. If it had them, the cover is read once."""
     measured = result.measure()
-    if result.states_cover and all(
-        map(_agree, result.tallies, measured, [result.cover_figure] * result.dates)
-    ):
+    if result.states_cover and all(map(partial(_agree, result.cover_figure), result.tallies, measured)):
         return result
     known, data = has_data(result.flags), result.dataset
     known, flags = (known, result.flags) if result.is_series else (known[0], result.flags[0])
     maps = {name: data[name].variable.where(known) for name in result.map_names}
-    data = data.assign(
-        maps | ({"flags": data["flags"].variable.copy(data=flags.data)} if result.has_flags else {})
-    )
+    maps |= {"flags": data["flags"].variable.copy(data=flags.data)} if result.has_flags else {}
+    data = data.assign(maps)
     figures = [tally.figures() for tally in Result(data).measure(whole=True)]
     if result.has_classes and result.has_abundance:
         for date, tally in zip(figures, Result(data.drop_dims("class")).measure(), strict=True):
@@ -137,8 +133,7 @@ def without_figures(result: Result) -> Result:
     return Result(data)
 
 
-def _agree(stated: Tally, measured: Tally, cover: str) -> bool:
+def _agree(cover: str, stated: Tally, measured: Tally) -> bool:
     counts = [[tally.pixels, tally.flagged, *tally.figures()["flag_pixels"]] for tally in (stated, measured)]
-    return counts[0] == counts[1] and np.allclose(
-        stated.mean(cover), measured.mean(cover), rtol=0, atol=_SAME_COVER, equal_nan=True
-    )
+    means = stated.mean(cover), measured.mean(cover)
+    return counts[0] == counts[1] and np.allclose(*means, rtol=0, atol=_SAME_COVER, equal_nan=True)

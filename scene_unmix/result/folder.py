@@ -2,7 +2,6 @@
 
 import math
 import re
-import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
@@ -10,6 +9,7 @@ from itertools import combinations
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -21,16 +21,19 @@ from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.mosaic import Piece, lay_out, paint
 from scene_unmix.result.schema import FIGURES, MAPS, SHARED, STORED_FLAGS, flag_attrs
+from scene_unmix.result.store import LazyMap
 from scene_unmix.result.tally import added, has_data, is_clear
 from scene_unmix.result.view import Result, with_figures
 
 _SAME_PLACE = 0.5  # of the smaller result; neighbouring tiles and paths overlap by less
 _CHUNK = 1024
-_APART = "open them one at a time, or warp the scenes to one grid before unmixing"
+_ONE_BY_ONE = "open them one at a time"
+_APART = f"{_ONE_BY_ONE}, or warp the scenes to one grid before unmixing"
 _MISFITS = {
     "crs": "{} have different coordinate systems: " + _APART,
     "pixels": "The pixels of {} do not line up: " + _APART,
 }
+_Opener = Callable[[Location], xr.Dataset]
 
 
 @dataclass(frozen=True)
@@ -50,7 +53,7 @@ def stores_in(folder: Location) -> list[Location]:
     return [folder.child(name) for name in names if name.endswith(".zarr") and not name.startswith(".")]
 
 
-def open_folder(folder: Location, open_store: Callable[[Location], xr.Dataset]) -> xr.Dataset:
+def open_folder(folder: Location, open_store: _Opener) -> xr.Dataset:
     """A series if results of different days show the same place, and otherwise a mosaic. It reads no map."""
     grid, members = _laid_out(_finished_results(folder, open_store))
     times = [_time_of(member.result) for member in members]
@@ -60,17 +63,14 @@ def open_folder(folder: Location, open_store: Callable[[Location], xr.Dataset]) 
     if not dated and repeats:
         pair = " and ".join(members[i].name for i in repeats[0])
         if grid.transform is None:
-            raise InputError(
-                f"{pair} have neither a map grid nor dates to be joined by: open them one at a time"
-            )
+            raise InputError(f"{pair} have neither a map grid nor dates to be joined by: {_ONE_BY_ONE}")
         if None in days:
-            text = (
-                f"{pair} show the same place, and not all results have a date, so the first hides the second."
-            )
-            Note("hidden_result", text, Level.DOUBT).announce(stacklevel=4)
+            text = "show the same place, and not all results have a date, so the first hides the second."
+            Note("hidden_result", f"{pair} {text}", Level.DOUBT).announce()
 
     first = members[0].result.dataset
-    coords = {name: item for name, item in first.coords.variables.items() if _of_library(item)}
+    of_library = first.drop_dims(["y", "x", "round"], errors="ignore").coords
+    coords = {name: item for name, item in of_library.variables.items() if item.ndim}
     joined = xr.Dataset(
         {name: first[name].variable for name in SHARED if name in first},
         coords | (grid.coords if grid.transform else {}),
@@ -78,15 +78,12 @@ def open_folder(folder: Location, open_store: Callable[[Location], xr.Dataset]) 
     )
     groups = [members]
     if dated:
-        groups = [
-            [m for m, day in zip(members, days, strict=True) if day == each] for each in sorted(set(days))
-        ]
-        joined["time"] = np.array([times[days.index(each)] for each in sorted(set(days))], "M8[ns]")
+        starts = {day: times[days.index(day)] for day in sorted(set(days))}
+        groups = [[m for m, day in zip(members, days, strict=True) if day == each] for each in starts]
+        joined["time"] = np.array(list(starts.values()), "M8[ns]")
     names = [name for name in members[0].result.map_names if all(name in m.result.dataset for m in members)]
     dates = [{name: _joined_map(group, name, grid.shape) for name in names} for group in groups]
-    figures = [
-        _figures(group, Result(joined.assign(maps))) for group, maps in zip(groups, dates, strict=True)
-    ]
+    figures = [_figures(own, Result(joined.assign(maps))) for own, maps in zip(groups, dates, strict=True)]
     if dated:
         dates[0] = {name: xr.Variable.concat([maps[name] for maps in dates], "time") for name in names}
         for group, date in zip(groups, figures, strict=True):
@@ -96,9 +93,7 @@ def open_folder(folder: Location, open_store: Callable[[Location], xr.Dataset]) 
     return joined
 
 
-def _finished_results(
-    folder: Location, open_store: Callable[[Location], xr.Dataset]
-) -> list[tuple[str, Result]]:
+def _finished_results(folder: Location, open_store: _Opener) -> list[tuple[str, Result]]:
     results, unfinished = [], []
     for store in stores_in(folder):
         try:
@@ -113,7 +108,7 @@ def _finished_results(
         raise InputError(f"{folder} holds no finished result: run the batch again")
     if unfinished:
         text = f"Left out as unfinished: {some_dates(unfinished)}. Run the batch again to finish them."
-        Note("unfinished_results", text, Level.DOUBT).announce(stacklevel=5)
+        Note("unfinished_results", text, Level.DOUBT).announce()
     return results
 
 
@@ -124,10 +119,10 @@ def _laid_out(results: Sequence[tuple[str, Result]]) -> tuple[Grid, list[_Member
         try:
             corners.append(result.grid.corner_in(first.grid))
         except InputError as error:
-            text = _MISFITS.get(error.code, "{} do not both lie on a map grid: open them one at a time")
+            text = _MISFITS.get(error.code, "{} do not both lie on a map grid: " + _ONE_BY_ONE)
             raise InputError(text.format(pair), code=error.code) from None
         if _library(result) != _library(first):
-            raise InputError(f"{pair} have different libraries: open them one at a time")
+            raise InputError(f"{pair} have different libraries: {_ONE_BY_ONE}")
     grid, places = lay_out([result.grid for _, result in results], corners)
     return grid, [_Member(*named, place) for named, place in zip(results, places, strict=True)]
 
@@ -148,10 +143,6 @@ def _time_of(result: Result) -> Any:
     # The date may be in the name of a product's folder, and not in that of its file.
     names = re.split(r"[/\\]", result.attributes.scene_source)[:-3:-1]
     return next((time for name in names if (time := date_in(name)[0]) is not None), None)
-
-
-def _of_library(coord: xr.Variable) -> bool:
-    return coord.ndim > 0 and not {"y", "x", "round"} & set(coord.dims)
 
 
 def _shared_attrs(members: Sequence[_Member]) -> dict[str, Any]:
@@ -187,8 +178,6 @@ def _figures(members: Sequence[_Member], mosaic: Result) -> dict[str, Any]:
     figures |= {"converged": all(r.converged for r in results), "rounds": max(r.rounds for r in results)}
     overlap = any(shared_pixels(a.place, b.place) for a, b in combinations(members, 2))
     if overlap or not all(result.states_cover for result in results):
-        import dask.array as da
-
         # The sums of the parts would count some pixels twice, so these are measured if they are asked for.
         corrected = ["uncorrected_class_cover"] * ("uncorrected_class_cover" in figures)
         measured = dask.delayed(_measured, pure=False)(mosaic.at(0), bool(corrected))
@@ -200,48 +189,31 @@ def _figures(members: Sequence[_Member], mosaic: Result) -> dict[str, Any]:
 
 
 def _measured(mosaic: Result, whole: bool) -> dict[str, np.ndarray]:
-    return {
-        name: np.asarray(value, float) for name, value in mosaic.measure(whole=whole)[0].figures().items()
-    }
+    figures = mosaic.measure(whole=whole)[0].figures()
+    return {name: np.asarray(value, float) for name, value in figures.items()}
 
 
 def _joined_map(members: Sequence[_Member], name: str, shape: tuple[int, int]) -> xr.Variable:
     """Where results overlap, a pixel is the first one's that has it clear, or else that has it at all."""
-    import dask.array as da
-
     maps = [member.result.dataset[name].variable.transpose(..., "y", "x") for member in members]
     parts = [(member.place, own.data, member.result) for member, own in zip(members, maps, strict=True)]
-    array = _JoinedMap(
-        (*maps[0].shape[:-2], *shape), maps[0].dtype, MAPS.get(name, MAPS["shade"]).empty, parts
-    )
-    chunks, meta = (*(1 for _ in array.shape[:-2]), _CHUNK, _CHUNK), np.empty((0,) * array.ndim, array.dtype)
-    data = da.from_array(array, chunks, name=f"{name}-{uuid.uuid4().hex}", meta=meta, fancy=False)
+    lead, dtype, fill = maps[0].shape[:-2], maps[0].dtype, MAPS.get(name, MAPS["shade"]).empty
+    array = LazyMap((*lead, *shape), dtype, partial(_painted, (*lead, *shape), dtype, fill, parts))
+    data = array.in_chunks(name, (*(1 for _ in lead), _CHUNK, _CHUNK))
     masks = {flag: bit for member in members for flag, bit in member.result.flag_masks.items()}
     return xr.Variable(maps[0].dims, data, maps[0].attrs | (flag_attrs(masks) if name == "flags" else {}))
 
 
-@dataclass(frozen=True)
-class _JoinedMap:
-    """One map of a mosaic, as Dask reads it."""
-
-    shape: tuple[int, ...]
-    dtype: np.dtype
-    fill: float
-    parts: list[tuple[Window, Any, Result]]  # each result's place, and its own map as a Dask array
-
-    @property
-    def ndim(self) -> int:
-        return len(self.shape)
-
-    def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
-        *lead, down, across = list(key) + [slice(None)] * (self.ndim - len(key))
-        wanted = [np.arange(size)[at] for at, size in zip((down, across), self.shape[-2:], strict=True)]
-        rows, cols = (slice(at.min(), at.max() + 1) if at.size else slice(0, 0) for at in wanted)
-        planes = np.empty(self.shape[:-2])[tuple(lead)].shape
-        values = np.full((*planes, *size_of((rows, cols))), self.fill, self.dtype)
-        pieces = [Piece(at, partial(_window_of, own, lead), partial(_rank, of)) for at, own, of in self.parts]
-        paint(values, (rows, cols), pieces)
-        return values[..., wanted[1] - cols.start].take(wanted[0] - rows.start, len(planes))
+def _painted(shape: tuple[int, ...], dtype: np.dtype, fill: float, parts: list[Any], key: Any) -> np.ndarray:
+    """The values at `key` of a mosaic's map. A part is a result's place, its own map, and that result."""
+    *lead, down, across = list(key) + [slice(None)] * (len(shape) - len(key))
+    wanted = [np.arange(size)[at] for at, size in zip((down, across), shape[-2:], strict=True)]
+    rows, cols = (slice(at.min(), at.max() + 1) if at.size else slice(0, 0) for at in wanted)
+    planes = np.empty(shape[:-2])[tuple(lead)].shape
+    values = np.full((*planes, *size_of((rows, cols))), fill, dtype)
+    pieces = [Piece(at, partial(_window_of, own, lead), partial(_rank, of)) for at, own, of in parts]
+    paint(values, (rows, cols), pieces)
+    return values[..., wanted[1] - cols.start].take(wanted[0] - rows.start, len(planes))
 
 
 def _window_of(array: Any, lead: Sequence[Any], window: Window) -> np.ndarray:

@@ -1,5 +1,7 @@
 """The clean cube that a result explains."""
 
+from functools import partial
+
 import numpy as np
 import xarray as xr
 
@@ -23,16 +25,10 @@ def reconstruct(result: AnyResult) -> xr.DataArray:
     maps, spectra = result["abundance"], result["spectra"]
     side = max(1, int((_BLOCK_VALUES / max(spectra.shape)) ** 0.5))
     small = {dim for dim, sizes in maps.variable.chunksizes.items() if max(sizes) <= 2 * side}
-    maps = maps.chunk(
-        {"endmember": -1} | {dim: side for dim in ("y", "x") if dim in maps.dims and dim not in small}
-    )
+    sides = {dim: side for dim in ("y", "x") if dim in maps.dims and dim not in small}
     cube = xr.apply_ufunc(
-        _mix,
-        maps,
-        kwargs={
-            "spectra": spectra.transpose("endmember", "band").to_numpy(),
-            "hapke": _mixing(view.attributes),
-        },
+        partial(_mix, spectra=spectra.transpose("endmember", "band").values, hapke=_mixing(view.attributes)),
+        maps.chunk({"endmember": -1} | sides),
         input_core_dims=[["endmember"]],
         output_core_dims=[["band"]],
         dask="parallelized",

@@ -60,17 +60,13 @@ MAPS = {
     "residual_rmse": Map(None, "root mean square of what the library and the stripes leave unexplained"),
     "outlier_fraction": Map(None, "share of the pixel's bands taken as outliers"),
 }
-COVER_MAPS = (
-    "class_fraction",
-    "class_abundance",
-    "abundance",
-)  # each in proportion to the cover; the best first
+# Each is in proportion to the cover. The best comes first.
+COVER_MAPS = "class_fraction", "class_abundance", "abundance"
 CORRECTED_MAPS = "class_fraction", "class_fraction_error"
 MAPS |= {
-    UNCORRECTED + name: replace(
-        MAPS[name], long_name=f"{MAPS[name].long_name}, uncorrected", option="reference"
-    )
-    for name in CORRECTED_MAPS
+    UNCORRECTED + name: replace(kind, long_name=f"{kind.long_name}, uncorrected", option="reference")
+    for name, kind in MAPS.items()
+    if name in CORRECTED_MAPS
 }
 
 _CLASS_COVER = "each class's mean fraction over the unflagged pixels"
@@ -175,9 +171,8 @@ class Attributes:
         given = {field.name: attrs[field.name] for field in fields(cls) if field.name in attrs}
         for name, value in given.items():
             if getattr(cls, name) == ():  # NetCDF keeps a list of texts as lines, and one of one as a number.
-                given[name] = tuple(
-                    value.splitlines() if isinstance(value, str) else np.ravel(value).tolist()
-                )
+                items = value.splitlines() if isinstance(value, str) else np.ravel(value).tolist()
+                given[name] = tuple(items)
         return cls(**given)
 
 

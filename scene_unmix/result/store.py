@@ -14,9 +14,11 @@ import zlib
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 from zarr.storage import WrapperStore
@@ -27,6 +29,10 @@ from scene_unmix.core.text import cause_of
 from scene_unmix.errors import InputError, MissingFileError, UnmixError
 
 GROUP = "chunk_inventory"
+# For each map, on opening: so many files take a disk some milliseconds, and a bucket two requests to list.
+CHECKED_FILES = 2000
+PROBED_FILES = 16  # where each costs a request
+_REMEDY = "copy the result again from where it was made, or run again with --overwrite"
 
 
 @dataclass(frozen=True)
@@ -60,10 +66,8 @@ class ChunkFiles:
         bits = np.unpackbits(packed[used[at], None], axis=1)
         within = ranks - reached[at] + bits.sum(axis=1, dtype=np.int64)
         numbers = 8 * used[at] + (bits.cumsum(axis=1) > within[:, None]).argmax(axis=1)
-        return [self._name(number) for number in numbers.tolist()]
-
-    def _name(self, number: int) -> str:
-        return "/".join([self.array, "c", *map(str, np.unravel_index(number, self.grid))])
+        places = np.column_stack(np.unravel_index(numbers, self.grid)).tolist()
+        return ["/".join([self.array, "c", *map(str, place)]) for place in places]
 
 
 def record_inventory(root: bytes, files_of: Callable[[str], Iterable[str]]) -> dict[str, bytes]:
@@ -85,7 +89,7 @@ def record_inventory(root: bytes, files_of: Callable[[str], Iterable[str]]) -> d
     return {name: json.dumps(value, indent=2).encode() for name, value in files.items()}
 
 
-def read(root: bytes) -> dict[str, ChunkFiles]:
+def read_inventory(root: bytes) -> dict[str, ChunkFiles]:
     """By array. Empty for a result of format 1 or a copy; an array that was since replaced is left out."""
     nodes = (json.loads(root).get("consolidated_metadata") or {}).get("metadata", {})
     found = {}
@@ -118,12 +122,6 @@ def _number(file: str, grid: Sequence[int]) -> int | None:
     return number
 
 
-# For each map, on opening: so many files take a disk some milliseconds, and a bucket two requests to list.
-CHECKED_FILES = 2000
-PROBED_FILES = 16  # where each costs a request
-_REMEDY = "copy the result again from where it was made, or run again with --overwrite"
-
-
 def open_metadata(location: Location) -> xr.Dataset:
     if location.is_local and not location.is_dir() and not location.is_file():
         raise MissingFileError(f"{location} does not exist")
@@ -134,14 +132,14 @@ def open_metadata(location: Location) -> xr.Dataset:
         with warnings.catch_warnings(), refusals_explained(location):
             # An unfinished store has no consolidated metadata, and holds a checkpoint.
             warnings.filterwarnings("ignore", "Failed to open Zarr store with consolidated|Object at")
-            recorded = _read_inventory(location)
+            root = _start_of(location, "zarr.json", None)
+            recorded = read_inventory(root) if root else {}  # A copy in Zarr 2 has none.
             result = xr.open_zarr(CheckedStore(location, recorded), chunks=None)
     except UnmixError:
         raise
     except PermissionError as error:
-        raise InputError(
-            f"Cannot read {location} ({cause_of(error)}): check the address and credentials"
-        ) from error
+        cause = cause_of(error)
+        raise InputError(f"Cannot read {location} ({cause}): check the address and credentials") from error
     except Exception as error:
         cause = cause_of(error)
         raise InputError(f"{location} is not a scene-unmix result, or cannot be read ({cause})") from error
@@ -151,20 +149,16 @@ def open_metadata(location: Location) -> xr.Dataset:
 
 def attach_data(location: Location, result: xr.Dataset) -> None:
     """Read the small variables now, and the maps when they are used, each with its check."""
-    import dask.array as da
-
     recorded = result.encoding.pop("inventory")
     maps = [name for name, item in result.variables.items() if {"y", "x"} <= set(item.dims)]
     for name, variable in result.variables.items():
-        checked = CheckedArray(location, str(name), variable.copy(deep=False))
+        checked = partial(_read_checked, location, str(name), variable.copy(deep=False))
         if name in maps:
             variable.encoding.pop("shards", None)  # They would stop `to_zarr` from saving a copy.
             chunks = tuple(variable.encoding["preferred_chunks"][dim] for dim in variable.dims)
-            # A fresh name keeps a cluster from answering with the chunks of a result since overwritten.
-            key, meta = f"{name}-{uuid.uuid4().hex}", np.empty((0,) * variable.ndim, variable.dtype)
-            variable.data = da.from_array(checked, chunks, name=key, meta=meta, fancy=False)
+            variable.data = LazyMap(variable.shape, variable.dtype, checked).in_chunks(str(name), chunks)
         else:
-            values = checked[(slice(None),) * variable.ndim]
+            values = checked((slice(None),) * variable.ndim)
             if name not in result.xindexes:
                 variable.data = values
     with _explained(location, "the maps"):
@@ -172,11 +166,6 @@ def attach_data(location: Location, result: xr.Dataset) -> None:
             result.encoding["chunk_files"] = _check(location, [recorded[n] for n in maps if n in recorded])
         else:
             _check_not_emptied(location, result)
-
-
-def _read_inventory(location: Location) -> dict[str, ChunkFiles]:
-    root = _start_of(location, "zarr.json", None)
-    return read(root) if root else {}  # A copy in Zarr 2 has none.
 
 
 def _start_of(location: Location, name: str, size: int | None) -> bytes:
@@ -219,28 +208,29 @@ def _lost(location: Location, names: Sequence[str]) -> InputError:
 
 
 @dataclass(frozen=True)
-class CheckedArray:
-    """A stored variable, as Dask reads it."""
+class LazyMap:
+    """A map as Dask reads it: `read` gives the values at a tuple of slices and positions."""
 
-    location: Location
-    name: str
-    variable: xr.Variable
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.variable.shape
-
-    @property
-    def dtype(self) -> np.dtype:
-        return self.variable.dtype
+    shape: tuple[int, ...]
+    dtype: np.dtype
+    read: Callable[[tuple[Any, ...]], np.ndarray]
 
     @property
     def ndim(self) -> int:
-        return self.variable.ndim
+        return len(self.shape)
 
     def __getitem__(self, key: tuple[Any, ...]) -> np.ndarray:
-        with _explained(self.location, self.name):
-            return self.variable[key].to_numpy()
+        return self.read(key)
+
+    def in_chunks(self, name: str, chunks: tuple[int, ...]) -> Any:
+        """A fresh name keeps a cluster from answering with the chunks of a result since overwritten."""
+        meta = np.empty((0,) * self.ndim, self.dtype)
+        return da.from_array(self, chunks, name=f"{name}-{uuid.uuid4().hex}", meta=meta, fancy=False)
+
+
+def _read_checked(location: Location, name: str, variable: xr.Variable, key: tuple[Any, ...]) -> np.ndarray:
+    with _explained(location, name):
+        return variable[key].to_numpy()
 
 
 def _check(location: Location, maps: Sequence[ChunkFiles]) -> tuple[int, int]:

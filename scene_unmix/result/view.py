@@ -17,10 +17,8 @@ from scene_unmix.geo.grid import Grid
 from scene_unmix.result.schema import COVER_MAPS, FIGURES, HISTORY, NO_DATA, STORED_FLAGS, Attributes
 from scene_unmix.result.tally import MEANS, Tally, added, has_data, is_clear
 
-_WINDOW_VALUES, _MOST_VALUES = (
-    2**22,
-    2**25,
-)  # read at once: as a rule, and at most in order to keep chunks whole
+# Read at once: as a rule, and at most in order to keep chunks whole.
+_WINDOW_VALUES, _MOST_VALUES = 2**22, 2**25
 _ROUNDING = 1e-3  # by which a pixel's fractions may miss a sum of one
 _NO_MAP = "no longer a map: keep the dimensions y and x, with a slice or a list"
 _OF_SERIES = "dates", "empty_dates"
@@ -202,21 +200,17 @@ class Result:
             return dict(STORED_FLAGS) if self.has_flags else {}
         return dict(zip(attrs["flag_meanings"].split(), np.ravel(attrs["flag_masks"]).tolist(), strict=True))
 
-    @cached_property
-    def block(self) -> tuple[int, int]:
-        """The shape of a window in which to read the cover."""
-        return self._block(len(self.counted))
-
-    def _block(self, planes: int) -> tuple[int, int]:
+    def block(self, planes: int = 0) -> tuple[int, int]:
+        """The shape of a window in which to read so many planes: by default, those of the cover."""
+        planes = planes or len(self.counted)
         side = math.isqrt(_WINDOW_VALUES // planes)
-        rows, cols = (
-            max(self.dataset[self._cover_map].variable.chunksizes.get(dim, (1,))) for dim in ("y", "x")
-        )
+        chunks = self.dataset[self._cover_map].variable.chunksizes
+        rows, cols = (max(chunks.get(dim, (1,))) for dim in ("y", "x"))
         rows, cols = rows * max(1, side // rows), cols * max(1, side // cols)
         return min(rows, max(1, _MOST_VALUES // (planes * cols))), cols
 
     def windows(self) -> Iterator[Window]:
-        return windows(self.grid.shape, self.block)
+        return windows(self.grid.shape, self.block())
 
     def read(self, date: int, window: Window) -> tuple[np.ndarray, np.ndarray]:
         """The fractions of the `counted` ones (class, y, x), and the flags (y, x)."""
@@ -230,9 +224,7 @@ class Result:
         parts = [item.isel(at, missing_dims="ignore") for item in maps.values()]
         if any(part.chunks for part in parts):
             parts = dask.compute(*parts)
-        held = {
-            name: _with_time(part, dates.stop - dates.start) for name, part in zip(maps, parts, strict=True)
-        }
+        held = dict(zip(maps, (_with_time(part, dates.stop - dates.start) for part in parts), strict=True))
         if "class_fraction" not in self.dataset:
             held["cover"] = self._shares(held["cover"], held["cover"])
         held["flags"] = self._with_gaps(held.get("flags"), held["cover"])
@@ -288,17 +280,15 @@ class Result:
     def states_cover(self) -> bool:
         """Whether `tallies` need read no map: the figures are there, and the result has not been cut."""
         needed = {"pixels", "flagged_pixels", "flag_pixels", self.cover_figure}
-        return all(
-            needed <= date.keys() and date["pixels"] + date["flag_pixels"][0] == self.size
-            for date in self.figures
-        )
+        complete = all(needed <= date.keys() for date in self.figures)
+        return complete and all(date["pixels"] + date["flag_pixels"][0] == self.size for date in self.figures)
 
     @cached_property
     def tallies(self) -> list[Tally]:
         """Of each date, with its cover. What a user may have masked must be `restated` first."""
-        return (
-            [Tally.stated(date, self.size) for date in self.figures] if self.states_cover else self.measure()
-        )
+        if not self.states_cover:
+            return self.measure()
+        return [Tally.stated(date, self.size) for date in self.figures]
 
     def measure(self, weights: Callable[[Window], Any] | None = None, whole: bool = False) -> list[Tally]:
         """Each date's tally from the maps, a window at a time: of the cover, or with `whole` of all the maps.
@@ -308,7 +298,7 @@ class Result:
         summed = {mean.mean_of for mean in MEANS.values()} - {"class_fraction", "fraction"}
         others = [name for name in self.map_names if whole and name in summed]
         planes = len(self.counted) + sum(math.prod(self.map(name).shape[1:-2]) for name in others)
-        block = np.minimum(self._block(planes), self.grid.shape).tolist()
+        block = np.minimum(self.block(planes), self.grid.shape).tolist()
         totals: dict[int, Tally] = {}
         for window in windows(self.grid.shape, block):
             matrix = weights(window) if weights else None
@@ -317,13 +307,12 @@ class Result:
             for dates in spans(self.dates, max(1, _WINDOW_VALUES // (planes * math.prod(block)))):
                 maps = self._read(dates, window, others)
                 for at, date in enumerate(range(dates.start, dates.stop)):
-                    tally = self._tally(
-                        {n: v[at].reshape(*v.shape[1:-2], -1) for n, v in maps.items()}, matrix
-                    )
+                    flat = {name: part[at].reshape(*part.shape[1:-2], -1) for name, part in maps.items()}
+                    tally = self._tally(flat, matrix)
                     totals[date] = totals[date] + tally if date in totals else tally
         if not self.has_flags and self.dataset.attrs.get("flagged_pixels"):
             text = "These maps lack the result's flags, so flagged pixels count unless they were masked."
-            Note("no_flags", text, Level.DOUBT).announce(stacklevel=3)
+            Note("no_flags", text, Level.DOUBT).announce()
         return list(totals.values())
 
     def _tally(self, maps: dict[str, np.ndarray], weights: Any) -> Tally:
@@ -408,6 +397,5 @@ def _pooled(series: Result) -> dict[str, Any]:
     tally = series.stated
     attrs |= {"pixels": int(tally.pixels), "flagged_pixels": int(tally.flagged)}
     attrs["empty_dates"] = int((series.figure("pixels") == 0).sum())
-    return attrs | {
-        name: np.nan_to_num(tally.mean(name)).item() for name in tally.sums if not MEANS[name].dims
-    }
+    means = [name for name in tally.sums if not MEANS[name].dims]
+    return attrs | {name: np.nan_to_num(tally.mean(name)).item() for name in means}

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 
 from scene_unmix.core.folder import Folder
-from scene_unmix.core.notes import Level, Note
+from scene_unmix.core.notes import warn
 from scene_unmix.core.windows import size_of, within
 from scene_unmix.errors import InputError, ResourceError
 from scene_unmix.model.recipe import Settled
@@ -28,6 +28,7 @@ from scene_unmix.solver.shared import Broadcast, History, Multipliers, Shared
 FOLDER = "checkpoint"
 FORMAT_VERSION = 3  # Formats 1 and 2 have the same states, of another default model.
 _MANIFEST, _RECIPE = "manifest.json", "recipe.npz"
+UNREADABLE = ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile  # raised by a damaged record
 # These tags and the classes' field names are the checkpoint format: a new field needs a default.
 _TAGS: dict[type, str] = {History: "history", Multipliers: "multipliers", Shared: "shared", Tally: "sums"}
 
@@ -42,7 +43,7 @@ class Checkpoint:
     def _read(self, name: str, parse: Callable[[bytes], Any]) -> Any:
         try:
             return parse(self.folder.get(name) or b"")
-        except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        except UNREADABLE as error:
             raise _damaged(self.folder.child(name)) from error
 
     def save(self, files: dict[str, Any]) -> ResourceError | None:
@@ -58,10 +59,8 @@ class Checkpoint:
         return Settled(*self._read(_RECIPE, load_record)) if self.version > 2 else Settled(None, (), 0)
 
     def note_tile(self, index: int, done: Finished) -> None:
-        self.folder.put(
-            self.tile_file(index),
-            dump_record({"tally": done.tally, "checksum": done.checksum, "files": done.files}),
-        )
+        receipt = {"tally": done.tally, "checksum": done.checksum, "files": done.files}
+        self.folder.put(self.tile_file(index), dump_record(receipt))
 
     def stored_tile(self, index: int, sink: Sink) -> Finished | None:
         """If its receipt and its files are as they were written."""
@@ -71,18 +70,11 @@ class Checkpoint:
                 return Finished(receipt["tally"], checksum=receipt.get("checksum"))
         return None
 
-    @property
-    def is_outdated(self) -> bool:
-        """Whether its states are those of an earlier default model. The paper's model is as it was."""
-        return self.version < 3 and '"kind": "constrained"' not in self._read(_RECIPE, record_text)
-
     def common(self, job: Job) -> Common:
         return Common(Broadcast(job.problem, self._read("shared.npz", load_record)))
 
-    def planes(self, index: int) -> np.ndarray:
-        return self._read(
-            self.tile_file(index), lambda data: np.load(io.BytesIO(data), allow_pickle=False)["state"]
-        )
+    def array(self, file: str, name: str) -> np.ndarray:
+        return self._read(file, lambda data: np.load(io.BytesIO(data), allow_pickle=False)[name])
 
     def tile_file(self, index: int) -> str:
         return "tile-{}-{}.npz".format(*self.grid.position(index))
@@ -116,9 +108,10 @@ class Checkpoints:
             checkpoint = Checkpoint(folder.child(manifest["name"]), int(manifest["round"]), grid, version)
         except (KeyError, TypeError, ValueError):
             raise _damaged(folder.child(_MANIFEST)) from None
-        if checkpoint.is_outdated:
+        # The default model has changed since formats 1 and 2. The paper's model is as it was.
+        if version < 3 and b'"kind": "constrained"' not in checkpoint.array(_RECIPE, "json").tobytes():
             text = "The model has changed since the checkpoint was written, so the run starts again."
-            Note("model_changed", text, Level.GUESS).announce()
+            warn("model_changed", text)
             return None
         return checkpoint
 
@@ -166,9 +159,7 @@ def discard(folder: Folder, name: str) -> None:
     try:
         folder.remove(name)
     except ResourceError as error:
-        Note(
-            "checkpoint_stays", f"{error}. An old checkpoint stays there, and may be deleted.", Level.GUESS
-        ).announce()
+        warn("checkpoint_stays", f"{error}. An old checkpoint stays there, and may be deleted.")
 
 
 def save_state(job: Job, checkpoint: Checkpoint, index: int, state: State) -> ResourceError | None:
@@ -190,7 +181,7 @@ def load_state(job: Job, checkpoint: Checkpoint, index: int, place: Place) -> St
     for source in checkpoint.grid.covering(window):
         saved = checkpoint.grid.window(source)
         (rows, cols), (down, across) = within(saved, window), within(window, saved)
-        planes[rows, :, cols] = checkpoint.planes(source)[down, :, across]
+        planes[rows, :, cols] = checkpoint.array(checkpoint.tile_file(source), "state")[down, :, across]
     return keep_state(job, index, planes, None, place)
 
 
@@ -217,10 +208,6 @@ def dump_record(value: Any) -> bytes:
     return file.getvalue()
 
 
-def record_text(data: bytes) -> str:
-    return np.load(io.BytesIO(data), allow_pickle=False)["json"].tobytes().decode()
-
-
 def load_record(data: bytes) -> Any:
     arrays = np.load(io.BytesIO(data), allow_pickle=False)
 
@@ -240,18 +227,12 @@ def load_record(data: bytes) -> Any:
     return decode(json.loads(arrays["json"].tobytes()))
 
 
-def _first_tally(pixels: int, flagged: int, bands: float, reasons: np.ndarray, **sums: Any) -> Tally:
+def _first_tally(pixels: int, flagged: int, bands: float, reasons: np.ndarray, **old: Any) -> Tally:
     """As the receipts of release 0.3.0 hold it."""
-    names = {
-        "mean_abundance": "sums",
-        "mean_fraction": "fractions",
-        "outlier_share": "outliers",
-        "rmse": "squares",
-    }
+    sums = {"mean_abundance": old["sums"], "mean_fraction": old["fractions"]}
+    sums |= {"outlier_share": old["outliers"], "rmse": old["squares"]}
     reasons = np.pad(reasons, (0, len(FLAGS) - len(reasons)))
-    return Tally(
-        pixels, pixels, flagged, bands, reasons, {new: sums[old] for new, old in names.items()}, sums["peaks"]
-    )
+    return Tally(pixels, pixels, flagged, bands, reasons, sums, old["peaks"])
 
 
 _KINDS: dict[str, Callable[..., Any]] = {tag: kind for kind, tag in _TAGS.items()} | {"tally": _first_tally}

@@ -3,11 +3,12 @@
 from collections import UserDict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from itertools import compress, cycle, islice
 from typing import Any
 
 import dask
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -24,13 +25,14 @@ from scene_unmix.reference.correction import Correction, Record, record_of
 from scene_unmix.reference.plots import Plots, read_plots
 from scene_unmix.reference.source import as_reference
 from scene_unmix.result.edits import with_haze
-from scene_unmix.result.schema import MAPS
+from scene_unmix.result.schema import CORRECTED_MAPS, MAPS
 from scene_unmix.result.tally import Tally, added, has_data, is_clear
 from scene_unmix.result.view import Result, times_of, with_figures
 from scene_unmix.run.cluster.runner import Runner
 from scene_unmix.run.output import RECORDS
-from scene_unmix.run.sink import Planes, Sink
+from scene_unmix.run.sink import Sink
 from scene_unmix.run.tasks import Reading
+from scene_unmix.run.tile_maps import Finished, add_finished
 
 _MEMO = f"{RECORDS}/correction.json"  # where a series keeps its correction, for the dates that it gains later
 _MUCH_UNLIKE = 0.25  # of the scene
@@ -48,15 +50,6 @@ class CorrectionSource:
     name: str = ""  # of the reference
     plots: Plots | None = None
     carried: Record | None = None
-
-
-@dataclass(frozen=True)
-class Corrected:
-    """Of one tile, or added up over a date."""
-
-    tally: Tally
-    unlike: float  # how unlike the plots the clear pixels are, from 0 to 1 each
-    planes: Planes = field(default_factory=dict)  # unless they were stored
 
 
 def correction_source(
@@ -98,80 +91,65 @@ def corrected(
     source: CorrectionSource, result: xr.Dataset, sink: Sink, scenes: Scenes, runner: Runner
 ) -> xr.Dataset:
     """The result with its corrected cover. Its uncorrected maps are in it, or where `sink` stored them."""
-    arrays = (
-        sink.stored_arrays(result)
-        if sink.folder
-        else {layer.name: result[layer.name].data for layer in sink.layers}
-    )
     arrays = {
-        layer.source: arrays[layer.name]
+        layer.source: sink.stored_array(layer, result) if sink.folder else result[layer.name].data
         for layer in sink.layers
-        if layer.name != layer.source or layer.name == "flags"
+        if layer.source in (*CORRECTED_MAPS, "flags")
     }
     before, memo = _view(result, arrays, sink), sink.folder.get_json(_MEMO) if sink.folder else {}
-    dates = [_from_row(row) for row in memo.get("sums", ())]
+    dates = [  # The memo has a row for each date that is corrected.
+        replace(Tally.stated({}, int(clear)), sums={"class_cover": np.array(cover), "unlike": unlike})
+        for *cover, unlike, clear in memo.get("sums", ())
+    ]
     if any(scene is None for scene in scenes[len(dates) :]) or not (memo or source.plots or source.carried):
         raise InputError(
             f"Some dates of {sink.folder} are not yet corrected: give all its dates again, with --resume",
             advised=True,
         )
-    client = runner.share(0).client if sink.on_cluster else None
-    with client.as_current() if client else nullcontext():
-        record = (
-            Record.from_json(memo["record"]) if memo else source.carried or _learnt(source, before, scenes)
-        )
+    record = Record.from_json(memo["record"]) if memo else source.carried
+    if record is None:
+        assert source.plots
+        readers = [None if scene is None else window_reader(scene) for scene in scenes]
+        with runner.share(0).client.as_current() if sink.on_cluster else nullcontext():
+            record, remarks = calibrate(source.plots, source.identity, before, readers)
+        remarks.announce()
 
-    sums: list[list[Corrected]] = [[date] for date in dates] + [[] for _ in scenes[len(dates) :]]
-    todo = [None] * len(dates) + list(scenes[len(dates) :])
-    tiles = _correct_tiles(record, before, arrays, todo, sink.of_correction(), runner, sums)
+    tallies: dict[int, list[Tally]] = {date: [] for date in range(len(dates), len(scenes))}
+    tiles = _correct_tiles(record, before, arrays, scenes, sink.of_correction(), runner, tallies)
     if sink.folder:
         deque(tiles, maxlen=0)
     else:
         result = sink.of_correction().collect(result, tiles)
-    dates = [
-        Corrected(added(part.tally for part in parts), sum(part.unlike for part in parts)) for parts in sums
-    ]
+    dates += map(added, tallies.values())
     if sink.folder and before.is_series:
-        sink.folder.put_json(_MEMO, {"record": record.to_json(), "sums": list(map(_as_row, dates))})
+        rows = [np.r_[date.sums["class_cover"], date.sums["unlike"], date.clear].tolist() for date in dates]
+        sink.folder.put_json(_MEMO, {"record": record.to_json(), "sums": rows})
 
     figures = [
-        {"class_cover": date.tally.mean("class_cover"), "uncorrected_class_cover": stated["class_cover"]}
+        {"class_cover": date.mean("class_cover"), "uncorrected_class_cover": stated["class_cover"]}
         for date, stated in zip(dates, Result(result).figures, strict=True)
     ]
     notes = _notes(source, record, list(compress(dates, ~before.figure("hazy"))))
     attrs = {"correction": record.to_json(), "notes": [*before.attributes.notes, *notes]}
-    return with_figures(result, figures).assign_attrs(
-        attrs | ({"reference_source": source.name} if source.name else {})
-    )
+    attrs |= {"reference_source": source.name} if source.name else {}
+    return with_figures(result, figures).assign_attrs(attrs)
 
 
 def _view(result: xr.Dataset, arrays: Mapping[str, Any], sink: Sink) -> Result:
     """The uncorrected result, as the plots are to see it."""
-    import dask.array as da
-
     if sink.folder:
         arrays = {name: da.from_array(a, a.shards or a.chunks, name=False) for name, a in arrays.items()}
     dates = ("time",) * ("time" in result.dims)
-    return Result(
-        with_haze(result.assign({name: (dates + MAPS[name].dims, a) for name, a in arrays.items()}))
-    )
+    maps = {name: (dates + MAPS[name].dims, values) for name, values in arrays.items()}
+    return Result(with_haze(result.assign(maps)))
 
 
-def _learnt(source: CorrectionSource, result: Result, scenes: Scenes) -> Record:
-    assert source.plots
-    readers = [None if scene is None else window_reader(scene) for scene in scenes]
-    record, notes = calibrate(source.plots, source.identity, result, readers)
-    notes.announce()
-    return record
-
-
-def _notes(source: CorrectionSource, record: Record, dates: Sequence[Corrected]) -> list[str]:
+def _notes(source: CorrectionSource, record: Record, dates: Sequence[Tally]) -> list[str]:
     notes = Notes()
-    unlike = sum(date.unlike for date in dates) / max(sum(date.tally.clear for date in dates), 1)
+    unlike = sum(date.sums["unlike"] for date in dates) / max(sum(date.clear for date in dates), 1)
     if not source.name:
-        notes.info(
-            "carried_correction", "The cover is corrected as in the result in like=; how well, is not known."
-        )
+        text = "The cover is corrected as in the result in like=; how well, is not known."
+        notes.info("carried_correction", text)
     if unlike >= 0.01 and record.correction.share:
         (notes.doubt if unlike > _MUCH_UNLIKE else notes.info)(
             "unlike_plots",
@@ -182,16 +160,6 @@ def _notes(source: CorrectionSource, record: Record, dates: Sequence[Corrected])
     return [*(record.notes if source.name else ()), *notes.texts]
 
 
-def _as_row(date: Corrected) -> list[float]:
-    """As the memo holds a date."""
-    return [*date.tally.sums["class_cover"].tolist(), float(date.unlike), float(date.tally.clear)]
-
-
-def _from_row(row: Sequence[float]) -> Corrected:
-    *cover, unlike, clear = row
-    return Corrected(replace(Tally.stated({}, int(clear)), sums={"class_cover": np.array(cover)}), unlike)
-
-
 def _correct_tiles(
     record: Record,
     before: Result,
@@ -199,9 +167,9 @@ def _correct_tiles(
     scenes: Scenes,
     sink: Sink,
     runner: Runner,
-    sums: list[list[Corrected]],
+    tallies: Mapping[int, list[Tally]],
 ) -> Iterator[tuple[int, Window, Any]]:
-    """The tiles of the dates at hand, as `Sink.collect` takes them. Their tallies are added to `sums`."""
+    """The tiles of the dates in `tallies`, as `Sink.collect` takes them. Each adds its tally there."""
     homes = [worker.address for worker in runner.workers() for _ in range(worker.threads)]
     correction, stored = runner.share(record.correction), sink.folder and runner.share(UserDict(arrays))
 
@@ -216,9 +184,8 @@ def _correct_tiles(
 
     def calls() -> Iterator[tuple[int, Window, tuple[Any, ...]]]:
         turn = cycle(homes)
-        for date, scene in enumerate(scenes):
-            if scene is None:
-                continue
+        for date in tallies:
+            scene: Any = scenes[date]
             reader, bands = window_reader(scene), _bands_in(record, scene, before.dataset["band"].values)
             shared = None if reader.in_memory and not runner.in_process else runner.share(reader)
             own = replace(sink, slot=date) if before.is_series else sink
@@ -230,16 +197,10 @@ def _correct_tiles(
     waiting = calls()
     while batch := list(islice(waiting, _TILES_A_THREAD * len(homes))):
         futures = runner.map(correct_tile, [call for *_, call in batch])
-        fetched = (
-            runner.map(_without_planes, [(None, tile) for tile in futures]) if sink.on_cluster else futures
-        )
+        fetched = runner.map(add_finished, [(None, None, f) for f in futures]) if sink.on_cluster else futures
         for (date, window, _), future, tile in zip(batch, futures, runner.gather(fetched), strict=True):
-            sums[date].append(_without_planes(tile))
+            tallies[date].append(tile.tally)
             yield date, window, future if sink.on_cluster else tile
-
-
-def _without_planes(tile: Corrected) -> Corrected:
-    return replace(tile, planes={})
 
 
 def correct_tile(
@@ -250,8 +211,11 @@ def correct_tile(
     sink: Sink,
     maps: Mapping[str, Any],
     index: Any,
-) -> Corrected:
-    """A task. `bands` are the correction's in the scene, or -1."""
+) -> Finished:
+    """A task. `bands` are the correction's in the scene, or -1.
+
+    Its tally also sums how "unlike" the plots the clear pixels are, from 0 to 1 each.
+    """
     with sink.folder.explained("read") if sink.folder else nullcontext():
         planes = {name: np.array(values[index]) for name, values in maps.items()}
     flags, unlike = planes.pop("flags"), 0.0
@@ -268,17 +232,16 @@ def correct_tile(
                 flat["class_fraction_error"] = correction.errors(cover, trust, flat["class_fraction_error"])
             for name, values in flat.items():
                 planes[name][:, rows] = values.T.reshape(-1, *flags[rows].shape)
-    tally = Tally.of(
-        {"flags": flags.ravel(), "class_fraction": planes["class_fraction"].reshape(-1, flags.size)}
-    )
-    return Corrected(tally, unlike, sink.put(window, planes | {"flags": flags[None]})[0])
+    cover = planes["class_fraction"].reshape(-1, flags.size)
+    tally = Tally.of({"flags": flags.ravel(), "class_fraction": cover})
+    tally.sums["unlike"] = unlike
+    return Finished(tally, planes=sink.put(window, planes | {"flags": flags[None]})[0])
 
 
 def _bands_in(record: Record, scene: xr.DataArray, used: np.ndarray) -> np.ndarray:
     """Another multispectral sensor has like bands in other places."""
     bands = np.array(record.bands)
-    centres = band_coord(scene, "wavelength")
-    widths = band_coord(scene, "fwhm")
+    centres, widths = band_coord(scene, "wavelength"), band_coord(scene, "fwhm")
     if "sensor" in scene.attrs and len(record.fwhm) and centres is not None and widths is not None:
         same = np.array_equal(centres.take(bands, mode="clip"), record.wavelength)
         bands = bands if same else like_bands(record.wavelength, record.fwhm, centres, widths)

@@ -17,6 +17,8 @@ from scene_unmix.solver.problem import HALO
 
 Shape = tuple[int, int]
 
+RESOURCES = ("memory", "GPU memory", "scratch disk")
+_UNEVEN = 0.3  # tiles by which a worker falls behind: the whole library's fit is slower in some
 _PATCH_ARRAYS = 8  # of float64, that the fit holds at once
 _CHUNKS_IN_FLIGHT = 10  # how many chunks Zarr decodes at once
 
@@ -157,10 +159,6 @@ class Costs:
         )
 
 
-RESOURCES = ("memory", "GPU memory", "scratch disk")
-_UNEVEN = 0.3  # tiles by which a worker falls behind: the whole library's fit is slower in some
-
-
 @dataclass(frozen=True)
 class Load:
     """One worker's share. The first tiles are kept in memory, the next on disk. Sizes are in bytes."""
@@ -178,16 +176,12 @@ class Load:
 
     @property
     def states(self) -> Counter[Place]:
-        return self._places(Place.DISK, {Place.MEMORY: self.states_in_memory})
+        return +Counter({Place.MEMORY: self.states_in_memory, Place.DISK: self.tiles - self.states_in_memory})
 
     @property
     def cubes(self) -> Counter[Place]:
-        return self._places(
-            Place.SOURCE, {Place.MEMORY: self.cubes_in_memory, Place.DISK: self.cubes_on_disk}
-        )
-
-    def _places(self, last: Place, counts: dict[Place, int]) -> Counter[Place]:
-        return +Counter(counts | {last: self.tiles - sum(counts.values())})
+        held = {Place.MEMORY: self.cubes_in_memory, Place.DISK: self.cubes_on_disk}
+        return +Counter(held | {Place.SOURCE: self.tiles - sum(held.values())})
 
     @property
     def shortfalls(self) -> Iterator[tuple[str, int, int]]:

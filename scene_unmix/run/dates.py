@@ -8,6 +8,7 @@ from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import compress
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,7 @@ import xarray as xr
 
 from scene_unmix.core.dates import date_in, some_dates
 from scene_unmix.core.folder import Folder
-from scene_unmix.core.notes import Level, Note, Notes
+from scene_unmix.core.notes import Level, Notes, warn
 from scene_unmix.core.paths import REQUESTS_AT_ONCE
 from scene_unmix.core.windows import Window, spans
 from scene_unmix.errors import InputError, NoDataError
@@ -31,12 +32,13 @@ from scene_unmix.run.correct import CorrectionSource
 from scene_unmix.run.description import as_record
 from scene_unmix.run.haze import colour
 from scene_unmix.run.inputs import Inputs
-from scene_unmix.run.output import Output, cannot_resume
-from scene_unmix.run.passes import DateSolver, Destination
+from scene_unmix.run.output import Output, Records, cannot_resume
+from scene_unmix.run.passes import DateSolver
 from scene_unmix.run.plan import SIDES
-from scene_unmix.run.preparation import Prepared, Retries
+from scene_unmix.run.preparation import Prepared, Supervisor
 from scene_unmix.run.progress import Progress
 from scene_unmix.run.signals import StopSignals
+from scene_unmix.run.sink import Sink
 from scene_unmix.run.tasks import Reading, read_copies
 from scene_unmix.run.template import Template
 from scene_unmix.run.tile_maps import tile_checksum
@@ -51,7 +53,7 @@ class Date:
     inputs: Inputs
     time: Any
     label: str
-    destination: Destination
+    sink: Sink
 
 
 def is_small(reader: WindowReader, runner: Runner | None = None) -> bool:
@@ -62,44 +64,35 @@ def is_small(reader: WindowReader, runner: Runner | None = None) -> bool:
 
 
 def on_stored_grid(
-    series: Series, inputs: Inputs, common: xr.Dataset, done: Sequence[xr.Dataset], store: Folder
+    series: Series, inputs: Inputs, common: xr.Dataset, records: Records, store: Folder
 ) -> Series:
     """The series on the grid and the bands of the store. The dates that are done must be what they were."""
     followed = common.attrs["series"]["like"], common.attrs.get("choices")
     if inputs.template and inputs.template.choices.to_json() not in followed:
         raise cannot_resume(store, "it has other choices than the result in like=", "leave that out, or ")
-    if done and (done[0]["time"].dtype.kind == "M") != (series.times.dtype.kind == "M"):
+    if any((step.dtype.kind == "M") != (series.times.dtype.kind == "M") for step in records):
         raise cannot_resume(store, "only one of it and the scene has dates along its time axis")
     frame = xr.DataArray(np.broadcast_to(False, common.attrs["series"]["shape"]), dims=("y", "x"))
     grid = Grid.of(frame.assign_coords({n: c for n, c in common.coords.items() if set(c.dims) <= {"y", "x"}}))
     corner = np.array(corner_in(grid, series.grid, series.labels[0]))
     if np.any(corner < 0) or np.any(corner + series.grid.shape > grid.shape):
-        text = f"The dates reach beyond the grid of {store}, and are cropped to it."
-        Note("cropped_dates", text, Level.GUESS).announce()
+        warn("cropped_dates", f"The dates reach beyond the grid of {store}, and are cropped to it.")
     series = replace(series, grid=grid, bands=tuple(common.attrs["series"]["bands"]))
 
-    records: dict[Any, xr.Dataset] = {record["time"].values[()]: record for record in done}
+    only_new = "give only the new dates, or "
     for step, scene in zip(series.times, series.scenes, strict=True):
         # Release 0.3.0 took a year or a month in a file's name before a day in its metadata.
         source = str(scene.attrs.get("source", ""))
         named = records.get(date_in(Path(source).name)[0]) if window_reader(scene).files else None
         if step not in records and named is not None and named.attrs["scene_source"] == source:
-            raise cannot_resume(
-                store, f"it holds {source} under another date", "give only the new dates, or "
-            )
-    again = [index for index, step in enumerate(series.times) if step in records]
+            raise cannot_resume(store, f"it holds {source} under another date", only_new)
 
-    def is_same(index: int) -> bool:
-        return _is_same(series.scenes[index], records[series.times[index]].attrs, common.attrs["tile"])
+    def has_changed(step: Any, scene: xr.DataArray) -> bool:
+        return step in records and not _is_same(scene, records[step].attrs, common.attrs["tile"])
 
     with ThreadPoolExecutor(REQUESTS_AT_ONCE if is_small(window_reader(series.scenes[0])) else 1) as pool:
-        changed = [
-            series.labels[at] for at, same in zip(again, pool.map(is_same, again), strict=True) if not same
-        ]
-    if changed:
-        raise cannot_resume(
-            store, f"the scene has changed on {some_dates(changed)}", "give only the new dates, or "
-        )
+        if changed := list(compress(series.labels, pool.map(has_changed, series.times, series.scenes))):
+            raise cannot_resume(store, f"the scene has changed on {some_dates(changed)}", only_new)
     return series
 
 
@@ -136,9 +129,7 @@ def _checksum_of_tiles(reader: WindowReader, tiles: Sequence[Window]) -> int:
 
 
 def _middle_digest(reader: WindowReader) -> str:
-    rows, cols = (
-        slice(max(size - _MIDDLE, 0) // 2, min((size + _MIDDLE) // 2, size)) for size in reader.shape[:2]
-    )
+    rows, cols = (slice(max(n - _MIDDLE, 0) // 2, min((n + _MIDDLE) // 2, n)) for n in reader.shape[:2])
     return digest(np.nan_to_num(read_copies(reader, 0, [(rows, cols)])[0], nan=-1.0) + 0.0)
 
 
@@ -148,41 +139,39 @@ def _in_memory(scene: xr.DataArray) -> xr.DataArray:
 
 
 def dates_to_solve(
-    series: Series, inputs: Inputs, common: xr.Dataset, done: Sequence[xr.Dataset], store: Folder | None
+    series: Series, inputs: Inputs, common: xr.Dataset, records: Records, sink: Sink
 ) -> list[Date]:
     """Those that are not done, each checked against the common choices before any is solved."""
     shared = Template.of(Result(common)) if "choices" in common.attrs else None
     # A date's task needs to know that there is a correction, but not its plots.
-    inputs = replace(
-        inputs, series=None, correction=inputs.correction and CorrectionSource(inputs.correction.identity)
-    )
-    known, dates = {record["time"].values[()] for record in done}, list[Date]()
+    correction = inputs.correction and CorrectionSource(inputs.correction.identity)
+    inputs, dates = replace(inputs, series=None, correction=correction), list[Date]()
     for step, label, scene in zip(series.times, series.labels, series.scenes, strict=True):
-        if step in known:
+        if step in records:
             continue
         template = shared and replace(shared, date=label).on(scene)
         if template:
             template.check(scene, inputs.library)
-        destination = Destination(store, len(done) + len(dates) if store else None)
-        dates.append(Date(replace(inputs, scene=scene, template=template), step, label, destination))
+        own = replace(sink, slot=len(records) + len(dates)) if sink.folder else sink
+        dates.append(Date(replace(inputs, scene=scene, template=template), step, label, own))
     return dates
 
 
 def solve_dates(
-    dates: Sequence[Date], execution: Execution, retries: Retries, progress: Progress, output: Output | None
+    dates: Sequence[Date], execution: Execution, supervisor: Supervisor, output: Output | None
 ) -> Iterator[xr.Dataset]:
     """The dates' records, in order."""
-    runner, stop, count = retries.runner, retries.stop, 0
+    runner, stop, progress, count = supervisor.runner, supervisor.stop, supervisor.progress, 0
     small = bool(dates) and is_small(dates[0].inputs.reader, runner)
     while count < len(dates):
         progress.date(dates[count].label, count + 1, len(dates))
-        afresh = Retries(runner, stop)
+        afresh = Supervisor(runner, stop, progress)
         if small:
             threads = sum(worker.threads for worker in runner.workers())
             batch = dates[count : count + _DATES_A_THREAD * threads]
             records = afresh.persist(partial(_side_by_side, batch, execution, runner))
         else:
-            records = [_solve_date(dates[count], execution, afresh, progress, output)]
+            records = [_solve_date(dates[count], execution, afresh, output)]
         yield from records
         count += len(records)
         runner.release()
@@ -198,46 +187,37 @@ def _side_by_side(dates: Sequence[Date], execution: Execution, runner: Runner) -
 
 def solve_alone(date: Date, execution: Execution) -> xr.Dataset:
     """As a task, on the task's own thread."""
-    with (
-        closing(ThreadRunner(1, execution.memory_limit, execution.device, execution.engine)) as runner,
-        Progress(False, date.inputs.options.tolerance) as progress,
-    ):
-        return _solve_date(date, execution, Retries(runner, StopSignals()), progress, read_once=True)
+    runner = ThreadRunner(1, execution.memory_limit, execution.device, execution.engine)
+    with closing(runner), Progress(False) as progress:
+        return _solve_date(date, execution, Supervisor(runner, StopSignals(), progress), None, read_once=True)
 
 
 def _solve_date(
-    date: Date,
-    execution: Execution,
-    retries: Retries,
-    progress: Progress,
-    output: Output | None = None,
-    read_once: bool = False,
+    date: Date, execution: Execution, supervisor: Supervisor, output: Output | None, read_once: bool = False
 ) -> xr.Dataset:
     """The date's record. Its checkpoints go to `output`."""
-    scene, to, checkpoint, checksum = date.inputs.scene, date.destination, None, None
+    scene, checkpoints, checkpoint, checksum = date.inputs.scene, None, None, None
     attrs: dict[str, Any] = {
         "scene_source": str(scene.attrs.get("source", "")),
         "notes": list(scene.attrs.get("notes", ())),
+        "files_identity": _files_identity(scene) if date.sink.folder else "",
     }
-    attrs["files_identity"] = _files_identity(scene) if to.folder else ""
     inputs = replace(date.inputs, scene=_in_memory(scene)) if read_once else date.inputs
-    assert execution.tile
-    measure = partial(retries.persist, partial(_checksum, inputs.reader, execution.tile, retries.runner))
+    measure = partial(supervisor.persist, lambda: _checksum(inputs.reader, execution.tile, supervisor.runner))
     if output:
         checksum = None if attrs["files_identity"] else measure()
         checkpoints, checkpoint = _checkpoints(output, date, attrs["files_identity"] or checksum)
-        to = replace(to, checkpoints=checkpoints)
     try:
-        prepared = Prepared(inputs, execution, retries, checkpoint, progress.stage)
+        prepared = Prepared(inputs, execution, supervisor, checkpoint)
     except NoDataError:
         record = xr.Dataset()
     except InputError as error:
         raise error if error.code == "unlike" else error.within(f"In the series, at {date.label}: ") from None
     else:
-        solver = DateSolver(prepared, to, checkpoint, progress)
-        record = as_record(retries.persist(solver.attempt)[0])
+        solver = DateSolver(prepared, date.sink, checkpoints)
+        record = as_record(supervisor.persist(solver.attempt)[0])
         attrs["colour"], checksum = colour(prepared.sample.pixels, scene), checksum or solver.checksum
-    attrs["checksum"] = (checksum or measure()) if to.folder else 0
+    attrs["checksum"] = (checksum or measure()) if date.sink.folder else 0
     return record.assign_coords(time=date.time).assign_attrs(attrs)
 
 
@@ -250,9 +230,9 @@ def _checkpoints(output: Output, date: Date, identity: object) -> tuple[Checkpoi
     return own, earlier.find()
 
 
-def doubts_about_dates(result: Result, records: Sequence[xr.Dataset]) -> Notes:
+def doubts_about_dates(result: Result, records: Records) -> Notes:
     """One warning, however many dates look wrong. Hazy ones have their own."""
-    suspected = {date["time"].values[()]: date.attrs.get("suspicions", ()) for date in records}
+    suspected = {step: date.attrs.get("suspicions", ()) for step, date in records.items()}
     dates = zip(result.labels, result.dataset["time"].values, result.figure("hazy"), strict=True)
     odd = {label: suspected[step][0] for label, step, whiter in dates if suspected[step] and not whiter}
     if not odd or result.attributes.suspicions:

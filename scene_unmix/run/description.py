@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
+from scene_unmix.core.folder import Folder
 from scene_unmix.model.library import class_codes, class_names
 from scene_unmix.model.recipe import Recipe
 from scene_unmix.readers.series import Series
@@ -34,15 +35,12 @@ def describe(prepared: Prepared, shared: Shared | None, whole: Finished) -> xr.D
     history = shared.history if shared else History()
     result = _shared_part(prepared).assign_attrs(_attributes(prepared, shared, whole))
     for name, coord in prepared.inputs.scene.coords.variables.items():
-        if "band" not in coord.dims:
-            result.coords[f"scene_{name}" if name in NAMES else name] = _without_encoding(coord)
+        if "band" not in coord.dims:  # The input's chunks and codecs mean nothing to the result.
+            result.coords[f"scene_{name}" if name in NAMES else name] = coord.drop_encoding()
     result.coords["round"] = np.arange(1, len(history.step) + 1)
     for name, text in HISTORY.items():
-        result[name] = (
-            "round",
-            np.asarray(getattr(history, name.removeprefix("history_"))),
-            {"long_name": text},
-        )
+        values = getattr(history, name.removeprefix("history_"))
+        result[name] = "round", np.asarray(values), {"long_name": text}
     figures = _figures_of_maps(prepared, whole.tally) | {
         "stripe": _stripe(prepared, shared),
         "converged": not history.distance or history.distance[-1] <= prepared.inputs.options.tolerance,
@@ -55,7 +53,7 @@ def _shared_part(prepared: Prepared) -> xr.Dataset:
     """The library and the bands, which are the same on every date."""
     scene, recipe = prepared.inputs.scene, prepared.recipe
     match = prepared.match.on(recipe.bands)
-    values = {
+    arrays = {
         "noise_sigma": recipe.noise_sigma,
         "spectra": match.spectra,
         "class_confusion": recipe.confusion,
@@ -71,9 +69,9 @@ def _shared_part(prepared: Prepared) -> xr.Dataset:
     if recipe.shade_rows:
         coords["is_shade"] = "endmember", np.isin(np.arange(len(match.names)), recipe.shade_rows)
     variables = {
-        name: (dims, values[name], {"long_name": text})
+        name: (dims, arrays[name], {"long_name": text})
         for name, (dims, text) in SHARED.items()
-        if values[name] is not None
+        if arrays[name] is not None
     }
     attrs = {"tile": list(prepared.plan.tile), "sensor_noise": float(recipe.sensor_noise)}
     attrs |= {"choices": recipe.choices.to_json()} if recipe.choices else {}
@@ -97,25 +95,14 @@ def _stripe(prepared: Prepared, shared: Shared | None) -> np.ndarray:
     return (shared.stripe / problem.band_weight * (recipe.choices.band_slope if recipe.choices else 1)).T
 
 
-def _without_encoding(variable: xr.Variable) -> xr.Variable:
-    """The input's chunks and codecs mean nothing to the result."""
-    variable = variable.copy(deep=False)
-    variable.encoding = {}
-    return variable
-
-
 def _attributes(prepared: Prepared, shared: Shared | None, whole: Finished) -> dict[str, Any]:
     inputs, recipe, options = prepared.inputs, prepared.recipe, prepared.inputs.options
     workers = [load.worker for load in prepared.plan.loads if load.tiles]
-    given: dict[str, Any] = {
-        name: value for name, value in asdict(options).items() if isinstance(value, str | bool)
-    }
+    settings = asdict(options).items()
+    given: dict[str, Any] = {name: value for name, value in settings if isinstance(value, str | bool)}
     if shared and options.model and options.model.eta:
         given["outlier_threshold"] = float(shared.multipliers.threshold)
-    scene = {
-        f"scene_{key}": inputs.scene.attrs.get(key) or ""
-        for key in ("source", "open_options", "geometry", "acquired")
-    }
+    of_scene = "source", "open_options", "geometry", "acquired"
     return {
         "format_version": FORMAT_VERSION,
         "complete": True,
@@ -128,7 +115,7 @@ def _attributes(prepared: Prepared, shared: Shared | None, whole: Finished) -> d
         "model": "constrained" if options.model else "default",
         "device": "+".join(sorted({"cuda" if worker.device_memory else "cpu" for worker in workers})),
         "engine": "+".join(sorted({name for worker in workers for name in worker.engine.split("+")})),
-        **scene,
+        **{f"scene_{key}": inputs.scene.attrs.get(key) or "" for key in of_scene},
         "library_source": str(inputs.library.attrs.get("source", "memory")),
         "library_scale": float(prepared.match.library_scale),
         "notes": [*inputs.scene.attrs.get("notes", ()), *prepared.notes],
@@ -158,39 +145,30 @@ def _of_choices(scene: xr.DataArray, recipe: Recipe) -> dict[str, Any]:
 def common_part(series: Series, prepared: Prepared) -> xr.Dataset:
     """What a series has once for all its dates. Later runs add their dates by it."""
     inputs, scene = prepared.inputs, prepared.inputs.scene
-    everywhere = [
-        note
-        for note in scene.attrs.get("notes", ())
-        if all(note in date.attrs.get("notes", ()) for date in series.scenes)
-    ]
+    notes = [date.attrs.get("notes", ()) for date in series.scenes]
+    everywhere = [note for note in notes[0] if all(note in own for own in notes)]
     opened = json.loads(scene.attrs.get("open_options", "{}"))
-    return (
-        _shared_part(prepared)
-        .assign_coords(series.grid.coords)
-        .assign_attrs(
-            options=inputs.stamp["options"],
-            scene_source=series.source,
-            scene_open_options=json.dumps({key: value for key, value in opened.items() if key != "files"}),
-            notes=[*everywhere, *series.notes.texts, *prepared.notes],
-            series={
-                "shape": list(scene.shape[:2]),
-                "bands": series.bands,
-                "like": inputs.template.choices.to_json() if inputs.template else None,
-                "layers": {
-                    item.name: item.size
-                    for item in layers_of(prepared.match, prepared.recipe, inputs.options)
-                },
-            },
-        )
+    layers = layers_of(prepared.match, prepared.recipe, inputs.options)
+    common = _shared_part(prepared).assign_coords(series.grid.coords)
+    return common.assign_attrs(
+        options=inputs.stamp["options"],
+        scene_source=series.source,
+        scene_open_options=json.dumps({key: value for key, value in opened.items() if key != "files"}),
+        notes=[*everywhere, *series.notes.texts, *prepared.notes],
+        series={
+            "shape": list(scene.shape[:2]),
+            "bands": series.bands,
+            "like": inputs.template.choices.to_json() if inputs.template else None,
+            "layers": {layer.name: layer.size for layer in layers},
+        },
     )
 
 
-def sink_of(common: xr.Dataset) -> Sink:
+def sink_of(common: xr.Dataset, folder: Folder | None) -> Sink:
     """For all the dates of a series."""
-    sizes, shape = common.attrs["series"]["layers"], common.attrs["series"]["shape"]
-    return Sink(
-        tuple(Layer(name, size, np.arange(size)) for name, size in sizes.items()), shape, common.attrs["tile"]
-    )
+    series = common.attrs["series"]
+    layers = tuple(Layer(name, size, np.arange(size)) for name, size in series["layers"].items())
+    return Sink(layers, series["shape"], tuple(common.attrs["tile"]), folder)
 
 
 def as_record(result: xr.Dataset) -> xr.Dataset:
@@ -212,19 +190,16 @@ def series_of(common: xr.Dataset, records: Sequence[xr.Dataset], keep_hazy: bool
         elif name in MAPS:
             empty = xr.full_like(item, MAPS[name].empty)
             result[name] = xr.Variable.concat([date.variables.get(name, empty) for date in records], "time")
-    result.attrs = {
-        key: value for key, value in (first.attrs | common.attrs).items() if key not in _OF_RECORDS
-    }
+    attrs = first.attrs | common.attrs
+    result.attrs = {key: value for key, value in attrs.items() if key not in _OF_RECORDS}
 
     def figures_of(date: xr.Dataset) -> dict[str, Any]:
         return Result(date.reindex(band=common["band"].values) if date.data_vars else date).figures[0]
 
-    empty_date = {
-        name: np.full(np.shape(value), FIGURES[name].empty)[()] for name, value in figures_of(first).items()
-    }
+    blank = {name: np.full(np.shape(one), FIGURES[name].empty)[()] for name, one in figures_of(first).items()}
     size, figures = math.prod(common.attrs["series"]["shape"]), []
     for date, whiter in zip(records, hazy([date.attrs.get("colour", ()) for date in records]), strict=True):
-        own = empty_date | figures_of(date)
+        own = blank | figures_of(date)
         own |= replace(Tally.stated(own, size), peaks=None).figures()
         figures.append(own | {"hazy": whiter and not keep_hazy, "date_notes": _own_notes(date, common)})
     return with_figures(result, figures)

@@ -13,24 +13,19 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.core.paths import Location, locate
-from scene_unmix.core.windows import Window, windows
+from scene_unmix.core.windows import Window, spans, windows
 from scene_unmix.errors import InputError, NoDataError
-from scene_unmix.matching.match import Match, match_library
 from scene_unmix.model.options import Options
-from scene_unmix.model.recipe import Recipe
 from scene_unmix.model.sample import GOLDEN, WINDOW_SIDE, Sample, sample_scene
 from scene_unmix.readers.scenes.formats.zarr_store import stored_regions
 from scene_unmix.readers.scenes.reader import WindowReader, block_shape, digest, scene_identity, window_reader
 from scene_unmix.readers.sensors import sensor_named
 from scene_unmix.readers.series import Series
-from scene_unmix.run.cluster.runner import Runner, Worker
+from scene_unmix.run.cluster.runner import Runner
 from scene_unmix.run.correct import CorrectionSource
-from scene_unmix.run.costs import Costs
 from scene_unmix.run.haze import colour, hazy
 from scene_unmix.run.output import SERIES
-from scene_unmix.run.plan import Plan, choose_tile, lay_out
-from scene_unmix.run.sink import layers_of
-from scene_unmix.run.tasks import Tiling, read_copies, whole_chunks
+from scene_unmix.run.tasks import read_copies, whole_chunks
 from scene_unmix.run.template import Template
 from scene_unmix.version import __version__
 
@@ -81,14 +76,12 @@ class Inputs:
         coords, attrs = self.library.coords.variables, self.library.attrs
         labels = {str(name): coord.to_numpy().tolist() for name, coord in coords.items()}
         # A series stores its choices, so a later run need not name the result that they came from.
-        like = {
-            "like": digest(self.template.choices.to_json()) if self.template and not self.series else None
-        }
-        like["reference"] = self.correction.identity if self.correction else None
+        like = digest(self.template.choices.to_json()) if self.template and not self.series else None
+        reference = self.correction.identity if self.correction else None
         return {
             "scene_identity": SERIES if self.series else scene_identity(self.scene),
             "library_identity": digest(self.library.to_numpy(), labels, attrs.get("scale_known")),
-            "options": json.dumps(asdict(self.options) | like),
+            "options": json.dumps(asdict(self.options) | {"like": like, "reference": reference}),
             "scene_unmix_version": __version__,
         }
 
@@ -128,22 +121,6 @@ class Inputs:
         _check_units(samples)
         unclear = hazy([colour(sample.pixels, self.scene) for sample in samples.values()])
         return Sample.pooled(list(compress(samples.values(), ~unclear | self.options.keep_hazy)))
-
-    def match(self, sample: Sample) -> Match:
-        rescale, ignore = self.options.model is None, self.options.ignore
-        match = match_library(self.scene, self.library, sample.pixels, ignore=ignore, rescale=rescale)
-        return self.template.scaled(match) if self.template else match
-
-    def plan(
-        self, match: Match, recipe: Recipe, workers: Sequence[Worker], tile: tuple[int, int] | None
-    ) -> Plan:
-        """`tile` is in the scene's orientation; None chooses it."""
-        pixel_bytes = 4 * sum(len(layer.rows) for layer in layers_of(match, recipe, self.options))
-        costs, transposed = Costs.of(self.reader, recipe, pixel_bytes), recipe.stripes == "rows"
-        rows, cols = choose_tile(costs, workers) if tile is None else tile[::-1] if transposed else tile
-        grid = Tiling(costs.shape, (min(rows, costs.shape[0]), min(cols, costs.shape[1])))
-        size = pixel_bytes * costs.shape[0] * costs.shape[1]
-        return Plan(costs, grid, transposed, lay_out(costs, grid, workers), size)
 
 
 def _check_units(samples: dict[str, Sample]) -> None:
@@ -188,15 +165,9 @@ def regions_with_data(reader: WindowReader, runner: Runner) -> list[Window] | No
 def _cells_with_data(reader: WindowReader, block: Window) -> list[Window]:
     """Squares of a grid fixed to the scene, so that how it is stored does not matter."""
     held = np.isfinite(read_copies(reader, 0, [block])[0]).any(axis=-1)
-    corners = []
     for axis, span in enumerate(block):
-        corners.append(np.arange(span.start - span.start % WINDOW_SIDE, span.stop, WINDOW_SIDE))
-        held = np.logical_or.reduceat(held, np.maximum(corners[-1] - span.start, 0), axis)
-    tops, lefts = (corner[at].tolist() for corner, at in zip(corners, np.nonzero(held), strict=True))
-    return [
-        (
-            slice(top, min(top + WINDOW_SIDE, reader.shape[0])),
-            slice(left, min(left + WINDOW_SIDE, reader.shape[1])),
-        )
-        for top, left in zip(tops, lefts, strict=True)
-    ]
+        edges = np.arange(span.start - span.start % WINDOW_SIDE, span.stop, WINDOW_SIDE)
+        held = np.logical_or.reduceat(held, np.maximum(edges - span.start, 0), axis)
+    down, across = (spans(size, WINDOW_SIDE) for size in reader.shape[:2])
+    first = block[0].start // WINDOW_SIDE, block[1].start // WINDOW_SIDE
+    return [(down[row], across[col]) for row, col in np.argwhere(held) + first]

@@ -10,7 +10,6 @@ import json
 import math
 import os
 import shutil
-import zipfile
 from collections.abc import Collection, Iterable, Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict
@@ -36,6 +35,8 @@ SERIES = "series"  # stands for the scene's identity: the dates have theirs in t
 RECORDS = "date_records"  # the folder by which a series is carried on
 _COMMON = "common.npz"
 
+Records = dict[Any, xr.Dataset]  # of the dates that are done, by their times, in the order of their slots
+
 
 class Output:
     """`stamp` holds the attributes that tell whether another run has the same inputs and settings."""
@@ -52,20 +53,15 @@ class Output:
         for source in inputs:
             if _contains(location, source) or _contains(source, location):
                 raise OutputExistsError(f"The output {location} overlaps the input {source}: choose another")
+        foreign = f"{location} exists and is not a scene-unmix result: choose another output"
         if location.is_local and os.path.lexists(location.url) and not location.is_dir():
-            raise OutputExistsError(
-                f"{location} exists and is not a scene-unmix result: choose another output"
-            )
-        if not [name for name in self.folder.names() if name != lease.FILE and not name.endswith(".partial")]:
+            raise OutputExistsError(foreign)
+        if all(name == lease.FILE or name.endswith(".partial") for name in self.folder.names()):
             return False
         attrs = self.folder.get_json(ROOT).get("attributes")
-        if (
-            not isinstance(attrs, dict)
-            or not {"format_version", "complete", "scene_unmix_version"} <= attrs.keys()
-        ):
-            raise OutputExistsError(
-                f"{location} exists and is not a scene-unmix result: choose another output"
-            )
+        marks = {"format_version", "complete", "scene_unmix_version"}
+        if not isinstance(attrs, dict) or not marks <= attrs.keys():
+            raise OutputExistsError(foreign)
         if self.resume:
             self._check_unchanged(attrs)
             return bool(attrs["complete"])
@@ -167,8 +163,7 @@ class Output:
             return
         chunks = self.folder.child(f"{array}/c")
         for part in chunks.names():
-            below = chunks.child(part).files()
-            yield from (f"{array}/c/{part}/{name}" for name in below)
+            yield from (f"{array}/c/{part}/{name}" for name in chunks.child(part).files())
 
     def tidy(self) -> None:
         checkpoint.discard(self.folder, checkpoint.FOLDER)
@@ -177,22 +172,23 @@ class Output:
         """Each date of a series has its own, under a name that no other date or file has."""
         return Checkpoints(self.folder.child(f"{checkpoint.FOLDER}/{date}".rstrip("/")), self.lease.confirm)
 
-    def stored_dates(self) -> tuple[xr.Dataset | None, list[xr.Dataset]]:
+    def stored_dates(self) -> tuple[xr.Dataset | None, Records]:
         """The common part of a series, if one was begun, and the record of each date that is done."""
         names, listed = set(self.folder.child(RECORDS).names()), self.listed_dates
         if not self.resume or (_COMMON not in names and not listed):
-            return None, []
+            return None, {}
         count = max(sum(name.startswith("date-") for name in names), listed)
         with ThreadPoolExecutor(REQUESTS_AT_ONCE) as pool:
             common, *dates = pool.map(self._read, [_COMMON, *(f"date-{slot}.npz" for slot in range(count))])
-        return common, dates
+        return common, {date["time"].values[()]: date for date in dates}
 
     @property
     def listed_dates(self) -> int:
         """How many dates the result has, as it can be opened now."""
         return stored_attributes(self.folder).dates
 
-    def begin_series(self, common: xr.Dataset) -> None:
+    def begin_series(self, size: int, common: xr.Dataset) -> None:
+        self.begin(size)
         self.folder.put_json(f"{RECORDS}/{ROOT}", {"zarr_format": 3, "node_type": "group", "attributes": {}})
         self._write(_COMMON, common)
 
@@ -231,16 +227,12 @@ class Output:
     def _read(self, name: str) -> xr.Dataset:
         try:
             parts = load_record(self.folder.get(f"{RECORDS}/{name}") or b"")
-            variables = {
-                key: (
-                    item["dims"],
-                    item["values"].astype(object) if item["values"].dtype.kind == "U" else item["values"],
-                    json.loads(item["attrs"]),
-                )
-                for key, item in parts["variables"].items()
-            }
+            variables = {}
+            for key, item in parts["variables"].items():
+                values = item["values"].astype(object) if item["values"].dtype.kind == "U" else item["values"]
+                variables[key] = item["dims"], values, json.loads(item["attrs"])
             return xr.Dataset(variables, attrs=json.loads(parts["attrs"])).set_coords(list(parts["coords"]))
-        except (ValueError, TypeError, KeyError, EOFError, zipfile.BadZipFile) as error:
+        except checkpoint.UNREADABLE as error:
             raise InputError(
                 f"Dates cannot be added to {self.folder}, as its file {RECORDS}/{name} is missing or "
                 "damaged: give them another output, with like= (--like) set to this one"

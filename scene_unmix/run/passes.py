@@ -3,13 +3,13 @@
 import logging
 import math
 import time
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import xarray as xr
 
 from scene_unmix.core.folder import Folder
-from scene_unmix.core.notes import Level, Note
+from scene_unmix.core.notes import Note, warn
 from scene_unmix.core.text import count_of
 from scene_unmix.errors import ResourceError
 from scene_unmix.model.readmission import CHECK_ROUND
@@ -18,7 +18,6 @@ from scene_unmix.run.checkpoint import Checkpoint, Checkpoints
 from scene_unmix.run.cluster.runner import Future
 from scene_unmix.run.description import describe
 from scene_unmix.run.preparation import Prepared
-from scene_unmix.run.progress import Progress
 from scene_unmix.run.rounds import Rounds
 from scene_unmix.run.sink import Sink, layers_of
 from scene_unmix.run.tasks import Job, RoundReport
@@ -33,49 +32,37 @@ _CHECKPOINT_SHARE = 0.05  # of the run's time, at most, unless the interval is g
 _WORTH_MOVING = 1.2  # growth of the cluster that pays for loading cubes elsewhere
 
 
-@dataclass(frozen=True)
-class Destination:
-    """Where a date's maps and checkpoints go. By default the maps go to memory."""
-
-    folder: Folder | None = None
-    slot: int | None = None  # in a stored series
-    checkpoints: Checkpoints | None = None
-    on_cluster: bool = False
-
-
 class DateSolver:
     """An attempt after a lost worker carries on from the latest checkpoint, which this keeps track of."""
 
-    def __init__(
-        self, prepared: Prepared, to: Destination, checkpoint: Checkpoint | None, progress: Progress
-    ) -> None:
-        self._prepared, self._to, self._progress = prepared, to, progress
-        self._runner, self._retries, self._stop = prepared.runner, prepared.retries, prepared.retries.stop
-        self._remember(checkpoint if prepared.recipe.problem or prepared.keeps_tiles(checkpoint) else None)
+    def __init__(self, prepared: Prepared, sink: Sink, checkpoints: Checkpoints | None) -> None:
+        """`sink` says where the maps go. Its layers are set once the recipe is final."""
+        self._prepared, self._sink, self._checkpoints = prepared, sink, checkpoints
+        self._supervisor, self._runner = prepared.supervisor, prepared.runner
+        self._stop, self._progress = prepared.supervisor.stop, prepared.supervisor.progress
+        self._remember(prepared.checkpoint if prepared.recipe.problem or prepared.keeps_tiles else None)
         self._saving_seconds, self._saved_at = prepared.plan.checkpoint_seconds, time.monotonic()
         self.checksum: int | None = None  # of the date's pixels, where the last attempt could tell it
 
     def attempt(self) -> tuple[xr.Dataset, Sink]:
         """The date's result, with its maps unless they were stored; and the sink that took them."""
         prepared, runner, plan = self._prepared, self._runner, self._prepared.plan
-        if self._to.checkpoints:
-            runner.gather(
-                runner.map(Folder.check_shared, [(w.address, self._to.folder) for w in runner.workers()])
-            )
+        if self._checkpoints:
+            calls = [(worker.address, self._sink.folder) for worker in runner.workers()]
+            runner.gather(runner.map(Folder.check_shared, calls))
         which = f"{count_of(len(plan.grid), 'tile')} of {plan.tile[0]} x {plan.tile[1]}"
         if prepared.recipe.problem:
             self._progress.stage(f"Loading {which}")
             rounds, summary = self._run_rounds()
-            self._progress.stage(
-                "Fitting the whole library to each pixel" if prepared.recipe.fit else "Making the maps"
-            )
-            sink = self._sink(gaps=summary.pixels < math.prod(plan.grid.shape))
+            last = "Fitting the whole library to each pixel" if prepared.recipe.fit else "Making the maps"
+            self._progress.stage(last)
+            sink = self._open_sink(gaps=summary.pixels < math.prod(plan.grid.shape))
             tiles = rounds.with_halos(finish, [runner.share(sink)] * len(plan.grid))
             shared = rounds.fetch(rounds.once(tasks.shared_of, rounds.common))
             whole = rounds.combine(add_finished, tiles)
         else:
             self._progress.stage(f"Fitting the library to {which}")
-            sink, shared = self._sink(gaps=True), None
+            sink, shared = self._open_sink(gaps=True), None
             tiles, whole = self._run_pass(sink)
         result, self.checksum = describe(prepared, shared, whole), whole.checksum
         if sink.folder:
@@ -83,32 +70,30 @@ class DateSolver:
         tiles, job = tiles if sink.on_cluster else runner.gather(tiles), prepared.job
         return sink.collect(result, [(0, job.scene_window(at), tile) for at, tile in enumerate(tiles)]), sink
 
-    def _sink(self, gaps: bool) -> Sink:
-        prepared, inputs, to = self._prepared, self._prepared.inputs, self._to
-        if to.checkpoints:
-            to.checkpoints.confirm()
-        layers = layers_of(prepared.match, prepared.recipe, inputs.options, gaps)
-        sink = Sink(layers, inputs.reader.shape[:2], prepared.plan.tile, to.folder, to.slot, to.on_cluster)
+    def _open_sink(self, gaps: bool) -> Sink:
+        prepared, inputs = self._prepared, self._prepared.inputs
+        if self._checkpoints:
+            self._checkpoints.confirm()
+        sink = replace(self._sink, layers=layers_of(prepared.match, prepared.recipe, inputs.options, gaps))
         return sink.before_correction() if inputs.correction else sink
 
     def _remember(self, checkpoint: Checkpoint | None) -> None:
-        self._checkpoint, self._retries.fallback = checkpoint, "the start"
+        self._checkpoint, self._supervisor.fallback = checkpoint, "the start"
         if checkpoint:
             at_round = f"the checkpoint of round {checkpoint.round}"
-            self._retries.fallback = at_round if checkpoint.round else "the tiles that are not stored yet"
+            self._supervisor.fallback = at_round if checkpoint.round else "the tiles that are not stored yet"
 
     def _run_pass(self, sink: Sink) -> tuple[list[Future], Finished]:
         """Each tile is read, fitted and delivered by one task. Returns their futures, and their sum.
 
         A stored tile leaves a receipt in the checkpoint, by which a later attempt knows to pass over it.
         """
-        runner, job, resumed = self._runner, self._prepared.job, self._checkpoint is not None
-        if resumed:
-            Note(
-                "resumed", "Resuming: the tiles that are stored already are kept.", fields={"round": 0}
-            ).announce()
-        elif self._to.checkpoints and len(job.grid) > 1:
-            self._remember(self._to.checkpoints.begin_pass(job))
+        runner, job, reader = self._runner, self._prepared.job, self._prepared.inputs.reader
+        if resumed := self._checkpoint is not None:
+            text = "Resuming: the tiles that are stored already are kept."
+            Note("resumed", text, fields={"round": 0}).announce()
+        elif self._checkpoints and len(job.grid) > 1:
+            self._remember(self._checkpoints.begin_pass(job))
         shared = runner.share(job), runner.share(sink), self._checkpoint, resumed
         tiles: list[Future] = []
         tallies: list[Finished] = []
@@ -119,9 +104,7 @@ class DateSolver:
             calls = []
             for index in range(len(tiles), min(len(tiles) + at_once, len(job.grid))):
                 home = None if job.reading else workers[index % len(workers)].address
-                block = home and runner.send(
-                    self._prepared.inputs.reader.read(*job.scene_window(index)), home
-                )
+                block = home and runner.send(reader.read(*job.scene_window(index)), home)
                 calls.append((home, *shared, index, block))
             batch = runner.map(_fit_tile, calls)
             tiles += batch
@@ -129,31 +112,29 @@ class DateSolver:
             if runner.in_process:
                 due, waiting = waiting, []
             tallies += runner.gather(due)
-            self._retries.reached(len(tallies))
+            self._supervisor.reached(len(tallies))
             self._progress.tiles(len(tallies), len(job.grid))
-            if self._to.checkpoints:
-                self._to.checkpoints.confirm()
+            if self._checkpoints:
+                self._checkpoints.confirm()
         return tiles, add_finished(job, *tallies)
 
     def _run_rounds(self) -> tuple[Rounds, RoundReport]:
         """Run the rounds from the last checkpoint, or from the start."""
         prepared, options = self._prepared, self._prepared.inputs.options
-        if self._retries.count:
+        if self._supervisor.retries:
             prepared.replan()
         rounds = Rounds(self._runner, prepared.inputs.reader, prepared.job, prepared.plan)
         if self._checkpoint:
-            number = self._checkpoint.round
-            Note(
-                "resumed", f"Resuming from the checkpoint of round {number}.", fields={"round": number}
-            ).announce()
+            text = f"Resuming from the checkpoint of round {self._checkpoint.round}."
+            Note("resumed", text, fields={"round": self._checkpoint.round}).announce()
             self._checkpoint.restore(rounds)
         else:
             rounds.open()
         while True:
             summary = rounds.advance()
-            self._stop.patient = self._to.checkpoints is not None
-            self._progress.round(summary.round, summary.distance)
-            self._retries.reached(summary.round)
+            self._stop.patient = self._checkpoints is not None
+            self._progress.round(summary.round, summary.distance, options.tolerance)
+            self._supervisor.reached(summary.round)
             converged = summary.distance <= options.tolerance and may_stop_at(summary.round)
             over = converged or summary.round >= options.round_limit
             due = summary.round == CHECK_ROUND or (over and summary.round < CHECK_ROUND)
@@ -164,15 +145,13 @@ class DateSolver:
                 self._stop.check()
                 return rounds, summary
             self._follow_cluster(rounds)
-            if self._to.checkpoints and (
-                self._stop.requested or time.monotonic() - self._saved_at >= self._interval
-            ):
-                self._save(self._to.checkpoints, rounds, summary.round)
+            if self._checkpoints and (self._stop.requested or self._is_time_to_save()):
+                self._save(self._checkpoints, rounds, summary.round)
 
-    @property
-    def _interval(self) -> float:
+    def _is_time_to_save(self) -> bool:
         given = self._prepared.execution.checkpoint_every
-        return max(CHECKPOINT_SECONDS, self._saving_seconds / _CHECKPOINT_SHARE) if given is None else given
+        usual = max(CHECKPOINT_SECONDS, self._saving_seconds / _CHECKPOINT_SHARE)
+        return time.monotonic() - self._saved_at >= (usual if given is None else given)
 
     def _widen(self, rounds: Rounds) -> bool:
         """Start again if the whole scene shows that screening left out spectra it needs."""
@@ -180,10 +159,8 @@ class DateSolver:
         if not self._prepared.widen(rounds.evidence(), rounds.fetch(shared)):
             return False
         self._remember(None)
-        self._retries.furthest = 0
-        rounds.use(self._prepared.job)
-        rounds.place(self._prepared.plan)
-        rounds.open()
+        self._supervisor.furthest = 0
+        rounds.restart(self._prepared.job, self._prepared.plan)
         return True
 
     def _follow_cluster(self, rounds: Rounds) -> None:
@@ -199,9 +176,7 @@ class DateSolver:
         try:
             checkpoint = checkpoints.write(rounds, number)
         except ResourceError as error:  # The result is much smaller, and may still fit.
-            Note(
-                "checkpoint_failed", f"{error}. The run goes on without this checkpoint.", Level.GUESS
-            ).announce()
+            warn("checkpoint_failed", f"{error}. The run goes on without this checkpoint.")
         else:
             self._remember(checkpoint)
             log.info("Wrote a checkpoint after round %d.", number)

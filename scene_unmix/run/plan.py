@@ -19,6 +19,8 @@ from scene_unmix.run.tasks import Tiling
 
 SIDES = (16, 32, 64, 128, 192, 256, 384, 512)
 _START_SECONDS = 2.5  # for workers to join
+_UNTILED_PIXELS = 20_000
+_MANY_THREADS = 64
 
 
 @dataclass(frozen=True, repr=False)
@@ -34,10 +36,12 @@ class Plan:
     at_once: int = 1  # dates
 
     def for_dates(self, labels: Sequence[str], side_by_side: bool) -> "Plan":
-        at_once = sum(load.worker.threads for load in self.loads) if side_by_side else 1
-        return replace(
-            self, result_bytes=self.result_bytes * len(labels), dates=tuple(labels), at_once=at_once
-        )
+        size, at_once = self.result_bytes * len(labels), self._threads if side_by_side else 1
+        return replace(self, result_bytes=size, dates=tuple(labels), at_once=at_once)
+
+    @property
+    def _threads(self) -> int:
+        return sum(load.worker.threads for load in self.loads)
 
     @property
     def tile(self) -> Shape:
@@ -59,9 +63,8 @@ class Plan:
 
     @property
     def seconds(self) -> float:
-        solving = run_seconds(self.costs, len(self.grid), self.loads) * max(
-            1, -(-len(self.dates) // self.at_once)
-        )
+        turns = max(1, -(-len(self.dates) // self.at_once))
+        solving = run_seconds(self.costs, len(self.grid), self.loads) * turns
         return self.start_seconds + self.costs.study_seconds + solving
 
     @property
@@ -82,13 +85,11 @@ class Plan:
     def cube_places(self) -> list[Place]:
         return [place for load in self.loads for place in load.cubes.elements()]
 
-    def on_host(self, index: int) -> bool:
-        """Whether a tile's cube takes up its worker's own memory."""
-        return self.cube_places[index] is Place.MEMORY and self.homes[index] not in self._gpu_workers
-
     @cached_property
-    def _gpu_workers(self) -> set[str]:
-        return {load.worker.address for load in self.loads if load.worker.device_memory}
+    def on_host(self) -> list[bool]:
+        """Whether each tile's cube takes up its worker's own memory."""
+        places = ((place, load.worker) for load in self.loads for place in load.cubes.elements())
+        return [place is Place.MEMORY and not worker.device_memory for place, worker in places]
 
     @property
     def fits(self) -> bool:
@@ -135,7 +136,7 @@ class Plan:
             "tiles": len(self.grid),
             "rounds": costs.rounds,
             "workers": len(self.loads),
-            "threads": sum(load.worker.threads for load in self.loads),
+            "threads": self._threads,
             "worker_memory": self.worker_memory,
             "gpu_memory": max(load.device_memory for load in self.loads),
             "scratch_disk": self.scratch_disk,
@@ -144,10 +145,11 @@ class Plan:
         }
 
     def __repr__(self) -> str:
-        costs, workers = self.costs, [load.worker for load in self.loads]
+        costs, threads = self.costs, self._threads
         rows, cols = costs.shape[::-1] if self.transposed else costs.shape
-        threads = sum(worker.threads for worker in workers)
-        who = "this process" if workers[0].in_process else f"{len(workers)}"
+        who = "this process" if self.loads[0].worker.in_process else f"{len(self.loads)}"
+        gpus = [(load.device_memory, load.worker.device_memory) for load in self.loads]
+        on_gpus = [f"{format_size(used)} of {format_size(free)}" for used, free in gpus if free]
         fullest = max(self.loads, key=lambda load: load.memory)
         how = f"{self.at_once} at once" if self.at_once > 1 else "one after another"
         lines = {
@@ -157,13 +159,7 @@ class Plan:
             "Tiles": f"{len(self.grid)} of {self.tile[0]} x {self.tile[1]}",
             "Workers": f"{who}, {threads} thread{'s' * (threads > 1)} in all",
             "Memory": f"{format_size(fullest.memory)} a worker, of {format_size(fullest.worker.memory)}",
-            "GPU memory": " or ".join(
-                {
-                    f"{format_size(load.device_memory)} of {format_size(load.worker.device_memory)}": None
-                    for load in self.loads
-                    if load.worker.device_memory
-                }
-            ),
+            "GPU memory": " or ".join(dict.fromkeys(on_gpus)),
             "Cubes": _count(load.cubes for load in self.loads),
             "States": _count(load.states for load in self.loads),
             "Disk": f"{format_size(self.scratch_disk)} of scratch files, "
@@ -183,10 +179,6 @@ def _count(places: Iterable[Counter[Place]]) -> str:
 
 def run_seconds(costs: Costs, tiles: int, loads: Sequence[Load]) -> float:
     return max(costs.scheduler_seconds(tiles), *(load.seconds for load in loads))
-
-
-_UNTILED_PIXELS = 20_000
-_MANY_THREADS = 64
 
 
 def choose_tile(costs: Costs, workers: Sequence[Worker]) -> Shape:
@@ -227,7 +219,5 @@ def lay_out(costs: Costs, grid: Tiling, workers: Sequence[Worker]) -> tuple[Load
         return (grid.pixels_before(index) + grid.pixels_before(index + 1)) * bounds[-1]
 
     ends = [bisect_right(range(len(grid)), 2 * bound * math.prod(grid.shape), key=middle) for bound in bounds]
-    counts = [end - start for start, end in pairwise([0, *ends])]
-    return tuple(
-        load_of(costs, grid.tile, worker, count) for worker, count in zip(workers, counts, strict=True)
-    )
+    runs = zip(workers, pairwise([0, *ends]), strict=True)
+    return tuple(load_of(costs, grid.tile, worker, end - start) for worker, (start, end) in runs)

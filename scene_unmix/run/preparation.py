@@ -7,8 +7,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from scene_unmix.core.notes import Level, Note
+from scene_unmix.core.notes import warn
+from scene_unmix.core.text import count_of
 from scene_unmix.errors import ResourceError
+from scene_unmix.matching.match import match_library
 from scene_unmix.matching.usable_bands import band_coord, band_ranges
 from scene_unmix.model.diagnosis import FLOOR_PIXELS, suspicions
 from scene_unmix.model.library import class_codes
@@ -18,10 +20,13 @@ from scene_unmix.model.sample import Sample, thinned
 from scene_unmix.run.checkpoint import Checkpoint
 from scene_unmix.run.cluster.execution import Execution
 from scene_unmix.run.cluster.runner import Runner, WorkLostError
+from scene_unmix.run.costs import Costs, Shape
 from scene_unmix.run.inputs import Inputs
-from scene_unmix.run.plan import Plan
+from scene_unmix.run.plan import Plan, choose_tile, lay_out
+from scene_unmix.run.progress import Progress
 from scene_unmix.run.signals import StopSignals
-from scene_unmix.run.tasks import Job, Reading
+from scene_unmix.run.sink import layers_of
+from scene_unmix.run.tasks import Job, Reading, Tiling
 from scene_unmix.solver.shared import Shared
 
 log = logging.getLogger(__name__)
@@ -32,20 +37,22 @@ _MOST_RETRIES = 5  # in a row, with no new round gained
 
 
 @dataclass
-class Retries:
-    """Makes an attempt again when a worker dies with part of it, for as long as the run still gains."""
+class Supervisor:
+    """Watches over the work: shows its progress, heeds a signal to stop, and retries when a worker dies."""
 
     runner: Runner
     stop: StopSignals
-    count: int = 0
+    progress: Progress
+    retries: int = 0
     furthest: int = 0  # round, or tile of a clean scene
     fallback: str = "the start"  # where the next attempt will begin
 
     def reached(self, number: int) -> None:
         if number > self.furthest:
-            self.furthest, self.count = number, 0
+            self.furthest, self.retries = number, 0
 
     def persist(self, attempt: Callable[[], Value]) -> Value:
+        """Make the attempt again whenever part of it is lost, for as long as the run still gains."""
         while True:
             try:
                 return attempt()
@@ -54,34 +61,32 @@ class Retries:
                 if not isinstance(error, WorkLostError):
                     raise
             self.stop.check()
-            self.count += 1
-            if self.count > _MOST_RETRIES:
+            self.retries += 1
+            if self.retries > _MOST_RETRIES:
                 raise ResourceError(
                     "Workers keep dying before the run gets any further; they may be out of memory: "
                     "give them more, or use smaller tiles"
                 )
             text = f"A worker was lost, so the run goes back to {self.fallback}."
-            Note("worker_lost", text, Level.GUESS, fields={"back_to": self.fallback}).announce()
+            warn("worker_lost", text, back_to=self.fallback)
 
 
 class Prepared:
     """The recipe and the plan may yet change, if the working set or the cluster does."""
 
     def __init__(
-        self,
-        inputs: Inputs,
-        execution: Execution,
-        retries: Retries,
-        checkpoint: Checkpoint | None = None,
-        announce: Callable[[str], None] = log.debug,
+        self, inputs: Inputs, execution: Execution, supervisor: Supervisor, checkpoint: Checkpoint | None
     ) -> None:
-        self.inputs, self.execution, self.retries, self.runner = inputs, execution, retries, retries.runner
-        announce("Sampling the scene")
-        self.sample = retries.persist(lambda: inputs.sample(self.runner))
-        self.match = inputs.match(self.sample)
-        announce("Choosing the model")
-        self.recipe, self.suspicions = retries.persist(lambda: self._study(checkpoint))
-        self.plan = retries.persist(lambda: self._make_plan(execution.tile))
+        self.inputs, self.execution, self.checkpoint = inputs, execution, checkpoint
+        self.supervisor, self.runner = supervisor, supervisor.runner
+        supervisor.progress.stage("Sampling the scene")
+        self.sample = supervisor.persist(lambda: inputs.sample(self.runner))
+        pixels, ignore, rescale = self.sample.pixels, inputs.options.ignore, inputs.options.model is None
+        match = match_library(inputs.scene, inputs.library, pixels, ignore=ignore, rescale=rescale)
+        self.match = inputs.template.scaled(match) if inputs.template else match
+        supervisor.progress.stage("Choosing the model")
+        self.recipe, self.suspicions = supervisor.persist(self._study)
+        self.plan = supervisor.persist(lambda: self._make_plan(execution.tile))
         if checkpoint and execution.tile is None:  # Other tiles may round differently.
             rows, cols = checkpoint.grid.tile
             same = self._make_plan((cols, rows) if self.plan.transposed else (rows, cols))
@@ -93,7 +98,7 @@ class Prepared:
         notes, unfit = self.match.notes.texts, self.recipe.choices.unfit_bands if self.recipe.choices else ()
         if unfit:
             where = band_ranges(np.array(unfit), band_coord(self.inputs.scene, "wavelength"))
-            notes.append(f"Left out {len(unfit)} band{'s' * (len(unfit) > 1)} that no mixture fits: {where}.")
+            notes.append(f"Left out {count_of(len(unfit), 'band')} that no mixture fits: {where}.")
         return [*notes, *self.recipe.notes]
 
     @property
@@ -104,9 +109,10 @@ class Prepared:
         where = execution.device, execution.engine
         return Job(self.recipe, self.plan.grid, None if sent else reading, *where, class_codes(self.match))
 
-    def keeps_tiles(self, checkpoint: Checkpoint | None) -> bool:
+    @property
+    def keeps_tiles(self) -> bool:
         """Whether the checkpoint holds receipts for this plan's tiles."""
-        return checkpoint is not None and checkpoint.round == 0 and checkpoint.grid == self.plan.grid
+        return bool(self.checkpoint and self.checkpoint.round == 0 and self.checkpoint.grid == self.plan.grid)
 
     def replan(self) -> Plan:
         """The same tiles, for the workers that there are now."""
@@ -122,9 +128,9 @@ class Prepared:
             self.replan().check()
         return wider is not None
 
-    def _study(self, checkpoint: Checkpoint | None) -> tuple[Recipe, list[str]]:
+    def _study(self) -> tuple[Recipe, list[str]]:
         """On a worker, which has loaded the kernels already."""
-        runner, inputs = self.runner, self.inputs
+        runner, inputs, checkpoint = self.runner, self.inputs, self.checkpoint
         home, other = runner.workers()[0].address, runner.workers()[-1].address
         # The search for mistakes needs few pixels, so another worker can make it meanwhile.
         few = Sample(thinned(self.sample.pixels, FLOOR_PIXELS)[None, None]), self.match
@@ -139,5 +145,12 @@ class Prepared:
         doubts, recipe = runner.gather(tasks)
         return recipe, doubts
 
-    def _make_plan(self, tile: tuple[int, int] | None) -> Plan:
-        return self.inputs.plan(self.match, self.recipe, self.runner.workers(), tile)
+    def _make_plan(self, tile: Shape | None) -> Plan:
+        """`tile` is in the scene's orientation; None chooses it."""
+        recipe, workers = self.recipe, self.runner.workers()
+        pixel_bytes = 4 * sum(len(layer.rows) for layer in layers_of(self.match, recipe, self.inputs.options))
+        costs, transposed = Costs.of(self.inputs.reader, recipe, pixel_bytes), recipe.stripes == "rows"
+        rows, cols = choose_tile(costs, workers) if tile is None else tile[::-1] if transposed else tile
+        grid = Tiling(costs.shape, (min(rows, costs.shape[0]), min(cols, costs.shape[1])))
+        size = pixel_bytes * costs.shape[0] * costs.shape[1]
+        return Plan(costs, grid, transposed, lay_out(costs, grid, workers), size)

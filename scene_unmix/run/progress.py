@@ -6,7 +6,7 @@ import sys
 import threading
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack, contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager
 from typing import Any
 
 from scene_unmix.core.notes import Note
@@ -17,19 +17,17 @@ QUIET_SECONDS = 1.0  # a wait this short needs no word, and no bar unless it is 
 _EVERY_ROUND_UNTIL, _LINE_SECONDS = 50, 5.0
 
 
-class Progress:
+class Progress(AbstractContextManager["Progress"]):
     """`shown` None means a bar where someone is watching. Without a bar, the rounds go to the log."""
 
-    def __init__(self, shown: bool | None, tolerance: float) -> None:
-        self._shown, self._tolerance = shown, tolerance
-        self._watched = shown is not False and (_is_terminal() or "ipykernel" in sys.modules)
+    def __init__(self, shown: bool | None) -> None:
+        self._shown = shown
+        is_terminal = getattr(sys.stderr, "isatty", bool)()
+        self._watched = shown is not False and (is_terminal or "ipykernel" in sys.modules)
         self._started = self._last_line = time.monotonic()
         self._bar: Any = None
         self._waiting = ExitStack()
         self._date, self._span = "", (0.0, 1.0)  # in a series: the date in hand, and its part of the bar
-
-    def __enter__(self) -> "Progress":
-        return self
 
     def __exit__(self, *error: object) -> None:
         self._waiting.close()
@@ -52,24 +50,22 @@ class Progress:
         self._show("", 0.0)
 
     def tiles(self, done: int, count: int) -> None:
-        if done and (self._watched or time.monotonic() - self._last_line > _LINE_SECONDS):
+        if done and self._is_due:
             self._waiting.close()
             self._show(f"Fitted {done:,} of {count:,} tiles", done / count)
 
-    def round(self, number: int, distance: float) -> None:
+    def round(self, number: int, distance: float, target: float) -> None:
         self._waiting.close()
-        if (
-            self._watched
-            or number <= _EVERY_ROUND_UNTIL
-            or time.monotonic() - self._last_line > _LINE_SECONDS
-        ):
+        if number <= _EVERY_ROUND_UNTIL or self._is_due:
             # The distance falls by a steady factor, so its logarithm moves the bar evenly.
-            done = math.log(max(distance, 1e-30)) / math.log(min(self._tolerance, 0.5))
+            done = math.log(max(distance, 1e-30)) / math.log(min(target, 0.5))
             # It is worked out from how the steps shrink, and says nothing until they do.
-            state = (
-                f"distance {distance:.1e}, target {self._tolerance:.0e}" if distance < 1 else "settling in"
-            )
+            state = f"distance {distance:.1e}, target {target:.0e}" if distance < 1 else "settling in"
             self._show(f"Round {number}: {state}", min(max(done, 0.0), 1.0), round=number)
+
+    @property
+    def _is_due(self) -> bool:
+        return self._watched or time.monotonic() - self._last_line > _LINE_SECONDS
 
     def _show(self, text: str, done: float | None = None, **fields: int) -> None:
         now, (start, end) = time.monotonic(), self._span
@@ -97,10 +93,6 @@ def if_slow(speak: Callable[[], object], seconds: float | None = None) -> Iterat
     finally:
         timer.cancel()
         timer.join()
-
-
-def _is_terminal() -> bool:
-    return bool(getattr(sys.stderr, "isatty", bool)())
 
 
 def _start_bar(text: str) -> Any:

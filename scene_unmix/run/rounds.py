@@ -27,20 +27,22 @@ class Rounds:
         self.runner, self.grid, self._reader, self._job = runner, job.grid, reader, job
         self.job = runner.share(job)
         self.tiles: list[Future] = [None] * len(self.grid)
+        self.forget()
+        self._held: list[Any] = [None] * len(self.grid)
+        self.place(plan)
+
+    def restart(self, job: Job, plan: Plan) -> None:
+        """Start again with another working set. The cubes stay."""
+        self.forget()
+        self._job, self.job = job, self.runner.share(job)
+        self.place(plan)
+        self.open()
+
+    def forget(self) -> None:
         self.states: list[Future] = []
         self.common: Future = None
         self._controls: list[Future] = []
         self._inboxes: list[list[Future]] = []
-        self._held: list[Any] = [None] * len(self.grid)
-        self.place(plan)
-
-    def use(self, job: Job) -> None:
-        """Change to another working set. The cubes stay."""
-        self.forget()
-        self._job, self.job = job, self.runner.share(job)
-
-    def forget(self) -> None:
-        self.states, self._inboxes, self._controls, self.common = [], [], [], None
 
     def place(self, plan: Plan) -> None:
         """Follow `plan` from now on, and let go of the cubes that it puts somewhere new."""
@@ -59,7 +61,7 @@ class Rounds:
             self.tiles[index] = block = None
             if self._job.reading is None:
                 block = self.runner.send(self._reader.read(*self._job.scene_window(index)), plan.homes[index])
-            size = plan.costs.cube(size_of(self.grid.window(index))) if plan.on_host(index) else 0
+            size = plan.costs.cube(size_of(self.grid.window(index))) if plan.on_host[index] else 0
             calls.append((plan.homes[index], index, plan.cube_places[index], size, block))
         for index, tile in zip(indices, self.runner.map(tasks.hold_tile, calls), strict=True):
             self.tiles[index] = tile
@@ -125,32 +127,27 @@ class Rounds:
     def _inputs(self, index: int) -> tuple[Future, Future]:
         return self.tiles[index], self._controls[self.grid.position(index)[1]]
 
-    def per_tile(
-        self, function: Callable[..., Any], arguments: Callable[[int], Sequence[Any]]
-    ) -> list[Future]:
-        """Call `function(job, *arguments(index))` for each tile, where the tile lives."""
+    def per_tile(self, task: Callable[..., Any], arguments: Callable[[int], Sequence[Any]]) -> list[Future]:
+        """Call `task(job, *arguments(index))` for each tile, where the tile lives."""
         calls = [(home, self.job, *arguments(index)) for index, home in enumerate(self.plan.homes)]
-        return self.runner.map(function, calls)
+        return self.runner.map(task, calls)
 
-    def with_halos(self, function: Callable[..., Any], extra: Sequence[Any]) -> list[Future]:
-        """Call `function(job, tile, controls, extra[index], state, *neighbours' parcels)` for each tile."""
-        return self.per_tile(
-            function, lambda i: (*self._inputs(i), extra[i], self.states[i], *self._inboxes[i])
-        )
+    def with_halos(self, task: Callable[..., Any], extra: Sequence[Any]) -> list[Future]:
+        """Call `task(job, tile, controls, extra[index], state, *neighbours' parcels)` for each tile."""
+        return self.per_tile(task, lambda i: (*self._inputs(i), extra[i], self.states[i], *self._inboxes[i]))
 
-    def once(self, function: Callable[..., Any], *arguments: Any) -> Future:
-        """Call `function` where the common quantities live."""
-        return self.runner.map(function, [(self.plan.homes[0], *arguments)])[0]
+    def once(self, task: Callable[..., Any], *arguments: Any) -> Future:
+        """Call `task` where the common quantities live."""
+        return self.runner.map(task, [(self.plan.homes[0], *arguments)])[0]
 
-    def _per_column(self, function: Callable[..., Any], arguments: list[list[Future]]) -> list[Future]:
-        calls = [(self._column_home(across), *parts) for across, parts in enumerate(arguments)]
-        return self.runner.map(function, calls)
+    def _per_column(self, task: Callable[..., Any], arguments: list[list[Future]]) -> list[Future]:
+        return self.runner.map(task, [(self._column_home(at), *parts) for at, parts in enumerate(arguments)])
 
-    def combine(self, function: Callable[..., Any], parts: list[Future]) -> Any:
-        """Reduce one value a tile with `function(job, *values)`, in an order that only the grid decides."""
+    def combine(self, task: Callable[..., Any], parts: list[Future]) -> Any:
+        """Reduce one value a tile with `task(job, *values)`, in an order that only the grid decides."""
         down = self.grid.down
         columns = [[self.job, *parts[top : top + down]] for top in range(0, len(parts), down)]
-        return self.fetch(self.once(function, self.job, *self._per_column(function, columns)))
+        return self.fetch(self.once(task, self.job, *self._per_column(task, columns)))
 
     def fetch(self, future: Future) -> Any:
         return self.runner.gather([future])[0]

@@ -1,7 +1,6 @@
 """Where a run's maps go, a tile at a time: to a Zarr store, to memory, or to stay on the cluster."""
 
 import math
-import struct
 import warnings
 import zlib
 from collections.abc import Iterable, Iterator, Mapping, Sequence
@@ -9,6 +8,7 @@ from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import dask
+import dask.array as da
 import google_crc32c
 import numpy as np
 import xarray as xr
@@ -60,20 +60,19 @@ class Layer:
         positions[self.rows] = np.arange(len(self.rows))
         return positions
 
+    def is_sharded(self, in_series: bool) -> bool:
+        """In a series a tile's planes share a file on every date, whichever of them that date needs."""
+        return bool(self.map.dim) if in_series else self.sharded
+
 
 def layers_of(match: Match, recipe: Recipe, options: Options, gaps: bool = False) -> tuple[Layer, ...]:
     """The maps that unmixing gives. `gaps` is whether the scene may have pixels without data."""
-    layers = []
+    layers, with_shade = [], np.r_[recipe.rows, recipe.shade_rows[:1]].astype(int)
     for name, kind in MAPS.items():
-        if (kind.option and not getattr(options, kind.option, False)) or (
-            kind.of_spectra and options.maps == "classes"
-        ):
+        asked_for = not kind.option or getattr(options, kind.option, False)
+        if not asked_for or (kind.of_spectra and options.maps == "classes"):
             continue
-        rows = (
-            np.r_[recipe.rows, recipe.shade_rows[:1]].astype(int)
-            if name.endswith("abundance")
-            else recipe.rows
-        )
+        rows = with_shade if name.endswith("abundance") else recipe.rows
         size, rows = {
             "endmember": (len(match.names), rows),
             "class": (len(class_names(match)), np.unique(class_codes(match)[rows])),
@@ -97,18 +96,15 @@ class Sink:
 
     def before_correction(self) -> "Sink":
         """The sink that keeps the maps which a correction replaces under their other names."""
-        layers = (
-            replace(layer, name=UNCORRECTED + layer.name) if layer.name in CORRECTED_MAPS else layer
-            for layer in self.layers
-        )
+        names = {name: UNCORRECTED + name for name in CORRECTED_MAPS}
+        layers = (replace(layer, name=names.get(layer.name, layer.name)) for layer in self.layers)
         return replace(self, layers=tuple(layers))
 
     def of_correction(self) -> "Sink":
         """The sink for their corrected maps, in which every class has a plane."""
         before = (layer for layer in self.layers if layer.name != layer.source)
-        return replace(
-            self, layers=tuple(replace(old, name=old.source, rows=np.arange(old.size)) for old in before)
-        )
+        layers = (replace(layer, name=layer.source, rows=np.arange(layer.size)) for layer in before)
+        return replace(self, layers=tuple(layers))
 
     def put(self, window: Window, planes: Planes, box: Box | None = None) -> tuple[Planes, dict[str, int]]:
         """Deliver a tile. Returns its planes, or else the checksum of each file that was written.
@@ -149,7 +145,7 @@ class Sink:
             _encode(_uncropped(plane, box), self.tile) if kept else encoded_blank
             for plane, kept in zip(planes, used, strict=True)
         ]
-        if self._is_sharded(layer, self.slot is not None):
+        if layer.is_sharded(self.slot is not None):
             stored = [*(chunks[at] for at in np.flatnonzero(used)), encoded_blank]
             places = np.r_[np.where(used, np.cumsum(used) - 1, -1), -1][layer.lookup]
             sizes = np.array([len(data) for data in stored])
@@ -161,25 +157,16 @@ class Sink:
         for row in range(layer.size) if np.isnan(blank).any() else layer.rows.tolist():
             yield f"{row}/" if layer.map.dim else "", chunks[lookup[row]]
 
-    @staticmethod
-    def _is_sharded(layer: Layer, in_series: bool) -> bool:
-        """In a series a tile's planes share a file on every date, whichever of them that date needs."""
-        return bool(layer.map.dim) if in_series else layer.sharded
-
     def collect(self, small: xr.Dataset, tiles: Iterable[tuple[int, Window, Any]]) -> xr.Dataset:
         """`small` with the maps that were not stored.
 
         Each tile is its date, its window and what its task returned, or on a cluster the future of that.
         """
-        import dask.array as da
-
         dates, maps = small.sizes.get("time", 1), {}
         stacks = self._on_cluster(list(tiles)) if self.on_cluster else self._in_memory(tiles, dates)
         for layer, planes in zip(self.layers, stacks, strict=True):
-            if (
-                not self.on_cluster
-                and 4 * (layer.size - planes.shape[1]) * math.prod(self.shape) > _BLANK_BYTES
-            ):
+            blank_bytes = 4 * (layer.size - planes.shape[1]) * math.prod(self.shape)
+            if blank_bytes > _BLANK_BYTES and not self.on_cluster:
                 planes = da.from_array(planes, chunks=(1, 1, -1, -1), name=False)
             if not np.array_equal(layer.rows, np.arange(layer.size)):
                 planes = planes[:, layer.lookup]
@@ -199,8 +186,6 @@ class Sink:
         return stacks
 
     def _on_cluster(self, tiles: Sequence[tuple[int, Window, Any]]) -> Iterator[Any]:
-        import dask.array as da
-
         for layer in self.layers:
             rows: dict[int, list[Any]] = {}
             for _, window, future in sorted(tiles, key=lambda tile: [span.start for span in tile[1]]):
@@ -208,29 +193,19 @@ class Sink:
                 rows.setdefault(window[0].start, []).append(da.from_delayed(task, shape, layer.map.dtype))
             yield da.block(list(rows.values())).rechunk({0: 1})[None]
 
-    def stored_arrays(self, small: xr.Dataset) -> dict[str, Any]:
-        """The maps as Zarr arrays, while their chunks are in the store and their metadata are not yet."""
-
+    def stored_array(self, layer: Layer, small: xr.Dataset) -> Any:
+        """A map as a Zarr array, while its chunks are in the store and its metadata are not yet."""
         assert self.folder
-        store, arrays = self.folder.location.zarr_store(), {}
-        for layer in self.layers:
-            metadata = self._create(zarr.storage.MemoryStore(), layer, small).metadata
-            arrays[layer.name] = zarr.Array.from_dict(
-                zarr.storage.StorePath(store, layer.name), metadata.to_dict()
-            )
-        return arrays
+        path = zarr.storage.StorePath(self.folder.location.zarr_store(), layer.name)
+        metadata = self._create(zarr.storage.MemoryStore(), layer, small).metadata
+        return zarr.Array.from_dict(path, metadata.to_dict())
 
     def metadata(self, small: xr.Dataset) -> dict[str, bytes]:
         """The files of the store, by name, other than the maps' chunks."""
-
         files: dict[str, Any] = {}
         store = zarr.storage.MemoryStore(files)
-        small = small.compute(
-            scheduler="synchronous"
-        )  # here, since a worker would write to a copy of the store
-        texts = {
-            name: item.astype(object) for name, item in small.variables.items() if item.dtype.kind == "U"
-        }
+        small = small.compute(scheduler="synchronous")  # A worker would write to a copy of the store.
+        texts = {name: one.astype(object) for name, one in small.variables.items() if one.dtype.kind == "U"}
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", "Consolidated metadata")
             encoding = {name: {"compressors": COMPRESSORS} for name in small.variables}
@@ -241,7 +216,6 @@ class Sink:
         return {name: buffer.to_bytes() for name, buffer in files.items()}
 
     def _create(self, store: Any, layer: Layer, small: xr.Dataset) -> Any:
-
         dates = (small.sizes["time"],) if "time" in small.dims else ()
         lead = (layer.size,) if layer.map.dim else ()
         return zarr.create_array(
@@ -250,7 +224,7 @@ class Sink:
             shape=(*dates, *lead, *self.shape),
             dtype=layer.map.dtype,
             chunks=(*(1 for _ in dates + lead), *self.tile),
-            shards=(*(1 for _ in dates), *lead, *self.tile) if self._is_sharded(layer, bool(dates)) else None,
+            shards=(*(1 for _ in dates), *lead, *self.tile) if layer.is_sharded(bool(dates)) else None,
             compressors=cast(Any, COMPRESSORS),
             fill_value=layer.map.empty if dates else 0,  # An empty date has no files.
             dimension_names=("time",) * len(dates) + layer.map.dims,
@@ -288,7 +262,6 @@ def _uncropped(planes: np.ndarray, box: Box | None) -> np.ndarray:
 
 
 def _encode(plane: np.ndarray, chunk: Sequence[int]) -> bytes:
-
     whole = np.zeros(chunk, plane.dtype.newbyteorder("<"))
     whole[: plane.shape[0], : plane.shape[1]] = plane
     packed = Zstd(level=ZSTD_LEVEL).encode(whole)
@@ -296,5 +269,4 @@ def _encode(plane: np.ndarray, chunk: Sequence[int]) -> bytes:
 
 
 def _checksum(data: bytes) -> bytes:
-
-    return struct.pack("<I", google_crc32c.value(data))
+    return google_crc32c.value(data).to_bytes(4, "little")

@@ -10,27 +10,17 @@ from typing import NamedTuple
 import numpy as np
 
 from scene_unmix.core.windows import Window, size_of, within
-from scene_unmix.model.readmission import Evidence, Screen, merge_evidence, tile_evidence
+from scene_unmix.model.readmission import Evidence, merge_evidence, tile_evidence
 from scene_unmix.model.recipe import Recipe
 from scene_unmix.readers.scenes.reader import WindowReader
 from scene_unmix.run.scratch import HeldCube, HeldState, Place
+from scene_unmix.solver import tile as solver
 from scene_unmix.solver.devices import get_engine
 from scene_unmix.solver.engines.base import Engine, TileCube
 from scene_unmix.solver.planes import Array
 from scene_unmix.solver.problem import HALO, Problem
 from scene_unmix.solver.shared import Broadcast, Shared, first_shared, next_shared
-from scene_unmix.solver.tile import (
-    Box,
-    Controls,
-    Frame,
-    StatePiece,
-    Sums,
-    add_down,
-    advance_tile,
-    join_across,
-    open_tile,
-    with_glare,
-)
+from scene_unmix.solver.tile import Box, Controls, Frame, StatePiece, Sums
 
 
 @dataclass(frozen=True)
@@ -180,11 +170,6 @@ class Job:
         return self.recipe.problem
 
     @property
-    def screen(self) -> Screen:
-        assert self.recipe.screen is not None
-        return self.recipe.screen
-
-    @property
     def transposed(self) -> bool:
         return self.recipe.stripes == "rows"
 
@@ -214,7 +199,8 @@ class Tile:
             box, problem, hapke = Box.of(block), job.problem, job.recipe.hapke
             block = block[box.rows, box.cols]
             block = np.stack([hapke.albedo(row) for row in block]) if hapke else block
-            return with_glare(problem, job.engine.load(block, problem.bands, problem.band_weight), block), box
+            cube = job.engine.load(block, problem.bands, problem.band_weight)
+            return solver.with_glare(problem, cube, block), box
 
         return self.held.get(job.engine, load)
 
@@ -271,7 +257,7 @@ def hold_tile(index: int, place: Place, size: int, block: np.ndarray | None) -> 
 
 def open_state(job: Job, tile: Tile, controls: Controls, place: Place) -> State:
     cube, box = tile.cube(job)
-    opened = open_tile(job.engine, job.problem, cube, box.own(controls))
+    opened = solver.open_tile(job.engine, job.problem, cube, box.own(controls))
     return keep_state(job, tile.index, *box.widened(job.engine, *opened), place)
 
 
@@ -280,7 +266,7 @@ def advance(job: Job, tile: Tile, controls: Controls, place: Place, state: State
         job.reading.forget()  # The opening round is over.
     cube, box = tile.cube(job)
     framed = box.narrowed(job.grid.frame(tile.index), pieces_of(job, tile, state, inbox), controls)
-    advanced = advance_tile(job.engine, job.problem, cube, *framed)
+    advanced = solver.advance_tile(job.engine, job.problem, cube, *framed)
     return keep_state(job, tile.index, *box.widened(job.engine, *advanced), place)
 
 
@@ -313,7 +299,7 @@ def pack(receivers: np.ndarray, with_sums: bool, *states: State) -> Parcel:
 
 
 def add_column(*parcels: Parcel) -> Sums:
-    return add_down([sums for parcel in parcels for sums in parcel.sums])
+    return solver.add_down([sums for parcel in parcels for sums in parcel.sums])
 
 
 def open_common(job: Job) -> Common:
@@ -321,7 +307,7 @@ def open_common(job: Job) -> Common:
 
 
 def update_common(job: Job, common: Common, *columns: Sums) -> Common:
-    problem, sums = job.problem, join_across(columns)
+    problem, sums = job.problem, solver.join_across(columns)
     shared = next_shared(problem, common.broadcast.shared, sums)
     return Common(Broadcast(problem, shared), int(sums.column_pixels.sum()))
 
@@ -342,11 +328,13 @@ def shared_of(common: Common) -> Shared:
 
 
 def weigh_evidence(job: Job, tile: Tile, controls: Controls, state: State) -> Evidence:
-    rows, cols = job.grid.window(tile.index)
+    screen, (rows, cols) = job.recipe.screen, job.grid.window(tile.index)
+    assert screen is not None
     planes = job.engine.to_device(state.planes.get())
     where = (rows.start, cols.start), job.grid.shape
-    return tile_evidence(job.engine, job.problem, job.screen, *tile.cube(job), planes, controls, *where)
+    return tile_evidence(job.engine, job.problem, screen, *tile.cube(job), planes, controls, *where)
 
 
 def add_evidence(job: Job, *parts: Evidence) -> Evidence:
-    return merge_evidence(job.problem, job.screen, parts)
+    assert job.recipe.screen is not None
+    return merge_evidence(job.problem, job.recipe.screen, parts)

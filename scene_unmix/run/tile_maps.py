@@ -103,18 +103,16 @@ class _Mapper:
         bright = excess_brightness(levels, codes) ** recipe.mismatch
         self._totals = np.array([np.ones(len(levels)), bright, levels], np.float32)
         # The library's own shade spectrum has a map too, after the others.
-        mapped, self._places = np.unique(
-            job.classes[[*recipe.rows, *recipe.shade_rows[:1]]], return_inverse=True
-        )
+        rows = [*recipe.rows, *recipe.shade_rows[:1]]
+        mapped, self._places = np.unique(job.classes[rows], return_inverse=True)
         self._classes = Shares(self._places[: len(recipe.rows)], len(mapped), np.ones(len(levels)))
         members = None if recipe.members is None else np.searchsorted(recipe.rows, recipe.members)
         self._errors = Errors(recipe.errors, recipe.cover_errors, recipe.mismatch, members, codes)
 
     def empty_tally(self) -> Tally:
-        planes = dict.fromkeys(["abundance", "fraction"], np.zeros((len(self._places), 0)))
-        return Tally.of(
-            planes | dict.fromkeys(["flags", "residual_rmse", "outlier_fraction"], np.zeros(0, np.uint8))
-        )
+        planes: Planes = dict.fromkeys(["abundance", "fraction"], np.zeros((len(self._places), 0)))
+        planes |= dict.fromkeys(["flags", "residual_rmse", "outlier_fraction"], np.zeros(0, np.uint8))
+        return Tally.of(planes)
 
     def maps_of(self, maps: PatchMaps) -> tuple[Tally, dict[str, np.ndarray]]:
         shares, abundance, names = self._recipe.shares, maps.abundance, self._names
@@ -125,14 +123,9 @@ class _Mapper:
         sums, shade = shares.sums(abundance), np.maximum(1 - total, 0)
         cover = sharpened(sums, shares.sharpness)
         each = cover / np.maximum(sums, 1e-30)  # A class's spectra divide its cover among them.
-        values = {
-            "flags": flags,
-            "residual_rmse": maps.residual_rmse,
-            "outlier_fraction": maps.outlier_fraction,
-        }
-        values["abundance"] = (
-            np.concatenate([abundance, shade[None]]) if self._recipe.shade_rows else abundance
-        )
+        mapped = np.concatenate([abundance, shade[None]]) if self._recipe.shade_rows else abundance
+        values = {"abundance": mapped, "flags": flags}
+        values |= {"residual_rmse": maps.residual_rmse, "outlier_fraction": maps.outlier_fraction}
 
         tally = Tally.of(values, band_share=maps.band_share)
         # Summed without their maps, which few runs keep and which would take a large library long to make.

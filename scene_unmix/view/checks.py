@@ -59,9 +59,9 @@ def checks(result: Result, cover: Cover | None = None) -> Notes:
     return Notes(sorted(filter(None, notes), key=lambda note: -note.level))
 
 
-def warn_about(result: Result, stacklevel: int = 1) -> None:
+def warn_about(result: Result) -> None:
     """Give a finished run's warnings. Suspicions about its input were given before the work began."""
-    Notes(note for note in checks(result) if note.code != "input").announce(Level.DOUBT, stacklevel + 1)
+    Notes(note for note in checks(result) if note.code != "input").announce(Level.DOUBT)
 
 
 def cloudy(series: Result) -> np.ndarray:

@@ -42,16 +42,18 @@ def test_a_map_of_the_world_adds_up_to_the_earth():
         5.10066e14, 1e-4
     )
     equal_area = grid("ESRI:54009", (-1.81e7, 1e5, 0, 9.1e6, 0, -1e5), (182, 362))
-    window = Grid.of(equal_area).areas.window()
+    window = Grid.of(equal_area).areas.window(*np.s_[:, :])
     assert np.isfinite(window).all() and np.median(window) == pytest.approx(1e10, rel=0.01)
 
 
 def test_areas_are_the_same_in_any_window_and_follow_a_crop():
     data = grid(4326, (10, 0.1, 0, 70, 0, -0.1), (300, 200))
     areas = Grid.of(data).areas
-    whole, part = areas.window(), np.s_[100:250, 7:30]
+    whole, part = areas.window(*np.s_[:, :]), np.s_[100:250, 7:30]
     np.testing.assert_array_equal(areas.window(*part), whole[part])
-    np.testing.assert_allclose(Grid.of(data.isel(y=part[0], x=part[1])).areas.window(), whole[part], 1e-5)
+    np.testing.assert_allclose(
+        Grid.of(data.isel(y=part[0], x=part[1])).areas.window(*np.s_[:, :]), whole[part], 1e-5
+    )
     assert areas.mean == pytest.approx(whole.mean())
 
 

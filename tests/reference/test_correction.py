@@ -98,8 +98,9 @@ def test_like_carries_the_correction_to_another_scene(corrected):
 
 
 def test_ground_unlike_any_plot_is_warned_of(corrected):
-    with pytest.warns(su.ResultWarning, match="of the pixels are unlike any plot"):
+    with pytest.warns(su.ResultWarning, match="of the pixels are unlike any plot") as caught:
         darker = unmix(0.5 * SCENE, like=corrected, reference=None)
+    assert {warning.filename for warning in caught} == {__file__}
     assert error(darker, darker["uncorrected_class_fraction"].values) < error(darker) / 2
 
 
@@ -130,6 +131,22 @@ def test_a_series_has_one_correction_also_for_dates_that_it_gains(tmp_path):
     assert_same(longer.isel(time=[1, 2]), first)
     assert error(longer, true) < error(longer, true, "uncorrected_class_fraction") / 4
     assert su.assess(longer)["plots"].tolist() == [30] * 3
+
+
+def test_a_corrected_series_gains_an_empty_and_a_hazy_date(tmp_path):
+    times = pd.date_range("2023-03-01", periods=5, freq="MS", name="time")
+    stack = xr.concat([SCENE, SCENE, SCENE * np.nan, SCENE + 0.3, SCENE], times)
+    stack["wavelength"] = "band", np.linspace(450, 900, SCENE.sizes["band"])
+    options = {"reference": PLOTS.assign(date=times[0]), "output": tmp_path / "s.zarr"}
+    unmix(stack[:2], **options)
+    with pytest.warns(su.ResultWarning):
+        unmix(stack[2:4], **options, resume=True)
+        longer, at_once = unmix(stack[4:], **options, resume=True), unmix(stack, **options | {"output": None})
+    assert longer["hazy"].values.tolist() == [False, False, False, True, False]
+    assert longer["class_cover"].isnull().all("class").values.tolist() == [False, False, True, True, False]
+    assert longer["class_fraction"][2].isnull().all()
+    np.testing.assert_array_equal(longer["class_cover"][4], longer["class_cover"][0])
+    np.testing.assert_allclose(longer["class_cover"], at_once["class_cover"], atol=0.01)
 
 
 def test_the_commands(tmp_path, monkeypatch):

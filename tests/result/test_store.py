@@ -147,8 +147,8 @@ def test_the_inventory_gives_back_the_files(places, limit):
     node = {"shape": [5, 20], "chunk_grid": {"configuration": {"chunk_shape": [2, 3]}}}
     root = json.dumps({"consolidated_metadata": {"metadata": {"map": node}}}).encode()
     names = [f"map/c/{row}/{col}" for row, col in sorted(places)]
-    recorded = inventory.record(root, lambda array: [*names, "map/c/0/.0.partial"])
-    files = inventory.read(recorded["zarr.json"])["map"]
+    recorded = inventory.record_inventory(root, lambda array: [*names, "map/c/0/.0.partial"])
+    files = inventory.read_inventory(recorded["zarr.json"])["map"]
     assert files.spread(99) == names
     assert len(set(files.spread(limit)) & set(names)) == min(limit, len(names))
     assert ("map/c/1/1" in files) == ((1, 1) in places) and "map/zarr.json" not in files

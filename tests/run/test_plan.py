@@ -94,7 +94,7 @@ def test_the_pixels_before_a_tile(shape, tile):
 def test_a_gpu_holds_what_fits_on_it():
     small = plan(device_memory=4 * GB)
     assert all(0 < load.device_memory <= 4 * GB for load in small.loads)
-    assert set(small.cube_places) == {Place.MEMORY, Place.DISK} and not small.on_host(0)
+    assert set(small.cube_places) == {Place.MEMORY, Place.DISK} and not small.on_host[0]
     assert "GPU memory" in str(small) and "GPU memory" not in str(plan())
 
 

@@ -15,9 +15,9 @@ def listen(caplog, monkeypatch):
 
 
 def test_a_distance_is_shown_only_once_it_means_something(caplog):
-    with Progress(True, 1e-3) as shown:
+    with Progress(True) as shown:
         for number, distance in enumerate((1.0, 7.0, 0.2), 1):
-            shown.round(number, distance)
+            shown.round(number, distance, 1e-3)
     assert caplog.messages == [
         "Round 1: settling in",
         "Round 2: settling in",
@@ -31,13 +31,13 @@ def test_a_stage_is_announced_while_it_lasts(monkeypatch):
     monkeypatch.setattr(
         progress.log, "log", lambda level, form, text, extra: text == "Sampling" and said.set()
     )
-    with Progress(True, 1e-3) as shown:
+    with Progress(True) as shown:
         shown.stage("Sampling")
         assert said.wait(30)
 
 
 def test_a_short_stage_is_not(monkeypatch, caplog):
     monkeypatch.setattr(progress, "QUIET_SECONDS", 600)
-    with Progress(True, 1e-3) as shown:
+    with Progress(True) as shown:
         shown.stage("Sampling")
     assert not caplog.messages

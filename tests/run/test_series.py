@@ -260,3 +260,14 @@ def test_a_date_that_changed_while_it_was_unfinished_keeps_none_of_its_tiles(tmp
         run(stack)
     stack[1, :, :10] = np.nan
     assert run(stack, resume=True)["pixels"].values.tolist() == [2400, 2320]
+
+
+@pytest.mark.filterwarnings("ignore::scene_unmix.ResultWarning")
+def test_a_date_that_is_refused_leaves_the_result_that_was_to_be_replaced(tmp_path, unbroken):
+    su.unmix(STACK, LIBRARY, output=tmp_path / "out.zarr")
+    centres = np.linspace(400, 2400, STACK.sizes["band"]) + np.array([[0], [500]])
+    drifted = STACK[:2].assign_coords(wavelength=(("time", "band"), centres))
+    with pytest.raises(InputError) as refusal:
+        su.unmix(drifted, LIBRARY, output=tmp_path / "out.zarr", overwrite=True)
+    assert refusal.value.code == "unlike"
+    assert_same(su.open_result(tmp_path / "out.zarr"), unbroken)

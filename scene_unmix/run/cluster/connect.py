@@ -14,7 +14,7 @@ from threadpoolctl import ThreadpoolController
 from scene_unmix.readers.scenes.reader import WindowReader
 from scene_unmix.run.cluster.execution import Execution, check_room_for
 from scene_unmix.run.cluster.local import LocalCluster, default_workers, usable_cores
-from scene_unmix.run.cluster.runner import Runner, ThreadRunner, Worker, available_memory
+from scene_unmix.run.cluster.runner import Runner, ThreadRunner, available_memory
 
 CLUSTER_VALUES = 2**27  # a stored scene smaller than this is solved before a cluster would have paid off
 
@@ -41,17 +41,15 @@ def open_runner(execution: Execution, reader: WindowReader) -> Iterator[Runner]:
 def imagined_workers(execution: Execution, reader: WindowReader) -> Iterator[Runner]:
     """As `open_runner`, but in place of a local cluster it only describes one."""
     client, count = _choose(execution, reader)
-    if client is not None or not count:
-        with open_runner(execution, reader) as runner:
-            yield runner
-        return
-    if execution.memory_limit is None:  # With a limit, the plan may be meant for another machine.
+    is_local = client is None and count > 0
+    if is_local and execution.memory_limit is None:  # With a limit, the plan may be for another machine.
         check_room_for(count)
-    with open_runner(replace(execution, workers=0), reader) as runner:
-        assert isinstance(runner, ThreadRunner)
-        (here,), memory = runner.workers(), execution.memory_limit or available_memory() // count
-        like: Worker = replace(here, threads=1, memory=memory, disk=here.disk // count, in_process=False)
-        runner.described = [replace(like, address=str(number)) for number in range(count)]
+    with open_runner(replace(execution, workers=0) if is_local else execution, reader) as runner:
+        if is_local:
+            assert isinstance(runner, ThreadRunner)
+            (here,), memory = runner.workers(), execution.memory_limit or available_memory() // count
+            like = replace(here, threads=1, memory=memory, disk=here.disk // count, in_process=False)
+            runner.described = [replace(like, address=str(number)) for number in range(count)]
         yield runner
 
 

@@ -10,9 +10,10 @@ import uuid
 import warnings
 import weakref
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import dask
@@ -25,15 +26,7 @@ from scene_unmix.errors import InputError, ResourceError
 from scene_unmix.model.nnls import nnls
 from scene_unmix.run.cluster.execution import Execution
 from scene_unmix.run.cluster.local import LocalCluster
-from scene_unmix.run.cluster.runner import (
-    Call,
-    Future,
-    Runner,
-    Worker,
-    WorkLostError,
-    describe_process,
-    run_task,
-)
+from scene_unmix.run.cluster.runner import Call, Future, Worker, WorkLostError, describe_process, run_task
 from scene_unmix.solver.devices import get_engine
 from scene_unmix.solver.trial import trial_fit
 from scene_unmix.version import __version__
@@ -43,6 +36,9 @@ log = logging.getLogger(__name__)
 POLL_SECONDS = 0.25
 QUIET_SECONDS = 3.0  # of waiting, before saying so
 _LEAST_PATIENCE = 60.0  # seconds, however short `wait` is, since a busy machine can be slow to answer
+_MEETINGS = 10  # in a row in which every worker left before it had answered
+_LOOK_SECONDS = 1.0, 30.0  # between looks, at first and at most, since the scheduler logs each one
+_SILENT_SECONDS = 15.0  # three heartbeats of a worker in the largest clusters
 
 
 def connect(target: Any, wait: float) -> distributed.Client:
@@ -140,17 +136,12 @@ def warm_up(device: str, engine_name: str) -> None:
     nnls(fit.spectra @ fit.spectra.T, fit.spectra @ fit.spectra.T)
 
 
-_MEETINGS = 10  # in a row in which every worker left before it had answered
-
-
 class Roster:
-    """`runner` carries its questions to the workers. `futures` is a live view of those the run holds."""
+    """The workers, as `runner` finds them by asking."""
 
-    def __init__(
-        self, connection: Connection, execution: Execution, runner: Runner, futures: Iterable[Future]
-    ) -> None:
+    def __init__(self, runner: "DaskRunner", connection: Connection, execution: Execution) -> None:
         self._connection, self._client, self._execution = connection, connection.client, execution
-        self._runner, self._futures = weakref.proxy(runner), futures
+        self._runner = weakref.proxy(runner)
         self._known: dict[str, Worker] = {}
 
     def wait_for(self, count: int) -> list[str]:
@@ -184,7 +175,7 @@ class Roster:
             for _, event in self._connection.ask(self._client.get_events, address):
                 if isinstance(event, dict) and event.get("action") == "remove-worker":
                     lost.update(event["lost-computed-tasks"], event["lost-scattered-tasks"])
-        if lost and any(future.key in lost for future in self._futures):
+        if lost and any(future.key in lost for future in self._runner.futures):
             raise WorkLostError
 
     def workers(self) -> list[Worker]:
@@ -209,18 +200,14 @@ class Roster:
 
     def _meet(self, addresses: list[str]) -> None:
         """Ask new workers what they have. The task may run elsewhere if its worker leaves meanwhile."""
-        choice = self._execution.device, self._execution.engine
+        calls = [(address, self._execution.device, self._execution.engine) for address in addresses]
         for address in addresses:
             self._check_version(address)
         with contextlib.suppress(WorkLostError):
-            for worker in self._runner.gather(
-                self._runner.map(describe_worker, [(address, *choice) for address in addresses])
-            ):
+            for worker in self._runner.gather(self._runner.map(describe_worker, calls)):
                 self._known[worker.address] = worker
-        if addresses and not self._connection.local:
-            distributed.fire_and_forget(
-                self._runner.map(warm_up, [(address, *choice) for address in addresses])
-            )
+        if calls and not self._connection.local:
+            distributed.fire_and_forget(self._runner.map(warm_up, calls))
 
     def _check_version(self, address: str) -> None:
         def installed() -> str:  # Sent by value, so that it runs where the package is missing.
@@ -242,13 +229,8 @@ class Roster:
 def describe_worker(device: str, engine: str) -> Worker:
     worker = distributed.get_worker()
     threadpool_limits(1)
-    return describe_process(
-        worker.address, worker.state.nthreads, worker.memory_manager.memory_limit, device, engine
-    )
-
-
-_LOOK_SECONDS = 1.0, 30.0  # between looks, at first and at most, since the scheduler logs each one
-_SILENT_SECONDS = 15.0  # three heartbeats of a worker in the largest clusters
+    threads, memory = worker.state.nthreads, worker.memory_manager.memory_limit
+    return describe_process(worker.address, threads, memory, device, engine)
 
 
 class Stall:
@@ -316,8 +298,8 @@ class DaskRunner:
     def __init__(self, cluster: Any, execution: Execution) -> None:
         self._connection = connection = Connection(cluster, execution.wait)
         self._client, self.lasting = connection.client, connection.lasting
-        self._futures = weakref.WeakSet[Future]()
-        self._roster = Roster(connection, execution, self, self._futures)
+        self.futures = weakref.WeakSet[Future]()  # those that the run holds
+        self._roster = Roster(self, connection, execution)
         try:
             self._roster.wait_for(connection.local.size if connection.local else execution.workers or 1)
             self.workers()
@@ -329,8 +311,8 @@ class DaskRunner:
         return self._roster.workers()
 
     def release(self) -> None:
-        while self._futures:
-            self._futures.pop().release()
+        while self.futures:
+            self.futures.pop().release()
 
     def close(self) -> None:
         self._connection.close()
@@ -342,26 +324,25 @@ class DaskRunner:
             return self.map(share, [(None, value)])[0]
 
     def send(self, value: Any, worker: str) -> Future:
+        scatter = partial(self._client.scatter, value, workers=[worker], hash=False)
         try:
-            future = self._wait(
-                lambda: self._client.scatter(value, workers=[worker], hash=False), f"data to reach {worker}"
-            )
+            future = self._wait(scatter, f"data to reach {worker}")
         except (OSError, KeyError) as error:  # The worker is going, or has gone.
             raise WorkLostError from error
-        self._futures.add(future)
+        self.futures.add(future)
         return future
 
     def map(self, function: Callable[..., Any], calls: Sequence[Call]) -> list[Future]:
         if not calls:
             return []
-        batch = uuid.uuid4().hex
+        batch, tasks = uuid.uuid4().hex, [(function, *call[1:]) for call in calls]
         keys = [f"{function.__name__}-{batch}-{number}" for number in range(len(calls))]
         homes = {key: [call[0]] for key, call in zip(keys, calls, strict=True) if call[0]}
         # An annotation places the whole batch in one message, however many workers there are.
         where: Any = {"workers": homes.get, "allow_other_workers": True} if homes else {}
         with self._connection.watched(), dask.annotate(**where):
-            futures = self._client.map(_call, [(function, *call[1:]) for call in calls], key=keys, pure=False)
-        self._futures.update(futures)
+            futures = self._client.map(run_task, tasks, key=keys, pure=False)
+        self.futures.update(futures)
         return futures
 
     def strays(self, futures: Sequence[Future], homes: Sequence[str]) -> list[int]:
@@ -386,10 +367,6 @@ class DaskRunner:
             stall.check()
 
         return self._connection.wait_on(request, meanwhile)
-
-
-def _call(call: tuple[Any, ...]) -> Any:
-    return run_task(*call)
 
 
 def share(value: Any) -> Any:

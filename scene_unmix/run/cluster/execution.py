@@ -45,7 +45,8 @@ class Execution:
     def __post_init__(self) -> None:
         if self.workers is not None:
             check_count("workers", self.workers, 0)
-        if not (self.client is None or isinstance(self.client, str) or _is_cluster(self.client)):
+        is_cluster = {"submit", "scheduler_address", "client"} & set(dir(type(self.client)))
+        if not (self.client is None or isinstance(self.client, str) or is_cluster):
             raise InputError(f"client must be a Dask Client, a cluster or an address, not {self.client!r}")
         if self.workers == 0 and self.client is not None:
             raise InputError("workers=0 computes in this process, so it cannot go with a client or scheduler")
@@ -63,7 +64,3 @@ class Execution:
                 raise InputError(f"{name} must be a number of seconds, 0 or more, not {value!r}")
         if self.progress not in (None, True, False):
             raise InputError(f"progress must be True, False or None, not {self.progress!r}")
-
-
-def _is_cluster(value: object) -> bool:
-    return any(hasattr(type(value), name) for name in ("submit", "scheduler_address", "client"))

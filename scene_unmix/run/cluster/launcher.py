@@ -28,11 +28,25 @@ import psutil
 
 _POLL_SECONDS = 0.05
 _STOP_SECONDS = 2
+SETTINGS = {
+    "distributed.scheduler.http.routes": [],
+    "distributed.worker.http.routes": [],
+    "distributed.scheduler.work-stealing": False,  # A tile costs more to move than to wait for.
+    "distributed.scheduler.active-memory-manager.start": False,
+    "distributed.scheduler.worker-ttl": None,  # A dead worker's connection closes at once on loopback.
+    # The plan manages memory. Spilling would throw away scratch files, and nothing would end a pause.
+    "distributed.worker.memory.target": False,
+    "distributed.worker.memory.spill": False,
+    "distributed.worker.memory.pause": False,
+    "distributed.worker.profile.enabled": False,
+    "distributed.admin.system-monitor.gil.enabled": False,
+    "distributed.admin.tick.interval": "500ms",
+}
+ADDRESS_FILE, STOP_FILE = "address", "stop"
+_RESTARTS = 10  # a worker
 
 
-def serve_with_dask_cuda(
-    address: str, settings: dict[str, Any], config: dict[str, Any], ended: Callable[[], bool]
-) -> bool:
+def serve_with_dask_cuda(address: str, settings: dict[str, Any], ended: Callable[[], bool]) -> bool:
     """Keep a worker on each GPU until `ended`. False if dask-cuda is not wanted, missing or cannot start."""
     count, gpus = settings["count"], settings["gpus"]
     if not 1 < count <= len(gpus):
@@ -54,7 +68,7 @@ def serve_with_dask_cuda(
         "death_timeout": 60,
         "silence_logs": logging.CRITICAL,
     }
-    with dask.config.set(config):
+    with dask.config.set(SETTINGS):
         return asyncio.run(_serve(address, options, ended))
 
 
@@ -75,24 +89,6 @@ async def _serve(address: str, options: dict[str, Any], ended: Callable[[], bool
     finally:
         if workers is not None:
             await asyncio.gather(workers.close(timeout=_STOP_SECONDS), return_exceptions=True)
-
-
-SETTINGS = {
-    "distributed.scheduler.http.routes": [],
-    "distributed.worker.http.routes": [],
-    "distributed.scheduler.work-stealing": False,  # A tile costs more to move than to wait for.
-    "distributed.scheduler.active-memory-manager.start": False,
-    "distributed.scheduler.worker-ttl": None,  # A dead worker's connection closes at once on loopback.
-    # The plan manages memory. Spilling would throw away scratch files, and nothing would end a pause.
-    "distributed.worker.memory.target": False,
-    "distributed.worker.memory.spill": False,
-    "distributed.worker.memory.pause": False,
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.admin.tick.interval": "500ms",
-}
-ADDRESS_FILE, STOP_FILE = "address", "stop"
-_RESTARTS = 10  # a worker
 
 
 def without_http(server: type) -> type:
@@ -163,17 +159,17 @@ def main(settings: dict[str, Any]) -> None:
 
     gc.disable()
     with contextlib.suppress(Exception):  # A task meets the same error later, and reports it.
-        for module in "zarr", "scene_unmix.run.cluster.dask_runner", "scene_unmix.run.passes":
-            importlib.import_module(module)
+        importlib.import_module("scene_unmix.run.passes")
+        dask_runner = importlib.import_module("scene_unmix.run.cluster.dask_runner")
         if not settings["gpus"]:
-            importlib.import_module("scene_unmix.run.cluster.dask_runner").warm_up("cpu", settings["engine"])
+            dask_runner.warm_up("cpu", settings["engine"])
     gc.freeze()
     gc.enable()
     while not ((folder / ADDRESS_FILE).exists() or ended()):
         time.sleep(_POLL_SECONDS / 10)
     if not ended():
         address = (folder / ADDRESS_FILE).read_text("utf-8")
-        if not serve_with_dask_cuda(address, settings, SETTINGS, ended):
+        if not serve_with_dask_cuda(address, settings, ended):
             supervise(address, settings, ended)
     shutil.rmtree(folder, ignore_errors=True)
     os._exit(0)

@@ -52,16 +52,8 @@ def local_gpus(execution: Execution) -> list[str]:
 def default_workers(execution: Execution, memory: int) -> int:
     from dask.system import CPU_COUNT
 
-    return len(local_gpus(execution)) or max(
-        1, min(CPU_COUNT, memory // (execution.memory_limit or _WORKER_MEMORY))
-    )
-
-
-def _out_of_reach_of_ctrl_c() -> dict[str, Any]:
-    """Options for `Popen`. Ctrl-C is for the client, which decides when the workers go."""
-    if sys.platform == "win32":
-        return {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
-    return {"start_new_session": True}
+    room = memory // (execution.memory_limit or _WORKER_MEMORY)
+    return len(local_gpus(execution)) or max(1, min(CPU_COUNT, room))
 
 
 @contextlib.contextmanager
@@ -72,7 +64,7 @@ def _in_scratch() -> Iterator[None]:
         raise ResourceError(f"Cannot make a scratch folder ({error}): set TMPDIR to one with room") from error
 
 
-class LocalCluster:
+class LocalCluster(contextlib.AbstractContextManager["LocalCluster"]):
     """Single-threaded worker processes, and a scheduler in this one. All listen on loopback only.
 
     The workers come from a launcher of their own, so the caller's script is never imported again.
@@ -85,9 +77,8 @@ class LocalCluster:
         self._patience = max(execution.wait, _START_SECONDS)
         self._stack = contextlib.ExitStack()
         with _in_scratch():
-            self._folder = tempfile.mkdtemp(
-                prefix="scene-unmix-", dir=os.environ.get("DASK_TEMPORARY_DIRECTORY")
-            )
+            parent = os.environ.get("DASK_TEMPORARY_DIRECTORY")
+            self._folder = tempfile.mkdtemp(prefix="scene-unmix-", dir=parent)
         settings = {
             "count": self.size,
             "memory": execution.memory_limit,
@@ -99,9 +90,8 @@ class LocalCluster:
         }
         path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)
         env = _MALLOC | os.environ | dict.fromkeys(_SINGLE_THREADED, "1") | {"PYTHONPATH": path}
-        if dask := sys.modules.get(
-            "dask"
-        ):  # Settings made in code, such as those of TLS, hold for workers too.
+        # Settings made in code, such as those of TLS, hold for workers too.
+        if dask := sys.modules.get("dask"):
             comm = dask.config.get("distributed.comm", {})
             env["DASK_INTERNAL_INHERIT_CONFIG"] = dask.config.serialize({"distributed": {"comm": comm}})
         self._launcher = subprocess.Popen(
@@ -109,7 +99,9 @@ class LocalCluster:
             stdin=subprocess.DEVNULL,
             stdout=subprocess.DEVNULL,
             env=env,
-            **_out_of_reach_of_ctrl_c(),
+            # Ctrl-C is for the client, which decides when the workers go. The flag does that on Windows.
+            start_new_session=True,
+            creationflags=getattr(subprocess, "CREATE_NEW_PROCESS_GROUP", 0),
         )
 
     @cached_property
@@ -166,9 +158,6 @@ class LocalCluster:
                 with contextlib.suppress(psutil.Error):
                     process.kill()
         self._launcher.wait()
-
-    def __enter__(self) -> "LocalCluster":
-        return self
 
     def __exit__(self, *error: object) -> None:
         try:

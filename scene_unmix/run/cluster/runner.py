@@ -6,7 +6,6 @@ main thread only waits. The standard pool cannot serve, since it waits for its t
 
 import contextlib
 import ctypes
-import os
 import shutil
 import socket
 import threading
@@ -26,6 +25,9 @@ from scene_unmix.run.signals import TASK_THREAD
 from scene_unmix.solver.devices import device_memory, get_engine, gpu_identity, memory_failure
 
 _POLL_SECONDS = 0.25  # On Windows a signal does not end a wait.
+
+Future = Any
+Call = tuple[Any, ...]  # the worker to prefer (None for any), then the function's arguments
 
 
 class TaskThreads:
@@ -79,10 +81,6 @@ def _ended(future: ThreadFuture[Any]) -> ThreadFuture[Any]:
     return future
 
 
-Future = Any
-Call = tuple[Any, ...]  # the worker to prefer (None for any), then the function's arguments
-
-
 class WorkLostError(Exception):
     """A worker died with part of the solve, which must go back to its last checkpoint."""
 
@@ -134,10 +132,10 @@ class Runner(Protocol):
         """Let go of every future. After an error, its traceback would keep them for long."""
 
 
-def run_task(function: Callable[..., Any], *arguments: Any) -> Any:
-    """How every runner calls a task."""
+def run_task(task: tuple[Any, ...]) -> Any:
+    """How every runner calls a task, which is a function and then its arguments."""
     try:
-        return function(*arguments)
+        return task[0](*task[1:])
     except MemoryError as error:
         if not (failure := memory_failure(error)):
             raise
@@ -163,18 +161,15 @@ def describe_process(address: str, threads: int, memory: int | None, device: str
 
 def free_scratch() -> int:
     folder = scratch_folder()
-    free = 0 if _is_in_memory(os.path.realpath(folder)) else shutil.disk_usage(folder).free
+    free = 0 if _is_in_memory(Path(folder).resolve()) else shutil.disk_usage(folder).free
     return int(max(0, min(free, scratch_allowance())))
 
 
 @cache
-def _is_in_memory(folder: str) -> bool:
-    mounts = [part for part in psutil.disk_partitions(all=True) if (folder + "/").startswith(_slashed(part))]
-    return bool(mounts) and max(reversed(mounts), key=_slashed).fstype in ("tmpfs", "ramfs")
-
-
-def _slashed(partition: Any) -> str:
-    return partition.mountpoint.rstrip("/") + "/"
+def _is_in_memory(folder: Path) -> bool:
+    mounts = {Path(part.mountpoint): part.fstype for part in psutil.disk_partitions(all=True)}
+    nearest = next((path for path in (folder, *folder.parents) if path in mounts), folder)
+    return mounts.get(nearest) in ("tmpfs", "ramfs")
 
 
 class ThreadRunner:
@@ -198,7 +193,7 @@ class ThreadRunner:
         return value
 
     def map(self, function: Callable[..., Any], calls: Sequence[Call]) -> list[Future]:
-        tasks = [partial(run_task, function, *call[1:]) for call in calls]
+        tasks = [partial(run_task, (function, *call[1:])) for call in calls]
         # CuPy's current device and stream belong to the caller's thread.
         return [task() for task in tasks] if self._worker.device_memory else self._threads.run(tasks)
 

@@ -48,7 +48,7 @@ def serve(monkeypatch):
         monkeypatch.setitem(
             sys.modules, "dask_cuda", SimpleNamespace(CUDAWorker=Workers) if installed else None
         )
-        return serve_with_dask_cuda("tcp://127.0.0.1:1", settings, {PAUSE: False}, ended.is_set), notes
+        return serve_with_dask_cuda("tcp://127.0.0.1:1", settings, ended.is_set), notes
 
     yield run
     logging.disable(logging.NOTSET)
