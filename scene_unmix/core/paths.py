@@ -52,13 +52,13 @@ class Location:
         return Path(self.name).suffix.lower()
 
     @property
-    def parent(self) -> "Location":
+    def parent(self) -> Location:
         return self._moved(lambda path: str(Path(path).parent) if self.is_local else path.rpartition("/")[0])
 
-    def child(self, name: str) -> "Location":
+    def child(self, name: str) -> Location:
         return self._moved(lambda path: f"{path.rstrip('/')}/{name}")
 
-    def _moved(self, move: Callable[[str], str]) -> "Location":
+    def _moved(self, move: Callable[[str], str]) -> Location:
         path, query = (self.url, "") if self.is_local else _split_query(self.url)
         return replace(self, url=move(path) + query)
 
@@ -122,10 +122,12 @@ class Location:
         """The pieces of one length at `starts`, joined."""
         filesystem, path = self.filesystem()
         ends = [start + length for start in starts]
-        pieces = filesystem.cat_ranges([path] * len(starts), starts, ends, on_error="raise")
-        if any(len(piece) > length for piece in pieces):
-            raise InputError(f"The server of {self} does not send byte ranges; download the file")
-        return b"".join(pieces)
+        try:
+            return b"".join(filesystem.cat_ranges([path] * len(starts), starts, ends, on_error="raise"))
+        except ValueError:  # From a web server, this means that the whole file came.
+            if not is_web(self.url):
+                raise
+            raise InputError(f"The server of {self} does not send byte ranges; download the file") from None
 
     def names(self) -> list[str]:
         """What a folder holds; nothing where the server does not list folders."""
@@ -141,7 +143,7 @@ class Location:
         start = filesystem._strip_protocol(path).rstrip("/") + "/"
         return [name.removeprefix(start) for name in filesystem.find(path) if name.startswith(start)]
 
-    def first_file(self, names: list[str]) -> "Location | None":
+    def first_file(self, names: list[str]) -> Location | None:
         """The first of `names` in this folder. Case counts only where two files differ by it."""
         listed = {name.lower(): name for name in self.names()} if self.is_local else {}
         for name in names:

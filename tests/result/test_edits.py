@@ -18,7 +18,11 @@ from tests.result.views import cover_of, restated
 from tests.view.results import UTM, make_result, make_series, quarters, with_cover
 
 pytestmark = pytest.mark.filterwarnings(
-    "error", "ignore:Consolidated metadata", "ignore:The data type", "ignore:invalid value", "ignore:Use `@`"
+    "error",
+    "ignore:Consolidated metadata",
+    "ignore:The data type",
+    "ignore:invalid value",
+    "ignore:Nodata value",
 )
 KEPT = np.s_[2:10, 3:9]
 

@@ -69,7 +69,8 @@ def test_the_table_of_areas_adds_up_and_keeps_names_as_text(tmp_path):
 def test_the_cleaned_cube_opens_as_a_scene(tmp_path, result, suffix):
     result = result.chunk(y=5).isel(y=slice(2, None))
     cube = su.open_scene(export_result(result, tmp_path / f"out{suffix}", variables=["reconstruction"]).path)
-    assert_allclose(cube, su.reconstruct(result).transpose("y", "x", "band"))
+    # BLAS may round the last bit of float32 otherwise once the absent spectra are left out.
+    assert_allclose(cube, su.reconstruct(result).transpose("y", "x", "band"), rtol=3e-7)
     assert_allclose(cube["wavelength"], result["wavelength"], rtol=1e-6)
     assert {path.name.partition(".")[0] for path in tmp_path.iterdir()} == {"out"}
 
