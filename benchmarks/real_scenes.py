@@ -49,7 +49,7 @@ class Ground(NamedTuple):
     def codes(self) -> np.ndarray:
         return pd.factorize(self.library["class"].values)[0]
 
-    def seen_as(self, bands: list[tuple[float, float]]) -> "Ground":
+    def seen_as(self, bands: list[tuple[float, float]]) -> Ground:
         """By a sensor whose bands take the mean between these wavelengths."""
         wavelength = self.library["wavelength"].values
         inside = np.array([(low <= wavelength) & (wavelength <= high) for low, high in bands]).T

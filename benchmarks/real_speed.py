@@ -59,7 +59,7 @@ def timed(scene: Path, library: Path, *options: str, output: str = "result.zarr"
             try:
                 peak = max(peak, *(each.memory_info().rss for each in (run, *run.children(recursive=True))))
                 run.wait(0.1)
-            except (psutil.TimeoutExpired, psutil.NoSuchProcess):
+            except psutil.TimeoutExpired, psutil.NoSuchProcess:
                 pass
     if run.returncode:
         raise subprocess.CalledProcessError(run.returncode, run.args)

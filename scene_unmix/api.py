@@ -3,7 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import wraps
-from typing import Any, ParamSpec, TypeVar
+from typing import Any
 
 import xarray as xr
 
@@ -32,11 +32,10 @@ from scene_unmix.solver.problem import Constrained
 
 __all__ = ["plan", "reconstruct", "unmix"]
 
-Arguments = ParamSpec("Arguments")
-Value = TypeVar("Value")
 
-
-def _with_settings_of_like(function: Callable[Arguments, Value]) -> Callable[Arguments, Value]:
+def _with_settings_of_like[**Arguments, Value](
+    function: Callable[Arguments, Value],
+) -> Callable[Arguments, Value]:
     """Opens `like`, and takes over its settings. Only out here can a given one be told from a default."""
 
     @wraps(function)

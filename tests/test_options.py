@@ -85,7 +85,7 @@ def stated_default(text):
     words = {"on": True, "off": False}
     try:
         return words[text] if text in words else ast.literal_eval(text)
-    except (ValueError, SyntaxError):
+    except ValueError, SyntaxError:
         return text
 
 

@@ -11,10 +11,10 @@ permissions:
 jobs:
   linux:
     runs-on: ubuntu-latest
-    container: python:3.11-bookworm # .ci/run installs Debian's packages.
+    container: python:3.14-bookworm # .ci/run installs Debian's packages.
     timeout-minutes: 30
     steps:
-      - uses: actions/checkout@v4
+      - uses: actions/checkout@v6
       - run: bash .ci/run
 
   desktop:
@@ -31,10 +31,10 @@ jobs:
       run:
         shell: bash
     steps:
-      - uses: actions/checkout@v4
-      - uses: actions/setup-python@v5
+      - uses: actions/checkout@v6
+      - uses: actions/setup-python@v6
         with:
-          python-version: "3.13"
+          python-version-file: .python-version
       - run: pip install --prefer-binary -e ".[test]"
       - run: scene-unmix demo
       # The deployment files and the stand-in for a GPU need Linux. Without CI, a missing tool skips its test.

@@ -1,6 +1,6 @@
 # From the repository's root: docker build -f deploy/docker/Dockerfile -t scene-unmix:cpu .
-# The base may be any Debian that has Python 3.11 or later, with its venv module.
-ARG BASE=python:3.11-slim-bookworm
+# The base may be any Debian that has Python 3.14, with its venv module.
+ARG BASE=python:3.14-slim-trixie
 FROM ${BASE}
 
 # Rasterio's wheels need the system's Expat. Debian keeps only its newest version, so it cannot be pinned.
@@ -15,7 +15,7 @@ ENV PATH=/opt/venv/bin:$PATH
 COPY . /src
 # Bokeh draws Dask's dashboard.
 RUN python3 -m venv /opt/venv \
-    && pip install --no-cache-dir --prefer-binary "/src[all]" "bokeh>=3.1"
+    && pip install --no-cache-dir --prefer-binary "/src[all]" "bokeh>=3.10"
 
 # A worker that paused for want of memory would hold up every round, and nothing would wake it.
 ENV DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False \

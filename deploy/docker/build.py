@@ -13,6 +13,7 @@ import click
 
 ROOT = Path(__file__).resolve().parents[2]
 DOCKERFILES = {"cpu": "Dockerfile", "gpu": "Dockerfile.gpu"}
+DEBIAN = "forky"  # the first release whose python3 is 3.14
 
 
 def buildah(work: Path) -> list[str]:
@@ -30,7 +31,7 @@ def make_base(work: Path, mirror: str | None) -> str:
         container = said(*buildah(work), "from", "scratch")
         packages = "--variant=minbase", "--include=python3,python3-venv,ca-certificates"
         files = said(*buildah(work), "mount", container)
-        subprocess.run(["debootstrap", *packages, "bookworm", files, *filter(None, [mirror])], check=True)
+        subprocess.run(["debootstrap", *packages, DEBIAN, files, *filter(None, [mirror])], check=True)
         said(*buildah(work), "config", "--env=PATH=/usr/local/bin:/usr/sbin:/usr/bin:/sbin:/bin", container)
         said(*buildah(work), "commit", "--quiet", "--rm", container, "debian-python")
     return "localhost/debian-python"

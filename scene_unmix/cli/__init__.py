@@ -65,7 +65,7 @@ def _one_line_messages() -> Iterator[None]:
         with warnings.catch_warnings(), CommandSignals(), _dask_hushed():
             warnings.showwarning = lambda message, *where, **more: click.echo(f"Warning: {message}", err=True)
             yield
-    except (click.exceptions.NoArgsIsHelpError, BrokenPipeError):
+    except click.exceptions.NoArgsIsHelpError, BrokenPipeError:
         raise
     except click.UsageError as error:
         hint = f" See '{error.ctx.command_path} --help'." if error.ctx else ""

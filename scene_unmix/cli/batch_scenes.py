@@ -151,7 +151,7 @@ class BatchCluster(ExitStack):
 
                 workers = Connection(self._cluster, 0).ask(self._cluster.nthreads)
                 return len(workers) < (self._execution.workers or 1)
-        except (UnmixError, WorkLostError, OSError):
+        except UnmixError, WorkLostError, OSError:
             return True
         return False
 

@@ -275,7 +275,7 @@ def take_run_options(kwargs: dict[str, Any]) -> dict[str, Any]:
     return options
 
 
-def read_result(source: str, **options: Any) -> "Result":
+def read_result(source: str, **options: Any) -> Result:
     """A command's RESULT. `options` are those of `open_result`."""
     from scene_unmix.result.view import Result
 

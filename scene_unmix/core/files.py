@@ -74,7 +74,7 @@ def staged(targets: Sequence[Path], overwrite: bool) -> Iterator[Path]:
                 target.rename(scratch / f"replaced-{target.name}")
             if (scratch / target.name).exists():
                 (scratch / target.name).replace(target)
-    except (UnmixError, MemoryError):
+    except UnmixError, MemoryError:
         raise
     except Exception as error:
         if (cause := _cause(error, scratch)) is None:

@@ -28,7 +28,7 @@ class Folder:
     def __str__(self) -> str:
         return str(self.location)
 
-    def child(self, name: str) -> "Folder":
+    def child(self, name: str) -> Folder:
         return Folder(self.location.child(name))
 
     @contextlib.contextmanager
@@ -36,7 +36,7 @@ class Folder:
         """Each file system has error types of its own."""
         try:
             yield
-        except (UnmixError, MemoryError):
+        except UnmixError, MemoryError:
             raise
         except Exception as error:
             local = self.location.is_local

@@ -49,7 +49,7 @@ class Notes(list[Note]):
     """Notes in the order in which they were made. Scenes, results and tables keep their `texts`."""
 
     @classmethod
-    def of(cls, code: str, texts: Iterable[str], level: Level = Level.INFO) -> "Notes":
+    def of(cls, code: str, texts: Iterable[str], level: Level = Level.INFO) -> Notes:
         """From texts that were kept."""
         return cls(Note(code, text, level) for text in texts)
 

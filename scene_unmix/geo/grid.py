@@ -34,7 +34,7 @@ class Grid:
     coords: Coords  # which put an array on this grid
 
     @classmethod
-    def of(cls, data: xr.DataArray | xr.Dataset) -> "Grid":
+    def of(cls, data: xr.DataArray | xr.Dataset) -> Grid:
         """Of the pixels that `data` holds now, after any crop, flip or stride."""
         attrs = data["spatial_ref"].attrs if "spatial_ref" in data.coords else {}
         coords = {
@@ -46,7 +46,7 @@ class Grid:
         return cls((data.sizes["y"], data.sizes["x"]), _transform_of(data, attrs), crs, coords)
 
     @classmethod
-    def regular(cls, shape: Sequence[int], transform: Affine, crs: str | None) -> "Grid":
+    def regular(cls, shape: Sequence[int], transform: Affine, crs: str | None) -> Grid:
         return cls((shape[0], shape[1]), transform, crs, map_coords(crs, transform.to_gdal(), shape))
 
     @cached_property
@@ -68,7 +68,7 @@ class Grid:
         return self.crs if self.transform is not None else None if self.swath is None else DEGREES
 
     @property
-    def areas(self) -> "PixelAreas | None":
+    def areas(self) -> PixelAreas | None:
         """None if the pixels lie on no map grid."""
         return _measured(self.crs, self.transform, *self.shape) if self.crs and self.transform else None
 
@@ -137,7 +137,7 @@ class Grid:
         rows, cols = (slice(int(start), int(stop)) for start, stop in zip(first, last, strict=True))
         return (rows, cols) if np.all(first < last) else None
 
-    def corner_in(self, other: "Grid") -> tuple[int, int]:
+    def corner_in(self, other: Grid) -> tuple[int, int]:
         """The row and column of `other` at which this grid begins. Nothing is ever resampled.
 
         If there is none, the error's code says what differs: "crs", "pixels", "shape" or "coordinates".

@@ -51,11 +51,11 @@ class Overlap(NamedTuple):
     col: np.ndarray
     share: np.ndarray
 
-    def take(self, entries: np.ndarray) -> "Overlap":
+    def take(self, entries: np.ndarray) -> Overlap:
         return Overlap(*(values[entries] for values in self))
 
     @classmethod
-    def joined(cls, parts: list["Overlap"]) -> "Overlap":
+    def joined(cls, parts: list[Overlap]) -> Overlap:
         nothing = cls(*np.zeros((3, 0), int), np.zeros(0))  # type: ignore[call-arg]
         return cls(*map(np.concatenate, zip(nothing, *parts, strict=True)))
 

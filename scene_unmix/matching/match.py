@@ -32,7 +32,7 @@ class Match:
     notes: Notes
     offset_known: bool = False  # The scene came with an offset, or with word that it has none.
 
-    def on(self, bands: Sequence[int] | np.ndarray) -> "Match":
+    def on(self, bands: Sequence[int] | np.ndarray) -> Match:
         """The same with only these of its bands, given as positions in the scene."""
         kept = np.isin(self.bands, bands)
         return replace(self, bands=self.bands[kept], spectra=self.spectra[:, kept])
@@ -126,11 +126,11 @@ def _by_wavelength(
 def _curves(scene: xr.DataArray, centres: np.ndarray, fwhm: np.ndarray) -> tuple[list[np.ndarray], str]:
     """Each band's response, and where they came from. A filter without a curve is taken as flat."""
     texts = scene["response"].values if "response" in scene.coords else [sensors.FLAT] * len(centres)
-    known = list(map(sensors.curve, texts, centres))
+    known = list(map(sensors.curve, texts, centres, strict=True))
     flat = [np.array([ends, [1, 1]]) for ends in zip(centres - fwhm / 2, centres + fwhm / 2, strict=True)]
     measured = any(curve is not None for curve in known)
     how = "their measured responses" if measured else "flat responses over their widths"
-    if not sensors.has_measured() and any(map(sensors.sensors_band, texts, centres)):
+    if not sensors.has_measured() and any(map(sensors.sensors_band, texts, centres, strict=True)):
         how += ": the measured ones, which can differ by several percent, need the extra scene-unmix[sensors]"
         warn("nominal_responses", f"The library is resampled with {how}.")
     return [even if curve is None else curve for curve, even in zip(known, flat, strict=True)], how

@@ -306,7 +306,7 @@ class _MedianFit(NamedTuple):
     total: float
 
     @classmethod
-    def of(cls, pixels: np.ndarray, spectra: np.ndarray) -> "_MedianFit":
+    def of(cls, pixels: np.ndarray, spectra: np.ndarray) -> _MedianFit:
         abundance = _abundance(pixels, spectra)
         return cls(*np.median([np.abs(pixels - abundance @ spectra).mean(1), abundance.sum(1)], axis=1))
 

@@ -54,7 +54,7 @@ class Choices:
         """The share of the answer that follows the rounds' abundances."""
         return 1 - self.mismatch * self.denoising.kept if self.denoising else 0.0
 
-    def within(self, bands: np.ndarray) -> "Choices":
+    def within(self, bands: np.ndarray) -> Choices:
         """Without the bands that are not among `bands`."""
         kept = np.isin(self.bands, bands)
 
@@ -69,7 +69,7 @@ class Choices:
         return json.dumps(asdict(self))
 
     @classmethod
-    def from_json(cls, text: str) -> "Choices":
+    def from_json(cls, text: str) -> Choices:
         values = json.loads(text, object_hook=lambda items: {k: _frozen(v) for k, v in items.items()})
         if "roughness" in values:
             return _of_format_2(values)

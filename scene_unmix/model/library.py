@@ -74,11 +74,11 @@ class Library:
     has_classes: bool
 
     @classmethod
-    def of(cls, match: Match, also: tuple[int, ...] = ()) -> "Library":
+    def of(cls, match: Match, also: tuple[int, ...] = ()) -> Library:
         return cls.on(match, np.union1d(whole_library(match), also).astype(int))
 
     @classmethod
-    def on(cls, match: Match, rows: np.ndarray) -> "Library":
+    def on(cls, match: Match, rows: np.ndarray) -> Library:
         codes = np.unique(class_codes(match)[rows], return_inverse=True)[1]
         return cls(rows, match.spectra[rows], codes, bool(match.classes))
 

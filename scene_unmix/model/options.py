@@ -112,7 +112,7 @@ def _ranges(ignore: Any) -> tuple[tuple[float, float], ...]:
         ranges = ranges.reshape(-1, 2)
         if not (ranges[:, 0] <= ranges[:, 1]).all():
             raise ValueError
-    except (TypeError, ValueError, IndexError):
+    except TypeError, ValueError, IndexError:
         raise InputError(
             f"ignore must be (from, to) ranges in nm, such as [(1340, 1460)], not {ignore!r}"
         ) from None

@@ -79,7 +79,7 @@ class Settled(NamedTuple):
     checks: int
 
     @classmethod
-    def of(cls, recipe: Recipe) -> "Settled":
+    def of(cls, recipe: Recipe) -> Settled:
         checks = recipe.screen.checks_left if recipe.screen else 0
         return cls(recipe.choices.to_json() if recipe.choices else None, recipe.notes, checks)
 

@@ -46,7 +46,7 @@ class Sample:
     scattered: np.ndarray | None = None  # (pixel, band) from many more places, if the windows leave any out
 
     @classmethod
-    def pooled(cls, samples: Sequence["Sample"]) -> "Sample":
+    def pooled(cls, samples: Sequence[Sample]) -> Sample:
         """Of scenes on one grid, each with an equal part in it."""
         windows = np.concatenate([sample.windows for sample in samples])
         counts = has_data(windows).sum(axis=(1, 2))

@@ -49,7 +49,7 @@ class CleanSample:
     windows: np.ndarray  # (window, y, x, band), with NaN for the pixels left out
 
     @classmethod
-    def of(cls, windows: np.ndarray) -> "CleanSample":
+    def of(cls, windows: np.ndarray) -> CleanSample:
         whole = cls(windows)
         return whole.only(without_long_gaps(windows[whole.present]))
 
@@ -84,7 +84,7 @@ class CleanSample:
         counts = np.maximum(self.present.sum(axis=axis, keepdims=True, dtype=np.float32), 1)
         return np.nansum(windows, axis=axis, keepdims=True) / counts[..., None]
 
-    def only(self, pixels: np.ndarray, bands: np.ndarray | None = None) -> "CleanSample":
+    def only(self, pixels: np.ndarray, bands: np.ndarray | None = None) -> CleanSample:
         """With only some of the present pixels, and of the bands."""
         if pixels.all() and (bands is None or bands.all()):
             return self

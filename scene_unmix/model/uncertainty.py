@@ -39,7 +39,7 @@ class CoverErrors:
     weights: tuple[float, ...]  # of `terms`
 
     @classmethod
-    def of(cls, confusion: np.ndarray | None, library: Library, weights: tuple[float, ...]) -> "CoverErrors":
+    def of(cls, confusion: np.ndarray | None, library: Library, weights: tuple[float, ...]) -> CoverErrors:
         if confusion is None:
             return cls(None, weights)
         same = np.eye(len(confusion))

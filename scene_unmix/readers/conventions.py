@@ -100,10 +100,10 @@ class Sensor:
         stacks = [stack.split() for stack in self.stacks] or [[band.name for band in self.bands]]
         return next((stack for stack in stacks if len(stack) == count), None)
 
-    def variant(self, name: str, spellings: str, bands: tuple[Band, ...]) -> "Sensor":
+    def variant(self, name: str, spellings: str, bands: tuple[Band, ...]) -> Sensor:
         return Sensor(name, spellings, bands, self.stacks, variant_of=self.name)
 
-    def spelled(self, words: Mapping[str, str]) -> "Sensor":
+    def spelled(self, words: Mapping[str, str]) -> Sensor:
         """This sensor, with each of the words standing for the band given, and for no other."""
 
         def aliases(band: Band) -> tuple[str, ...]:

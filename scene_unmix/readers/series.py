@@ -37,7 +37,7 @@ class Series:
     @classmethod
     def of(
         cls, times: Any, scenes: Sequence[xr.DataArray], source: str, files: Sequence[Location] = ()
-    ) -> "Series":
+    ) -> Series:
         """Line up opened scenes. Of those that share a time, the first with data gives each pixel."""
         steps, which = np.unique(np.array(times), return_inverse=True)
         labels = date_labels(steps)

@@ -10,7 +10,7 @@ from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial, wraps
-from typing import Any, TypeAlias
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -34,7 +34,7 @@ from scene_unmix.readers.sensors import band_key
 from scene_unmix.readers.series import OWN_ATTRS, Series
 from scene_unmix.readers.wavelengths import band_coords
 
-Stack: TypeAlias = xr.DataArray | xr.Dataset
+Stack = xr.DataArray | xr.Dataset
 
 # The titles of a table's ids, the likeliest first
 _IDS = (

@@ -49,7 +49,7 @@ def to_nanometres(
     try:
         centres = np.asarray(values, dtype=float).ravel()
         widths = None if fwhm is None else np.broadcast_to(np.asarray(fwhm, float).ravel(), centres.shape)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         hint = "; decimals take a point, not a comma" * bool(re.search(r"\d,\d", f"{values!r} {fwhm!r}"))
         raise InputError(f"Wavelengths and FWHM must be numbers, one of each for every band{hint}") from None
     label = unicodedata.normalize("NFKC", unit or "").lower().strip(" ()[]{}\"'")

@@ -50,7 +50,7 @@ class Observed:
     found: np.ndarray  # (plot, class): the mean of their clear pixels, by area
     pixels: Overlap  # those pixels; owners count among the kept plots
 
-    def take(self, plots: np.ndarray) -> "Observed":
+    def take(self, plots: np.ndarray) -> Observed:
         """`plots` are positions among the kept ones, in order."""
         pixels = self.pixels.take(np.isin(self.pixels.owner, plots))
         pixels = pixels._replace(owner=np.searchsorted(plots, pixels.owner))

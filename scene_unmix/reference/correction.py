@@ -121,7 +121,7 @@ class Record:
         return json.dumps(self, default=plain, separators=(",", ":"), allow_nan=False)
 
     @classmethod
-    def from_json(cls, text: str) -> "Record":
+    def from_json(cls, text: str) -> Record:
         def build(kind: Any, value: Any) -> Any:
             if is_dataclass(kind) and isinstance(kind, type):
                 return kind(**{field.name: build(field.type, value[field.name]) for field in fields(kind)})
@@ -129,7 +129,7 @@ class Record:
 
         try:
             return build(cls, json.loads(text))
-        except (KeyError, TypeError, ValueError, AttributeError):
+        except KeyError, TypeError, ValueError, AttributeError:
             raise InputError(
                 "The result's correction cannot be read: upgrade scene-unmix, or unmix the scene again"
             ) from None

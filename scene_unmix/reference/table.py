@@ -56,7 +56,7 @@ class Table:
             )
         return self.numbers[title].to_numpy(float, copy=True)
 
-    def take(self, rows: np.ndarray) -> "Table":
+    def take(self, rows: np.ndarray) -> Table:
         return Table(self.text.iloc[rows], self.numbers.iloc[rows])
 
 

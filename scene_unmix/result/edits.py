@@ -109,7 +109,9 @@ def _with_hazy_flag(dataset: xr.Dataset, hazy: xr.Variable) -> xr.Dataset:
 def restated(result: Result) -> Result:
     """The result with the figures of its maps as they are now. If it had them, the cover is read once."""
     measured = result.measure()
-    if result.states_cover and all(map(partial(_agree, result.cover_figure), result.tallies, measured)):
+    if result.states_cover and all(
+        map(partial(_agree, result.cover_figure), result.tallies, measured, strict=True)
+    ):
         return result
     known, data = has_data(result.flags), result.dataset
     known, flags = (known, result.flags) if result.is_series else (known[0], result.flags[0])

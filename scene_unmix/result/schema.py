@@ -167,7 +167,7 @@ class Attributes:
     composite: bool = False  # whether a user has combined the dates, by a mean or the like
 
     @classmethod
-    def of(cls, attrs: Mapping[Any, Any]) -> "Attributes":
+    def of(cls, attrs: Mapping[Any, Any]) -> Attributes:
         given = {field.name: attrs[field.name] for field in fields(cls) if field.name in attrs}
         for name, value in given.items():
             if getattr(cls, name) == ():  # NetCDF keeps a list of texts as lines, and one of one as a number.

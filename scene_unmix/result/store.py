@@ -281,7 +281,7 @@ def _explained(location: Location, what: str) -> Iterator[None]:
     """Each codec and file system has error types of its own."""
     try:
         yield
-    except (UnmixError, MemoryError):
+    except UnmixError, MemoryError:
         raise
     except Exception as error:
         reachable = "" if location.is_local else "check the connection and the credentials; "

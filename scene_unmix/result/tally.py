@@ -37,7 +37,7 @@ class Tally:
     @classmethod
     def of(
         cls, maps: Mapping[str, np.ndarray], weights: Any = None, band_share: np.ndarray | None = None
-    ) -> "Tally":
+    ) -> Tally:
         """From `flags` and any other maps, whose pixels lie along their last axis.
 
         `weights` is a dense or sparse matrix (row, pixel), such as each pixel's area within each zone.
@@ -69,7 +69,7 @@ class Tally:
         )
 
     @classmethod
-    def stated(cls, figures: Mapping[str, Any], size: int) -> "Tally":
+    def stated(cls, figures: Mapping[str, Any], size: int) -> Tally:
         """Back from one date's figures. Format 1 counted no pixels, so there all count."""
         figures = {name: np.nan_to_num(value) for name, value in figures.items() if name != "stripe"}
         pixels, reasons = figures.get("pixels", size), np.zeros(len(FLAGS))
@@ -82,7 +82,7 @@ class Tally:
             tally.sums[name] = mean * getattr(tally, MEANS[name].over)
         return tally
 
-    def __add__(self, other: "Tally") -> "Tally":
+    def __add__(self, other: Tally) -> Tally:
         return Tally(
             **{name: getattr(self, name) + getattr(other, name) for name in _COUNTS},
             sums={name: total + other.sums[name] for name, total in self.sums.items() if name in other.sums},
@@ -99,7 +99,7 @@ class Tally:
         mean = self.sums[name] / np.where(count > 0, count, np.nan)
         return np.sqrt(mean) if name == "rmse" else mean
 
-    def placed(self, rows: Mapping[str, np.ndarray], sizes: Mapping[str, int]) -> "Tally":
+    def placed(self, rows: Mapping[str, np.ndarray], sizes: Mapping[str, int]) -> Tally:
         """From sums over only some `rows` along each dimension, to all of them. The others are 0."""
 
         def widened(values: Any, dims: tuple[str, ...]) -> Any:

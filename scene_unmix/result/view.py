@@ -62,7 +62,7 @@ class Result:
         data = self.dataset
         return "id" in data.coords and data["id"].dims == ("y",) and data.sizes["x"] == 1
 
-    def at(self, date: int) -> "Result":
+    def at(self, date: int) -> Result:
         """One date, as the result of a single scene."""
         if not self.is_series:
             return self
@@ -76,7 +76,7 @@ class Result:
         data.attrs = attrs
         return Result(data)
 
-    def isel(self, **positions: Any) -> "Result":
+    def isel(self, **positions: Any) -> Result:
         """Some of its pixels, bands or dates."""
         return Result(self.dataset.isel(positions))
 

@@ -106,7 +106,7 @@ class Checkpoints:
                 raise ValueError
             grid = Tiling((rows, cols), (height, width))
             checkpoint = Checkpoint(folder.child(manifest["name"]), int(manifest["round"]), grid, version)
-        except (KeyError, TypeError, ValueError):
+        except KeyError, TypeError, ValueError:
             raise _damaged(folder.child(_MANIFEST)) from None
         # The default model has changed since formats 1 and 2. The paper's model is as it was.
         if version < 3 and b'"kind": "constrained"' not in checkpoint.array(_RECIPE, "json").tobytes():

@@ -4,7 +4,7 @@ from collections import UserDict, deque
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
-from itertools import compress, cycle, islice
+from itertools import batched, compress, cycle
 from typing import Any
 
 import dask
@@ -194,8 +194,7 @@ def _correct_tiles(
                 index = (date, ..., *window) if before.is_series else (..., *window)
                 yield date, window, (home, correction, bands, pixels, window, own, *maps_of(index, home))
 
-    waiting = calls()
-    while batch := list(islice(waiting, _TILES_A_THREAD * len(homes))):
+    for batch in batched(calls(), _TILES_A_THREAD * len(homes), strict=False):
         futures = runner.map(correct_tile, [call for *_, call in batch])
         fetched = runner.map(add_finished, [(None, None, f) for f in futures]) if sink.on_cluster else futures
         for (date, window, _), future, tile in zip(batch, futures, runner.gather(fetched), strict=True):

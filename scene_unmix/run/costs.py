@@ -50,7 +50,7 @@ class Costs:
     fit_width: int = 0
 
     @classmethod
-    def of(cls, reader: WindowReader, recipe: Recipe, result_bytes: int = 0) -> "Costs":
+    def of(cls, reader: WindowReader, recipe: Recipe, result_bytes: int = 0) -> Costs:
         problem, order = recipe.problem, -1 if recipe.stripes == "rows" else 1
         (rows, cols), (down, across) = reader.shape[:2][::order], reader.chunks[::order]
         layout = reader.cube.layout

@@ -35,7 +35,7 @@ class Plan:
     dates: tuple[str, ...] = ()  # of a series. The result's size and the time are then those of them all.
     at_once: int = 1  # dates
 
-    def for_dates(self, labels: Sequence[str], side_by_side: bool) -> "Plan":
+    def for_dates(self, labels: Sequence[str], side_by_side: bool) -> Plan:
         size, at_once = self.result_bytes * len(labels), self._threads if side_by_side else 1
         return replace(self, result_bytes=size, dates=tuple(labels), at_once=at_once)
 

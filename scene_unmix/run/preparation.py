@@ -3,7 +3,7 @@
 import logging
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any
 
 import numpy as np
 
@@ -31,8 +31,6 @@ from scene_unmix.solver.shared import Shared
 
 log = logging.getLogger(__name__)
 
-Value = TypeVar("Value")
-
 _MOST_RETRIES = 5  # in a row, with no new round gained
 
 
@@ -51,7 +49,7 @@ class Supervisor:
         if number > self.furthest:
             self.furthest, self.retries = number, 0
 
-    def persist(self, attempt: Callable[[], Value]) -> Value:
+    def persist[Value](self, attempt: Callable[[], Value]) -> Value:
         """Make the attempt again whenever part of it is lost, for as long as the run still gains."""
         while True:
             try:

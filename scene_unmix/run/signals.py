@@ -39,7 +39,7 @@ class StopSignals:
         self._previous: dict[int, Any] = {}
         self._deadline: threading.Timer | None = None
 
-    def __enter__(self) -> "StopSignals":
+    def __enter__(self) -> StopSignals:
         if threading.current_thread() is threading.main_thread():
             for number in _STOPS:
                 handler = signal.getsignal(number)
@@ -92,7 +92,7 @@ class StopSignals:
 class CommandSignals(StopSignals):
     """For a command, which may end its process when compiled code keeps a stop waiting."""
 
-    def __enter__(self) -> "CommandSignals":
+    def __enter__(self) -> CommandSignals:
         super().__enter__()
         if self._previous:
             atexit.unregister(_leave_tasks)

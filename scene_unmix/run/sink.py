@@ -94,13 +94,13 @@ class Sink:
     slot: int | None = None  # of the date, in a series
     on_cluster: bool = False  # whether returned planes stay where they were computed
 
-    def before_correction(self) -> "Sink":
+    def before_correction(self) -> Sink:
         """The sink that keeps the maps which a correction replaces under their other names."""
         names = {name: UNCORRECTED + name for name in CORRECTED_MAPS}
         layers = (replace(layer, name=names.get(layer.name, layer.name)) for layer in self.layers)
         return replace(self, layers=tuple(layers))
 
-    def of_correction(self) -> "Sink":
+    def of_correction(self) -> Sink:
         """The sink for their corrected maps, in which every class has a plane."""
         before = (layer for layer in self.layers if layer.name != layer.source)
         layers = (replace(layer, name=layer.source, rows=np.arange(layer.size)) for layer in before)

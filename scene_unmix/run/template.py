@@ -41,12 +41,12 @@ class Template:
     date: str = ""  # the label of the date that follows it, in a series
 
     @classmethod
-    def of(cls, like: Result) -> "Template":
+    def of(cls, like: Result) -> Template:
         """It reads only what all the dates of a result share."""
         result = like.dataset
         try:
             choices, options = Choices.from_json(like.attributes.choices), json.loads(like.attributes.options)
-        except (KeyError, TypeError, ValueError, AttributeError):
+        except KeyError, TypeError, ValueError, AttributeError:
             raise InputError(
                 "like= (--like) needs a result that records its choices, which one of format 1 or of the "
                 "constrained model does not: unmix that scene again with the default model"
@@ -57,7 +57,7 @@ class Template:
         spectra = result["spectra"].transpose("endmember", "band").values
         return cls(choices, options, list(map(str, result["endmember"].values)), spectra, *bands)
 
-    def on(self, scene: xr.DataArray) -> "Template":
+    def on(self, scene: xr.DataArray) -> Template:
         """Moved to the like bands of a named sensor, so that Landsat 4 to 9 are one series."""
         centres, widths = band_coord(scene, "wavelength"), band_coord(scene, "fwhm")
         if self.wavelength is None or self.fwhm is None or centres is None or widths is None:

@@ -61,7 +61,7 @@ def count_gpus() -> int:
         return 0
     try:
         return int(_cupy().cuda.runtime.getDeviceCount())
-    except (MissingExtraError, ResourceError):
+    except MissingExtraError, ResourceError:
         return 0
 
 

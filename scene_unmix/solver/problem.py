@@ -47,7 +47,7 @@ class Constrained:
         alpha: float = 1.0,
         alpha_eta: float = 0.9,
         **weights: float,
-    ) -> "Constrained":
+    ) -> Constrained:
         """Set epsilon and eta by the paper's rules.
 
         `scene` is the scene, whose values with data are counted, or its shape (y, x, band).

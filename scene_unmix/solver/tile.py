@@ -83,7 +83,7 @@ class Box(NamedTuple):
     cols: slice
 
     @classmethod
-    def of(cls, block: np.ndarray) -> "Box":
+    def of(cls, block: np.ndarray) -> Box:
         """`block` is (y, x, band), with NaN for no data."""
         height, width, bands = block.shape
         present = ~np.isnan(block[..., bands // 2])

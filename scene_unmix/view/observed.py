@@ -72,7 +72,7 @@ def stripe_field(result: Result) -> np.ndarray:
 def _recorded_options(result: Result) -> dict[str, Any]:
     try:
         options = json.loads(result.attributes.scene_open_options)
-    except (ValueError, TypeError):
+    except ValueError, TypeError:
         return {}
     if not isinstance(options, dict):
         return {}

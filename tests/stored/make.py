@@ -35,7 +35,6 @@ def inputs_in(folder):
 
 def unpack(version, folder):
     with tarfile.open(Path(__file__).with_name(f"format-{version}.tar.gz")) as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Debian's Python 3.11.2 has none.
         archive.extractall(folder)
 
 

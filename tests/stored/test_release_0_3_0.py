@@ -29,7 +29,6 @@ FIGURES = {"complete", "converged", "pixels", "flagged_pixels", "rmse", "rounds"
 def folder(tmp_path_factory):
     unpacked = tmp_path_factory.mktemp("release")
     with tarfile.open(release.ARCHIVE) as archive:
-        archive.extraction_filter = getattr(tarfile, "data_filter", None)  # Debian's Python 3.11.2 has none.
         archive.extractall(unpacked)
     return unpacked
 

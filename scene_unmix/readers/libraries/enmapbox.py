@@ -33,7 +33,7 @@ def read_geojson(file: Location, hints: Hints) -> Spectra:
         raise InputError(f"it is not valid JSON ({error}); is it cut short?") from None
     try:
         records = [dict(feature["properties"] or {}) for feature in content.get("features", [content])]
-    except (AttributeError, KeyError, TypeError, ValueError):
+    except AttributeError, KeyError, TypeError, ValueError:
         raise InputError(
             "it is JSON but not GeoJSON, and so not a format that is read", code="no_spectra"
         ) from None
@@ -123,7 +123,7 @@ def _spectrum(profile: Record, row: int, format: str) -> Spectra:
         centres, good = (np.array(profile[key], float) if profile.get(key) else None for key in ("x", "bbl"))
         if any(array is not None and array.shape != (len(values),) for array in (values, centres, good)):
             raise ValueError
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError(
             f"in feature {row + 1}, x, y and bbl are not lists of numbers of one length"
         ) from None

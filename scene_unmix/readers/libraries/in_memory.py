@@ -173,7 +173,7 @@ def _matrix(source: Any) -> np.ndarray:
         if values.dtype.kind not in "fiuO" or values.ndim == 0:
             raise TypeError
         numbers = np.ma.filled(values.astype(float), np.nan)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError(
             f"this {type(source).__name__} is neither a path nor a table of real numbers"
         ) from None

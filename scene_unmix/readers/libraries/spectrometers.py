@@ -250,7 +250,7 @@ def _refuse_truncated_ecostress(fields: dict[str, str], axis: np.ndarray) -> Non
     try:
         count = int(fields["Number Of X Values"])
         span = abs(float(fields["Last X Value"]) - float(fields["First X Value"]))
-    except (KeyError, ValueError):
+    except KeyError, ValueError:
         return
     if len(axis) < count and np.ptp(axis) < 0.999 * span:
         raise InputError(f"it has {len(axis):,} of its {count:,} values; the file is cut short")

@@ -48,7 +48,7 @@ def read_band_file(file: Location) -> tuple[np.ndarray | None, np.ndarray | None
         table = table.reshape(len(table), -1)
     except InputError:
         raise
-    except (ValueError, EOFError):
+    except ValueError, EOFError:
         table = np.empty((0, 0))
     if len(table) == 1:
         table = table.T

@@ -95,7 +95,7 @@ def parse_window(window: Any) -> str:
             parts = window.toslices() if hasattr(window, "toslices") else window
             ends = [(p.start, p.stop, *filter(None, [p.step])) if isinstance(p, slice) else p for p in parts]
             text = ",".join(":".join("" if n is None else f"{n:.12g}" for n in pair) for pair in ends)
-        except (TypeError, ValueError):
+        except TypeError, ValueError:
             text = ""
     if not re.fullmatch(r"\d*:\d*,\d*:\d*", text := text.replace(" ", "")):
         raise InputError(
@@ -108,7 +108,7 @@ def parse_window(window: Any) -> str:
 def parse_bounds(bounds: Any) -> Bounds:
     try:
         box = tuple(map(float, re.split(r"[,\s]+", bounds.strip()) if isinstance(bounds, str) else bounds))
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         box = ()
     if len(box) != 4 or not (box[0] < box[2] and box[1] < box[3] and np.isfinite(box).all()):
         raise InputError(f"--bounds must be west,south,east,north, each pair rising; not {bounds!r}")

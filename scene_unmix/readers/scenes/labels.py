@@ -221,7 +221,7 @@ def _time_coordinate(entries: Entries) -> dict[str, str]:
             variable = xr.Variable((), np.ravel(entry.load())[0], entry.attrs)
             try:
                 time = xr.decode_cf(xr.Dataset({"time": variable}))["time"].values
-            except (ValueError, OverflowError):  # Units or a calendar that NumPy has no dates for
+            except ValueError, OverflowError:  # Units or a calendar that NumPy has no dates for
                 continue
             return {"time_coordinate": str(time)}
     return {}

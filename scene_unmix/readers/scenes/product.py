@@ -69,11 +69,11 @@ class Cube(ABC):
     @abstractmethod
     def read_stored(self, index: tuple[slice, ...]) -> np.ndarray: ...
 
-    def take(self, bands: list[int]) -> "Cube":
+    def take(self, bands: list[int]) -> Cube:
         """Some of the bands. A format that is able never reads the others."""
         return StackedCube((self,), tuple(bands))
 
-    def crop(self, window: Window) -> "Cube":
+    def crop(self, window: Window) -> Cube:
         return RegriddedCube(self, size_of(window), (window[0].start, window[1].start))
 
     def token(self) -> str:

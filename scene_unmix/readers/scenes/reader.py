@@ -185,7 +185,7 @@ def failures_explained(file: Location) -> Iterator[None]:
     """Each format's library has error types of its own for a damaged or unreachable file."""
     try:
         yield
-    except (UnmixError, MemoryError):
+    except UnmixError, MemoryError:
         raise
     except Exception as error:
         fix = (

@@ -235,7 +235,7 @@ def _check_options(given: Mapping[str, Any]) -> None:
 def _checked_nodata(nodata: Any) -> tuple[float, ...]:
     try:
         return () if nodata is None else tuple(np.asarray(nodata, float).ravel().tolist())
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError(f"--nodata must be a number or several, not {nodata!r}") from None
 
 

@@ -100,7 +100,7 @@ def numbers_in(value: Any) -> np.ndarray:
         value = re.sub(r"[{}\[\](),]", " ", value).split()
     try:
         return np.asarray([] if value is None else value, float).ravel()
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         return np.empty(0)
 
 

@@ -32,7 +32,7 @@ class Sheet:
     notes: Notes = field(default_factory=Notes)
     class_title: str | None = None  # as the user gave it, in lower case
 
-    def turn(self) -> "Sheet":
+    def turn(self) -> Sheet:
         return replace(self, text=self.text.T, numbers=self.numbers.T, turned=True)
 
     def place(self, row: int, column: int) -> str:

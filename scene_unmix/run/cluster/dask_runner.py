@@ -139,7 +139,7 @@ def warm_up(device: str, engine_name: str) -> None:
 class Roster:
     """The workers, as `runner` finds them by asking."""
 
-    def __init__(self, runner: "DaskRunner", connection: Connection, execution: Execution) -> None:
+    def __init__(self, runner: DaskRunner, connection: Connection, execution: Execution) -> None:
         self._connection, self._client, self._execution = connection, connection.client, execution
         self._runner = weakref.proxy(runner)
         self._known: dict[str, Worker] = {}

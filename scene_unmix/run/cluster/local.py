@@ -36,7 +36,7 @@ _STOP_SECONDS = 5.0
 
 
 def usable_cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+    return os.process_cpu_count() or 1
 
 
 def local_gpus(execution: Execution) -> list[str]:

@@ -30,7 +30,7 @@ class TileCube:
     glaring: np.ndarray | None = None  # on the host (y, x): see `tile.with_glare`
 
     @classmethod
-    def of(cls, values: Array, counts: Array, host_counts: np.ndarray) -> "TileCube":
+    def of(cls, values: Array, counts: Array, host_counts: np.ndarray) -> TileCube:
         return cls(values, counts, (host_counts > 0).sum(axis=0), int(host_counts.sum(dtype=np.float64)))
 
     @property

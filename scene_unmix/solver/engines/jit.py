@@ -29,7 +29,7 @@ def kernel(function: Callable[..., Any], **options: Any) -> Any:
     compiled: Any = njit(nogil=True, error_model="numpy", **options)(function)
     try:
         compiled._cache = _Cache(function)
-    except (RuntimeError, OSError):  # Numba found no folder to write in.
+    except RuntimeError, OSError:  # Numba found no folder to write in.
         compiled._cache = _NoCache()
     return compiled
 

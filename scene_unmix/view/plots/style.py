@@ -128,7 +128,7 @@ def plain(name: object, length: int = 32) -> str:
     return (" " if text.startswith("_") else "") + text.replace("$", r"\$")
 
 
-def tidy(axes: "Axes", x: str, y: str) -> None:
+def tidy(axes: Axes, x: str, y: str) -> None:
     axes.set(xlabel=x, ylabel=y)
     axes.spines[["top", "right"]].set_visible(False)
     axes.grid(color="#e6e9ed")
@@ -147,7 +147,7 @@ def map_height(result: Result, width: float) -> float:
     return width * float(np.clip(rows / columns, 0.3, 1.5))
 
 
-def map_canvas(figure: Any, result: Result, title: str, key_rows: int = 0) -> tuple[Any, "Axes", "Axes"]:
+def map_canvas(figure: Any, result: Result, title: str, key_rows: int = 0) -> tuple[Any, Axes, Axes]:
     """A figure, the axes of one map, and blank ones beneath for its key. Such maps line up side by side."""
     heights = map_height(result, 4.8), 0.2 * max(key_rows, 2)
     figure = canvas(figure, 5.4, sum(heights) + 0.9)
@@ -159,7 +159,7 @@ def map_canvas(figure: Any, result: Result, title: str, key_rows: int = 0) -> tu
 
 
 def draw_map(
-    axes: "Axes", result: Result, picture: Thumbnail, corner: tuple[int, int] = (0, 0), **options: Any
+    axes: Axes, result: Result, picture: Thumbnail, corner: tuple[int, int] = (0, 0), **options: Any
 ) -> Any:
     """Draw a picture whose first pixel is `corner` (row, column). Where there is no data, hatching shows."""
     from matplotlib.transforms import Affine2D
@@ -178,7 +178,7 @@ def draw_map(
     return image
 
 
-def _frame(axes: "Axes", grid: Grid, corners: np.ndarray) -> None:
+def _frame(axes: Axes, grid: Grid, corners: np.ndarray) -> None:
     # Otherwise y counts the rows down the page.
     north_up = grid.transform is not None and bool(grid.crs or grid.transform.e < 0)
     (west, south), (east, north) = corners.min(0), corners.max(0)
@@ -193,7 +193,7 @@ def _frame(axes: "Axes", grid: Grid, corners: np.ndarray) -> None:
     axes.spines[:].set_color(GREY)
 
 
-def _space_ticks(axes: "Axes", north_up: bool) -> None:
+def _space_ticks(axes: Axes, north_up: bool) -> None:
     """Map coordinates are long, so they run along their axis, and only as many as have room."""
     from matplotlib.ticker import MaxNLocator
 

@@ -30,7 +30,7 @@ def test_envi(real_data, data, header, skipped, scale_known, level):
     library, peer = open_library(path), envi.open(path.with_suffix(header), path)
     np.testing.assert_array_equal(library, with_gaps(peer.spectra[skipped:]))
     np.testing.assert_allclose(library.wavelength, np.multiply(peer.bands.centers, 1000))
-    assert all(map(str.startswith, library.endmember.values, peer.names[skipped:]))
+    assert all(map(str.startswith, library.endmember.values, peer.names[skipped:], strict=True))
     assert library.scale_known == scale_known
     if level:
         assert list(library["class"].values) == list(pd.read_csv(path.with_suffix(".csv"))[level])

@@ -92,7 +92,7 @@ def signature(function):
     """Compiled functions state theirs in the first line of their docstring."""
     try:
         return inspect.signature(function)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         parameters = re.match(r"[\w.]+\((.*)\)", function.__doc__)[1]
         untyped = re.sub(r"\b(?:str|tuple|bool|bint|int|list) (?=\w)", "", parameters)
         return inspect.signature(eval(f"lambda {untyped}: None"))

@@ -135,7 +135,7 @@ def _adopt(source: Any, where: str) -> Any:
         return da.from_array(source)
     try:
         return np.asarray(source, np.float32)
-    except (TypeError, ValueError):
+    except TypeError, ValueError:
         raise InputError(f"{where} must be a path or an array, not {type(source).__name__}") from None
 
 

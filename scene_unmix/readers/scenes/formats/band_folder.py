@@ -287,7 +287,7 @@ def _read_sentinel_metadata(product: Product, band_file: Location, request: Requ
             shifts = np.array([(offsets or {})[str(_SENTINEL_2.bands.index(band))] for band in bands], float)
         if not (0 < scale < np.inf and np.isfinite(shifts).all()):
             raise ValueError
-    except (KeyError, ValueError):
+    except KeyError, ValueError:
         if request.calibrated:
             return
         raise InputError(

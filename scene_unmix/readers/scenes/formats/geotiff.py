@@ -36,7 +36,7 @@ class RasterCube(Cube):
                 return raster.read_masks([1], window=window)
             return raster.read(self.bands, window=window)
 
-    def take(self, bands: list[int]) -> "RasterCube":
+    def take(self, bands: list[int]) -> RasterCube:
         layout = replace(self.layout, stored_shape=(len(bands), *self.layout.stored_shape[1:]))
         return replace(self, bands=tuple(self.bands[band] for band in bands), layout=layout)
 

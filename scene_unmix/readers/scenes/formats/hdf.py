@@ -297,7 +297,7 @@ def _eos_grid(structure: str) -> tuple[str | None, Transform | None]:
         west, north, east, south = map(float, f"{first},{last}".split(","))
         transform = (west, (east - west) / int(cols), 0.0, north, 0.0, (south - north) / int(rows))
         zone = int(terms["ZoneCode"][0]) if projection.endswith("UTM") and "ZoneCode" in terms else 0
-    except (KeyError, ValueError, ZeroDivisionError):
+    except KeyError, ValueError, ZeroDivisionError:
         return None, None
     if projection.endswith("GEO"):  # Its corners are packed degrees, minutes and seconds.
         return None, None
