@@ -21,7 +21,7 @@ from scene_unmix.readers.scenes.reader import values_at
 from scene_unmix.reference.correction import MOST_PLOTS, Record, record_of
 from scene_unmix.reference.plots import Plots, read_plots
 from scene_unmix.reference.source import as_reference
-from scene_unmix.result.schema import NO_DATA, UNCORRECTED
+from scene_unmix.result.schema import FLAGS, NO_DATA, UNCORRECTED
 from scene_unmix.result.source import view_of
 from scene_unmix.result.tally import has_data, is_clear
 from scene_unmix.result.view import Result
@@ -162,7 +162,8 @@ def observe(plots: Plots, result: Result, notes: Notes, absent: Sequence[int] = 
         return np.bincount(pixels.owner, pixels.share * entries, count) + 1e-6 >= _SEEN
 
     cover, clear = np.zeros((len(pixels.owner), len(result.counted))), np.zeros(len(pixels.owner), bool)
-    dates, gap, on_data = np.zeros(count, int), np.full(count, np.inf), np.zeros(count, bool)
+    dates, gap = np.zeros(count, int), np.full(count, np.inf)
+    on_data, on_haze = np.zeros((2, count), bool)
     # Of two dates that are as near, the earlier is taken, in whatever order they are stored.
     order = np.zeros(1, int) if result.times is None else np.argsort(result.times, kind="stable")
     nearest = order[gaps[:, order].argmin(axis=1)]
@@ -173,7 +174,9 @@ def observe(plots: Plots, result: Result, notes: Notes, absent: Sequence[int] = 
         tried = waiting[pixels.owner]
         values, flags = np.zeros_like(cover), np.full(len(cover), NO_DATA)
         values[tried], flags[tried] = _cover_at(result, date, pixels.row[tried], pixels.col[tried])
-        better, on_data = lies_on(is_clear(flags)), on_data | lies_on(has_data(flags))
+        on_data |= lies_on(has_data(flags))
+        on_haze |= lies_on(flags & FLAGS["hazy"] != 0)
+        better = lies_on(is_clear(flags))
         dates[better], gap[better], entries = date, gaps[better, date], better[pixels.owner]
         cover[entries], clear[entries] = values[entries], is_clear(flags[entries])
 
@@ -182,6 +185,7 @@ def observe(plots: Plots, result: Result, notes: Notes, absent: Sequence[int] = 
         "outside the scene": ~lies_on(True),
         "without a date near the scene's": np.isinf(gaps).all(axis=1),
         "on no data": ~on_data,
+        "on hazy dates, which keep_hazy=True or --keep-hazy lets in": np.isinf(gap) & on_haze,
         "on flagged pixels": np.isinf(gap),
     }
     kept = np.flatnonzero(~np.any(list(reasons.values()), axis=0))
@@ -204,7 +208,8 @@ def _note_left_out(plots: Plots, reasons: dict[str, np.ndarray], notes: Notes) -
     *counts, kept = np.bincount(first, minlength=len(reasons) + 1)
     why = ", ".join(f"{number:,} {reason}" for reason, number in zip(reasons, counts, strict=True) if number)
     if not kept:
-        raise InputError(f"None of the reference's plots can be used ({why}): give plots on unflagged pixels")
+        text = f"None of the reference's plots can be used ({why}): give plots on unflagged pixels"
+        raise InputError(text, advised=True)
     if why and plots.table is None:
         text = f"Of the {count_of(count, 'pixel')} that the reference maps, these are left out: {why}."
         notes.info("plots_left_out", text)

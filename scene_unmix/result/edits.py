@@ -20,6 +20,11 @@ def repaired(dataset: xr.Dataset, reopen: Callable[[], xr.Dataset | None]) -> xr
     `where` spreads each small variable over every pixel. If the mask is lazy, a single tile of that may not
     fit in memory, so they are taken from the store again, which `reopen` gives if it is known.
     """
+    if empty := [dim for dim in ("time", "y", "x", "class") if dataset.sizes.get(dim) == 0]:
+        raise InputError(
+            f"Nothing is left of the result along '{empty[0]}': check the selection. A slice must run the "
+            "way that its axis does, which for y is mostly downwards"
+        )
     if "pixels" in dataset and "time" in dataset.coords and "time" not in dataset.dims:
         return Result(repaired(dataset.expand_dims("time"), reopen)).at(0).dataset
     dataset, reopen = _as_composite(dataset), cache(reopen)
@@ -43,6 +48,8 @@ def _as_composite(dataset: xr.Dataset) -> xr.Dataset:
     if not (undated or averaged):
         return dataset
     counts = [name for name, figure in FIGURES.items() if not figure.dims or name == "flag_pixels"]
+    if "hazy" in dataset and not _gained(dataset, "hazy"):
+        counts.remove("hazy")  # If xarray opened the store, the flags do not show it yet.
     composite = dataset.drop_vars(counts, errors="ignore").assign_attrs(composite=1)
     if averaged and "flags" in dataset and dataset["flags"].dtype.kind == "f":
         # The flags of gaps cannot be told from others now, so they pass only if there were no others.
@@ -83,15 +90,15 @@ def with_haze(dataset: xr.Dataset, keep_hazy: bool = False) -> xr.Dataset:
     """Flag the hazy dates' pixels, in the map and in the figures. `keep_hazy` takes no date for hazy."""
     if "hazy" not in dataset:
         return dataset
-    hazy = dataset["hazy"].variable.astype(float).fillna(0) > 0
+    hazy = dataset["hazy"].variable.compute().astype(float).fillna(0) > 0
     if not hazy.any():
         return dataset
     if keep_hazy:
         kept = _with_hazy_flag(dataset, hazy & False).assign(hazy=hazy.copy(data=np.zeros(hazy.shape, bool)))
         return restated(Result(kept)).dataset
-    result = Result(_with_hazy_flag(dataset, hazy))
+    result = Result(_with_hazy_flag(dataset, hazy).assign(hazy=hazy))
     figures = [dict(date) for date in result.figures]
-    for date in (date for date, is_hazy in zip(figures, np.ravel(hazy), strict=True) if is_hazy):
+    for date in (date for date in figures if date.get("hazy")):
         date |= {name: date[name] * np.nan for name in date if name in MEANS and MEANS[name].over == "clear"}
         date |= {"flagged_pixels": date["pixels"], "clear_share": 0} if "pixels" in date else {}
     return with_figures(result.dataset, figures)

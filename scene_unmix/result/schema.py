@@ -176,6 +176,11 @@ class Attributes:
         return cls(**given)
 
 
+def figure_dims(name: str, attrs: Mapping[Any, Any]) -> tuple[str, ...]:
+    """After any time axis, in a result with these attributes."""
+    return ("band", "y") if name == "stripe" and attrs.get("stripes") == "rows" else FIGURES[name].dims
+
+
 def flag_attrs(flags: Mapping[str, int] = STORED_FLAGS) -> dict[str, Any]:
     """As the CF conventions describe bits."""
     return {"flag_masks": list(flags.values()), "flag_meanings": " ".join(flags)}

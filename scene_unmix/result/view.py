@@ -14,7 +14,16 @@ from scene_unmix.core.notes import Level, Note
 from scene_unmix.core.windows import Window, spans, windows
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
-from scene_unmix.result.schema import COVER_MAPS, FIGURES, HISTORY, NO_DATA, STORED_FLAGS, Attributes
+from scene_unmix.result.schema import (
+    COVER_MAPS,
+    FIGURES,
+    HISTORY,
+    NO_DATA,
+    SHARED,
+    STORED_FLAGS,
+    Attributes,
+    figure_dims,
+)
 from scene_unmix.result.tally import MEANS, Tally, added, has_data, is_clear
 
 # Read at once: as a rule, and at most in order to keep chunks whole.
@@ -89,15 +98,21 @@ class Result:
             raise InputError(f"The result has lost its dimension '{self.dim}': choose along it with a list")
         return [str(name) for name in self.dataset[self.dim].values]
 
+    def shared(self, name: str) -> np.ndarray:
+        """A variable that all the dates share, with its axes in the schema's order."""
+        variable, dims = self.dataset[name].variable, SHARED[name][0]
+        _refuse_other_dims(variable, *dims)
+        return variable.transpose(*dims).values
+
     @property
     def spectra(self) -> np.ndarray:
         """(endmember, band), with 0 for a gap."""
-        return np.nan_to_num(self.dataset["spectra"].transpose("endmember", "band").values)
+        return np.nan_to_num(self.shared("spectra"))
 
     @property
     def noise(self) -> np.ndarray:
         """The noise level of each band, with 0 for a gap."""
-        return np.nan_to_num(self.dataset["noise_sigma"].values)
+        return np.nan_to_num(self.shared("noise_sigma"))
 
     @property
     def spectrum_classes(self) -> np.ndarray | None:
@@ -234,14 +249,19 @@ class Result:
 
     @cached_property
     def figures(self) -> list[dict[str, Any]]:
-        """Those that the result states of each date. Any that would have to be computed are left out."""
+        """Those that the result states of each date.
+
+        Left out are any that would have to be computed, and any that have lost or gained a dimension.
+        """
         data, stated = self.dataset, dict[str, Any]()
-        for name in FIGURES:
-            if name in data and data[name].variable.chunks is None:
-                _refuse_other_dims(data[name].variable, *FIGURES[name].dims)
-                stated[name] = _with_time(data[name].variable, self.dates).to_numpy()
-            elif name not in data and name in data.attrs and not self.is_series:
-                stated[name] = [data.attrs[name]]
+        for name, figure in FIGURES.items():
+            if (variable := data.variables.get(name)) is None:
+                if name in data.attrs and not self.is_series:
+                    stated[name] = [data.attrs[name]]
+            elif variable.chunks is None and {*variable.dims} - {"time"} == {*figure_dims(name, data.attrs)}:
+                if not np.issubdtype(figure.dtype, np.floating):  # A mask or a new date makes counts NaN.
+                    variable = variable.fillna(figure.empty)
+                stated[name] = _with_time(variable, self.dates).to_numpy()
         return [{name: values[date] for name, values in stated.items()} for date in range(self.dates)]
 
     def figure(self, name: str) -> np.ndarray:
@@ -310,7 +330,8 @@ class Result:
                     flat = {name: part[at].reshape(*part.shape[1:-2], -1) for name, part in maps.items()}
                     tally = self._tally(flat, matrix)
                     totals[date] = totals[date] + tally if date in totals else tally
-        if not self.has_flags and self.dataset.attrs.get("flagged_pixels"):
+        attrs = self.dataset.attrs  # Format 1 flagged nothing, and a single map cannot say.
+        if not self.has_flags and attrs.get("flagged_pixels", "format_version" not in attrs):
             text = "These maps lack the result's flags, so flagged pixels count unless they were masked."
             Note("no_flags", text, Level.DOUBT).announce()
         return list(totals.values())
@@ -374,7 +395,7 @@ def with_figures(dataset: xr.Dataset, figures: Sequence[Mapping[str, Any]]) -> x
     for name, figure in FIGURES.items():
         if not all(name in date for date in figures) or (figure.series_only and not is_series):
             continue
-        dims = ("band", "y") if name == "stripe" and dataset.attrs.get("stripes") == "rows" else figure.dims
+        dims = figure_dims(name, dataset.attrs)
         each: list[Any] = [date[name] for date in figures]
         is_lazy = any(hasattr(value, "dask") for value in each)
         values: Any = np.stack(each).astype(figure.dtype) if is_lazy else np.array(each, figure.dtype)
@@ -384,9 +405,10 @@ def with_figures(dataset: xr.Dataset, figures: Sequence[Mapping[str, Any]]) -> x
             variables[name] = dims, np.nan_to_num(values[0]), {"long_name": figure.long_name}
         elif not is_lazy:
             attrs[name] = np.nan_to_num(values).item()
-    dataset = dataset.assign(variables).assign_attrs(attrs)
     if "flag_pixels" in variables:
+        dataset = dataset.drop_vars(["flag", "flag_pixels"], errors="ignore")
         dataset = dataset.assign_coords(flag=np.array(list(STORED_FLAGS), object))
+    dataset = dataset.assign(variables).assign_attrs(attrs)
     return dataset.assign_attrs(_pooled(Result(dataset))) if is_series else dataset
 
 

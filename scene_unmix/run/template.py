@@ -54,8 +54,8 @@ class Template:
         if result["band"].values.tolist() != list(choices.bands):
             raise InputError("like= (--like) needs a result with all its bands, as unmix gave it")
         bands = band_coord(result, "wavelength"), band_coord(result, "fwhm")
-        spectra = result["spectra"].transpose("endmember", "band").values
-        return cls(choices, options, list(map(str, result["endmember"].values)), spectra, *bands)
+        names = list(map(str, result["endmember"].values))
+        return cls(choices, options, names, like.shared("spectra"), *bands)
 
     def on(self, scene: xr.DataArray) -> Template:
         """Moved to the like bands of a named sensor, so that Landsat 4 to 9 are one series."""

@@ -111,7 +111,8 @@ def _labels(array: xr.DataArray, dim: str) -> list[str]:
 
 def band_centres(maps: xr.Dataset) -> dict[str, np.ndarray]:
     """The wavelengths and widths, in nm, of a file that holds a cube."""
-    return {name: maps[name].values for name in ("wavelength", "fwhm") if name in maps.coords}
+    names = ("wavelength", "fwhm") if "band" in maps.dims else ()
+    return {name: maps[name].values for name in names if name in maps.coords}
 
 
 def stored_type(maps: xr.Dataset) -> np.dtype:

@@ -109,11 +109,12 @@ def test_frames_that_shift_and_tiles_of_one_day_share_a_grid(tmp_path, caplog):
 
 def test_seasons_named_by_their_year_keep_the_days_of_their_metadata(tmp_path):
     days = {"spring_2020": "2020-04-15", "summer_2020": "2020-07-15", "spring_2021": "2021-04-15"}
-    for (name, day), date in zip(days.items(), STACK.values, strict=True):
+    days, stack = days | {"summer_2021": "2021-07-15"}, STACK.values[[0, 1, 2, 1]]
+    for (name, day), date in zip(days.items(), stack, strict=True):
         write_tiff(tmp_path / f"{name}.tif", date, lambda r, day=day: r.update_tags(DATE_ACQUIRED=day))
     opened = su.open_scene(tmp_path)
     assert opened["time"].dt.strftime("%Y-%m-%d").values.tolist() == list(days.values())
-    np.testing.assert_array_equal(opened, STACK)
+    np.testing.assert_array_equal(opened, stack)
 
 
 def test_what_holds_for_every_date_is_said_once(tmp_path, caplog):

@@ -95,7 +95,7 @@ def hazy():
 def test_no_plot_goes_with_a_hazy_date(hazy):
     plots = visited("2023-04-11", 0, 0, 600).query("row >= 10")
     agrees(hazy, plots, 300)
-    with pytest.raises(InputError, match="300 on flagged pixels"):
+    with pytest.raises(InputError, match="300 on hazy dates"):
         su.assess(hazy, su.Reference(plots, within_days=5))
     agrees(su.open_result(hazy, keep_hazy=True), visited("2023-04-11", 1, 1))
 

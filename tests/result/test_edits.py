@@ -95,9 +95,9 @@ def test_the_library_is_not_computed_for_every_pixel_of_a_lazy_mask(stored):
 def test_part_of_a_result_is_exported_and_what_it_lacks_is_named(tmp_path, stored):
     result = su.open_result(stored)
     cover = result["class_fraction"].where(inside(result) & (result["flags"] == 0))
-    assert sum(areas(cover, tmp_path).values()) - areas(cover, tmp_path)["No data"] == pytest.approx(
-        36 * 900.72
-    )
+    with pytest.warns(su.ResultWarning, match="unless they were masked"):
+        found = areas(cover, tmp_path)
+    assert sum(found.values()) - found["No data"] == pytest.approx(36 * 900.72)
     with rasterio.open(su.export(cover, tmp_path / "a.tif").path) as raster:
         np.testing.assert_array_equal(raster.read(), cover)
     for attempt, words in (

@@ -135,7 +135,13 @@ def test_what_is_no_cover_is_not_summed_but_exported_as_maps(series, name, tmp_p
 
 
 @pytest.mark.parametrize(
-    ("choice", "words"), [({"y": 0}, "dimensions y and x"), ({"class": 0}, "with a list")]
+    ("choice", "words"),
+    [
+        ({"y": 0}, "dimensions y and x"),
+        ({"class": 0}, "with a list"),
+        ({"y": []}, "along 'y'"),
+        ({"time": []}, "along 'time'"),
+    ],
 )
 def test_a_lost_dimension_is_named(series, choice, words):
     for attempt in su.areas, su.sample:

@@ -170,7 +170,7 @@ def spectra(result: Any, *, colours: Colours | None = None, figure: Any = None) 
     present = found(result)
     if not present:
         return say(figure, style.NOTHING_FOUND)
-    library = result.dataset["spectra"].transpose("endmember", "band").values
+    library = result.shared("spectra")
     palette = cover_colours(result, colours, "endmember")
     groups = {material.name: library[[material.index]] for material in present[: len(COLOURS)]}
     return _draw_spectra(figure, result.dataset, groups, palette)
