@@ -38,6 +38,12 @@ def pytest_collection_finish():
     gc.freeze()  # Later collections need not walk through all that was imported.
 
 
+@pytest.fixture
+def undrawn(monkeypatch):
+    """Plots are set up but not rasterised, which is most of a report's time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda *arguments, **options: None)
+
+
 @pytest.fixture(scope="session")
 def real_data():
     """The folder of public sample files, which is not part of the repository."""

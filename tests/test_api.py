@@ -115,7 +115,7 @@ def test_spectra_left_out_cost_no_files_and_read_as_zero(gaps, tmp_path, monkeyp
     blank = np.broadcast_to(scene.values[..., 0] * 0, (absent.sum(), *SHAPE))
     np.testing.assert_array_equal(stored["abundance"].values[absent], blank)
 
-    monkeypatch.setattr(sink, "_BLANK_BYTES", 0)
+    monkeypatch.setattr(sink, "BLANK_BYTES", 0)
     held = su.unmix(scene, library, tile=20)
     assert held["abundance"].chunks
     assert_same(held, stored, 0)

@@ -30,7 +30,7 @@ _LABEL_WIDTH = 12
 # Files that a run cannot write, and whose names would mislead as those of a store
 _PICTURE_SUFFIXES = (".html", ".htm", ".png", ".jpg", ".jp2")
 _DATA_SUFFIXES = (".h5", ".hdf", ".mat", ".npy", ".xlsx", ".gpkg", ".shp")
-_DEMO_SHAPE, _DEMO_BANDS, _DEMO_TILE = (128, 160), 100, 64
+DEMO_SHAPE, DEMO_BANDS, DEMO_TILE = (128, 160), 100, 64
 
 _quiet_flag = switch("-q --quiet", "Print only warnings and errors.")
 
@@ -184,14 +184,14 @@ def demo_command(output: str) -> None:
 
     files = DemoFiles(local_output(output))
     click.get_current_context().call_on_close(files.record)  # also after a failure
-    made = make_scene(_DEMO_SHAPE, _DEMO_BANDS, smoothness=8, chunks=_DEMO_TILE)
+    made = make_scene(DEMO_SHAPE, DEMO_BANDS, smoothness=8, chunks=DEMO_TILE)
     with staged([files.scene, files.library], overwrite=True) as scratch:
         made.to_zarr(scratch / files.scene.name)
         su.write_library(made.library, scratch / files.library.name)
-    size = f"{_DEMO_SHAPE[0]} x {_DEMO_SHAPE[1]} pixels and {_DEMO_BANDS} bands"
+    size = f"{DEMO_SHAPE[0]} x {DEMO_SHAPE[1]} pixels and {DEMO_BANDS} bands"
     click.echo(f"Made a scene of {size}, with noise and stripes.")
-    click.echo(f"Unmixing it in tiles of {_DEMO_TILE}; the first run also compiles the solver.")
-    result = su.unmix(files.scene, files.library, output=files.result, tile=_DEMO_TILE, overwrite=True)
+    click.echo(f"Unmixing it in tiles of {DEMO_TILE}; the first run also compiles the solver.")
+    result = su.unmix(files.scene, files.library, output=files.result, tile=DEMO_TILE, overwrite=True)
     rival = pixelwise_nnls(made)
     click.echo("\nAccuracy of the abundances (SRE; higher is better)")
     for method, maps in (("scene-unmix", result["abundance"]), ("per-pixel NNLS", rival)):

@@ -227,7 +227,7 @@ def _spread_windows(rows: int, cols: int, regions: FindRegions) -> Iterator[Wind
         return (row * len(lefts) + col for row, col in product(down, across))
 
     count = len(tops) * len(lefts)
-    rest: Iterable[int] = _golden_order(count)
+    rest: Iterable[int] = golden_order(count)
     first |= dict.fromkeys(islice(rest, _BLIND))
     yield from map(window, first)
     if len(first) < count and (known := regions()) is not None:
@@ -235,7 +235,7 @@ def _spread_windows(rows: int, cols: int, regions: FindRegions) -> Iterator[Wind
     yield from (window(index) for index in rest if index not in first)
 
 
-def _golden_order(count: int) -> Iterator[int]:
+def golden_order(count: int) -> Iterator[int]:
     """range(count), by the fraction of index * GOLDEN. The three-gap theorem gives each from the last."""
     forward = back = 1  # the indices with the least and the greatest fraction, which are Fibonacci numbers
     while forward + back < count:

@@ -26,7 +26,7 @@ from scene_unmix.result.tally import added, has_data, is_clear
 from scene_unmix.result.view import Result, with_figures
 
 _SAME_PLACE = 0.5  # of the smaller result; neighbouring tiles and paths overlap by less
-_CHUNK = 1024
+CHUNK = 1024
 _ONE_BY_ONE = "open them one at a time"
 _APART = f"{_ONE_BY_ONE}, or warp the scenes to one grid before unmixing"
 _MISFITS = {
@@ -199,7 +199,7 @@ def _joined_map(members: Sequence[_Member], name: str, shape: tuple[int, int]) -
     parts = [(member.place, own.data, member.result) for member, own in zip(members, maps, strict=True)]
     lead, dtype, fill = maps[0].shape[:-2], maps[0].dtype, MAPS.get(name, MAPS["shade"]).empty
     array = LazyMap((*lead, *shape), dtype, partial(_painted, (*lead, *shape), dtype, fill, parts))
-    data = array.in_chunks(name, (*(1 for _ in lead), _CHUNK, _CHUNK))
+    data = array.in_chunks(name, (*(1 for _ in lead), CHUNK, CHUNK))
     masks = {flag: bit for member in members for flag, bit in member.result.flag_masks.items()}
     return xr.Variable(maps[0].dims, data, maps[0].attrs | (flag_attrs(masks) if name == "flags" else {}))
 

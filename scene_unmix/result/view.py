@@ -27,7 +27,7 @@ from scene_unmix.result.schema import (
 from scene_unmix.result.tally import MEANS, Tally, added, has_data, is_clear
 
 # Read at once: as a rule, and at most in order to keep chunks whole.
-_WINDOW_VALUES, _MOST_VALUES = 2**22, 2**25
+WINDOW_VALUES, _MOST_VALUES = 2**22, 2**25
 _ROUNDING = 1e-3  # by which a pixel's fractions may miss a sum of one
 _NO_MAP = "no longer a map: keep the dimensions y and x, with a slice or a list"
 _OF_SERIES = "dates", "empty_dates"
@@ -218,7 +218,7 @@ class Result:
     def block(self, planes: int = 0) -> tuple[int, int]:
         """The shape of a window in which to read so many planes: by default, those of the cover."""
         planes = planes or len(self.counted)
-        side = math.isqrt(_WINDOW_VALUES // planes)
+        side = math.isqrt(WINDOW_VALUES // planes)
         chunks = self.dataset[self._cover_map].variable.chunksizes
         rows, cols = (max(chunks.get(dim, (1,))) for dim in ("y", "x"))
         rows, cols = rows * max(1, side // rows), cols * max(1, side // cols)
@@ -324,7 +324,7 @@ class Result:
             matrix = weights(window) if weights else None
             if weights and matrix is None:
                 continue
-            for dates in spans(self.dates, max(1, _WINDOW_VALUES // (planes * math.prod(block)))):
+            for dates in spans(self.dates, max(1, WINDOW_VALUES // (planes * math.prod(block)))):
                 maps = self._read(dates, window, others)
                 for at, date in enumerate(range(dates.start, dates.stop)):
                     flat = {name: part[at].reshape(*part.shape[1:-2], -1) for name, part in maps.items()}

@@ -16,7 +16,7 @@ from scene_unmix.core.paths import Location, locate
 from scene_unmix.core.windows import Window, spans, windows
 from scene_unmix.errors import InputError, NoDataError
 from scene_unmix.model.options import Options
-from scene_unmix.model.sample import GOLDEN, WINDOW_SIDE, Sample, sample_scene
+from scene_unmix.model.sample import WINDOW_SIDE, Sample, golden_order, sample_scene
 from scene_unmix.readers.scenes.formats.zarr_store import stored_regions
 from scene_unmix.readers.scenes.reader import WindowReader, block_shape, digest, scene_identity, window_reader
 from scene_unmix.readers.sensors import sensor_named
@@ -32,7 +32,7 @@ from scene_unmix.version import __version__
 SAMPLED_DATES = 12  # enough for a clear one in every season, and the same work for a series of any length
 _OTHER_UNITS = 60.0  # Percent is 100 times fractions, and snow about 40 times as bright as water.
 _MOST_PIXELS = 2**28  # to search for data: two Sentinel-2 tiles. Beyond, sampling on is quicker.
-_BLOCK_BYTES = 2**24  # of each read in that search, which must fit the smallest worker
+SEARCH_BYTES = 2**24  # of each read in that search, which must fit the smallest worker
 
 
 @dataclass(frozen=True)
@@ -107,7 +107,7 @@ class Inputs:
     def _sample_dates(self, series: Series, runner: Runner) -> Sample:
         samples: dict[str, Sample] = {}
         # Steps of the golden ratio spread over the series, and never keep time with the seasons.
-        for index in np.argsort(np.arange(len(series.times)) * GOLDEN % 1):
+        for index in golden_order(len(series.times)):
             with suppress(NoDataError):
                 date = replace(self, scene=series.scenes[index], series=None)
                 samples[series.labels[index]] = date.sample(runner)
@@ -155,7 +155,7 @@ def regions_with_data(reader: WindowReader, runner: Runner) -> list[Window] | No
     rows, cols, _ = reader.shape
     if rows * cols > _MOST_PIXELS:
         return stored_regions(reader)
-    blocks = list(windows((rows, cols), block_shape(reader, _BLOCK_BYTES)))
+    blocks = list(windows((rows, cols), block_shape(reader, SEARCH_BYTES)))
     if reader.in_memory:
         return [cell for block in blocks for cell in _cells_with_data(reader, block)]
     shared = runner.share(reader)

@@ -31,7 +31,7 @@ from scene_unmix.solver.shared import Shared
 
 log = logging.getLogger(__name__)
 
-_MOST_RETRIES = 5  # in a row, with no new round gained
+MOST_RETRIES = 5  # in a row, with no new round gained
 
 
 @dataclass
@@ -60,7 +60,7 @@ class Supervisor:
                     raise
             self.stop.check()
             self.retries += 1
-            if self.retries > _MOST_RETRIES:
+            if self.retries > MOST_RETRIES:
                 raise ResourceError(
                     "Workers keep dying before the run gets any further; they may be out of memory: "
                     "give them more, or use smaller tiles"

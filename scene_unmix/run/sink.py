@@ -30,7 +30,7 @@ ZSTD_LEVEL = 1
 COMPRESSORS = {"name": "zstd", "configuration": {"level": ZSTD_LEVEL, "checksum": False}}, {"name": "crc32c"}
 # Beyond so many files for each tile, a layer's planes share one:
 _FEW_BLANKS, _FEW_PLANES = 16, 256
-_BLANK_BYTES = 32 * 2**20  # In memory, blank planes beyond this are made only when they are read.
+BLANK_BYTES = 32 * 2**20  # In memory, blank planes beyond this are made only when they are read.
 
 Planes = dict[str, np.ndarray]  # (plane, y, x) of one tile, by the name of the map
 
@@ -166,7 +166,7 @@ class Sink:
         stacks = self._on_cluster(list(tiles)) if self.on_cluster else self._in_memory(tiles, dates)
         for layer, planes in zip(self.layers, stacks, strict=True):
             blank_bytes = 4 * (layer.size - planes.shape[1]) * math.prod(self.shape)
-            if blank_bytes > _BLANK_BYTES and not self.on_cluster:
+            if blank_bytes > BLANK_BYTES and not self.on_cluster:
                 planes = da.from_array(planes, chunks=(1, 1, -1, -1), name=False)
             if not np.array_equal(layer.rows, np.arange(layer.size)):
                 planes = planes[:, layer.lookup]

@@ -81,7 +81,7 @@ class Tiling:
 
 
 WASTEFUL = 1.5  # pixels decoded for each one wanted
-_LOCAL_PAUSES, _REMOTE_PAUSES = (0.1, 0.5, 2.0), (0.5, 2.0, 5.0, 15.0)
+LOCAL_PAUSES, REMOTE_PAUSES = (0.1, 0.5, 2.0), (0.5, 2.0, 5.0, 15.0)
 
 Corners = tuple[int, int, int, int]
 
@@ -125,7 +125,7 @@ class Reading:
     def _read_patiently(self, window: Window) -> np.ndarray:
         reader = self._reader
         remote = any(not file.is_local for file in reader.files)
-        for pause in () if reader.in_memory else _REMOTE_PAUSES if remote else _LOCAL_PAUSES:
+        for pause in () if reader.in_memory else REMOTE_PAUSES if remote else LOCAL_PAUSES:
             try:
                 return reader.read(*window)
             except MemoryError:

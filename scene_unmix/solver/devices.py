@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 DEVICES = ("auto", "cpu", "cuda")
 ENGINES = ("auto", "array", "numba", "cuda")
 _HOME = {"numba": "cpu", "cuda": "cuda"}  # the engines that run on one kind of device only
-_DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
+DRIVER = "nvcuda.dll" if sys.platform == "win32" else "libcuda.so.1"
 
 
 def requested_device(device: str = "auto", engine: str = "auto") -> str:
@@ -125,7 +125,7 @@ def _open(device: str, array: bool) -> Engine:
 
 def _has_driver() -> bool:
     try:
-        ctypes.CDLL(_DRIVER)
+        ctypes.CDLL(DRIVER)
     except OSError:
         return False
     return True

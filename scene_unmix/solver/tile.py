@@ -15,7 +15,7 @@ _PROBED_BANDS = 8
 _AT_ONCE = 4096  # glaring pixels
 _OPENING_DAMPING = 0.01
 _ROUNDING = 1e-4  # keeps float32 rounding out of the directions that the spectra do not settle
-_WORTH_CROPPING = 0.8  # of the tile's pixels; a larger box saves less than copying its state costs
+WORTH_CROPPING = 0.8  # of the tile's pixels; a larger box saves less than copying its state costs
 
 
 @dataclass(frozen=True)
@@ -92,7 +92,7 @@ class Box(NamedTuple):
         present[0, 0] |= not present.any()
         down, across = np.flatnonzero(present.any(1)), np.flatnonzero(present.any(0))
         rows, cols = (slice(int(at[0]), int(at[-1]) + 1) for at in (down, across))
-        if present[rows, cols].size > _WORTH_CROPPING * present.size:
+        if present[rows, cols].size > WORTH_CROPPING * present.size:
             rows, cols = window_at((0, 0), (height, width))
         return cls((height, width), rows, cols)
 

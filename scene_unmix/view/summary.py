@@ -22,7 +22,7 @@ from scene_unmix.view.checks import checks, misfit, reasons_text
 
 Lines = dict[str, str]  # by their labels
 
-_WHOLE_VALUES = 2**23  # A scene up to this size is read in full.
+WHOLE_VALUES = 2**23  # A scene up to this size is read in full.
 _SAMPLE_SIDE, _SAMPLE_GRID = 24, 3
 _MOST_LISTED, _MOST_ROWS, _MOST_DATES, _DATED_CLASSES = 12, 10, 24, 5
 _LONGEST_NAME = 48
@@ -32,7 +32,7 @@ def sample_spectra(scene: xr.DataArray) -> np.ndarray:
     """(pixel, band): all of a small scene, else a few windows spread over it."""
     reader = window_reader(scene)
     rows, cols, bands = reader.shape
-    if scene.size <= _WHOLE_VALUES:
+    if scene.size <= WHOLE_VALUES:
         return reader.read(slice(None), slice(None)).reshape(-1, bands)
     windows = product(_spread_spans(rows), _spread_spans(cols))
     return np.concatenate([reader.read(*window).reshape(-1, bands) for window in windows])
@@ -40,7 +40,7 @@ def sample_spectra(scene: xr.DataArray) -> np.ndarray:
 
 def summarise_scene(scene: xr.DataArray, sample: np.ndarray) -> Lines:
     attrs, (rows, cols, bands) = scene.attrs, scene.shape
-    scope = "" if scene.size <= _WHOLE_VALUES else " (in a sample)"
+    scope = "" if scene.size <= WHOLE_VALUES else " (in a sample)"
     blank = 1 - np.isfinite(sample).any(axis=1).mean()
     share = f"{'over 99.9%' if 0.999 < blank < 1 else f'{blank:.1%}'} of pixels{scope}"
     if blank == 1 and scope:

@@ -22,7 +22,7 @@ from scene_unmix.result.schema import NO_DATA
 from scene_unmix.result.tally import has_data, is_clear
 from scene_unmix.result.view import Result
 
-_STRIP_PIXELS = 2**22
+STRIP_PIXELS = 2**22
 
 
 def dominant_class(result: Result, colours: Colours | None) -> xr.Variable:
@@ -131,5 +131,5 @@ def strips(plane: xr.Variable, kind: np.dtype) -> Iterator[tuple[slice, np.ndarr
     """Whole rows, cut where the plane's chunks end."""
     height, width = plane.shape
     step = plane.chunks[0][0] if plane.chunks else 1
-    for rows in spans(height, step * max(1, _STRIP_PIXELS // (step * width))):
+    for rows in spans(height, step * max(1, STRIP_PIXELS // (step * width))):
         yield rows, plane[rows].compute(scheduler="synchronous").values.astype(kind, copy=False)

@@ -1,7 +1,9 @@
 """Batches that run at once into one folder. Each is a thread here; under SLURM they are processes."""
 
+import errno
 import json
 import shutil
+import sys
 import threading
 from concurrent.futures import ThreadPoolExecutor
 
@@ -70,7 +72,11 @@ def test_what_a_dead_batch_on_another_machine_held_is_taken_over(together, scene
 
 @pytest.mark.parametrize("where", ["disk without locks", "bucket"])
 def test_a_lease_has_one_holder(where, tmp_path, s3, monkeypatch):  # noqa: F811
-    monkeypatch.setattr(lease.Lease, "_lock_folder", lambda self: None)
+    def unsupported(*arguments):
+        raise OSError(errno.ENOLCK, "No locks available")
+
+    if sys.platform != "win32":
+        monkeypatch.setattr("fcntl.flock", unsupported)
     leases = Leases(
         Folder(locate(s3.url("out"), s3.storage_options) if where == "bucket" else locate(tmp_path))
     )

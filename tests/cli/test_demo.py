@@ -6,14 +6,13 @@ import xarray as xr
 from click.testing import CliRunner
 
 from scene_unmix.cli import main, run_commands
-from scene_unmix.view import report
 
 
 @pytest.fixture
 def run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(run_commands, "_DEMO_SHAPE", (40, 48))
-    monkeypatch.setattr(run_commands, "_DEMO_TILE", 32)
+    monkeypatch.setattr(run_commands, "DEMO_SHAPE", (40, 48))
+    monkeypatch.setattr(run_commands, "DEMO_TILE", 32)
     return lambda *arguments: CliRunner().invoke(main, ["demo", *arguments])
 
 
@@ -26,8 +25,7 @@ def visible(folder):
     return {path.name for path in folder.glob("[!.]*")}
 
 
-def test_the_demo_beats_nnls_and_draws(run, tmp_path, monkeypatch):
-    monkeypatch.setattr(report.pictures, "_data_url", lambda figure: "data:,")
+def test_the_demo_beats_nnls_and_draws(run, tmp_path, undrawn):
     done = run()
     assert done.exit_code == 0, done.output
     ours, nnls = map(float, re.findall(r"([\d.]+) dB", done.output))
@@ -38,8 +36,8 @@ def test_the_demo_beats_nnls_and_draws(run, tmp_path, monkeypatch):
 
 
 def test_a_rerun_replaces_only_the_demos_own_files(run, tmp_path, core_install, monkeypatch):
-    monkeypatch.setattr(run_commands, "_DEMO_SHAPE", (12, 12))
-    monkeypatch.setattr(run_commands, "_DEMO_BANDS", 20)
+    monkeypatch.setattr(run_commands, "DEMO_SHAPE", (12, 12))
+    monkeypatch.setattr(run_commands, "DEMO_BANDS", 20)
     assert "scene-unmix[plot]" in run("-o", "out.zarr").output
     (tmp_path / "out-library.csv").write_text("edited")
     assert run("-o", "out.zarr").exit_code == 0

@@ -46,7 +46,7 @@ def test_a_scene_of_nothing_but_fill(tmp_path):
 
 @pytest.mark.parametrize("across", [False, True])
 def test_a_flight_line_that_the_sample_misses_is_found(tmp_path, monkeypatch, across):
-    monkeypatch.setattr(summary, "_WHOLE_VALUES", 1000)
+    monkeypatch.setattr(summary, "WHOLE_VALUES", 1000)
     cube = np.full((300, 300, 5), -9999, np.float32)
     for row in range(300):
         cube[row, 90 + row // 20 : 95 + row // 20] = CUBE[0, :5]

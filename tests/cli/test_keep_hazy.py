@@ -7,7 +7,6 @@ import pytest
 from click.testing import CliRunner
 
 from scene_unmix.cli import main
-from scene_unmix.view.report import pictures
 from tests.view.results import make_series
 
 pytestmark = pytest.mark.filterwarnings("ignore:Consolidated metadata", "ignore:The data type")
@@ -59,8 +58,7 @@ def test_a_plot_goes_with_the_nearest_date_that_counts(invoke, keep, tmp_path):
     assert pd.read_csv("scores.csv")["mae"].tolist() == pytest.approx([0 if keep else 0.35], abs=1e-6)
 
 
-def test_the_report_calls_a_date_hazy_unless_it_is_kept(invoke, keep, tmp_path, monkeypatch):
-    monkeypatch.setattr(pictures, "_data_url", lambda figure: "data:,")
+def test_the_report_calls_a_date_hazy_unless_it_is_kept(invoke, keep, tmp_path, undrawn):
     invoke("report", "-o", "page.html")
     assert ("hazy, 0%" in (tmp_path / "page.html").read_text("utf-8")) != keep
 

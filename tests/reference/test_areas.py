@@ -23,7 +23,7 @@ pytestmark = pytest.mark.filterwarnings("error::scene_unmix.ResultWarning")
 
 @pytest.fixture
 def small_windows(monkeypatch):
-    monkeypatch.setattr(view, "_WINDOW_VALUES", 3 * 16**2)
+    monkeypatch.setattr(view, "WINDOW_VALUES", 3 * 16**2)
 
 
 def test_the_scores_are_as_defined():

@@ -13,7 +13,6 @@ import scene_unmix as su
 from scene_unmix.errors import InputError
 from scene_unmix.geo.crs import to_wkt
 from scene_unmix.geo.grid import map_coords
-from scene_unmix.view.report import pictures
 from tests.result.views import cover_of, restated
 from tests.view.results import UTM, make_result, make_series, quarters, with_cover
 
@@ -79,8 +78,7 @@ def test_figures_follow_a_mask(tmp_path, stored, edit):
         assert np.bincount(raster.read().ravel())[[0, 4]].tolist() == [36, 12]
 
 
-def test_a_masked_result_is_reported(tmp_path, monkeypatch, stored):
-    monkeypatch.setattr(pictures, "_data_url", lambda figure: "data:,")
+def test_a_masked_result_is_reported(tmp_path, undrawn, stored):
     text = su.report(EDITS["where"](su.open_result(stored)), tmp_path / "a.html").read_text("utf-8")
     assert "28.6% have data" in text and "12, or 25.0% of those with data" in text
 

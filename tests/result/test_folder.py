@@ -12,7 +12,6 @@ from scene_unmix.errors import InputError, ResultWarning
 from scene_unmix.geo.crs import to_wkt
 from scene_unmix.geo.grid import Grid, map_coords
 from scene_unmix.result import folder as mosaic
-from scene_unmix.view.report import pictures
 from tests.result.views import cover_of
 from tests.scenes import rough
 from tests.view.results import UTM, classes_only, make_result, quarters, with_cover
@@ -72,7 +71,7 @@ def test_twenty_tiles_of_a_batch_are_the_whole_scene(tmp_path):
 
 @pytest.mark.parametrize("grid", [UTM, (5e5, 3.0, 4.0, 4e6, 4.0, -3.0)])
 def test_an_overlap_goes_to_the_first_that_is_not_flagged(tmp_path, monkeypatch, grid):
-    monkeypatch.setattr(mosaic, "_CHUNK", 7)
+    monkeypatch.setattr(mosaic, "CHUNK", 7)
     save(tmp_path, "a", 2, 6, 0.25, grid=grid, poor_fit=np.s_[:2])
     save(tmp_path, "b", 0, 0, 0.6, grid=grid, too_dark=np.s_[2])
     with never_computed():
@@ -92,7 +91,7 @@ def test_an_overlap_goes_to_the_first_that_is_not_flagged(tmp_path, monkeypatch,
     )
 
 
-def test_results_of_one_place_on_several_days_are_a_series(tmp_path, monkeypatch):
+def test_results_of_one_place_on_several_days_are_a_series(tmp_path, undrawn):
     save(tmp_path, "a", 0, 1, 0.6, time="2021-07-01")
     save(tmp_path, "b", 0, 0, 0.2, time="2021-05-01T10:00:00")
     save(tmp_path, "c", 0, 8, 0.4, time="2021-05-01T10:00:20")
@@ -101,7 +100,6 @@ def test_results_of_one_place_on_several_days_are_a_series(tmp_path, monkeypatch
     assert series["class_fraction"].dims == ("time", "class", "y", "x") and series.sizes["x"] == 18
     assert_allclose(series["class_cover"].sel({"class": "vegetation"}), [(10 * 0.2 + 8 * 0.4) / 18, 0.6])
     assert_allclose(series["clear_share"], [1, 10 / 18])
-    monkeypatch.setattr(pictures, "_data_url", lambda figure: "data:,")
     run = CliRunner().invoke(main, ["report", str(tmp_path), "-o", str(tmp_path / "a.html")])
     assert run.exit_code == 0 and "Cover on 2021-05-01" in (tmp_path / "a.html").read_text("utf-8")
     assert len(su.export(tmp_path, tmp_path / "a.tif").paths) == 2

@@ -11,7 +11,6 @@ from scene_unmix.errors import InputError, ResourceError
 from scene_unmix.readers.scenes.formats.zarr_store import ZarrCube
 from scene_unmix.run import plan
 from scene_unmix.run import tasks as reading
-from scene_unmix.run.cluster import runner
 from scene_unmix.run.scratch import HeldState, Place
 from tests.run.runs import LONG, UNCONVERGED, after_rounds, assert_same, unbroken
 
@@ -50,7 +49,7 @@ def test_a_full_scratch_disk_sends_cubes_back_to_the_source(files, squeeze, monk
 
 
 def test_the_scratch_limit_bounds_the_plan_and_the_files(files, monkeypatch):
-    monkeypatch.setattr(runner, "_is_in_memory", lambda folder: False)
+    monkeypatch.setattr("psutil.disk_partitions", lambda all: [])
     monkeypatch.setenv("SCENE_UNMIX_SCRATCH_LIMIT", "3MB")
     assert su.plan(*files).loads[0].worker.disk == 3_000_000
     two_megabytes = np.ones(500_000, np.float32)
@@ -83,10 +82,10 @@ def test_a_passing_read_error_is_tried_again_and_a_lasting_one_reported(files, m
         return read(self, index)
 
     monkeypatch.setattr(ZarrCube, "read_stored", flaky)
-    monkeypatch.setattr(reading, "_LOCAL_PAUSES", (0,))
+    monkeypatch.setattr(reading, "LOCAL_PAUSES", (0,))
     assert_same(su.unmix(*files, tile=20, **LONG), expected)
     assert len(failed) > 1
-    monkeypatch.setattr(reading, "_LOCAL_PAUSES", ())
+    monkeypatch.setattr(reading, "LOCAL_PAUSES", ())
     with pytest.raises(InputError, match=r"Cannot read.*Input/output error"):
         su.unmix(*files, tile=16)
 

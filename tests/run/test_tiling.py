@@ -90,7 +90,7 @@ def test_skipping_what_has_no_data_changes_nothing(stripes, stored, tmp_path, mo
     scene[30, 2, 15:] = 0.3  # a lone pixel, which lacks some bands
     output = tmp_path / "out.zarr" if stored else None
     cropped = su.unmix(scene, library, stripes=stripes, tile=(17, 14), output=output, standard_errors=True)
-    monkeypatch.setattr("scene_unmix.solver.tile._WORTH_CROPPING", -1)
+    monkeypatch.setattr("scene_unmix.solver.tile.WORTH_CROPPING", -1)
     whole = su.unmix(scene, library, stripes=stripes, standard_errors=True)
     assert_same(cropped, whole, 1e-4)
     assert cropped["flag_pixels"].sel(flag="no_data") == scene.isnull().all("band").sum()

@@ -13,7 +13,7 @@ from tests.run.runs import inputs
 def test_the_windows_come_in_the_order_of_their_golden_fractions():
     for count in *range(1, 60), 4181, 10_000:
         expected = np.argsort(np.arange(count) * sample.GOLDEN % 1).tolist()
-        assert list(sample._golden_order(count)) == expected
+        assert list(sample.golden_order(count)) == expected
 
 
 def test_a_store_of_forty_billion_pixels(tmp_path):

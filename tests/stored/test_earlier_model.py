@@ -15,7 +15,8 @@ def test_an_exact_librarys_choices_still_hold(tmp_path):
     with warnings.catch_warnings(record=True) as said:
         warnings.simplefilter("always")
         found = su.unmix(*inputs_in(tmp_path), like=earlier, tol=1e-4)
-    assert earlier.attrs["roughness"] == 0 and not any("changed" in str(each.message) for each in said)
+    codes = [each.message.note.code for each in said if each.category is su.ResultWarning]
+    assert earlier.attrs["roughness"] == 0 and "model_changed" not in codes
     np.testing.assert_allclose(found["abundance"], earlier["abundance"], atol=1e-3)
 
 

@@ -4,12 +4,10 @@ import numpy as np
 import pytest
 
 import scene_unmix as su
-from scene_unmix.view.report import pictures
 from tests.stored.make import unpack
 
 
-def test_a_result_of_format_1_still_gives_a_report_and_exports(tmp_path, monkeypatch):
-    monkeypatch.setattr(pictures, "_data_url", lambda figure: "data:,")
+def test_a_result_of_format_1_still_gives_a_report_and_exports(tmp_path, undrawn):
     unpack(1, tmp_path)
     result = su.open_result(tmp_path / "default-result")
     np.testing.assert_allclose(

@@ -44,11 +44,7 @@ def page():
     ("most", "place"), [(10**6, "Row 5, column 16"), (1000, "Rows 4 to 5, columns 16 to 17")]
 )
 def test_pointing_at_a_map_shows_that_places_fractions(page, tmp_path, monkeypatch, most, place):
-    monkeypatch.setattr(pictures, "_MOST_VALUES", most)
-    draw = pictures._data_url
-    monkeypatch.setattr(
-        pictures, "_data_url", lambda f: draw(f) if f.axes[0].get_legend() and f.axes[0].images else "data:,"
-    )
+    monkeypatch.setattr(pictures, "MOST_VALUES", most)
     maps = np.ones((2, 16, 20)) * [[[0.9]], [[0.1]]]
     maps[:, 4:6, 16:18] = [[[0.2]], [[0.6]]]
     result, _ = make_result((16, 20), abundance=maps, transform=ROTATED)

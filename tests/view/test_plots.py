@@ -157,7 +157,7 @@ def test_names_are_never_read_as_mathematics(pair):
 
 
 def test_thumbnails_are_block_means_whatever_the_windows(monkeypatch):
-    monkeypatch.setattr(style, "_WINDOW", 10)
+    monkeypatch.setattr(style, "WINDOW", 10)
     values = np.random.default_rng(0).random((23, 38))
     image = xr.DataArray(np.where(values < 0.2, np.nan, values), dims=("y", "x"))
     small = style.thumbnail(image.variable.chunk(7), 10)

@@ -9,7 +9,7 @@ from click.testing import CliRunner
 from scene_unmix.cli import main
 from scene_unmix.errors import OutputExistsError
 from scene_unmix.result.view import Result
-from scene_unmix.view.report import pictures, write_report
+from scene_unmix.view.report import write_report
 from scene_unmix.view.report.pictures import choose_examples
 from tests.view.results import (
     UTM,
@@ -23,12 +23,6 @@ from tests.view.results import (
 )
 
 pytestmark = pytest.mark.filterwarnings("error", "ignore:Consolidated metadata", "ignore:The data type")
-
-
-@pytest.fixture
-def undrawn(monkeypatch):
-    """Plots are set up but not rasterised, which is most of a report's time."""
-    monkeypatch.setattr(pictures, "_data_url", lambda figure: "data:,")
 
 
 def text_of(result, tmp_path, **options):

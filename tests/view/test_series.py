@@ -10,7 +10,6 @@ import scene_unmix as su
 from scene_unmix.errors import InputError, OutputExistsError
 from scene_unmix.result.source import view_of
 from scene_unmix.view.checks import checks
-from scene_unmix.view.report import pictures
 from scene_unmix.view.summary import summarise_run
 from tests.view.results import make_series, quarters
 from tests.view.test_report import cells
@@ -42,8 +41,7 @@ def test_the_line_of_cover_passes_over_dates_that_are_not_clear(series):
         su.plot.through_time(quarters())
 
 
-def test_the_report_gives_each_date_and_then_the_clearest(tmp_path, monkeypatch, series):
-    monkeypatch.setattr(pictures, "_data_url", lambda figure: "data:,")
+def test_the_report_gives_each_date_and_then_the_clearest(tmp_path, undrawn, series):
     text = su.report(series.isel(time=[1, 2, 3]), tmp_path / "a.html").read_text("utf-8")
     assert cells(text)[1:4] == [
         ["2021-06-01", "16%", "64%", "50.0%", "50.0%"],
@@ -63,8 +61,7 @@ def test_cloudy_and_empty_dates_are_named_and_a_hazy_one_is_not_the_clearest(haz
     assert su.plot.shade(hazy, figure=Figure).axes[0].texts[0].get_text() == "2021-09-01"
 
 
-def test_a_hazy_date_has_no_clear_pixel_and_no_cover_in_any_view(tmp_path, monkeypatch, hazy):
-    monkeypatch.setattr(pictures, "_data_url", lambda figure: "data:,")
+def test_a_hazy_date_has_no_clear_pixel_and_no_cover_in_any_view(tmp_path, undrawn, hazy):
     notes = checks(view_of(hazy))
     said = dict(summarise_run(view_of(hazy), notes))
     assert said["Cover"].splitlines()[1].split() == ["2021-03-01", "hazy,", "0%"]

@@ -47,7 +47,7 @@ def open_export(path):
     ],
 )
 def test_a_gis_sees_the_inputs_grid(tmp_path, monkeypatch, write, suffix):
-    monkeypatch.setattr(maps, "_STRIP_PIXELS", 30)
+    monkeypatch.setattr(maps, "STRIP_PIXELS", 30)
     source = write(tmp_path)
     result = result_for(open_scene(source, mask=CUBE[..., 0] > 0.8))
     path = export_result(result, tmp_path / f"out{suffix}").path

@@ -22,7 +22,7 @@ from scene_unmix.readers.conventions import Convention
 
 Loader = Callable[[Location, str], np.ndarray]
 
-_SLAB_BYTES = 32 * 2**20
+SLAB_BYTES = 32 * 2**20
 _LOADING = threading.Lock()  # Else every thread would load a copy of its own.
 
 
@@ -155,7 +155,7 @@ class RawCube(Cube):
         planes = block.reshape(-1, *block.shape[axis:])
         line_bytes = math.prod(line_shape) * self.dtype.itemsize
         held = 1 if self.file.is_local else len(planes)
-        for part in spans(len(lines), max(1, _SLAB_BYTES // (held * line_bytes))):
+        for part in spans(len(lines), max(1, SLAB_BYTES // (held * line_bytes))):
             starts = [
                 self.offset + (i * shape[axis] + lines[part.start]) * line_bytes for i in range(len(planes))
             ]

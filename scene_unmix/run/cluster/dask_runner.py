@@ -35,10 +35,10 @@ log = logging.getLogger(__name__)
 
 POLL_SECONDS = 0.25
 QUIET_SECONDS = 3.0  # of waiting, before saying so
-_LEAST_PATIENCE = 60.0  # seconds, however short `wait` is, since a busy machine can be slow to answer
+LEAST_PATIENCE = 60.0  # seconds, however short `wait` is, since a busy machine can be slow to answer
 _MEETINGS = 10  # in a row in which every worker left before it had answered
-_LOOK_SECONDS = 1.0, 30.0  # between looks, at first and at most, since the scheduler logs each one
-_SILENT_SECONDS = 15.0  # three heartbeats of a worker in the largest clusters
+LOOK_SECONDS = 1.0, 30.0  # between looks, at first and at most, since the scheduler logs each one
+SILENT_SECONDS = 15.0  # three heartbeats of a worker in the largest clusters
 
 
 def connect(target: Any, wait: float) -> distributed.Client:
@@ -69,7 +69,7 @@ class Connection:
     def __init__(self, cluster: Any, wait: float) -> None:
         self.local = cluster if isinstance(cluster, LocalCluster) else None
         self.lasting = isinstance(cluster, distributed.Client)
-        self.patience = max(wait, _LEAST_PATIENCE)
+        self.patience = max(wait, LEAST_PATIENCE)
         self._owned = not self.lasting and self.local is None
         self.client: Any = connect(cluster, wait) if self._owned else getattr(self.local, "client", cluster)
         if self.client.asynchronous or self.client.status != "running":
@@ -242,12 +242,12 @@ class Stall:
         self._transitions = None
 
     def check(self) -> None:
-        now, (least, most) = time.monotonic(), _LOOK_SECONDS
+        now, (least, most) = time.monotonic(), LOOK_SECONDS
         if now - self._looked < min(max(self._looked - self._started, least), most):
             return
         self._looked, connection = now, self._connection
         try:
-            seen = connection.ask(connection.client.run_on_scheduler, look, self._keys, _SILENT_SECONDS)
+            seen = connection.ask(connection.client.run_on_scheduler, look, self._keys, SILENT_SECONDS)
         except ValueError:  # The scheduler's settings forbid it.
             return
         if seen["parked"]:

@@ -28,8 +28,8 @@ _SINGLE_THREADED = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS"
 _MALLOC = {"GLIBC_TUNABLES": "glibc.malloc.hugetlb=1:glibc.malloc.mmap_threshold=4194304"}
 _WORKER_MEMORY = 1_500_000_000  # below this, fewer workers do better
 # Forked workers share the launcher's imports. Windows cannot fork, and on macOS it is not safe.
-_START_METHOD = "fork" if sys.platform == "linux" else "spawn"
-_START_SECONDS = 180.0  # however short `wait` is, since the first start on a machine compiles the kernels
+START_METHOD = "fork" if sys.platform == "linux" else "spawn"
+START_SECONDS = 180.0  # however short `wait` is, since the first start on a machine compiles the kernels
 _QUIET_SECONDS = 20.0  # of waiting, before saying so
 _POLL_SECONDS = 0.01
 _STOP_SECONDS = 5.0
@@ -74,7 +74,7 @@ class LocalCluster(contextlib.AbstractContextManager["LocalCluster"]):
     def __init__(self, execution: Execution) -> None:
         self.size = execution.workers or 1
         check_room_for(self.size)
-        self._patience = max(execution.wait, _START_SECONDS)
+        self._patience = max(execution.wait, START_SECONDS)
         self._stack = contextlib.ExitStack()
         with _in_scratch():
             parent = os.environ.get("DASK_TEMPORARY_DIRECTORY")
@@ -85,7 +85,7 @@ class LocalCluster(contextlib.AbstractContextManager["LocalCluster"]):
             "folder": self._folder,
             "gpus": local_gpus(execution),
             "engine": execution.engine,
-            "start_method": _START_METHOD,
+            "start_method": START_METHOD,
             "client": os.getpid(),
         }
         path = os.pathsep.join(str(Path(entry).absolute()) for entry in sys.path)

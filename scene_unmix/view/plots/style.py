@@ -26,7 +26,7 @@ MAP = "map"  # marks the images that lie on the scene's grid
 NOTHING_FOUND = "No material was found."
 MOST_KEYS = 12
 HAZY_COLOUR = "#a9aeb6"
-_WINDOW = 2048
+WINDOW = 2048
 _LONGEST_SIDE_RATIO = 6
 
 
@@ -57,7 +57,7 @@ def date_of(result: Result) -> str:
 
 def stack_windows(shape: Sequence[int], steps: tuple[int, int] = (1, 1), planes: int = 1) -> Iterator[Window]:
     """Windows in which to read a stack of maps. They start on multiples of `steps`."""
-    side = _WINDOW // 2 ** min(int(np.log2(planes) / 2), 2)  # Halves stay in step with the usual tiles.
+    side = WINDOW // 2 ** min(int(np.log2(planes) / 2), 2)  # Halves stay in step with the usual tiles.
     return windows(shape, [max(1, side // step) * step for step in steps])
 
 

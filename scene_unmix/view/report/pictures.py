@@ -18,7 +18,7 @@ from scene_unmix.view.plots.style import MAP, flag_shares, offscreen, stack_wind
 
 _SAMPLED = 20_000  # pixels of each window
 _MOST_NAMES = 24
-_MOST_VALUES = 2_000_000  # a byte each; a larger scene is averaged over blocks to fit
+MOST_VALUES = 2_000_000  # a byte each; a larger scene is averaged over blocks to fit
 _FULL, _EMPTY = 254, 255  # the bytes for a fraction of one, and for none
 _DPI = 130
 _FULL_COLOUR_BYTES = 500_000
@@ -69,7 +69,7 @@ def readout(result: Result, colours: Colours) -> dict[str, Any] | None:
     stacks = [result.fractions(positions)[0]]
     if errors := "class_fraction_error" in result.map_names:
         stacks.append(result.map("class_fraction_error")[0, positions])
-    side = int((_MOST_VALUES / (len(stacks) * len(shown) + 2)) ** 0.5)  # Flags pack into next to nothing.
+    side = int((MOST_VALUES / (len(stacks) * len(shown) + 2)) ** 0.5)  # Flags pack into next to nothing.
     pictures = [thumbnail(maps, side) for maps in (*stacks, result.map("shade"))]
     reasons: list[str] = []
     if result.has_flags:

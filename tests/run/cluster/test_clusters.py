@@ -105,7 +105,7 @@ def test_workers_that_keep_dying_end_the_run(files, processes, monkeypatch):
         psutil.Process().kill()
 
     monkeypatch.setattr(tasks, "open_state", die)
-    monkeypatch.setattr("scene_unmix.run.preparation._MOST_RETRIES", 1)
+    monkeypatch.setattr("scene_unmix.run.preparation.MOST_RETRIES", 1)
     with pytest.raises(ResourceError, match="keep dying"):
         su.unmix(*files, client=processes)
 

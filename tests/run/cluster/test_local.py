@@ -40,12 +40,13 @@ def test_spawned_workers_give_the_same_answer_and_leave_ctrl_c_to_the_client(
     files, at_start_of_python, monkeypatch
 ):
     at_start_of_python(AS_ON_WINDOWS)
-    monkeypatch.setattr(local, "_START_METHOD", "spawn")
+    monkeypatch.setattr(local, "START_METHOD", "spawn")
+    before = set(psutil.Process().children(recursive=True))
     with local.LocalCluster(Execution(workers=2)) as cluster:
         pids = cluster.client.run(os.getpid)
         assert all("--multiprocessing-fork" in psutil.Process(pid).cmdline() for pid in pids.values())
-        launcher = psutil.Process(cluster._launcher.pid)
-        started = [launcher, *launcher.children(recursive=True)]
+        started = set(psutil.Process().children(recursive=True)) - before
+        assert set(pids.values()) < {process.pid for process in started}
         if sys.platform != "win32":
             for process in started:
                 process.send_signal(signal.SIGINT)
@@ -70,7 +71,7 @@ def test_on_windows_the_workers_get_a_process_group_of_their_own(monkeypatch):
 
 def test_workers_that_never_start_are_given_up_and_ended(files, at_start_of_python, monkeypatch):
     at_start_of_python("import time; time.sleep(60)")
-    monkeypatch.setattr(local, "_START_SECONDS", 0)
+    monkeypatch.setattr(local, "START_SECONDS", 0)
     before = psutil.Process().children()
     with pytest.raises(ResourceError, match=r"Only 0 of 2 local workers started.*--workers 0"):
         su.unmix(*files, workers=2, wait=0.2)

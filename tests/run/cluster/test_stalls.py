@@ -26,10 +26,9 @@ def client(monkeypatch):
 
 
 def impatient(cluster, monkeypatch):
-    runner = DaskRunner(cluster, Execution(device="cpu", engine="array"))
-    monkeypatch.setattr(runner._connection, "patience", 2.0)
-    monkeypatch.setattr(dask_runner, "_LOOK_SECONDS", (0.2, 0.2))
-    return runner
+    monkeypatch.setattr(dask_runner, "LEAST_PATIENCE", 0)
+    monkeypatch.setattr(dask_runner, "LOOK_SECONDS", (0.2, 0.2))
+    return DaskRunner(cluster, Execution(device="cpu", engine="array", wait=2.0))
 
 
 def until(condition):
@@ -74,7 +73,7 @@ def test_a_scheduler_that_stands_still_is_named(client, monkeypatch):
 
 
 def test_a_frozen_worker_is_named(monkeypatch):
-    monkeypatch.setattr(dask_runner, "_SILENT_SECONDS", 1)
+    monkeypatch.setattr(dask_runner, "SILENT_SECONDS", 1)
     with local.LocalCluster(Execution(workers=1, engine="array")) as cluster:
         runner = impatient(cluster, monkeypatch)
         ((address, pid),) = cluster.client.run(os.getpid).items()

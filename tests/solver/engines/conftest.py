@@ -27,17 +27,23 @@ def fit_seconds(monkeypatch):
     return seconds
 
 
+def forget_engines():
+    for value in vars(devices).values():
+        if hasattr(value, "cache_clear"):
+            value.cache_clear()
+
+
 @pytest.fixture
 def install_cupy(monkeypatch, fit_seconds):
     """Makes `import cupy` give a module of the test's choosing, or fail if that is None."""
 
     def install(module):
         monkeypatch.setitem(sys.modules, "cupy", module)
-        devices._open.cache_clear()
+        forget_engines()
         return module
 
     yield install
-    devices._open.cache_clear()
+    forget_engines()
 
 
 @pytest.fixture

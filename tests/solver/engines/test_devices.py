@@ -143,7 +143,7 @@ def test_a_cupy_that_does_not_load_is_named_and_only_imported_when_it_could_help
     script = """
 from scene_unmix.solver import devices
 from scene_unmix.solver.devices import get_engine
-devices._DRIVER = "no-such-driver"
+devices.DRIVER = "no-such-driver"
 print(get_engine("auto", "array").device)
 try:
     get_engine("cuda")

@@ -22,7 +22,7 @@ from tests.readers.scene_files import (
 @pytest.mark.parametrize("interleave", ["bsq", "bil", "bip"])
 @pytest.mark.parametrize("dtype", ["<i2", ">i2", ">u2", "<i4", ">f4", "<f8", ">u8"])
 def test_layouts(tmp_path, monkeypatch, interleave, dtype):
-    monkeypatch.setattr(product, "_SLAB_BYTES", 400)
+    monkeypatch.setattr(product, "SLAB_BYTES", 400)
     path = write_envi(tmp_path / "a.img", STORED, dtype, interleave, 13, "reflectance scale factor = 10000")
     assert_reads(open_scene(path), CUBE)
 
