@@ -1,5 +1,7 @@
 """What scene-unmix raises. Each message is one line that names the cause and the fix."""
 
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any, Self
 
 
@@ -16,6 +18,17 @@ class UnmixError(Exception):
     def within(self, context: str) -> Self:
         """The same error, after words that say where it arose."""
         return type(self)(f"{context}{self}", code=self.code, **self.fields)
+
+
+@contextmanager
+def raised_as(ours: Callable[[Exception], UnmixError]) -> Iterator[None]:
+    """For reading and writing, where each format, codec and file system has error types of its own."""
+    try:
+        yield
+    except UnmixError, MemoryError:
+        raise
+    except Exception as error:
+        raise ours(error) from error
 
 
 class InputError(UnmixError, ValueError):

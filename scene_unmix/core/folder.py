@@ -7,7 +7,6 @@ import os
 import shutil
 import socket
 import uuid
-from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from pathlib import Path
@@ -15,7 +14,7 @@ from typing import Any
 
 from scene_unmix.core.paths import REQUESTS_AT_ONCE, Location
 from scene_unmix.core.text import cause_of
-from scene_unmix.errors import ResourceError, UnmixError
+from scene_unmix.errors import ResourceError, raised_as
 
 ROOT = "zarr.json"  # a Zarr node's metadata
 _TRIAL = ".trial.partial"
@@ -31,17 +30,9 @@ class Folder:
     def child(self, name: str) -> Folder:
         return Folder(self.location.child(name))
 
-    @contextlib.contextmanager
-    def explained(self, action: str) -> Iterator[None]:
-        """Each file system has error types of its own."""
-        try:
-            yield
-        except UnmixError, MemoryError:
-            raise
-        except Exception as error:
-            local = self.location.is_local
-            fix = "the free space and permissions" if local else "the address and credentials"
-            raise ResourceError(f"Cannot {action} {self} ({cause_of(error)}): check {fix}") from error
+    def explained(self, action: str) -> contextlib.AbstractContextManager[None]:
+        fix = "the free space and permissions" if self.location.is_local else "the address and credentials"
+        return raised_as(lambda e: ResourceError(f"Cannot {action} {self} ({cause_of(e)}): check {fix}"))
 
     def put(self, name: str, data: Any, durable: bool = False) -> None:
         """Write a file. A `durable` one also outlasts a power cut."""

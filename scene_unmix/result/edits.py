@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from scene_unmix.errors import InputError
-from scene_unmix.result.schema import FIGURES, FLAGS, HISTORY, NO_DATA, SHARED, flag_attrs
+from scene_unmix.result.schema import FIGURES, FLAGS, HISTORY, NO_DATA, PIXEL_COUNTS, SHARED, flag_attrs
 from scene_unmix.result.tally import MEANS, Tally, has_data
 from scene_unmix.result.view import Result, with_figures
 
@@ -47,7 +47,7 @@ def _as_composite(dataset: xr.Dataset) -> xr.Dataset:
     averaged = "scene_source" not in dataset and (undated or "pixels" in dataset)
     if not (undated or averaged):
         return dataset
-    counts = [name for name, figure in FIGURES.items() if not figure.dims or name == "flag_pixels"]
+    counts = [name for name, figure in FIGURES.items() if not figure.dims or name in PIXEL_COUNTS]
     if "hazy" in dataset and not _gained(dataset, "hazy"):
         counts.remove("hazy")  # If xarray opened the store, the flags do not show it yet.
     composite = dataset.drop_vars(counts, errors="ignore").assign_attrs(composite=1)

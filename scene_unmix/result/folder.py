@@ -20,7 +20,7 @@ from scene_unmix.core.windows import Window, shared_pixels, size_of
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.mosaic import Piece, lay_out, paint
-from scene_unmix.result.schema import FIGURES, MAPS, SHARED, STORED_FLAGS, flag_attrs
+from scene_unmix.result.schema import FIGURES, MAPS, PIXEL_COUNTS, SHARED, STORED_FLAGS, flag_attrs
 from scene_unmix.result.store import LazyMap
 from scene_unmix.result.tally import added, has_data, is_clear
 from scene_unmix.result.view import Result, with_figures
@@ -182,7 +182,7 @@ def _figures(members: Sequence[_Member], mosaic: Result) -> dict[str, Any]:
         corrected = ["uncorrected_class_cover"] * ("uncorrected_class_cover" in figures)
         measured = dask.delayed(_measured, pure=False)(mosaic.at(0), bool(corrected))
         sizes = {**mosaic.dataset.sizes, "flag": len(STORED_FLAGS)}
-        for name in "pixels", "flagged_pixels", "flag_pixels", "clear_share", mosaic.cover_figure, *corrected:
+        for name in *PIXEL_COUNTS, "clear_share", mosaic.cover_figure, *corrected:
             shape = [sizes[dim] for dim in FIGURES[name].dims]
             figures[name] = da.from_delayed(measured[name], shape, float)
     return figures

@@ -103,6 +103,7 @@ FIGURES = {
     ),
     "date_notes": Figure((), "notes that hold for this date only", object, "", series_only=True),
 }
+PIXEL_COUNTS = "pixels", "flagged_pixels", "flag_pixels"  # the figures that a mean is weighed by
 SHARED = {
     "noise_sigma": (("band",), "the sensor's noise"),
     "spectra": (("endmember", "band"), "the library as used"),

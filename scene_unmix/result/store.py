@@ -11,7 +11,7 @@ import math
 import uuid
 import warnings
 import zlib
-from collections.abc import Callable, Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -26,7 +26,7 @@ from zarr.storage import WrapperStore
 from scene_unmix.core.paths import REQUESTS_AT_ONCE, Location, is_web, refusals_explained
 from scene_unmix.core.remote_zarr import is_refusal
 from scene_unmix.core.text import cause_of
-from scene_unmix.errors import InputError, MissingFileError, UnmixError
+from scene_unmix.errors import InputError, MissingFileError, UnmixError, raised_as
 
 GROUP = "chunk_inventory"
 # For each map, on opening: so many files take a disk some milliseconds, and a bucket two requests to list.
@@ -276,16 +276,7 @@ def _check_not_emptied(location: Location, result: xr.Dataset) -> None:
         raise InputError(f"{location} has lost data (every file of abundance): {_REMEDY}")
 
 
-@contextlib.contextmanager
-def _explained(location: Location, what: str) -> Iterator[None]:
-    """Each codec and file system has error types of its own."""
-    try:
-        yield
-    except UnmixError, MemoryError:
-        raise
-    except Exception as error:
-        reachable = "" if location.is_local else "check the connection and the credentials; "
-        raise InputError(
-            f"Cannot read {what} in {location} ({cause_of(error)}): "
-            f"{reachable}if a file is damaged or cut short, {_REMEDY}"
-        ) from error
+def _explained(location: Location, what: str) -> contextlib.AbstractContextManager[None]:
+    reachable = "" if location.is_local else "check the connection and the credentials; "
+    fix = f"{reachable}if a file is damaged or cut short, {_REMEDY}"
+    return raised_as(lambda error: InputError(f"Cannot read {what} in {location} ({cause_of(error)}): {fix}"))

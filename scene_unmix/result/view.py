@@ -19,6 +19,7 @@ from scene_unmix.result.schema import (
     FIGURES,
     HISTORY,
     NO_DATA,
+    PIXEL_COUNTS,
     SHARED,
     STORED_FLAGS,
     Attributes,
@@ -299,7 +300,7 @@ class Result:
     @property
     def states_cover(self) -> bool:
         """Whether `tallies` need read no map: the figures are there, and the result has not been cut."""
-        needed = {"pixels", "flagged_pixels", "flag_pixels", self.cover_figure}
+        needed = {*PIXEL_COUNTS, self.cover_figure}
         complete = all(needed <= date.keys() for date in self.figures)
         return complete and all(date["pixels"] + date["flag_pixels"][0] == self.size for date in self.figures)
 

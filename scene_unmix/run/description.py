@@ -174,7 +174,8 @@ def sink_of(common: xr.Dataset, folder: Folder | None) -> Sink:
 def as_record(result: xr.Dataset) -> xr.Dataset:
     on_grid = [name for name, coord in result.coords.items() if set(coord.dims) <= {"y", "x"}]
     result = result.drop_dims("round", errors="ignore")
-    result = result.drop_vars([*on_grid, "spectra", "noise_sigma", "wavelength", "fwhm"], errors="ignore")
+    by_band = [name for name, (dims, _) in SHARED.items() if "band" in dims]
+    result = result.drop_vars([*on_grid, *by_band, "wavelength", "fwhm"], errors="ignore")
     result.attrs.pop("choices", None)
     return result
 

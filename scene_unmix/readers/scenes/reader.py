@@ -4,8 +4,8 @@ import hashlib
 import json
 import math
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager, nullcontext
+from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -17,7 +17,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 from scene_unmix.core.paths import Location, locate
 from scene_unmix.core.text import cause_of
 from scene_unmix.core.windows import Window, spans, window_at, within
-from scene_unmix.errors import InputError, UnmixError
+from scene_unmix.errors import InputError, raised_as
 from scene_unmix.readers.scenes.product import Cube, Layout, Mask
 
 # Values that are no data whether or not the file says so, as is anything from HUGE up in size.
@@ -180,18 +180,9 @@ def window_reader(scene: xr.DataArray) -> WindowReader:
     return _readers(data).get(_READER + getattr(data, "name", "")) or WindowReader(array_cube(data))
 
 
-@contextmanager
-def failures_explained(file: Location) -> Iterator[None]:
-    """Each format's library has error types of its own for a damaged or unreachable file."""
-    try:
-        yield
-    except UnmixError, MemoryError:
-        raise
-    except Exception as error:
-        fix = (
-            "it may be damaged or cut short" if file.is_local else "check the address and the storage options"
-        )
-        raise InputError(f"Cannot read {file} ({cause_of(error.__cause__ or error)}); {fix}") from error
+def failures_explained(file: Location) -> AbstractContextManager[None]:
+    fix = "it may be damaged or cut short" if file.is_local else "check the address and the storage options"
+    return raised_as(lambda e: InputError(f"Cannot read {file} ({cause_of(e.__cause__ or e)}); {fix}"))
 
 
 def array_cube(array: Any, axes: tuple[int, ...] = (0, 1, 2)) -> ArrayCube:
