@@ -13,7 +13,7 @@ import click
 
 ROOT = Path(__file__).resolve().parents[2]
 DOCKERFILES = {"cpu": "Dockerfile", "gpu": "Dockerfile.gpu"}
-DEBIAN = "forky"  # the first release whose python3 is 3.14
+DEBIAN = "testing"  # No stable release has Python 3.14 yet.
 
 
 def buildah(work: Path) -> list[str]:
