@@ -8,7 +8,7 @@ from scipy.special import ndtr
 
 from scene_unmix.readers.wavelengths import ascending, holes, usual_steps
 
-Widths = np.ndarray | None  # in nm, if they are stated
+type Widths = np.ndarray | None  # in nm, if they are stated
 
 _SIGMAS_PER_FWHM = 1 / np.sqrt(8 * np.log(2))
 _REACH = 4.0  # sigmas

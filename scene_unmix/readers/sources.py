@@ -34,7 +34,7 @@ from scene_unmix.readers.sensors import band_key
 from scene_unmix.readers.series import OWN_ATTRS, Series
 from scene_unmix.readers.wavelengths import band_coords
 
-Stack = xr.DataArray | xr.Dataset
+type Stack = xr.DataArray | xr.Dataset
 
 # The titles of a table's ids, the likeliest first
 _IDS = (
@@ -268,7 +268,7 @@ def _as_stack(source: Any, dims: Sequence[str] | None) -> Stack | None:
     """`source` as xarray holds it, if it can be. `dims` names the axes of an array that has no names."""
     if isinstance(source, Location):
         source = _open_file(source)
-    if isinstance(source, Stack):
+    if isinstance(source, xr.DataArray | xr.Dataset):
         return source
     if dims and len(dims) == getattr(source, "ndim", 0):
         return xr.DataArray(source, dims=dims)

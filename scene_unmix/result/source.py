@@ -16,7 +16,7 @@ from scene_unmix.result.schema import FORMAT_VERSION, READABLE_VERSIONS
 from scene_unmix.result.store import attach_data, open_metadata
 from scene_unmix.result.view import Result
 
-AnyResult = Source | xr.Dataset | Result
+type AnyResult = Source | xr.Dataset | Result
 
 
 class _Origin(NamedTuple):
