@@ -25,13 +25,14 @@ def visible(folder):
     return {path.name for path in folder.glob("[!.]*")}
 
 
-def test_the_demo_beats_nnls_and_draws(run, tmp_path, undrawn):
+def test_the_demo_beats_nnls_and_draws(run, tmp_path):
     done = run()
     assert done.exit_code == 0, done.output
     ours, nnls = map(float, re.findall(r"([\d.]+) dB", done.output))
     assert ours > nnls + 6
     folder = tmp_path / "scene-unmix-demo"
     assert visible(folder) == {"scene.zarr", "library.csv", "result.zarr", "maps.png", "report.html"}
+    assert (folder / "maps.png").read_bytes().startswith(b"\x89PNG")
     assert 'role="alert"' not in (folder / "report.html").read_text("utf-8")
 
 

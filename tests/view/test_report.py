@@ -43,7 +43,8 @@ def test_the_page_stands_alone_and_keeps_names_as_text(tmp_path, undrawn):
     assert not re.search("<u>|<img src=x", text) and text.count("</script>") == 2
     assert all(name in html.unescape(text) for name in names[:4])
     links = re.findall(r'(?:src|href)="([^"]{1,22})', text)
-    assert links.count("data:,") == 12 and all(link.startswith(("data:", "#")) for link in links)
+    assert links.count("data:image/png;base64,") == 12
+    assert all(link.startswith(("data:", "#")) for link in links)
 
 
 def test_the_page_leads_with_cover_and_says_what_the_checks_say(tmp_path, undrawn):
