@@ -13,6 +13,7 @@ from dask_jobqueue.slurm import SLURMCluster, SLURMJob
 from distributed import Security, Status
 from scene_unmix.pipeline.signals import StopSignals
 
+from scene_unmix import dask_tls
 from scene_unmix.cli import exits, main
 
 LOOPBACK = "127.0.0.1:0"  # Dask opens an HTTP port even without a dashboard.
@@ -22,6 +23,15 @@ NO_PAUSE = "export DASK_DISTRIBUTED__WORKER__MEMORY__PAUSE=False"
 
 def site(key: str) -> Any:
     return dask.config.get(f"jobqueue.slurm.{key}")
+
+
+def worker_flags() -> list[str]:
+    flags = ["--no-dashboard", "--dashboard-address", LOOPBACK]
+    for role, flag in ("worker", "--preload"), ("nanny", "--preload-nanny"):
+        # The flag replaces the preloads of Dask's settings, so it names them too.
+        for module in dict.fromkeys([*dask.config.get(f"distributed.{role}.preload"), dask_tls.__name__]):
+            flags += [flag, shlex.quote(module)]
+    return [*flags, *site("worker-extra-args")]
 
 
 class Job(SLURMJob):
@@ -74,7 +84,7 @@ def with_workers(jobs: int, command: str, arguments: tuple[str, ...]) -> None:
     """Submit worker jobs, and run `scene-unmix COMMAND ARGUMENTS...` on them."""
     options = {
         "scheduler_options": {"dashboard": False, "dashboard_address": LOOPBACK} | site("scheduler-options"),
-        "worker_extra_args": ["--no-dashboard", "--dashboard-address", LOOPBACK, *site("worker-extra-args")],
+        "worker_extra_args": worker_flags(),
         "job_script_prologue": [NO_PAUSE, *site("job-script-prologue")],
     }
     with (

@@ -26,6 +26,10 @@ certify ca -addext basicConstraints=critical,CA:TRUE -addext keyUsage=critical,k
 folder=${PWD//\'/\'\'} # as YAML quotes it
 cat >dask.yaml <<END
 distributed:
+  scheduler: {preload: [scene_unmix.dask_tls]}
+  worker: {preload: [scene_unmix.dask_tls]}
+  nanny: {preload: [scene_unmix.dask_tls]}
+  client: {preload: [scene_unmix.dask_tls]}
   comm:
     require-encryption: true
     default-scheme: tls

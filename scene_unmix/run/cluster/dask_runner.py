@@ -21,6 +21,7 @@ import distributed
 from distributed.comm import CommClosedError
 from threadpoolctl import threadpool_limits
 
+from scene_unmix import dask_tls  # noqa: F401
 from scene_unmix.core.text import cause_of
 from scene_unmix.errors import InputError, ResourceError
 from scene_unmix.model.nnls import nnls
