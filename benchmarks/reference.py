@@ -1,6 +1,6 @@
 """What reference plots gain, how honest the areas' intervals are, and how zones scale, as Markdown tables.
 
-python -m benchmarks.reference [correction] [intervals] [zones] [--seed 0]
+python -m benchmarks.reference [correction] [intervals] [gross] [zones] [--seed 0]
 """
 
 import tempfile
@@ -26,6 +26,8 @@ from benchmarks.command import run_with_seed
 from benchmarks.real_scenes import Ground
 from scene_unmix.geo.crs import to_wkt
 from scene_unmix.geo.grid import map_coords
+from scene_unmix.reference.areas import estimate
+from scene_unmix.reference.design import Design
 
 DRAWS, SAMPLES = 5, 500
 LANDSAT = [(452, 512), (533, 590), (636, 673), (851, 879), (1566, 1651), (2107, 2294)]
@@ -85,6 +87,32 @@ def intervals(seed: int) -> None:
     table(f"Berlin: 95% intervals from 60 plots, over {SAMPLES} draws", head, rows)
 
 
+def gross(seed: int) -> None:
+    """A map that is right but for some pixels, which all are one class and are mapped as another."""
+    rng, found, counts = (
+        np.random.default_rng(seed),
+        (np.arange(10_000) < 3000).astype(float),
+        (30, 60, 100, 300),
+    )
+
+    def held(wrong: float, count: int, strata: int) -> str:
+        true = np.where(np.arange(len(found)) >= len(found) * (1 - wrong), 1, found)
+        pools, stratum = (
+            np.split(np.arange(len(found)), [3000][: strata - 1]),
+            np.arange(count) * strata // count,
+        )
+        design = Design(np.array(list(map(len, pools)))[stratum], stratum, np.arange(count))
+        samples = np.hstack([rng.choice(pool, (4 * SAMPLES, count // strata)) for pool in pools])
+        estimates = (estimate(0.3, true[at], found[at], design, np.ones(count, bool)) for at in samples)
+        return f"{100 * np.mean([one.low <= true.mean() <= one.high for one in estimates]):.0f}"
+
+    rows = (
+        [f"{wrong:.1%}", *(", ".join(held(wrong, count, strata) for strata in (1, 2)) for count in counts)]
+        for wrong in (0.005, 0.01, 0.02, 0.05, 0.1)
+    )
+    table("% of intervals that hold, of simple and of stratified samples", ["wrong", *counts], rows)
+
+
 def zones(seed: int) -> None:
     rng, rows = np.random.default_rng(seed), []
     for side, count in (1000, 100), (1000, 10_000), (1000, 40_000), (2000, 10_000), (2000, 40_000):
@@ -126,4 +154,4 @@ def _cpu_seconds(work: Callable[..., object], *arguments: object) -> float:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", su.ResultWarning)
-    run_with_seed(__doc__, correction, intervals, zones)
+    run_with_seed(__doc__, correction, intervals, gross, zones)

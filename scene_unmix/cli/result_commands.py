@@ -19,7 +19,7 @@ from scene_unmix.errors import ResultWarning
 _MOST_ROWS = 200
 # Of the printed columns, by the start of their titles. A file has the numbers in full.
 _SCORE_FORMATS = {"plots": ",", "mae": ".3f", "rmse": ".3f", "bias": "+.3f", "r2": ".2f"}
-_AREA_FORMATS = {"cover": ".3f", "area": ",.0f", "plots": ","}
+_AREA_FORMATS = {"cover": ".3f", "map_cover": ".3f", "area": ",.0f", "plots": ","}
 
 _table_flag = flag("-o --output", "OUT.csv", "Save the table, and do not print it.")
 
@@ -31,6 +31,14 @@ def _sizes(
         return {name: float(size) for name, size in (pair.rsplit("=", 1) for pair in pairs)} or None
     except ValueError:
         raise click.BadParameter("give NAME=AREA, such as forest=1250.") from None
+
+
+_strata_flag = repeated(
+    "--stratum strata",
+    "NAME=AREA",
+    "A stratum's area, if the plots have strata but no weights. Repeatable.",
+    callback=_sizes,
+)
 
 
 @click.command("export")
@@ -101,6 +109,7 @@ def report_command(result: str, output: str | None, scene: Any, keep_hazy: bool,
 @click.command("assess")
 @click.argument("result")
 @click.argument("reference", required=False)
+@_strata_flag
 @_table_flag
 @flag("--plot", "OUT.png", "Also draw found against true cover: .png, .pdf or .svg.")
 @flags.overwrite
@@ -129,7 +138,7 @@ def assess_command(
     path = _table_path(output, overwrite, given)
     with _notes_shown():
         opened = flags.read_result(result, **how)
-        comparison = compare(opened, given)
+        comparison = compare(opened, given, kwargs["strata"])
         comparison.notes.announce()
     if picture:
         figure = draw_agreement(comparison, cover_colours(opened, kwargs["colours"]), offscreen("--plot"))
@@ -143,12 +152,7 @@ def assess_command(
 @flag("--zones", "FILE", "Polygons, for each of which to give the areas.")
 @flag("--zone-column", "TITLE", "The column of the zones' names.")
 @flag("--zone-layer", "NAME", "The layer of the zones' file.")
-@repeated(
-    "--stratum strata",
-    "NAME=AREA",
-    "A stratum's area, if the plots have strata but no weights. Repeatable.",
-    callback=_sizes,
-)
+@_strata_flag
 @_table_flag
 @flags.overwrite
 @flags.reference
@@ -209,6 +213,7 @@ def _deliver(table: Any, path: Path | None, overwrite: bool, formats: Mapping[st
 
 def _laid_out(table: Any, formats: Mapping[str, str]) -> str:
     columns, texts = [], []
+    table = table[sorted(table, key=lambda title: title == "note")]  # It is long, so it goes last.
     for at, (title, values) in enumerate(table.head(_MOST_ROWS).items()):
         if form := next((form for start, form in formats.items() if title.startswith(start)), None):
             columns.append([title, *("-" if value != value else format(value, form) for value in values)])

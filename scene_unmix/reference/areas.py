@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from scipy.sparse import csr_array
-from scipy.special import stdtrit
 
 from scene_unmix.core.notes import Notes
 from scene_unmix.core.paths import locate_if_path
@@ -16,33 +15,21 @@ from scene_unmix.core.windows import Window, size_of
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.vectors import Features, Overlay, as_polygons, geo, in_pixels, is_vector, read_features
-from scene_unmix.reference.assessment import clear_places, pair_up
+from scene_unmix.reference.assessment import clear_places, pair_up, uneven_notes
 from scene_unmix.reference.calibration import are_clustered
-from scene_unmix.reference.legend import spelling
-from scene_unmix.reference.table import Table
+from scene_unmix.reference.design import FEWEST_PLOTS, Design, design_of, interval
 from scene_unmix.result.cover import haze_notes
 from scene_unmix.result.source import view_of
 from scene_unmix.result.tally import Tally
 from scene_unmix.result.view import Result
 
-_FEWEST_PLOTS = 10
-_QUANTILE = 0.975
 # A class, or the rest beside it, is rare if it is worth fewer plots than this: the usual bound on n p.
 _RARE_PLOTS = 5
-# A share of 3 / n can hide from n plots. That is t^2 / n times this.
-_HIDDEN = 0.75
 _WHOLE = 0.9  # A zone of which less is mapped is warned of.
 TOO_FEW = "too few plots to tell: this is the map's own figure"
 RARE = "too few plots hold this class: the interval allows for patches that all of them missed"
+ADJUSTED = "adjusted by plots, as some other dates are not: compare dates by map_cover"
 UNMEASURED = "not measured: this is the map's own figure"
-
-
-class Design(NamedTuple):
-    """How each plot was drawn."""
-
-    weight: np.ndarray  # in proportion to the ground that it stands for
-    stratum: np.ndarray
-    unit: np.ndarray  # equal for the plots of a cluster, which were drawn as one
 
 
 class Estimate(NamedTuple):
@@ -86,7 +73,8 @@ def areas(
     Returns:
         The columns `zone` and `time` (each if there is one), `class`, `cover` from 0 to 1, and `area_m2`.
         With a reference also `cover_low`, `cover_high`, `area_low_m2`, `area_high_m2`, the number of `plots`,
-        and a `note` where they are too few. `attrs["notes"]` says what was left out.
+        a `note` where they are too few, and `map_cover`, which they have not adjusted.
+        `attrs["notes"]` says what was left out.
     """
     if zones is None and (zone_column or zone_layer):
         raise InputError("zone_column and zone_layer need zones= (--zones): give the polygons too")
@@ -198,13 +186,13 @@ class _PlotSample:
     def __init__(self, result: Result, reference: Any, strata: Mapping[Any, float] | None) -> None:
         plots, observed = pair_up(result, reference, scoring=False)
         self.notes, kept = plots.notes, observed.kept
-        self._errors, self._places = plots.cover[kept] - observed.found, plots.places[kept]
+        self._true, self._found, self._places = plots.cover[kept], observed.found, plots.places[kept]
         self._designs, fullest = {}, int(np.bincount(observed.dates).argmax())
         for date in np.unique(observed.dates).tolist():
             own = np.flatnonzero(observed.dates == date)
             table = plots.table and plots.table.take(kept[own])
             try:
-                self._designs[date] = own, _design_of(table, len(own), strata)
+                self._designs[date] = own, design_of(table, len(own), strata)
             except InputError as error:  # A date may have only the plots that cloud hid on another.
                 if error.code != "empty_stratum" or date == fullest:
                     raise
@@ -215,17 +203,18 @@ class _PlotSample:
         )
         own, design = self._designs[fullest]
         units = self._places[own[np.unique(design.unit, return_index=True)[1]]]
-        is_simple = len(units) >= _FEWEST_PLOTS and not design.stratum.any()
+        is_simple = len(units) >= FEWEST_PLOTS and not design.stratum.any()
         if is_simple and are_clustered(units, clear_places(result, fullest)):
             self.notes.doubt(
                 "clustered_plots",
                 "The plots lie in clusters or in one part of the scene, unlike a random sample, so the "
                 "intervals are too narrow. Name clusters that were drawn at random in a column cluster.",
             )
+        self.notes += uneven_notes(result, plots, observed, strata)
         nearest = plots.gaps(result.times)[kept].argmin(axis=1)
         moved = nearest != observed.dates
         parted = observed.dates[moved & np.isin(nearest, nearest[~moved])]
-        if any(np.count_nonzero(parted == date) >= _FEWEST_PLOTS for date in self._designs):
+        if any(np.count_nonzero(parted == date) >= FEWEST_PLOTS for date in self._designs):
             self.notes.doubt(
                 "moved_plots",
                 f"{len(parted):,} plots are not clear on their nearest date and go with another. They are no "
@@ -237,98 +226,58 @@ class _PlotSample:
         cover, (low, high) = mapped.copy(), np.full((2, *mapped.shape), np.nan)
         counts, notes = np.zeros(mapped.shape, int), np.full(mapped.shape, TOO_FEW, object)
         for date, (own, design) in self._designs.items():
-            errors = self._errors[own]
+            true, found = self._true[own], self._found[own]
             members = zones.holding(self._places[own]) if zones else {0: np.arange(len(own))}
             for zone, plots in members.items():
-                counts[zone, date] = np.isfinite(errors[plots]).sum(axis=0)
-                if len(plots) < _FEWEST_PLOTS:
+                counts[zone, date] = np.isfinite(true[plots]).sum(axis=0)
+                if len(plots) < FEWEST_PLOTS:
                     continue
                 inside = np.isin(np.arange(len(own)), plots)
-                for column, own_errors in enumerate(errors.T):
+                for column, pair in enumerate(zip(true.T, found.T, strict=True)):
                     at = zone, date, column
-                    cover[at], low[at], high[at], notes[at] = estimate(mapped[at], own_errors, design, inside)
+                    cover[at], low[at], high[at], notes[at] = estimate(mapped[at], *pair, design, inside)
         if few := np.count_nonzero(notes == TOO_FEW):
             self.notes.doubt(
                 "too_few_plots",
-                f"Too few plots (under {_FEWEST_PLOTS}) for {few:,} of {count_of(notes.size, 'row')}: "
+                f"Too few plots (under {FEWEST_PLOTS}) for {few:,} of {count_of(notes.size, 'row')}: "
                 "these have the map's own figure and no interval.",
             )
         if (notes == RARE).any():
             text = "Some classes are rare for so few plots, and have wide intervals. More plots would help."
             self.notes.info("rare_classes", text)
-        return {"cover": cover, "cover_low": low, "cover_high": high, "plots": counts, "note": notes}
+        adjusted = np.isfinite(low)
+        if (odd := adjusted & (~adjusted & np.isfinite(mapped)).any(axis=1, keepdims=True)).any():
+            notes[odd] = [f"{ADJUSTED}; {note}" if note else ADJUSTED for note in notes[odd]]
+            self.notes.doubt(
+                "some_dates_adjusted",
+                "The plots adjust the cover of only some dates, so a step in it between dates may be the "
+                "adjustment and no change on the ground. Compare dates by map_cover, or correct them all "
+                "alike with unmix(reference=) (run --reference).",
+            )
+        columns = {"cover": cover, "cover_low": low, "cover_high": high, "plots": counts, "note": notes}
+        return columns | {"map_cover": mapped}
 
 
-def _design_of(table: Table | None, count: int, sizes: Mapping[Any, float] | None) -> Design:
-    """From the columns weight, stratum and cluster of the plots in use, and the strata's `sizes`."""
-
-    def labels(role: str) -> pd.Series | None:
-        if table is None or (title := table.title(role)) is None:
-            return None
-        if len(blank := table.text.index[table.text[title] == ""]):
-            raise InputError(f"In the reference, row {blank[0]} has no {title}: give every plot one")
-        return table.text[title].map(spelling)
-
-    strata, clusters, weight = labels("stratum"), labels("cluster"), np.ones(count)
-    if table is not None and labels("weight") is not None:
-        weight = table.numbers[table.title("weight")].to_numpy()
-    elif strata is not None and sizes is None and strata.nunique() > 1:
-        raise InputError(
-            "The reference has strata but no weights: give each stratum's area with strata= (--stratum), "
-            "or add a column weight with the area that each plot stands for"
-        )
-    if sizes is not None:
-        weight = _by_sizes(weight, strata, {spelling(name): size for name, size in sizes.items()})
-    if not np.all(np.isfinite(weight) & (weight > 0)):
-        raise InputError("The plots' weights and the strata's areas must be numbers above 0: correct them")
-    stratum = np.zeros(count, int) if strata is None else pd.factorize(strata)[0]
-    unit = np.arange(count) if clusters is None else pd.factorize(clusters)[0]
-    return Design(weight, stratum, stratum * count + unit)
-
-
-def _by_sizes(weight: np.ndarray, strata: pd.Series | None, sizes: dict[str, float]) -> np.ndarray:
-    if strata is None:
-        raise InputError("strata= (--stratum) needs a column stratum in the reference: add one")
-    if strays := sorted(set(strata) ^ set(sizes)):
-        raise InputError(
-            f"Each stratum needs both an area and a usable plot, and {listing(strays)} lacks one: correct "
-            "strata= (--stratum), or merge it with another stratum",
-            code="empty_stratum",
-        )
-    totals = pd.Series(weight).groupby(strata.to_numpy()).transform("sum").to_numpy()
-    return weight * pd.to_numeric(strata.map(sizes), errors="coerce").to_numpy(float) / totals
-
-
-def estimate(mapped: float, errors: np.ndarray, design: Design, inside: np.ndarray) -> Estimate:
+def estimate(
+    mapped: float, true: np.ndarray, found: np.ndarray, design: Design, inside: np.ndarray
+) -> Estimate:
     """The cover of a class in a zone, from the map's and from true less found at the plots.
 
     `design` is of the whole sample, and `inside` marks the zone's plots.
     """
-    measured = np.isfinite(errors)
+    measured = np.isfinite(true)
     if not measured.any():
         return Estimate(mapped, note=UNMEASURED)
-    errors, inside, design = errors[measured], inside[measured], Design(*(part[measured] for part in design))
-    if inside.sum() < _FEWEST_PLOTS or len(set(design.unit[inside])) < 2:
+    true, found, inside, design = true[measured], found[measured], inside[measured], design.take(measured)
+    if not inside.any() or np.isnan(
+        (error := interval(true - found, (found, 1 - found), design, inside)).low
+    ):
         return Estimate(mapped, note=TOO_FEW)
     shares = design.weight * inside / design.weight[inside].sum()
-    shift = shares @ errors
-    variance, freedom = _variance(shares * (errors - shift), design, inside)
-    cover, t = float(np.clip(mapped + shift, 0, 1)), float(stdtrit(freedom, _QUANTILE))
-    is_rare = min(cover, 1 - cover) < _RARE_PLOTS * shares.max()
-    # As in Wilson's interval: were the truth d away through patches not met, the variance would grow with d.
-    hidden = is_rare * t**2 * _HIDDEN * shares.max() / 2
-    reach = hidden + np.sqrt(hidden**2 + t**2 * variance)
-    return Estimate(cover, max(cover - reach, 0), min(cover + reach, 1), RARE if is_rare else "")
-
-
-def _variance(terms: np.ndarray, design: Design, inside: np.ndarray) -> tuple[float, float]:
-    """Of the sum of `terms` over draws of the sample, with Satterthwaite's degrees of freedom."""
-    _, first, unit = np.unique(design.unit, return_index=True, return_inverse=True)
-    totals, stratum = np.bincount(unit, terms), np.unique(design.stratum[first], return_inverse=True)[1]
-    sizes = np.bincount(stratum)
-    # A stratum of one unit shows no spread of its own, so its distance from the overall mean stands in.
-    means = np.bincount(stratum, totals) / sizes * (sizes > 1)
-    parts = np.bincount(stratum, (totals - means[stratum]) ** 2) * sizes / np.maximum(sizes - 1, 1)
-    freedoms = np.maximum(np.bincount(stratum, np.bincount(unit, inside) > 0) - 1, 1)
-    spread = (parts**2 / freedoms).sum()
-    return float(parts.sum()), float(parts.sum() ** 2 / spread if spread else freedoms.sum())
+    cover = float(np.clip(mapped + error.mean, 0, 1))
+    low, high = cover + error.low - error.mean, cover + error.high - error.mean
+    if is_rare := min(cover, 1 - cover) < _RARE_PLOTS * shares.max():
+        # The plots may have missed the map's own patches of it, and then cannot vouch for them.
+        unmet = mapped - shares @ found
+        low, high = min(low, cover - unmet), max(high, cover - unmet)
+    return Estimate(cover, max(low, 0), min(high, 1), RARE if is_rare else "")

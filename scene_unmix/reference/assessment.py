@@ -3,7 +3,7 @@
 A correction is never scored on its fit to its own plots.
 """
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from typing import Any
@@ -13,12 +13,13 @@ import pandas as pd
 from scipy.sparse import csr_array
 from scipy.spatial import KDTree
 
-from scene_unmix.core.notes import Notes
-from scene_unmix.core.text import count_of
+from scene_unmix.core.notes import Level, Notes
+from scene_unmix.core.text import count_of, printable
 from scene_unmix.errors import InputError
 from scene_unmix.geo.vectors import Overlap
 from scene_unmix.readers.scenes.reader import values_at
 from scene_unmix.reference.correction import MOST_PLOTS, Record, record_of
+from scene_unmix.reference.design import FEWEST_PLOTS, Design, Interval, design_of, interval
 from scene_unmix.reference.plots import Plots, read_plots
 from scene_unmix.reference.source import as_reference
 from scene_unmix.result.schema import FLAGS, NO_DATA, UNCORRECTED
@@ -31,6 +32,7 @@ _SEASON_DAYS = 45  # Green cover may be quite another after this long.
 _SAME_PLACE = 0.75  # pixels
 _SAME_COVER = 0.01
 _LATTICE_PLACES = 2000
+_BY_CHANCE = 0.002  # how often a random sample may be taken for an uneven one
 
 
 @dataclass(frozen=True)
@@ -38,6 +40,7 @@ class Comparison:
     names: list[str]
     true: np.ndarray  # (plot, class), NaN where a class was not measured
     found: np.ndarray
+    design: Design
     notes: Notes
 
 
@@ -57,19 +60,21 @@ class Observed:
         return Observed(self.kept[plots], self.dates[plots], self.found[plots], pixels)
 
 
-def assess(result: Any, reference: Any = None) -> pd.DataFrame:
+def assess(result: Any, reference: Any = None, *, strata: Mapping[Any, float] | None = None) -> pd.DataFrame:
     """Compare a result's cover with field plots or a finer map.
 
     Args:
         result: A result, or anything that `open_result` opens. A series is scored over all its dates.
         reference: A table, points or polygons, a finer raster, or a `Reference`. Without it, a result that
             was made with `reference=` gives its cross-validated scores.
+        strata: The area of each stratum in any unit, if the plots have a column `stratum` but no `weight`.
 
     Returns:
-        A row for each class that was measured: `plots`, `mae`, `rmse`, `bias` (found less true) and `r2`.
-        Errors are fractions, so 0.05 is five points. `attrs["notes"]` says what was left out.
+        A row for each class that was measured: `plots`, `mae`, `rmse`, `bias` (found less true) and `r2`,
+        and the 95% intervals `mae_low`, `mae_high` and likewise for `rmse` and `bias`. Each plot counts by
+        its weight. Errors are fractions, so 0.05 is five points. `attrs["notes"]` says what was left out.
     """
-    comparison = compare(view_of(result), reference)
+    comparison = compare(view_of(result), reference, strata)
     comparison.notes.announce()
     table = scores(comparison)
     table.attrs["notes"] = comparison.notes.texts
@@ -77,17 +82,33 @@ def assess(result: Any, reference: Any = None) -> pd.DataFrame:
 
 
 def scores(comparison: Comparison) -> pd.DataFrame:
-    true = pd.DataFrame(comparison.true, columns=pd.Index(comparison.names, name="class"))
-    error = comparison.found - true
-    squares, spread = (error**2).mean(), true.var(ddof=0)
-    table = {
-        "plots": error.count(),
-        "mae": error.abs().mean(),
-        "rmse": np.sqrt(squares),
-        "bias": error.mean(),
-        "r2": 1 - squares / spread.where(spread > 1e-12),
+    rows = {}
+    for name, true, found in zip(comparison.names, comparison.true.T, comparison.found.T, strict=True):
+        if (measured := np.isfinite(true)).any():
+            rows[name] = _scores_of(true[measured], found[measured], comparison.design.take(measured))
+    return pd.DataFrame(rows.values(), pd.Index(rows, name="class"))
+
+
+def _scores_of(true: np.ndarray, found: np.ndarray, design: Design) -> dict[str, float]:
+    error, worst = found - true, np.maximum(found, 1 - found)
+    means = {
+        "mae": np.maximum(interval(np.abs(error), (0 * worst, worst), design), 0),
+        "rmse": np.sqrt(np.maximum(interval(error**2, (0 * worst, worst**2), design), 0)),
+        "bias": np.array(interval(error, (1 - found, found), design)),
     }
-    return pd.DataFrame(table).query("plots > 0")
+    spread = np.cov(true, aweights=design.weight, ddof=0)
+    row = {"plots": len(true)} | {name: mean for name, (mean, *_) in means.items()}
+    row["r2"] = 1 - row["rmse"] ** 2 / spread if spread > 1e-12 else np.nan
+    for name, (_, low, high) in means.items():
+        row |= {f"{name}_low": low, f"{name}_high": high}
+    return row
+
+
+def overall_error(true: np.ndarray, found: np.ndarray, design: Design) -> Interval:
+    """The mean absolute error over the classes that each plot measured."""
+    errors = np.nanmean(np.abs(found - true), axis=1)
+    worst = np.full(len(errors), min(2 / true.shape[1], 1))  # One class for another is wrong in both.
+    return Interval(*np.maximum(interval(errors, (0 * worst, worst), design), 0))
 
 
 def has_own_plots(result: Result) -> bool:
@@ -95,14 +116,62 @@ def has_own_plots(result: Result) -> bool:
     return bool(result.attributes.correction and result.attributes.reference_source)
 
 
-def compare(result: Result, reference: Any = None) -> Comparison:
+def compare(result: Result, reference: Any = None, strata: Mapping[Any, float] | None = None) -> Comparison:
     if reference is not None:
         plots, observed = pair_up(result, reference, scoring=True)
-        return Comparison(result.counted_names, plots.cover[observed.kept], observed.found, plots.notes)
+        design, notes = scoring_design(result, plots, observed, strata)
+        true = plots.cover[observed.kept]
+        return Comparison(result.counted_names, true, observed.found, design, Notes(plots.notes + notes))
+    if strata is not None:
+        raise InputError("strata= (--stratum) describes a reference: give the reference too")
     record = record_of(result)
     if record is None or not has_own_plots(result):
         raise InputError("This result was not made with a reference: give the plots to compare it with")
-    return Comparison(record.classes, record.true, record.held_out, Notes.of("correction", record.notes))
+    notes = Notes.of("correction", record.notes)
+    return Comparison(record.classes, record.true, record.held_out, record.design, notes)
+
+
+def scoring_design(
+    result: Result, plots: Plots, observed: Observed, strata: Mapping[Any, float] | None = None
+) -> tuple[Design, Notes]:
+    """Plots whose weights cannot be used still give scores, if only for themselves."""
+    count, table = len(observed.kept), plots.table and plots.table.take(observed.kept)
+    try:
+        return design_of(table, count, strata), uneven_notes(result, plots, observed, strata)
+    except InputError as error:
+        if strata is not None:
+            raise
+        text = (
+            f"{error}. Until then every plot counts alike, so the errors may not be those of the whole map."
+        )
+        return Design.simple(count), Notes.of("unusable_weights", [text], Level.DOUBT)
+
+
+def uneven_notes(
+    result: Result, plots: Plots, observed: Observed, strata: Mapping[Any, float] | None
+) -> Notes:
+    """Without weights, the map's cover at the plots must be about its cover everywhere."""
+    notes, date = Notes(), int(np.bincount(observed.dates).argmax())
+    own = observed.take(np.flatnonzero(observed.dates == date))
+    if plots.table is None or plots.table.title("weight") or strata or len(own.kept) < FEWEST_PLOTS:
+        return notes
+    design = design_of(plots.table.take(own.kept), len(own.kept), None)
+    mapped = result.tallies[date].mean(result.cover_figure)[result.counted]
+    seen = [
+        interval(found, (found, 1 - found), design, level=1 - _BY_CHANCE / len(mapped))
+        for found in own.found.T
+    ]
+    mean, low, high = np.transpose(seen)
+    if (beyond := np.maximum(low - mapped, mapped - high)).max() > 0:
+        at = int(beyond.argmax())
+        notes.doubt(
+            "uneven_plots",
+            f"The plots are not spread like the map, which has {mapped[at]:.0%} of "
+            f"“{printable(result.counted_names[at])}” and {mean[at]:.0%} at the plots. They have no "
+            "weights, so errors and totals from them may not hold for the whole map. If they were drawn by "
+            "strata, add the columns stratum and weight.",
+        )
+    return notes
 
 
 def pair_up(result: Result, reference: Any, scoring: bool) -> tuple[Plots, Observed]:

@@ -15,7 +15,14 @@ from scipy.special import stdtr
 from scene_unmix.core.notes import Notes
 from scene_unmix.core.text import count_of
 from scene_unmix.readers.scenes.reader import WindowReader, block_shape, values_at
-from scene_unmix.reference.assessment import Observed, clear_places, observe, plot_means
+from scene_unmix.reference.assessment import (
+    Observed,
+    clear_places,
+    observe,
+    overall_error,
+    plot_means,
+    scoring_design,
+)
 from scene_unmix.reference.correction import (
     MOST_PLOTS,
     Correction,
@@ -66,8 +73,12 @@ def calibrate(
             "All the plots lie in one part of the scene, so the correction's accuracy is known only "
             "there. Add plots elsewhere.",
         )
-    correction, held_out = learn(found, _spectra(observed, readers, bands), true, sites)
-    before, after = (100 * np.nanmean(np.abs(cover - true)) for cover in (found, held_out))
+    design, remarks = scoring_design(result, plots, observed)
+    correction, held_out = learn(found, _spectra(observed, readers, bands), true, sites, design.weight)
+    (before, *_), (after, low, high) = (
+        100 * np.array(overall_error(true, c, design)) for c in (found, held_out)
+    )
+    notes += remarks
     if count < _FEWEST_PLOTS:
         notes.doubt(
             "too_few_plots",
@@ -78,13 +89,17 @@ def calibrate(
         notes.info(
             "corrected",
             f"Corrected with {count_of(count)} at {count_of(sites.max() + 1, 'site')}. The mean error, "
-            f"cross-validated by site, is {after:.1f} points against {before:.1f} uncorrected.",
+            f"cross-validated by site, is {after:.1f} points against {before:.1f} uncorrected."
+            + f" Its 95% interval is {low:.1f} to {high:.1f}."
+            * bool(np.isfinite(low)),
         )
     if count >= _FEWEST_PLOTS and correction.share < 0.5:
         notes.info("little_gain", "The plots show little or no gain, so the cover is left nearly as it was.")
     wavelength, fwhm = (np.array(result.dataset.get(name, ()), float) for name in ("wavelength", "fwhm"))
     about = result.counted_names, bands.tolist(), wavelength, fwhm, identity, Notes(plots.notes + notes).texts
-    return Record(correction, *about, result.grid.coordinates(places), true, found, held_out), notes
+    return Record(
+        correction, *about, result.grid.coordinates(places), true, found, held_out, np.array(design)
+    ), notes
 
 
 def _spectra(observed: Observed, readers: Sequence[WindowReader | None], bands: np.ndarray) -> np.ndarray:
@@ -118,7 +133,11 @@ def are_clustered(places: np.ndarray, mapped: np.ndarray) -> bool:
 
 
 def learn(
-    found: np.ndarray, spectra: np.ndarray, true: np.ndarray, sites: np.ndarray
+    found: np.ndarray,
+    spectra: np.ndarray,
+    true: np.ndarray,
+    sites: np.ndarray,
+    weight: np.ndarray | float = 1.0,
 ) -> tuple[Correction, np.ndarray]:
     """The correction, and each plot's cover under one that was learnt, choices and all, without its site."""
     target, held_out, folds = _completed(true, found), found.copy(), sites % _FOLDS
@@ -129,7 +148,7 @@ def learn(
         for out in (folds == fold for fold in np.unique(folds)):
             partial = _fit(found[~out], spectra[~out], target[~out], sites[~out])
             held_out[out] = partial.apply(found[out], spectra[out])[0]
-    variances = _variance(held_out, true), _variance(found, true)
+    variances = [_variance(cover, true, np.reshape(weight, (-1, 1))) for cover in (held_out, found)]
     return replace(correction, variance=variances[0], uncorrected_variance=variances[1]), held_out
 
 
@@ -140,11 +159,11 @@ def _completed(true: np.ndarray, found: np.ndarray) -> np.ndarray:
     return measured + left * others / np.maximum(others.sum(axis=1, keepdims=True), 1e-30)
 
 
-def _variance(cover: np.ndarray, true: np.ndarray) -> np.ndarray:
+def _variance(cover: np.ndarray, true: np.ndarray, weight: np.ndarray) -> np.ndarray:
     measured = np.isfinite(true)
     told = (measured.sum(axis=0) >= _FEWEST_PLOTS) & (true > 0).any(axis=0)
-    shapes = np.where(told, (variance_shape(cover) * measured).sum(axis=0), np.nan)
-    return np.nansum((cover - true) ** 2, axis=0) / shapes
+    shapes = np.where(told, (weight * variance_shape(cover) * measured).sum(axis=0), np.nan)
+    return np.nansum(weight * (cover - true) ** 2, axis=0) / shapes
 
 
 def _features(found: np.ndarray, spectra: np.ndarray) -> PixelFeatures:

@@ -8,6 +8,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from scene_unmix.errors import InputError
+from scene_unmix.reference.design import Design
 from scene_unmix.result.view import Result
 
 MOST_PLOTS = 300  # Each costs time in every pixel, and more gain little.
@@ -111,12 +112,17 @@ class Record:
     true: np.ndarray
     uncorrected: np.ndarray
     held_out: np.ndarray  # its cover when corrected without it and its neighbours
+    drawn: np.ndarray | None = None  # its `Design`; release 0.3.0 kept none
+
+    @property
+    def design(self) -> Design:
+        return Design.simple(len(self.true)) if self.drawn is None else Design(*self.drawn)
 
     def to_json(self) -> str:
         def plain(value: Any) -> Any:
             if isinstance(value, np.ndarray):
                 return np.where(np.isfinite(value), value, np.array(None)).tolist()
-            return vars(value)
+            return {name: item for name, item in vars(value).items() if item is not None}
 
         return json.dumps(self, default=plain, separators=(",", ":"), allow_nan=False)
 
@@ -124,8 +130,9 @@ class Record:
     def from_json(cls, text: str) -> Record:
         def build(kind: Any, value: Any) -> Any:
             if is_dataclass(kind) and isinstance(kind, type):
-                return kind(**{field.name: build(field.type, value[field.name]) for field in fields(kind)})
-            return np.array(value, float) if kind is np.ndarray else value
+                given = [field for field in fields(kind) if field.name in value]
+                return kind(**{field.name: build(field.type, value[field.name]) for field in given})
+            return np.array(value, float) if kind in (np.ndarray, np.ndarray | None) else value
 
         try:
             return build(cls, json.loads(text))

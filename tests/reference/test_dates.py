@@ -66,10 +66,14 @@ def test_plots_correct_the_totals_of_the_dates_that_they_go_with():
     series, hidden = series_of(0, NORTH, 0), (plots["row"] < 10).sum()
     with pytest.warns(su.ResultWarning) as heard:
         table = su.areas(series, reference=plots.assign(weight=1))
-    assert [warning.message.note.code for warning in heard] == ["moved_plots", "too_few_plots"]
+    codes = [warning.message.note.code for warning in heard]
+    assert codes == ["moved_plots", "too_few_plots", "some_dates_adjusted"]
+    assert ["compare dates by map_cover" in note for note in table["note"][::3]] == [True, True, False]
+    np.testing.assert_array_equal(table["map_cover"], su.areas(series)["cover"])
     assert table["plots"][::3].tolist() == [hidden, 200 - hidden, 0]
-    with pytest.warns(su.ResultWarning, match="for 6 of 9 rows"):  # The first date has no plot on the plain.
+    with pytest.warns(su.ResultWarning) as heard:
         table = su.areas(series, reference=plots, strata={"hills": 1, "plain": 1})
+    assert any("for 6 of 9 rows" in str(one.message) for one in heard)  # One date has no plot on the plain.
     np.testing.assert_allclose(table["cover"][3:6], COVERS[1][:, 10:].mean((1, 2)), atol=1e-6)
 
 

@@ -117,6 +117,9 @@ def test_areas_scores_and_exported_tables_are_as_released(folder, opened, kind, 
         if "time" in old:
             old, new = (table[~table["time"].str.startswith(hazy)] for table in (old, new))
         old, new = (table[old.columns].reset_index(drop=True) for table in (old, new))
+        limits = [title for title in old if "_low" in title or "_high" in title]  # They were too narrow.
+        assert (new[limits].isna() == old[limits].isna()).all(axis=None)
+        old, new = old.drop(columns=limits), new.drop(columns=limits)
         pd.testing.assert_frame_equal(new, old, check_dtype=False, atol=1e-6, obj=name)
 
 

@@ -69,10 +69,12 @@ def date_rows(series: Result, whole: Cover, covers: list[Cover]) -> list[list[st
 
 def assessment_rows(scores: pd.DataFrame) -> list[list[str]]:
     """Titles, and then each class's scores."""
-    rows = [["Class", "Plots", "MAE", "RMSE", "Bias", "R²"]]
+    rows = [["Class", "Plots", "MAE", "RMSE", "Bias", "R²", "MAE: 95% interval", "Bias: 95% interval"]]
     for name, row in scores.iterrows():
         mae, rmse, bias = 100 * row[["mae", "rmse", "bias"]]
-        texts = f"{mae:.1f}", f"{rmse:.1f}", f"{bias:+.1f}", f"{row['r2']:.2f}"
+        texts = [f"{mae:.1f}", f"{rmse:.1f}", f"{bias:+.1f}", f"{row['r2']:.2f}"]
+        texts.append("{:.1f} to {:.1f}".format(*100 * row[["mae_low", "mae_high"]]))
+        texts.append("{:+.1f} to {:+.1f}".format(*100 * row[["bias_low", "bias_high"]]))
         rows.append([str(name), f"{row['plots']:,.0f}", *("" if "nan" in text else text for text in texts)])
     return rows
 
