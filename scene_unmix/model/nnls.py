@@ -29,7 +29,9 @@ def nnls(gram: np.ndarray, cross: np.ndarray) -> np.ndarray:
     unit /= norms[:, None]
     unit.flat[:: size + 1] += _TIE_BREAK
     solutions = np.zeros(cross.shape)
-    cpu_active_set.solve(unit, np.ascontiguousarray(cross / norms), solutions)
+    cpu_active_set.solve(
+        unit, np.ascontiguousarray(cross / norms), np.zeros(len(cross)), np.zeros(size), solutions
+    )
     return solutions / norms
 
 

@@ -11,6 +11,7 @@ from scene_unmix.run.cluster.execution import BASELINE, BRIM, FILL
 from scene_unmix.run.cluster.runner import Worker
 from scene_unmix.run.scratch import Place
 from scene_unmix.run.tasks import WASTEFUL
+from scene_unmix.solver.engines.base import is_wide
 from scene_unmix.solver.library_fit import PATCH_VALUES
 from scene_unmix.solver.planes import WIDTH_MULTIPLE, Planes, padded_width
 from scene_unmix.solver.problem import HALO
@@ -110,7 +111,8 @@ class Costs:
     def fitting(self, tile: Shape, device: str) -> int:
         """The whole library's fit of a patch."""
         values = min(PATCH_VALUES[device], math.prod(tile) * max(self.whole_library, self.bands))
-        return 8 * _PATCH_ARRAYS * values * bool(self.whole_library)
+        gram = self.whole_library**2 * (device == "cpu" and is_wide(self.whole_library, self.fit_width))
+        return 8 * (_PATCH_ARRAYS * values + gram) * bool(self.whole_library)
 
     @property
     def study_seconds(self) -> float:

@@ -13,6 +13,7 @@ FIT_BLOCK = 4  # the table of `fit_library` has a multiple of this many rows and
 FIT_TOLERANCE = 1e-8  # an amount that is wrong by less is right; it is below the rounding of the result
 FIT_STEPS = 200  # only a guard: a pixel takes about six, and a hard one twenty
 SHORTEST_STEP = 0.05  # of the last length tried
+_NARROW, _WIDE_SHARE = 20, 48  # where the two ways to fit took as long, on real scenes and libraries
 BLOCK = 4  # side of the fixed blocks of the scene over which `survey` sums the residual
 SURVEY_CLIP = 2.0  # `survey` clips a pixel's residual at this many times its mean magnitude, if above tau
 
@@ -123,6 +124,14 @@ class Engine(Protocol):
         self, cube: TileCube, abundance: Array, fit: Fit, scale: np.ndarray, level: float, corner: Corner
     ) -> Survey:
         """Describe a tile's residual. `scale` (band) weighs its squares, and outliers begin at `level`."""
+
+
+def is_wide(spectra: int, width: int) -> bool:
+    """Whether a fit has so many components, as with many classes, that each pixel uses fewer spectra.
+
+    Letting those in one at a time is then up to 50 times as fast as Newton's steps among the components.
+    """
+    return width > _NARROW and _WIDE_SHARE * spectra <= width**3
 
 
 def block_shape(shape: tuple[int, ...], corner: Corner) -> tuple[int, int]:

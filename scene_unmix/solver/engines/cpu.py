@@ -2,11 +2,23 @@
 
 import numpy as np
 
-from scene_unmix.solver.engines import cpu_cube, cpu_fit, cpu_iteration
+from scene_unmix.solver.engines import cpu_active_set, cpu_cube, cpu_fit, cpu_iteration
 from scene_unmix.solver.engines.array import ArrayEngine
-from scene_unmix.solver.engines.base import Corner, Fit, PassSums, Step, Survey, TileCube, block_shape
+from scene_unmix.solver.engines.base import (
+    Corner,
+    Fit,
+    PassSums,
+    Step,
+    Survey,
+    TileCube,
+    block_shape,
+    is_wide,
+)
 from scene_unmix.solver.engines.simd import DOUBLE_LANES, aligned, padded, round_up
 from scene_unmix.solver.planes import Array
+
+_TRIED = 4  # pixels of a wide fit
+_MOST_IN_USE = 2.5  # spectra for each column; if they use more, Newton's steps are faster after all
 
 
 class NumbaEngine(ArrayEngine):
@@ -25,7 +37,8 @@ class NumbaEngine(ArrayEngine):
         return cube.values.transpose(1, 0, 2)[: len(cube.counts)]
 
     def fit_library(self, table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> np.ndarray:
-        return counted_fit(table, units, targets)[0]
+        operands = table, units, targets
+        return _wide_fit(*operands) if is_wide(*table.shape) else counted_fit(*operands)[0]
 
     def mix(self, matrix: np.ndarray, planes: np.ndarray) -> np.ndarray:
         mixed = np.empty((len(planes), len(matrix), planes.shape[2]), np.float32)
@@ -68,6 +81,18 @@ class NumbaEngine(ArrayEngine):
         outputs = maps, blocks, *_scratch(cube, fit)
         cpu_cube.survey(*inputs, *limits, tuple(map(int, corner)), *outputs)
         return Survey(maps[0], maps[1], maps[2], blocks[..., : len(scale)])
+
+
+def _wide_fit(table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """`Engine.fit_library` by letting spectra in one at a time, with the objective multiplied by each s."""
+    scores, scales, summed = table[:, 1:-1], targets[:, -1].copy(), table[:, 0].copy()
+    cross = np.c_[scales * targets[:, 0], targets[:, 1:-1], -np.ones(len(targets))] @ table.T
+    amounts, gram = np.zeros(cross.shape), scores @ scores.T
+    for part in slice(_TRIED), slice(_TRIED, None):
+        if np.count_nonzero(amounts[:_TRIED]) > _TRIED * _MOST_IN_USE * table.shape[1]:
+            return counted_fit(table, units, targets)[0]
+        cpu_active_set.solve(gram, cross[part], scales[part], summed, amounts[part])
+    return np.multiply(amounts.T, units[:, None], dtype=np.float32, order="C")
 
 
 def counted_fit(table: np.ndarray, units: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, int]:

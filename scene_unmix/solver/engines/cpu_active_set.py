@@ -1,4 +1,4 @@
-"""Many non-negative least-squares problems that share one Gram matrix, for the study of the sample.
+"""Many non-negative least-squares problems that share one Gram matrix: the sample's, and those of wide fits.
 
 It is Lawson and Hanson's method. Each problem starts from the answer to the one before, as neighbouring
 pixels have much the same spectra, and the inverse of the active block is updated as spectra come and go.
@@ -29,6 +29,7 @@ from scene_unmix.solver.engines.simd import (
 
 _Table = Annotated[np.ndarray, types.Array(types.float64, 2, "C")]
 _Given = Annotated[np.ndarray, types.Array(types.float64, 2, "C", readonly=True)]
+_Row = Annotated[np.ndarray, types.Array(types.float64, 1, "C", readonly=True)]
 
 _ROUNDING = 1e-15  # of a row's own diagonal
 _SLOPE_TOLERANCE = 1e-13  # of the largest slope at zero: a little above the rounding of float64
@@ -39,23 +40,26 @@ _FIRST_STRIDE = 40  # few pixels have more spectra; the inverse grows for those 
 
 
 @typed_kernel
-def solve(gram: _Given, cross: _Given, solutions: _Table) -> None:
-    """Fill the zeroed `solutions` with each x >= 0 that minimises x gram x' / 2 - cross x'."""
+def solve(gram: _Given, cross: _Given, ridges: _Row, summed: _Row, solutions: _Table) -> None:
+    """Fill the zeroed `solutions` with each x >= 0 that minimises, with its own row of `cross` and its ridge,
+
+    x gram x' / 2  +  ridge (x x' + (summed x')²) / 2  -  cross x'.
+    """
     size, stride, count = len(gram), _FIRST_STRIDE, 0
     places, scratch = np.zeros(size + 1, np.int64), np.zeros((6, size + _SHELF))
     room = np.zeros((stride, stride))
-    active, inverse, table = pointer(places), pointer(room), pointer(gram)
+    active, inverse, table, parts = pointer(places), pointer(room), pointer(gram), pointer(summed)
     x, target, along = pointer(scratch[0]), pointer(scratch[1]), pointer(scratch[2])
     work, slopes, half = pointer(scratch[3]), pointer(scratch[4]), pointer(scratch[5])
     for row in range(len(cross)):
-        given, floor = shift(pointer(cross), row * size), 0.0
+        given, floor, ridge = shift(pointer(cross), row * size), 0.0, ridges[row]
         for k in range(size):
             floor = max(floor, _SLOPE_TOLERANCE * given[k])
         if not floor > 0:
             continue
         _clear(inverse, stride, count)
         for i in range(count):
-            _column(shift(table, active[i] * size), active, i, work)
+            _column(shift(table, active[i] * size), active, i, ridge, parts, work)
             _append(inverse, stride, i, work, along, half)
         for i in range(count):
             work[i] = given[active[i]]
@@ -63,12 +67,15 @@ def solve(gram: _Given, cross: _Given, solutions: _Table) -> None:
         count = _descend(inverse, stride, active, count, x, target, half, work)
         polished = False
         for _ in range(3 * size + 10):
+            pull = 0.0
+            for i in range(count):
+                pull += ridge * parts[active[i]] * x[i]
             for k in range(size):
-                slopes[k] = given[k]
+                slopes[k] = given[k] - pull * parts[k]
             _subtract_rows(table, size, active, count, x, slopes)
             # A Newton step corrects the inverse's rounding.
             for i in range(count):
-                work[i], slopes[active[i]] = slopes[active[i]], 0.0
+                work[i], slopes[active[i]] = slopes[active[i]] - ridge * x[i], 0.0
             _multiply(inverse, stride, count, work, along, half)
             correction = amount = 0.0
             for i in range(count):
@@ -82,7 +89,7 @@ def solve(gram: _Given, cross: _Given, solutions: _Table) -> None:
                 if best < 0:
                     continue
                 active[count], slope = best, given[best]
-                _column(shift(table, best * size), active, count, work)
+                _column(shift(table, best * size), active, count, ridge, parts, work)
                 for i in range(count):
                     slope -= work[i] * x[i]
                 if slope <= floor:
@@ -212,10 +219,13 @@ def _descend(
 
 
 @inlined
-def _column(gram: Pointer, active: Pointer, count: int, column: Pointer) -> None:
+def _column(
+    gram: Pointer, active: Pointer, count: int, ridge: float, parts: Pointer, column: Pointer
+) -> None:
     """The matrix's entries for `active[count]`, given its row of the Gram matrix."""
     for i in range(count + 1):
-        column[i] = gram[active[i]]
+        column[i] = gram[active[i]] + ridge * parts[active[count]] * parts[active[i]]
+    column[count] += ridge
 
 
 @kernel
