@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -19,6 +20,7 @@ from scene_unmix.readers.envi_header import find_data, find_header
 from scene_unmix.result.colours import Colours
 from scene_unmix.result.edits import restated, without_figures
 from scene_unmix.result.reconstruction import require_abundance
+from scene_unmix.result.schema import MAPS
 from scene_unmix.result.source import view_of, view_of_maps
 from scene_unmix.result.view import Result
 from scene_unmix.writers.gis import write_envi, write_geotiff
@@ -86,10 +88,12 @@ def export_result(
                 names = names or _usual_maps(view, notes)
             else:
                 view = _with_true_figures(view, notes)
-            maps = _chosen_maps(view, names, colours, scratch)
+            masked = file_format == "geotiff" and _needs_mask(view, names, notes)
+            write = partial(write_geotiff, masked=True) if masked else _WRITERS[file_format]
+            maps = _chosen_maps(view, [*names, "flags"] if masked else names, colours, scratch)
             maps = _on_the_map(_chosen_spectra(view, maps, spectra, notes), orthorectified, notes)
             for index, group in enumerate(groups):
-                _WRITERS[file_format](maps.isel(time=index) if dated else maps, scratch / group[0].name)
+                write(maps.isel(time=index) if dated else maps, scratch / group[0].name)
     if len(groups) > 1:
         notes.info("dated_files", f"Each of the {len(groups)} dates has a file, up to {groups[-1][0].name}.")
     return Exported(targets[0], notes.texts, tuple(group[0] for group in groups))
@@ -185,6 +189,20 @@ def _usual_maps(result: Result, notes: Notes) -> list[str]:
         text = "These are the spectra's abundances; `export --variable class_fraction` gives cover."
         notes.info("abundances", text)
     return usual[:1] or result.map_names
+
+
+def _needs_mask(result: Result, names: list[str], notes: Notes) -> bool:
+    """Maps of materials hide their flagged pixels, unless the flags are to be seen beside them."""
+    of_materials = any(name in MAPS and MAPS[name].dim for name in names)
+    if not (of_materials and result.has_flags) or "flags" in names:
+        return False
+    if {*result.dataset["flags"].dims} - {"time", "y", "x"}:  # A file has one mask, and not one a season.
+        return False
+    if result.figure("flagged_pixels").any():
+        notes.info(
+            "mask_band", "A mask band hides the flagged pixels in a GIS. Their values are still there."
+        )
+    return True
 
 
 def _chosen_maps(result: Result, names: list[str], colours: Colours | None, scratch: Path) -> xr.Dataset:

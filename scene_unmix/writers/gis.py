@@ -16,6 +16,7 @@ from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.rasters import open_raster
 from scene_unmix.readers.envi_header import header_text, map_info_lines
 from scene_unmix.result.colours import rgb
+from scene_unmix.result.tally import is_clear
 from scene_unmix.result.view import Result
 from scene_unmix.version import __version__
 from scene_unmix.writers.maps import band_centres, bands, categories, stored_type, strips
@@ -29,9 +30,11 @@ _DRAFT = {"driver": "GTiff", "interleave": "band", "tiled": True, "bigtiff": "if
 _COMPRESSION = {"compress": "deflate", "predictor": "yes", "level": 1, "num_threads": min(CPU_COUNT, 8)}
 
 
-def write_geotiff(maps: xr.Dataset, path: Path) -> None:
+def write_geotiff(maps: xr.Dataset, path: Path, masked: bool = False) -> None:
+    """If `masked`, the maps' flags become the file's mask band."""
     import rasterio.shutil  # `export_result` has said so if it is missing.
 
+    flags, maps = (maps["flags"].variable, maps.drop_vars("flags")) if masked else (None, maps)
     planes, grid = bands(maps), Grid.of(maps)
     if len(planes) > _MAX_BANDS:
         raise InputError(f"A GeoTIFF holds at most {_MAX_BANDS} bands, not {len(planes)}; export NetCDF")
@@ -49,7 +52,8 @@ def write_geotiff(maps: xr.Dataset, path: Path) -> None:
 
     # GDAL can lay out a COG only as a copy of a finished raster.
     draft = path.with_name(f"draft-{path.name}")
-    with open_raster(draft, "w", blockxsize=block, blockysize=block, **_DRAFT, **profile) as raster:
+    profile |= {"blockxsize": block, "blockysize": block, **_DRAFT}
+    with rasterio.Env(GDAL_TIFF_INTERNAL_MASK=True), open_raster(draft, "w", **profile) as raster:
         raster.update_tags(TIFFTAG_SOFTWARE=f"scene-unmix {__version__}")
         if classes:
             raster.write_colormap(1, {code: rgb(colour) for code, (_, colour) in enumerate(classes)})
@@ -64,6 +68,10 @@ def write_geotiff(maps: xr.Dataset, path: Path) -> None:
                 raster.update_tags(index, flag_masks=bits, flag_meanings=" ".join(masks))
             for rows, values in strips(plane, kind):
                 raster.write(values, index, window=((rows.start, rows.stop), (0, raster.width)))
+        for rows, values in (
+            strips(flags.transpose("y", "x"), np.dtype("float32")) if flags is not None else ()
+        ):
+            raster.write_mask(is_clear(values), window=((rows.start, rows.stop), (0, raster.width)))
     with open_raster(draft) as raster, rasterio.Env(COG_TMP_COMPRESSION="NONE"):
         # The mean of two codes is a third one.
         resampling = "nearest" if classes or "flags" in maps else "average"
