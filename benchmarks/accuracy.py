@@ -1,6 +1,6 @@
 """Accuracy on the paper's eight noise cases, as Markdown tables.
 
-python -m benchmarks.accuracy [defaults] [peers] [regularizers] [coverage] [--seed 0]
+python -m benchmarks.accuracy [defaults] [draws] [peers] [regularizers] [coverage] [--seed 0]
 """
 
 import itertools
@@ -21,7 +21,7 @@ from scene_unmix.evaluate import metrics
 from scene_unmix.evaluate.demo import per_pixel_nnls
 from scene_unmix.evaluate.noise import CASES
 
-NOISY = range(1, 9)
+NOISY, STRIPED, DRAWS = range(1, 9), (5, 6, 8), 20
 SMALL_LIBRARIES = ("smooth", "rough", "jasper", "samson")
 
 
@@ -102,6 +102,27 @@ def defaults(seed: int) -> None:
     table("Defaults, in dB", ["scene", "score", *NOISY], rows())
 
 
+def draws(seed: int) -> None:
+    """Stripes are what can hide a dark material, so one draw of them says little."""
+
+    def outcome(draw: Draw) -> tuple[float, bool, bool]:
+        with warnings.catch_warnings(action="ignore", category=su.ResultWarning):
+            result = su.unmix(draw.cube, draw.library, workers=0)
+        true, found = draw.truth.mean(axis=(0, 1)), result["mean_abundance"].values
+        lost = bool(np.any((true > 0.05) & (found < 0.75 * true)))
+        return metrics.sre(draw.truth, _maps(result["abundance"])), lost, "in_doubt" in result.attrs
+
+    def row(name: str) -> list[object]:
+        seeds = range(seed, seed + DRAWS)
+        cells = np.array([[outcome(_drawn.__wrapped__(name, case, at)) for at in seeds] for case in STRIPED])
+        sre, lost, warned = cells.transpose(2, 0, 1)
+        counts = (int(part.sum()) for part in (lost, lost * (1 - warned), warned))
+        return [name, *(f"{own.mean():.1f}, {own.min():.1f}" for own in sre), *counts]
+
+    head = ["scene", *STRIPED, "runs that lose a quarter of a material", "of those, unwarned", "runs warned"]
+    table(f"SRE over {DRAWS} draws: the mean, and the worst", head, map(row, SCENES))
+
+
 def peers(seed: int) -> None:
     objectives = {"CLSUnSAL": ([0.0], False), "JSTV": ([0.01, 0.1, 1.0], True)}
     rows = (
@@ -144,4 +165,4 @@ def coverage(seed: int) -> None:
 
 
 if __name__ == "__main__":
-    run_with_seed(__doc__, defaults, peers, regularizers, coverage)
+    run_with_seed(__doc__, defaults, draws, peers, regularizers, coverage)

@@ -1,6 +1,7 @@
 """Accuracy where the library only resembles the ground, as Markdown tables.
 
-python -m benchmarks.cover [peers] [targets] [parts] [errors] [extent] [noisy_extent] [repeats] [--seed 0]
+python -m benchmarks.cover [peers] [halves] [shadows] [targets] [parts] [errors] [extent] [noisy_extent]
+    [repeats] [--seed 0]
 """
 
 import warnings
@@ -11,6 +12,7 @@ from typing import Any
 from unittest.mock import patch
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 import scene_unmix as su
@@ -42,6 +44,8 @@ EXTRACTS = {
     "Pines": "pines",
     "Flood": "flood",
     "Savanna": "savanna",
+    "Lakes": "lakes",
+    "Forest": "forest",
 }
 SCENES: dict[str, Callable[[int], Ground]] = {
     **{label: lambda seed, name=name: real.extract(name, seed % 3) for label, name in EXTRACTS.items()},
@@ -78,14 +82,15 @@ def draws(name: str, seed: int) -> range:
     return range(seed, seed + (3 if name in EXTRACTS else 1))
 
 
-def error(name: str, seed: int, peer: Callable[..., np.ndarray] | None = None) -> float:
-    def of(ground: Ground, at: tuple[np.ndarray, ...]) -> float:
-        if peer is None:
-            return points(ours(ground)["class_fraction"].values[at], ground.cover[at])
-        given = ground.cube[at].astype(float), ground.library.values.astype(float), ground.codes
-        return points(peer(*given), ground.cover[at])
+def errors_of(name: str, seed: int, peer: Callable[..., np.ndarray] | None = None) -> np.ndarray:
+    """The mean error of a pixel's cover, and that of the classes' totals over those pixels."""
 
-    return float(np.mean([of(*scored(name, draw)) for draw in draws(name, seed)]))
+    def of(ground: Ground, at: tuple[np.ndarray, ...]) -> tuple[float, float]:
+        given = ground.cube[at].astype(float), ground.library.values.astype(float), ground.codes
+        found = peer(*given) if peer else ours(ground)["class_fraction"].values[at]
+        return points(found, ground.cover[at]), points(found.mean(axis=0), ground.cover[at].mean(axis=0))
+
+    return np.mean([of(*scored(name, draw)) for draw in draws(name, seed)], axis=0)
 
 
 def points(found: np.ndarray, truth: np.ndarray) -> float:
@@ -93,25 +98,76 @@ def points(found: np.ndarray, truth: np.ndarray) -> float:
 
 
 def peers(seed: int) -> None:
-    ratios: dict[str, list[float]] = {}
+    @cache
+    def measured(name: str) -> dict[str, np.ndarray]:
+        # MESMA tries every pair, and 500 spectra make 100,000.
+        small = len(scored(name, seed)[0].library) < 200
+        able = {label: peer for label, peer in ALL_PEERS.items() if label != "MESMA" or small}
+        return {label: errors_of(name, seed, peer) for label, peer in ({"scene-unmix": None} | able).items()}
+
+    def ratio(name: str, kind: int) -> float:
+        own, *theirs = (both[kind] for both in measured(name).values())
+        return own / min(theirs)
+
+    def row(name: str, kind: int) -> list[object]:
+        cells, digits = measured(name), 1 + (name == "Minerals")
+        shown = [f"{cells[label][kind]:.{digits}f}" if label in cells else "" for label in methods]
+        return [name, scored(name, seed)[0].cube.shape[-1], *shown, f"{ratio(name, kind):.2f}"]
+
+    methods, grounds = ["scene-unmix", *ALL_PEERS], dict[str, list[str]]()
+    for name in SCENES:
+        grounds.setdefault(name.split(",")[0], []).append(name)
+    for kind, title in enumerate(["a pixel's cover", "the totals"]):
+        rows = (row(name, kind) for name in SCENES | APART)
+        table(f"Mean error of {title}, in points", ["scene", "bands", *methods, "over the best"], rows)
+        overall = np.exp(
+            np.mean([np.log([ratio(name, kind) for name in own]).mean() for own in grounds.values()])
+        )
+        print(f"\nOver the best peer, each of {len(grounds)} grounds counted once: {overall:.2f}")
+        for label in [label for label in methods if label != "MESMA"]:
+            means = [np.mean([measured(name)[label][kind] for name in own]) for own in grounds.values()]
+            print(f"{label}: {np.mean(means):.1f}")
+
+
+def halves(seed: int) -> None:
+    """Even mixtures of the library's own spectra, unmixed with each scene's choices."""
+
+    def tilts(ground: Ground) -> pd.Series:
+        names, rng = pd.unique(ground.library["class"].values), np.random.default_rng(seed)
+        pairs = np.transpose(np.triu_indices(len(names), 1))
+        drawn = np.array([rng.choice(ground.library.values[ground.codes == code], 40) for code in pairs.flat])
+        mixed = ground._replace(cube=(drawn[::2] + drawn[1::2]).astype(np.float32) / 2)
+        found = np.take_along_axis(ours(mixed, like=ours(ground))["class_fraction"].values.mean(1), pairs, 1)
+        return pd.Series(found @ [50, -50], [" over ".join(names[pair]) for pair in pairs])
 
     def row(name: str) -> list[object]:
-        ground, own = scored(name, seed)[0], error(name, seed)
-        # MESMA tries every pair, and 500 spectra make 100,000.
-        able = {
-            label: peer for label, peer in ALL_PEERS.items() if label != "MESMA" or len(ground.library) < 200
-        }
-        theirs = {label: error(name, seed, peer) for label, peer in able.items()}
-        if name in SCENES:
-            ratios.setdefault(name.split(",")[0], []).append(own / min(theirs.values()))
-        cells = [own, *(theirs.get(label) for label in ALL_PEERS)]
-        shown = ["" if cell is None else f"{cell:.{1 + (own < 1)}f}" for cell in cells]
-        return [name, ground.cube.shape[-1], *shown, f"{own / min(theirs.values()):.2f}"]
+        mean = pd.concat([tilts(scored(name, draw)[0]) for draw in draws(name, seed)], axis=1).mean(axis=1)
+        return [name, mean.abs().idxmax(), mean[mean.abs().idxmax()]]
 
-    head = ["scene", "bands", "scene-unmix", *ALL_PEERS, "over the best"]
-    table("Mean error of the cover, in points", head, map(row, SCENES | APART))
-    overall = np.exp(np.mean([np.log(each).mean() for each in ratios.values()]))
-    print(f"\nOver the best peer, each of {len(ratios)} grounds counted once: {overall:.2f}")
+    rows = [row(name) for name in SCENES if name != "Minerals"]
+    table("The most favoured class: points over its half", ["scene", "pair", "tilt"], rows)
+    print(f"\nMean size: {np.mean([abs(tilt) for *_, tilt in rows]):.1f}")
+
+
+def shadows(seed: int) -> None:
+    """A tenth of the pixels is dimmed to each level, in the scene without its water and with it."""
+    levels = 1, 0.75, 0.5, 0.25
+
+    def row(name: str) -> Iterator[object]:
+        ground = scored(name, seed)[0]
+        water = list(pd.unique(ground.library["class"].values)).index("water")
+        known = np.isfinite(ground.cube).all(-1) & np.isfinite(ground.cover).all(-1)
+        yield name
+        for kept in known & (ground.cover[..., water] == 0), known:
+            light, dry = np.resize([*levels, *[1] * 6], kept.sum()), ground.cover[kept][:, water] == 0
+            dimmed = ground._replace(cube=(ground.cube[kept] * light[:, None])[:, None].astype(np.float32))
+            found = ours(dimmed)["class_fraction"].values[:, 0, water]
+            yield ", ".join(f"{100 * found[dry & (light == level)].mean():.0f}" for level in levels)
+
+    rows = map(row, ["Berlin", "Berlin, Landsat bands", "Lakes", "Boreal", "Flood"])
+    table(
+        f"% of water found on land that has {levels} of the light", ["scene", "no water", "with water"], rows
+    )
 
 
 def targets(seed: int) -> None:
@@ -156,7 +212,7 @@ def _without() -> Iterator[tuple[str, AbstractContextManager[Any]]]:
     yield "nearness", setting("cross_validation._GRID", [(1e-6, 0.4), (1e-6, 2.5)])
     yield "sharpness", setting("cross_validation._SHARPNESS", np.ones(1))
     yield "the cost of dark spectra", setting("library._DARK_COST", 0.0)
-    yield "brightness in the cover", setting("library._BRIGHTNESS_POWER", 0.0)
+    yield "the classes' gains", setting("cross_validation._GAIN_POWER", 0.0)
     yield "the cross-validation", setting("default_model.cross_validate", lambda *given: given[2])
 
 
@@ -166,7 +222,7 @@ def parts(seed: int) -> None:
     def rows() -> Iterator[list[object]]:
         for label, change in _without():
             with change:
-                yield [label, *(error(name, seed) for name in names)]
+                yield [label, *(errors_of(name, seed)[0] for name in names)]
 
     table("Mean error in points, without one part", ["without", *names], rows())
 
@@ -245,4 +301,4 @@ def repeats(seed: int) -> None:
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore", su.ResultWarning)
-    run_with_seed(__doc__, peers, targets, parts, errors, extent, noisy_extent, repeats)
+    run_with_seed(__doc__, peers, halves, shadows, targets, parts, errors, extent, noisy_extent, repeats)

@@ -98,7 +98,7 @@ def test_the_tutorial_says_what_the_real_files_give(real_data, tmp_path, monkeyp
     with pytest.warns(su.ResultWarning) as heard:
         names = run_page(from_page.PAGE)
     said = [w.message.note.code for w in heard if w.category is su.ResultWarning]
-    assert said == ["confused", "misfit"]
+    assert said == ["misfit"]
     text = " ".join(from_page.PAGE.read_text("utf-8").split())
     cover = 100 * names["result"]["class_cover"].to_series()
     for pattern, value, within in [

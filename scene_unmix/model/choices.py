@@ -12,6 +12,8 @@ import numpy as np
 from scene_unmix.core.arguments import fields_among
 from scene_unmix.model.library import Weights
 
+_AS_IN_0_3 = ("gains", None), ("shadow", ()), ("in_doubt", ())  # fields that it lacked
+
 
 @dataclass(frozen=True, kw_only=True)
 class Denoising:
@@ -33,6 +35,7 @@ class Denoising:
     usual_sum: float
     sum_weight: float = 0.0
     sum_reach: float = 0.0
+    in_doubt: tuple[int, ...] = ()  # rows of the library whose cover the sample cannot tell
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -66,7 +69,12 @@ class Choices:
         return replace(self, weights=weights, **by_band)
 
     def to_json(self) -> str:
-        return json.dumps(asdict(self))
+        """Those of release 0.3.0 come out as it wrote them, since a stored run is known by this text."""
+
+        def stated(items: list[tuple[str, Any]]) -> dict[str, Any]:
+            return {name: value for name, value in items if (name, value) not in _AS_IN_0_3}
+
+        return json.dumps(asdict(self, dict_factory=stated))
 
     @classmethod
     def from_json(cls, text: str) -> Choices:
@@ -74,7 +82,9 @@ class Choices:
         if "roughness" in values:
             return _of_format_2(values)
         denoising = values["denoising"] and Denoising(**values["denoising"])
-        return cls(**values | {"denoising": denoising, "weights": Weights(**values["weights"])})
+        return cls(
+            **values | {"denoising": denoising, "weights": Weights(**{"gains": None} | values["weights"])}
+        )
 
 
 def _frozen(value: Any) -> Any:
@@ -87,7 +97,7 @@ def _of_format_2(old: dict[str, Any]) -> Choices:
         **fields_among(Choices, old),
         denoising=Denoising(**fields_among(Denoising, old)),
         mismatch=old["roughness"],
-        weights=Weights(brightness=old["brightness"]),
+        weights=Weights(brightness=old["brightness"], gains=None),
         typical_residual=float(np.sqrt(np.mean(np.square(old["noise_sigma"])))),
         outdated=old["roughness"] > 0 or set(old["band_slope"]) != {1},  # Albedo has changed too.
     )

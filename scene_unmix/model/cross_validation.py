@@ -7,6 +7,7 @@ import numpy as np
 from numpy.random import Generator
 
 from scene_unmix.model.library import FOLDS, Library, Weights, folds_of, held_out_sums, leading, sharpened
+from scene_unmix.model.shadow import shadow_shares
 from scene_unmix.model.uncertainty import CoverErrors, class_confusion
 
 _LEAST_MISFIT = 0.005  # with few bands a large library leaves none, and is no closer for that
@@ -23,6 +24,10 @@ _COMPARED = 12  # the commonest classes, by which purity is judged
 _GRID = list(product((0.02, 0.2, 1.6), (0.4, 2.5)))  # near and ridge
 _SHARPNESS = np.geomspace(1, 1.7, 4)
 _AS_GOOD = 0.015  # weights whose errors are within this share of the least count nearly alike
+# Real ground differs from the mixtures, and the root of their gains suits it better than the whole.
+_GAIN_POWER = 0.5
+_FEW_MIXTURES = 30  # A class that is worth so many gets half of its gain; fewer mostly show chance.
+_MOST_GAIN = 2.0  # A class that is often not found at all would ask for any gain.
 
 
 def measure_misfit(library: Library, pixels: np.ndarray, weights: Weights) -> Weights:
@@ -44,7 +49,7 @@ def cross_validate(library: Library, pixels: np.ndarray, weights: Weights, noise
     """`noise` (band) is what is left of it in the pixels that the fit will be given."""
     shares, rng = library.shares(), np.random.default_rng(0)
     abundance = library.solve(weights, pixels)
-    usage = sharpened(abundance * shares.worth[:, None]).mean(axis=1)
+    usage = sharpened(abundance).mean(axis=1)
     like_scene, like_scene_truth = _mixtures(library, usage, _CONCENTRATIONS, _MIXTURES, rng)
     # By the symmetric root of the residuals' moment, so that the draws change only as much as it does.
     root = np.array(weights.residuals)
@@ -62,18 +67,34 @@ def cross_validate(library: Library, pixels: np.ndarray, weights: Weights, noise
     usual, *found = held_out_sums(library, tried, mixtures, np.arange(len(mixtures)) % FOLDS)
     likeness = _as_pure(like_scene_truth, sharpened(usual[:, :_MIXTURES]), sharpened(shares.sums(abundance)))
     say = np.r_[likeness, np.full(_PLAIN, _PLAIN_SAY / _PLAIN)]
+    gains = _gains(usual, truth, say) if library.has_classes else np.ones(library.classes)
     powers = _SHARPNESS if library.has_classes else np.ones(1)
-    errors = np.array([[np.abs(sharpened(f, p) - truth).sum(axis=0) @ say for p in powers] for f in found])
+    evened = (sums * gains[:, None].astype(np.float32) for sums in found)
+    errors = np.array([[np.abs(sharpened(f, p) - truth).sum(axis=0) @ say for p in powers] for f in evened])
     merit = np.exp((errors.min() - errors) / (_AS_GOOD * errors.min() + 1e-300))
     merit /= merit.sum()
     near, ridge = np.exp(merit.sum(axis=1) @ np.log(_GRID)).tolist()
     sharpness = float(np.exp(merit.sum(axis=0) @ np.log(powers)))
     weights = replace(weights, near=near, ridge=ridge, sharpness=sharpness)
+    if library.has_classes:
+        shadow = shadow_shares(library, pixels, weights)
+        weights = replace(weights, gains=library.by_class(gains, 1), shadow=library.by_class(shadow, 0))
 
     disturbed = _varied(library, like_scene, like_scene_truth, rng)
     (sums,) = held_out_sums(library, [weights], disturbed, np.arange(_MIXTURES) % FOLDS)
     model = CoverErrors.of(class_confusion(library, weights), library, ())
     return replace(weights, error_weights=model.fit(sharpened(sums, sharpness), like_scene_truth, likeness))
+
+
+def _gains(sums: np.ndarray, truth: np.ndarray, say: np.ndarray) -> np.ndarray:
+    """Factors on the classes' `sums`, towards those with which each is found in its true amount."""
+    say = say * (1 - np.sum(truth**2, axis=0))  # A pure pixel says nothing of them.
+    wanted, gains = truth @ say + 1e-12, np.ones(len(sums))
+    for _ in range(20):
+        gains = wanted / (sums @ (say / np.maximum(gains @ sums, 1e-30)) + 1e-12)
+    gains /= np.exp(np.average(np.log(gains), weights=wanted))
+    evidence = wanted / (wanted + _FEW_MIXTURES * say.mean())
+    return np.clip(gains ** (_GAIN_POWER * evidence), 1 / _MOST_GAIN, _MOST_GAIN)
 
 
 def _varied(library: Library, mixtures: np.ndarray, truth: np.ndarray, rng: Generator) -> np.ndarray:

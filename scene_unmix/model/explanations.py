@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from scene_unmix.core.text import listing
 from scene_unmix.matching.match import Match
 from scene_unmix.model.choices import Choices, Denoising
-from scene_unmix.model.library import candidates, materials, shade_rows, whole_library
+from scene_unmix.model.library import candidates, class_names, materials, shade_rows, whole_library
 from scene_unmix.model.options import Options
 from scene_unmix.model.working_set import MAX_MEMBERS
 
@@ -12,6 +13,10 @@ MODEL_CHANGED = (
     "The result in like= (--like) was made before version 0.3, and the model has changed since. Its bands "
     "and its factor on the library are reused and the rest is chosen anew, so the two will not quite agree: "
     "unmix that scene again to compare them."
+)
+_OLD_COVER = (
+    "So that they agree, the cover is worked out as in version 0.3, which made those choices. That finds too "
+    "little of dark classes such as water: unmix everything anew to be rid of it."
 )
 
 
@@ -35,6 +40,7 @@ def of_reuse(choices: Choices) -> tuple[str, ...]:
     return (
         f"The choices are those of the earlier result: {len(choices.bands)} bands, {noise}, "
         f"library mismatch {choices.mismatch:.2g}, and its weights.",
+        *([_OLD_COVER] if choices.weights.gains is None and choices.mismatch else []),
     )
 
 
@@ -112,6 +118,13 @@ def _of_library(choices: Choices, reason: str, match: Match, options: Options) -
             f"It misses a usual pixel by {weights.misfit:.1%}. Cross-validation on mixtures like the "
             f"scene's chose nearness {weights.near:.2g}, ridge {weights.ridge:.2g} "
             f"and sharpness {weights.sharpness:.2f}."
+        )
+    if shadows := [
+        name for name, share in zip(class_names(match), weights.shadow, strict=False) if share > 0.5
+    ]:
+        notes.append(
+            f"The sample shows {listing(shadows)} by darkness and not by shape, as shadow would. So that "
+            "counts as shade, except in pixels that get much of their light from it."
         )
     if choices.denoising:
         members = len(choices.denoising.members)

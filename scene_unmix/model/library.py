@@ -5,7 +5,7 @@ moves the mean error by about a hundredth of itself.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -25,9 +25,7 @@ _HIDDEN_BY_EACH, _MOST_HIDING = 0.6, 80  # see `Library.hidden`
 _AMPLE = 30  # spectra of a class; more hardly spread its abundance further
 _DARK_COST = 1.0  # the ridge grows with this power of darkness, or water would stand in for shade
 _COMPONENTS = 10, 46  # beyond one for each class, and in all; more change the cover by under 0.1 points
-# A dark spectrum explains little at any abundance, so it counts for less cover. That holds as far as spectra
-# can stand in for each other: in full, from one spectrum for every so many bands.
-_BRIGHTNESS_POWER, _BANDS_A_SPECTRUM = 0.6, 3
+_PLAIN = 0.25, 0.5  # the share of a pixel's light from which a class begins to be no shadow, and is none
 FOLDS = 3  # of the cross-validation
 
 
@@ -43,6 +41,9 @@ class Weights:
     sharpness: float = 1.0
     sum_weight: float = 1.2  # too weak to fill a shadow, but a help where bands are few
     error_weights: tuple[float, ...] = ()  # see `CoverErrors`
+    # A factor on each of `class_names` in the cover, or () for none. A result of release 0.3.0 has None.
+    gains: tuple[float, ...] | None = ()
+    shadow: tuple[float, ...] = ()  # for each of them too; see `Shares`
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,8 @@ class Shares:
     classes: int
     worth: np.ndarray  # (spectrum): of a unit of its abundance
     sharpness: float = 1.0
+    shadow: np.ndarray | None = None  # (class): the share of its sum that is taken for shadow
+    light: Shares | None = None  # in which a spectrum is worth its brightness
 
     @cached_property
     def _members(self) -> sparse.csr_array:
@@ -63,6 +66,18 @@ class Shares:
         """(class, pixel), of `abundance` (spectrum, pixel)."""
         return self._members @ abundance
 
+    def faintness(self, abundance: np.ndarray) -> np.ndarray:
+        """(class, pixel): 1 where shadow could give as much of the light, and 0 where the class is plain."""
+        assert self.light is not None
+        return np.clip((_PLAIN[1] - sharpened(self.light.sums(abundance))) / (_PLAIN[1] - _PLAIN[0]), 0, 1)
+
+    def cover(self, abundance: np.ndarray) -> np.ndarray:
+        """(class, pixel)."""
+        sums = self.sums(abundance)
+        if self.shadow is not None:
+            sums *= 1 - self.shadow[:, None] * self.faintness(abundance)
+        return sharpened(sums, self.sharpness)
+
 
 @dataclass(frozen=True)
 class Library:
@@ -71,7 +86,7 @@ class Library:
     rows: np.ndarray  # of the match, ascending
     spectra: np.ndarray
     codes: np.ndarray  # each one's class, from 0 without gaps; without classes, each has its own
-    has_classes: bool
+    in_use: np.ndarray | None  # which of `class_names` have a spectrum here; None without classes
 
     @classmethod
     def of(cls, match: Match, also: tuple[int, ...] = ()) -> Library:
@@ -79,8 +94,13 @@ class Library:
 
     @classmethod
     def on(cls, match: Match, rows: np.ndarray) -> Library:
-        codes = np.unique(class_codes(match)[rows], return_inverse=True)[1]
-        return cls(rows, match.spectra[rows], codes, bool(match.classes))
+        numbers, codes = np.unique(class_codes(match)[rows], return_inverse=True)
+        in_use = np.isin(np.arange(len(class_names(match))), numbers) if match.classes else None
+        return cls(rows, match.spectra[rows], codes, in_use)
+
+    @property
+    def has_classes(self) -> bool:
+        return self.in_use is not None
 
     @property
     def classes(self) -> int:
@@ -91,12 +111,24 @@ class Library:
         """The misfit's variance over the residuals'. Each spectrum takes up some of it, and hides it."""
         return _HIDDEN_BY_EACH * min(len(self.rows), _MOST_HIDING)
 
-    def shares(self, sharpness: float = 1.0, mismatch: float = 1.0) -> Shares:
+    def shares(self, weights: Weights | None = None, mismatch: float = 1.0) -> Shares:
         """An exact library's abundances are its cover as they are, and so are those of unclassed spectra."""
-        say, norms = mismatch * self.has_classes, np.linalg.norm(self.spectra, axis=1)
-        crowding = min(_BANDS_A_SPECTRUM * len(self.rows) / self.spectra.shape[1], 1)
-        worth = (norms / norms.max()) ** (_BRIGHTNESS_POWER * crowding * say)
-        return Shares(self.codes, self.classes, worth, sharpness**say)
+        worth, norms = np.ones(len(self.rows)), np.linalg.norm(self.spectra, axis=1)
+        shares = Shares(self.codes, self.classes, worth, light=Shares(self.codes, self.classes, norms))
+        if weights is None or self.in_use is None:
+            return shares
+        if weights.gains is None:  # In release 0.3.0 a dark spectrum counted for less, to its class's loss.
+            worth = (norms / norms.max()) ** (0.6 * min(3 * len(norms) / self.spectra.shape[1], 1))
+        elif weights.gains:
+            worth = np.compress(self.in_use, weights.gains)[self.codes]
+        if mismatch and any(weights.shadow):
+            shares = replace(shares, shadow=mismatch * np.compress(self.in_use, weights.shadow))
+        return replace(shares, worth=worth**mismatch, sharpness=weights.sharpness**mismatch)
+
+    def by_class(self, values: np.ndarray, unused: float) -> tuple[float, ...]:
+        """A value for each of `class_names`, from one for each class in use."""
+        assert self.in_use is not None
+        return tuple(np.where(self.in_use, values[np.cumsum(self.in_use) - 1], unused).tolist())
 
     def fit(self, weights: Weights, components: np.ndarray | None = None) -> LibraryFit:
         # A class's abundance is spread over its spectra, which would otherwise make a large class cheap.
@@ -205,11 +237,13 @@ def held_out_sums(
     library: Library, tried: Sequence[Weights], pixels: np.ndarray, pixel_folds: np.ndarray
 ) -> np.ndarray:
     """The classes' sums (weights tried, class, pixel). The weights must expect the same misfit."""
-    folds, worth = folds_of(library), library.shares().worth
+    folds, worth = folds_of(library), library.shares(tried[0]).worth
     sums = np.zeros((len(tried), library.classes, len(pixels)), np.float32)
     for fold in np.unique(pixel_folds):
         kept, own = folds != fold, pixel_folds == fold  # Each class keeps a spectrum.
-        rest = Library(library.rows[kept], library.spectra[kept], library.codes[kept], library.has_classes)
+        rest = replace(
+            library, rows=library.rows[kept], spectra=library.spectra[kept], codes=library.codes[kept]
+        )
         components, shares = rest.components(tried[0]), Shares(rest.codes, rest.classes, worth[kept])
         for found, weights in zip(sums, tried, strict=True):
             found[:, own] = shares.sums(rest.solve(weights, pixels[own], components))

@@ -145,10 +145,12 @@ def _from_choices(
         bands=match.bands,
         rows=solved.rows,
         spectra=solved.spectra,
-        shares=solved.shares(weights.sharpness, choices.mismatch),
+        shares=solved.shares(weights, choices.mismatch),
         stripes=choices.stripes,
         noise_sigma=sigma,
-        usual=Usual(level, choices.typical_residual, _rms(np.array(choices.noise_sigma))),
+        usual=Usual(
+            level, choices.typical_residual, _rms(np.array(choices.noise_sigma)), weights.gains is not None
+        ),
         settings=settings,
         fit=library.fit(weights) if choices.mismatch else None,
         choices=choices,
@@ -196,7 +198,7 @@ def _constrained(sample: Sample, match: Match, options: Options, model: Constrai
         bands=match.bands,
         rows=members,
         spectra=library.spectra,
-        shares=library.shares(mismatch=0.0),
+        shares=library.shares(),
         stripes=stripes,
         noise_sigma=np.full(len(match.bands), noise),
         usual=Usual(float(np.median(np.sqrt(np.mean(library.spectra**2, axis=1)))), noise, noise),

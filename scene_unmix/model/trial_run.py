@@ -128,7 +128,8 @@ def choose_sum_prior(problem: Problem, trial: TrialRun) -> SumPrior:
     spread = max(shared, float(np.nanmean(deviation**2)) - 1.05 * noise, 0.0)
 
     usual = problem.sum_prior.usual
-    if noise < count * (0.02 * usual) ** 2:  # the plain mean has no bias from clipping at zero
+    # The plain mean has no bias from clipping at zero. But stripes and spikes shift it, so a 1 stays.
+    if usual != 1 and noise < count * (0.02 * usual) ** 2:
         usual = float(np.clip(np.nanmean(totals), usual / 2, 2 * usual))
     spread += 2 * noise / np.sqrt(count) + (_LEAST_SUM_SPREAD * usual) ** 2
     return SumPrior(usual, float(min(1 / spread, _STIFFEST_SUM / unit)), float(_SUM_REACH * np.sqrt(unit)))

@@ -6,7 +6,8 @@ and the largest is the mismatch.
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from operator import attrgetter
+from itertools import chain
+from operator import attrgetter, itemgetter
 from typing import NamedTuple
 
 import numpy as np
@@ -29,6 +30,7 @@ _TRIED = 3  # how many of the most promising additions or removals are worked ou
 _MOST_SWAPPED = 40  # a larger set is of a rough library, and not worth the long search for the best
 _NEAREST = 40  # spectra that may stand in for one
 
+_FEW_PIXELS = 32  # that are enough to show a library's misfit
 _LEEWAY = 2.0  # a residual must be this many times the noise's variance before it is misfit
 _GUESS_LEEWAY = 1500.0  # and more, times the share of values guessed, over the bands to guess them from
 _MOSTLY_GUESSED = 0.35  # the share at which the means cease to be any evidence of misfit
@@ -46,6 +48,10 @@ _MISFIT_SHARE = 0.01  # and this share of all that the library leaves unexplaine
 # What a spectrum must explain of a pixel to be let back in:
 _LEAST_GAIN = 3.0  # noise variances
 _LEAST_ANGLE = 0.002  # and radians, which matters where there is hardly any noise
+
+_NOTABLE = 0.05  # of the scene; less may be a bias that the removal of spikes leaves
+_CLOSE = 50.0  # in cost: wrong spectra have fitted up to 48 better than the true ones
+_LOST = 0.25  # of a material's area; if a fit that close finds so much less of it, the amount is in doubt
 
 _EDGE_SCALE = 8.0  # noise levels; differences of pure noise stay well below it
 _STRONGEST_STRIPES = 4.0  # in the weighted units
@@ -80,7 +86,7 @@ class Search:
     """
 
     def __init__(self, spectra: np.ndarray, targets: np.ndarray, covariance: np.ndarray) -> None:
-        self.spectra, self.targets = spectra, targets
+        self.spectra, self.targets, self.covariance = spectra, targets, covariance
         self.norms = np.einsum("mb,mb->m", spectra, spectra)
         self.cross = targets @ spectra.T
         self.weights = 1 / np.diag(covariance)
@@ -95,13 +101,23 @@ class Search:
         return Subset(tuple(rows), abundance, residual, float(np.sum((self.whitener @ residual) ** 2)))
 
     def best_addition(self, subset: Subset, barred: int = -1) -> Subset | None:
+        return min(self.additions(subset, _TRIED, barred), key=attrgetter("cost"), default=None)
+
+    def additions(self, subset: Subset, tried: int, barred: int = -1) -> list[Subset]:
+        """The fits with each of the most promising spectra added last."""
         rows = list(subset.members)
         overlap = np.array([self._overlap(row) for row in rows]).reshape(len(rows), len(self.spectra))
         slopes = self.cross - subset.abundance @ overlap
         gains = self.weights @ entry_gains(overlap[:, rows], overlap, self.norms, subset.abundance, slopes)
-        ranked = np.argsort(-gains, kind="stable")[: _TRIED + len(rows) + 1].tolist()
-        candidates = [row for row in ranked if gains[row] > 0 and row != barred and row not in rows][:_TRIED]
-        return min((self.fit([*rows, row]) for row in candidates), key=attrgetter("cost"), default=None)
+        ranked = np.argsort(-gains, kind="stable")[: tried + len(rows) + 1].tolist()
+        candidates = [row for row in ranked if gains[row] > 0 and row != barred and row not in rows][:tried]
+        return [self.fit([*rows, row]) for row in candidates]
+
+    def summing_to_one(self) -> Search:
+        """With a further band, which holds each target's total at 1."""
+        weight = np.sqrt(self.norms.max())
+        spectra, targets = (np.c_[rows, np.full(len(rows), weight)] for rows in (self.spectra, self.targets))
+        return Search(spectra, targets, self.covariance)
 
     def nearest(self, rows: np.ndarray, members: Sequence[int]) -> list[int]:
         """Those of `rows` that are among the most like any of `members`."""
@@ -155,9 +171,19 @@ def working_set(
     lines = window * max(sample.present.shape[1:]) + (y if noise.stripes == "rows" else x)
     covariance = groups.covariance(lines, noise.stripe_level)
     search = Search(match.spectra[rows] / noise.sigma, groups.means / noise.sigma, covariance)
-    price = len(groups.means) + 4 * np.log(len(rows)) + _PIXEL_PRICE * len(pixels)
-    subset = search.select((), price + _OUTLIER_PRICE * noise.impulses**2 * pixels.size, _MISFIT_SHARE)
-    mismatch = _judge_mismatch(search, subset, noise.impulses + sample.gaps, class_codes(match)[rows])
+    chance = len(groups.means) + 4 * np.log(len(rows))
+    price = chance + _PIXEL_PRICE * len(pixels) + _OUTLIER_PRICE * noise.impulses**2 * pixels.size
+    subset, codes = search.select((), price, _MISFIT_SHARE), class_codes(match)[rows]
+    mismatch = _judge_mismatch(search, subset, noise.impulses + sample.gaps, codes)
+    if screen:
+        chosen, few = search.spectra[list(subset.members)], thinned(pixels, _FEW_PIXELS) / noise.sigma
+        mismatch = max(mismatch, _missed_in_pixels(few, chosen, noise.stripe_level))
+    shares, sums_to_one, rivals = groups.sizes / len(pixels), False, [subset]
+    if mismatch.level < 1:
+        rivals, whole = _with_dark_material(search, subset, shares, chance), search.summing_to_one()
+        subset, sunlit = search.fit(rivals[0].members), whole.fit(rivals[0].members)
+        sums_to_one = sunlit.cost < subset.cost + chance + _CLOSE
+        rivals += _stand_ins(whole, sunlit) if sums_to_one else _stand_ins(search, subset)
     members = np.sort(rows[list(subset.members)]) if screen else materials(match)
 
     def usual(values: np.ndarray) -> float:
@@ -169,7 +195,7 @@ def working_set(
     level, stripe_level = unit * noise.sigma, noise.stripe_level / unit
     # A scene of pure noise has no total, so the abundance that one noise level is worth stands in.
     least = 1 / float(np.linalg.norm(match.spectra[members] / level, axis=1).max())
-    usual_sum = max(usual(subset.abundance.sum(axis=1)), least)
+    usual_sum = 1.0 if sums_to_one else max(usual(subset.abundance.sum(axis=1)), least)
     brightest_mixture = usual_sum * np.abs(match.spectra[rows]).max(axis=0)
     brightest = np.maximum(np.abs(groups.means).max(axis=0), brightest_mixture)
     energy, bands = usual(np.sum((groups.means / level) ** 2, axis=1)), probed(np.arange(len(level)))
@@ -187,8 +213,42 @@ def working_set(
         # Stripes are no edges.
         edge_scale=float(np.hypot(_EDGE_SCALE, 2 * stripe_level * np.sqrt(len(members)))),
         usual_sum=usual_sum,
+        in_doubt=tuple(rows[_in_doubt(rivals, shares, codes)].tolist()),
     )
     return denoising, mismatch
+
+
+def _with_dark_material(search: Search, subset: Subset, shares: np.ndarray, chance: float) -> list[Subset]:
+    """The best way to explain totals under 1, and then those that are nearly as good.
+
+    A dark material adds so little light that, under stripes, it does not pay the usual price, and shade takes
+    its place. That price keeps out traces, so a material that covers much ground need only beat chance. If
+    it brings every total to 1 it has no more freedom than shade has, and need only fit better.
+    """
+    if shares @ subset.abundance.sum(axis=1) > 1 - _NOTABLE:
+        return [subset]
+    whole = search.summing_to_one()
+    shaded = [fit for fit in search.additions(subset, _NEAREST) if shares @ fit.abundance[:, -1] > _NOTABLE]
+    sunlit = whole.additions(whole.fit(subset.members), _NEAREST)
+    scored = [(subset.cost, subset), *((fit.cost + 2 * chance, fit) for fit in shaded)]
+    scored = sorted([*scored, *((fit.cost + _CLOSE, fit) for fit in sunlit)], key=itemgetter(0))
+    return [fit for score, fit in scored if score < scored[0][0] + 2 * _CLOSE]
+
+
+def _stand_ins(search: Search, subset: Subset) -> list[Subset]:
+    """The fits that are about as good with another spectrum in place of one."""
+    members = subset.members if len(subset.members) <= _MOST_SWAPPED else ()
+    without = {member: [row for row in members if row != member] for member in members}
+    swaps = (search.additions(search.fit(rest), _NEAREST, member) for member, rest in without.items() if rest)
+    return [fit for fit in chain(*swaps) if fit.cost < subset.cost + _CLOSE]
+
+
+def _in_doubt(fits: Sequence[Subset], shares: np.ndarray, codes: np.ndarray) -> np.ndarray:
+    """The first spectrum of each notable class on whose cover these fits disagree."""
+    covers = [np.bincount(codes[list(fit.members)], shares @ fit.abundance, codes.max() + 1) for fit in fits]
+    least, most = np.min(covers, axis=0), np.max(covers, axis=0)
+    doubted = np.flatnonzero((most > _NOTABLE) & (least < (1 - _LOST) * most))
+    return np.array([np.argmax(codes == code) for code in doubted[np.argsort(-covers[0][doubted])]], int)
 
 
 def plain_mismatch(pixels: np.ndarray, spectra: np.ndarray, noise: np.ndarray) -> Mismatch | None:
@@ -199,7 +259,7 @@ def plain_mismatch(pixels: np.ndarray, spectra: np.ndarray, noise: np.ndarray) -
         weakest = np.linalg.eigvalsh(pixels.T @ pixels / len(pixels))[: (bands + 1) // 2]
         if weakest.mean() > _LEEWAY * np.mean(noise**2):
             return Mismatch(1.0, _TOO_FEW_BANDS)
-    few = thinned(pixels, 32)
+    few = thinned(pixels, _FEW_PIXELS)
     left = few - nnls(spectra @ spectra.T, few @ spectra.T) @ spectra
     excess = np.sum(left**2, axis=1) - _LEEWAY * noise @ noise - _ANGLE[0] ** 2 * np.sum(few**2, axis=1)
     return Mismatch(1.0, _MISSES) if noise.any() and np.median(excess) > 0 else None
@@ -278,6 +338,14 @@ def _judge_mismatch(search: Search, subset: Subset, guessed: float, codes: np.nd
         worse = search.fit(search.nearest(classmates, members)).cost / max(subset.cost, expected)
         doubts.append(Mismatch(_ramp(worse, *_STAND_INS), "other spectra of the same classes fit as well"))
     return max(doubts)
+
+
+def _missed_in_pixels(pixels: np.ndarray, spectra: np.ndarray, stripe_level: float) -> Mismatch:
+    """By the worst quarter of them, since hundreds of materials average out in the groups' means."""
+    left = pixels - nnls(spectra @ spectra.T, pixels @ spectra.T) @ spectra
+    excess = np.mean(left**2, axis=1) - _LEEWAY * (1 + stripe_level**2)
+    angle = np.sqrt(max(np.quantile(excess / np.maximum(np.mean(pixels**2, axis=1), 1e-300), 0.75), 0))
+    return Mismatch(_ramp(angle * len(spectra), *_ANGLE), _MISSES)
 
 
 def _ramp(value: float, start: float, end: float) -> float:

@@ -159,6 +159,8 @@ def _shared_attrs(members: Sequence[_Member]) -> dict[str, Any]:
         "suspicions": list(dict.fromkeys(text for own in each for text in own.suspicions)),
         "notes": [text for text in each[0].notes if all(text in own.notes for own in each)],
     }
+    if in_doubt := [name for own in each for name in own.in_doubt]:
+        attrs["in_doubt"] = list(dict.fromkeys(in_doubt))
     if "correction" not in attrs and (corrections := [own.correction for own in each if own.correction]):
         attrs["corrections"] = list(dict.fromkeys(corrections))
     if residuals := [own.typical_residual for own in each if own.typical_residual is not None]:

@@ -153,6 +153,7 @@ class Attributes:
     sensor_noise: float | None = None
     typical_residual: float | None = None
     unfit_bands: tuple[int, ...] = ()
+    in_doubt: tuple[str, ...] = ()  # the classes, or spectra, whose cover the noise hides
     mixing: str = "linear"
     incidence: float = 30.0
     emergence: float = 0.0

@@ -102,6 +102,8 @@ def _attributes(prepared: Prepared, shared: Shared | None, whole: Finished) -> d
     given: dict[str, Any] = {name: value for name, value in settings if isinstance(value, str | bool)}
     if shared and options.model and options.model.eta:
         given["outlier_threshold"] = float(shared.multipliers.threshold)
+    if (rounds := recipe.choices and recipe.choices.denoising) and rounds.in_doubt:
+        given["in_doubt"] = [(prepared.match.classes or prepared.match.names)[row] for row in rounds.in_doubt]
     of_scene = "source", "open_options", "geometry", "acquired"
     return {
         "format_version": FORMAT_VERSION,

@@ -7,14 +7,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from scene_unmix.core.windows import Window, size_of
-from scene_unmix.model.library import Shares, sharpened
+from scene_unmix.model.library import Shares
 from scene_unmix.model.uncertainty import Errors
 from scene_unmix.result.schema import FLAGS
 from scene_unmix.result.tally import Tally, added, is_clear
 from scene_unmix.run.sink import Planes, Sink
 from scene_unmix.run.tasks import Job, Parcel, State, Tile, pieces_of
 from scene_unmix.solver.finish import Totals, add_totals, finish_tile
-from scene_unmix.solver.flags import excess_brightness
 from scene_unmix.solver.library_fit import PatchMaps, fit_tile
 from scene_unmix.solver.tile import Box, Controls
 
@@ -99,13 +98,12 @@ class _Mapper:
     def __init__(self, job: Job, sink: Sink) -> None:
         self._recipe = recipe = job.recipe
         self._names = {layer.source for layer in sink.layers}
-        levels, codes = np.sqrt(np.mean(recipe.spectra**2, axis=1)), recipe.shares.codes
-        bright = excess_brightness(levels, codes) ** recipe.mismatch
-        self._totals = np.array([np.ones(len(levels)), bright, levels], np.float32)
+        codes = recipe.shares.codes
+        self._totals = recipe.usual.weights(recipe.spectra, codes, recipe.mismatch)
         # The library's own shade spectrum has a map too, after the others.
         rows = [*recipe.rows, *recipe.shade_rows[:1]]
         mapped, self._places = np.unique(job.classes[rows], return_inverse=True)
-        self._classes = Shares(self._places[: len(recipe.rows)], len(mapped), np.ones(len(levels)))
+        self._classes = Shares(self._places[: len(recipe.rows)], len(mapped), np.ones(len(codes)))
         members = None if recipe.members is None else np.searchsorted(recipe.rows, recipe.members)
         self._errors = Errors(recipe.errors, recipe.cover_errors, recipe.mismatch, members, codes)
 
@@ -116,12 +114,11 @@ class _Mapper:
 
     def maps_of(self, maps: PatchMaps) -> tuple[Tally, dict[str, np.ndarray]]:
         shares, abundance, names = self._recipe.shares, maps.abundance, self._names
-        total, bright, lit = self._totals @ abundance
-        lit /= np.maximum(total, 1e-30)
-        reasons = self._recipe.usual.doubts(maps.band_share, maps.misfit, total, bright, lit)
+        totals = self._totals @ abundance
+        total, reasons = totals[0], self._recipe.usual.doubts(maps.band_share, maps.misfit, totals)
         flags = np.bitwise_or.reduce([found * np.uint8(FLAGS[name]) for name, found in reasons.items()])
         sums, shade = shares.sums(abundance), np.maximum(1 - total, 0)
-        cover = sharpened(sums, shares.sharpness)
+        cover = shares.cover(abundance)
         each = cover / np.maximum(sums, 1e-30)  # A class's spectra divide its cover among them.
         mapped = np.concatenate([abundance, shade[None]]) if self._recipe.shade_rows else abundance
         values = {"abundance": mapped, "flags": flags}

@@ -12,6 +12,8 @@ _LACKING = 0.5  # of a usual pixel's brightness. Water may be far darker than th
 _POOR = 4.5  # times the usual residual
 # Of a usual pixel's brightness: a closer fit is never poor, and a worse one always is, beyond the noise.
 _LEAST_MISFIT, _GROSS_MISFIT = 0.15, 0.35
+_DARK_CLASS = 0.6  # of the library's median brightness; water has up to 0.5, and dry plants 0.8 or more
+_ALIEN = 0.4  # a dark pixel's misfit, over its own brightness: land reaches 0.36, and water seldom less
 
 
 @dataclass(frozen=True)
@@ -21,6 +23,7 @@ class Usual:
     level: float
     residual: float  # without spikes
     noise: float = 0.0
+    finds_water: bool = True  # False where a result of release 0.3.0 is followed, so that the flags agree
 
     @property
     def poor_residual(self) -> float:
@@ -32,24 +35,26 @@ class Usual:
         left = np.clip(misfit, self.residual, max(self.residual, self.poor_residual)) - self.residual
         return total * (1 + 2 * left / self.level) > BRIGHT_TOTAL
 
-    def doubts(
-        self,
-        band_share: np.ndarray,
-        misfit: np.ndarray,
-        total: np.ndarray,
-        bright: np.ndarray,
-        lit: np.ndarray,
-    ) -> dict[str, np.ndarray]:
-        """The pixels that earn each flag.
+    def weights(self, spectra: np.ndarray, codes: np.ndarray, mismatch: float) -> np.ndarray:
+        """(4, spectrum): 1, the `excess_brightness`, the level, and whether the class is other than dark."""
+        levels = np.sqrt(np.mean(spectra**2, axis=1))
+        is_land = np.bincount(codes, levels) > _DARK_CLASS * np.median(levels) * np.bincount(codes)
+        bright = excess_brightness(levels, codes) ** mismatch
+        return np.array([np.ones(len(levels)), bright, levels, is_land[codes] & self.finds_water], np.float32)
 
-        `bright` is the total in which each spectrum counts by its `excess_brightness`, and `lit` the root
-        mean square that each pixel's mixture would have at a total of 1.
-        """
+    def doubts(self, band_share: np.ndarray, misfit: np.ndarray, totals: np.ndarray) -> dict[str, np.ndarray]:
+        """The pixels that earn each flag. `totals` (4, pixel) are their abundances summed with `weights`."""
+        total, bright, light, land = totals
+        faint = total < DARK_TOTAL
+        dark = (total <= 0) | faint & ((1 - total) * light > _LACKING * self.level * total)
+        # Water that the library lacks goes to a class's darkest spectra, such as bark, and is unlike them.
+        alien = misfit > np.hypot(_ALIEN * np.hypot(light, misfit), _POOR * self.noise)
+        dark |= (2 * land > total) & (faint | alien & (total < 1))
         return {
             "few_bands": band_share < FEW_BANDS,
             "poor_fit": misfit > self.poor_residual,
             "too_bright": self.is_too_bright(bright, misfit),
-            "too_dark": (total <= 0) | (total < DARK_TOTAL) & ((1 - total) * lit > _LACKING * self.level),
+            "too_dark": dark,
         }
 
 

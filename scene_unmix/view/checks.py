@@ -10,6 +10,8 @@ from scipy.optimize import nnls
 from scene_unmix.core.dates import some_dates
 from scene_unmix.core.notes import Level, Note, Notes
 from scene_unmix.core.text import printable
+from scene_unmix.readers.libraries import PREFIX, is_builtin
+from scene_unmix.readers.libraries.builtin import known_error
 from scene_unmix.readers.libraries.library import class_of
 from scene_unmix.result.cover import Cover, stated_cover
 from scene_unmix.result.view import Result
@@ -50,7 +52,10 @@ def checks(result: Result, cover: Cover | None = None) -> Notes:
         _nothing(result),
         *([_cloudy_dates(result), _empty_dates(result)] if result.is_series else []),
         _flagged(result, cover),
+        _water(result, cover),
         None if suspected else _misfit(result),
+        _known_error(result),
+        _in_doubt(result),
         _unfit_bands(result),
         _unidentified(result) or _alike(result),
         _convergence(result),
@@ -142,6 +147,38 @@ def _flagged(result: Result, cover: Cover | None) -> Note | None:
         Level.DOUBT if share >= _NOTABLE_FLAGGED else Level.INFO,
         f"{'Most' if share > 0.5 else 'Some'} pixels are not to be trusted",
     )
+
+
+def _water(result: Result, cover: Cover | None) -> Note | None:
+    dark = cover.reasons.get("too_dark", 0) if cover else 0
+    if not dark or not is_builtin(result.attributes.library_source) or "water" in _owners(result):
+        return None
+    text = (
+        f"Pixels that are flagged as too dark ({dark:,}) may be open water, which this library lacks. "
+        f"To map it, use {PREFIX}land with its class water."
+    )
+    return Note("water", text, Level.INFO, "The scene may have water")
+
+
+def _known_error(result: Result) -> Note | None:
+    """Trying a library on its own spectra cannot show this. A corrected result has its own figures."""
+    made, wavelength = result.attributes, result.dataset.get("wavelength")
+    if not is_builtin(made.library_source) or made.correction or made.corrections or wavelength is None:
+        return None
+    text, is_weak = known_error(set(_owners(result)), wavelength.values)
+    title = "Dry plants and soil are poorly separated" if is_weak else "The library's known error"
+    return Note("known_error", text, Level.DOUBT if is_weak else Level.INFO, title) if text else None
+
+
+def _in_doubt(result: Result) -> Note | None:
+    if not (names := [f"“{name}”" for name in result.attributes.in_doubt]):
+        return None
+    text = (
+        f"Through this noise, these cannot be told from each other or from shade: {_listed(names)}. Each may "
+        "be too large, too small or missing, above all if it is dark. Keep only the materials that can occur "
+        "there, or check them against plots."
+    )
+    return Note("in_doubt", text, Level.DOUBT, "The noise hides some materials")
 
 
 def _misfit(result: Result) -> Note | None:

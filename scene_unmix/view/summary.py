@@ -26,6 +26,7 @@ WHOLE_VALUES = 2**23  # A scene up to this size is read in full.
 _SAMPLE_SIDE, _SAMPLE_GRID = 24, 3
 _MOST_LISTED, _MOST_ROWS, _MOST_DATES, _DATED_CLASSES = 12, 10, 24, 5
 _LONGEST_NAME = 48
+_SHOWN = "flagged", "known_error"  # the notes that have a line of their own
 
 
 def sample_spectra(scene: xr.DataArray) -> np.ndarray:
@@ -129,10 +130,11 @@ def summarise_run(result: Result, notes: Notes) -> list[tuple[str, str]]:
     """What `run` ends with: the cover first, and then how far to trust it. A label may come twice."""
     cover, covers = covers_of(result)
     said = [("Cover", _dates(result, cover, covers) if result.is_series else _areas(cover, result.is_table))]
+    said += [("Accuracy", note.text) for note in notes if note.code == "known_error"]
     if cover.flagged:
         said.append(("Flagged", _flagged(cover, "rows" if result.is_table else "pixels")))
     said.append(("Fit", _fit(result)))
-    said += [("Note", note.text) for note in notes if note.level != Level.DOUBT and note.code != "flagged"]
+    said += [("Note", note.text) for note in notes if note.level != Level.DOUBT and note.code not in _SHOWN]
     # In full they are further up, where a long log may have hidden them.
     titles = dict.fromkeys(note.title for note in notes if note.level == Level.DOUBT)
     return [*said, ("Warnings", "; ".join(titles) + " (see above)" if titles else "none")]

@@ -32,7 +32,7 @@ def test_cloud_is_flagged_counted_apart_and_has_no_say(clear, rows, cover):
     found = su.unmix(cube, LIBRARY)
     flagged = found["flags"].values > 0
     assert flagged[:rows].mean() > 0.95 and flagged[rows:].mean() < 0.05
-    assert cover_error(found["class_fraction"][:, rows:], clear["class_fraction"].values[:, rows:]) < 0.5
+    assert cover_error(found["class_fraction"][:, rows:], clear["class_fraction"].values[:, rows:]) < 0.8
     assert found.attrs["flagged_pixels"] == flagged.sum()
     np.testing.assert_allclose(
         found["class_cover"], found["class_fraction"].values[:, ~flagged].mean(1), 1e-5

@@ -1,6 +1,7 @@
 import numpy as np
 import pytest
 
+import scene_unmix as su
 from scene_unmix.evaluate.metrics import sre
 from scene_unmix.matching.match import Match
 from scene_unmix.model.library import MOST_SPECTRA, candidates, whole_library
@@ -62,3 +63,30 @@ def test_a_rare_material_outside_the_sample_is_let_back_in_whatever_the_tiling(r
     assert found(result) == [0, 1, 2, 3, 4]
     assert estimate[rare][..., 4].mean() > 0.8
     np.testing.assert_allclose(solved(cube, library, tile=(66, 157), **quick)[0], estimate, atol=1e-4)
+
+
+def with_a_dark_material(darkness, light=1.0):
+    maps, library = truth((100, 100), library_size=40, smoothness=15)
+    library[0] *= darkness
+    return maps * np.float32(light), library
+
+
+@pytest.mark.filterwarnings("error::scene_unmix.ResultWarning")
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_dark_material_is_found_under_stripes(seed):
+    maps, library = with_a_dark_material(0.05)
+    result = solved(degraded(maps, library, 5, seed), library)[1]
+    np.testing.assert_allclose(result["mean_abundance"], maps.mean(axis=(0, 1)), atol=0.02)
+
+
+def test_shade_is_not_taken_for_a_dark_material():
+    maps, library = with_a_dark_material(0.3, light=0.8)
+    maps[..., 0] = 0
+    assert found(solved(degraded(maps, library, 5), library)[1]) == [1, 2, 3]
+
+
+def test_a_material_too_dark_to_tell_from_shade_is_warned_of():
+    maps, library = with_a_dark_material(0.004)
+    with pytest.warns(su.ResultWarning, match="cannot be told from each other or from shade"):
+        result = solved(degraded(maps, library, 5), library)[1]
+    assert list(result.attrs["in_doubt"]) == [str(result["endmember"].values[0])]

@@ -58,6 +58,29 @@ def read_builtin(name: str) -> Spectra:
     return Spectra(rows.to_numpy(), "builtin", names, nm, classes=labels, scale=1.0)
 
 
+def known_error(classes: set[str], wavelength: np.ndarray) -> tuple[str, bool]:
+    """In words, for these classes on these bands; and whether dry plants and soil are hard to tell apart.
+
+    The figures are those of `python -m benchmarks.builtin`.
+    """
+    sees_cellulose = np.count_nonzero((wavelength > 2000) & (wavelength < 2250)) >= 3
+    texts, is_weak = [], {"dry", "bare"} <= classes and not sees_cellulose
+    if is_weak:
+        texts.append(
+            "These bands miss the absorption at 2,100 nm that tells dry plants from soil. Against field "
+            "plots in Landsat's and Sentinel-2's bands, this library missed a pixel's dry and bare cover by "
+            "14 to 16 points on average, and their totals by up to 10. It missed green by 4 to 7, and its "
+            "total by up to 6. Report dry and bare as a sum, or correct them with plots (reference=, "
+            "--reference)."
+        )
+    if "built" in classes:
+        texts.append(
+            "Against a map of Berlin, it missed a pixel's built cover by 12 to 15 points on average, and the "
+            "total by up to 10. Leave that class out where nothing is built."
+        )
+    return " ".join(texts), is_weak
+
+
 def water_reflectance(nm: np.ndarray, chlorophyll: float, yellow: float, particles: float) -> np.ndarray:
     absorbed = (
         np.exp(np.interp(nm, list(_PURE_WATER), np.log(list(_PURE_WATER.values()))))

@@ -89,6 +89,7 @@ def _page(
         headlines=tables.headlines(whole, total),
         doubts=[note for note in notes if note.level == Level.DOUBT],
         remarks=[note for note in notes if note.level != Level.DOUBT],
+        known_errors=[note.text for note in notes if note.code == "known_error"],
         dates=tables.date_rows(whole, total, covers) if whole.is_series else None,
         date=date_of(result),
         result=result,

@@ -3,6 +3,7 @@ from collections import Counter
 
 import numpy as np
 import pytest
+import rasterio
 import xarray as xr
 from click.testing import CliRunner
 
@@ -11,6 +12,7 @@ from scene_unmix.cli import main
 from scene_unmix.errors import InputError
 from scene_unmix.matching.match import match_library
 from scene_unmix.readers.libraries.builtin import typical_rows, water_reflectance
+from scene_unmix.readers.scenes.convert import convert_scene
 
 
 def at(library, nm):
@@ -72,3 +74,45 @@ def test_a_run_without_a_library_names_them():
         assert "builtin:rangeland" in CliRunner().invoke(main, [command, "scene.tif", "-o", "out"]).output
     with pytest.raises(InputError, match="builtin:rangeland"):
         su.unmix(np.ones((2, 2, 3)))
+
+
+@pytest.fixture(scope="module")
+def landsat():
+    """Mixtures of the library's land, and below them a row of each of its waters."""
+    bands = {"band": ["B2", "B3", "B4", "B5", "B6", "B7"]}
+    land = su.open_library("builtin:land")
+    spectra = np.transpose([at(land, nm) for nm in (480, 560, 650, 860, 1610, 2200)])
+    rng = np.random.default_rng(0)
+    cube = spectra[rng.integers(96, size=(3, 30, 20))].mean(axis=0)
+    cube[-6:] = spectra[-6:, None] * rng.uniform(0.9, 1.1, (6, 20, 1))
+    return su.open_scene(xr.DataArray(cube.astype(np.float32), bands, ("y", "x", "band")), sensor="landsat-8")
+
+
+def test_a_first_run_states_the_known_error_flags_water_and_masks_it(landsat, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    convert_scene(landsat, "scene.zarr")
+    run = CliRunner().invoke(main, "run scene.zarr builtin:rangeland -o cover.tif --workers 0")
+    said = " ".join(run.output.split())
+    assert run.exit_code == 0 and "builtin:land" in said and "poorly separated" in said
+    assert said.index("Cover") < said.index("Accuracy These bands miss") < said.index("Flagged")
+    result = su.open_result("cover.tif.zarr")
+    flagged = result["flags"].values > 0
+    assert flagged[-6:].all() and not flagged[:-6].any()
+    with rasterio.open("cover.tif") as raster:
+        assert raster.mask_flag_enums[0] == [rasterio.enums.MaskFlags.per_dataset]
+        np.testing.assert_array_equal(raster.read(masked=True).mask, [flagged] * 3)
+        np.testing.assert_array_equal(raster.read(), result["class_fraction"])
+    assert sorted(file.name for file in tmp_path.iterdir()) == ["cover.tif", "cover.tif.zarr", "scene.zarr"]
+
+
+def test_the_report_states_it_beside_the_cover(landsat, tmp_path, undrawn):
+    with pytest.warns(su.ResultWarning, match="tells dry plants from soil"):
+        result = su.unmix(landsat, "builtin:land")
+    assert result.attrs["flagged_pixels"] == 0
+    page = su.report(result, tmp_path / "report.html").read_text("utf-8")
+    assert "nothing to warn of" not in page and "Report dry and bare as a sum" in page.split('id="cover"')[1]
+
+
+@pytest.mark.filterwarnings("error::scene_unmix.ResultWarning")
+def test_a_library_without_both_dry_and_bare_has_no_such_warning(landsat):
+    su.unmix(landsat[:-6], su.open_library("builtin:rangeland", classes=["green", "dry"]))
