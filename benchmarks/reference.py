@@ -71,7 +71,8 @@ def intervals(seed: int) -> None:
         result, known = su.unmix(ground.cube, ground.library, workers=0), known_pixels(ground)
         known = known[result["flags"].values[known["row"], known["col"]] == 0]
         names, draws = list(result["class"].values), []
-        result = result.where(xr.DataArray(np.isfinite(ground.cover).all(-1), dims=("y", "x")))
+        mapped = xr.DataArray(np.isfinite(ground.cover).all(-1), dims=("y", "x"))
+        result["class_fraction"] = result["class_fraction"].where(mapped)
         result, true = su.open_result(result), known[names].mean().values
         for _ in range(SAMPLES):
             plots = known.sample(60, random_state=rng)

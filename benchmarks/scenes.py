@@ -5,9 +5,11 @@ The files are found through SCENE_UNMIX_DATA; docs/accuracy.md lists them.
 
 import os
 import sys
+from functools import cache
 from pathlib import Path
 
 import numpy as np
+import xarray as xr
 from scipy.io import loadmat
 
 import scene_unmix as su
@@ -30,9 +32,14 @@ def data_folder() -> Path:
     return Path(folder)
 
 
+@cache
+def _usgs() -> xr.DataArray:
+    return su.open_library(data_folder() / "libraries/usgs1995/USGS_1995_Library.mat").sortby("wavelength")
+
+
 def minerals(count: int, seed: int, wavelength: np.ndarray | None = None) -> np.ndarray:
     """Random USGS spectra, no two within 4.44 degrees, as is usual in sparse unmixing."""
-    library = su.open_library(data_folder() / "libraries/usgs1995/USGS_1995_Library.mat").sortby("wavelength")
+    library = _usgs()
     unit = library.values / np.linalg.norm(library.values, axis=1, keepdims=True)
     close, apart = unit @ unit.T > np.cos(np.radians(4.44)), []
     for row in range(len(unit)):

@@ -225,11 +225,10 @@ def _with_dark_material(search: Search, subset: Subset, shares: np.ndarray, chan
     its place. That price keeps out traces, so a material that covers much ground need only beat chance. If
     it brings every total to 1 it has no more freedom than shade has, and need only fit better.
     """
-    if shares @ subset.abundance.sum(axis=1) > 1 - _NOTABLE:
+    if shares @ subset.abundance.sum(axis=1) > 1 - _NOTABLE / 2:  # The others take up part of its place.
         return [subset]
-    whole = search.summing_to_one()
-    shaded = [fit for fit in search.additions(subset, _NEAREST) if shares @ fit.abundance[:, -1] > _NOTABLE]
-    sunlit = whole.additions(whole.fit(subset.members), _NEAREST)
+    wider = (own.additions(own.fit(subset.members), _NEAREST) for own in (search, search.summing_to_one()))
+    shaded, sunlit = ([fit for fit in fits if shares @ fit.abundance[:, -1] > _NOTABLE] for fits in wider)
     scored = [(subset.cost, subset), *((fit.cost + 2 * chance, fit) for fit in shaded)]
     scored = sorted([*scored, *((fit.cost + _CLOSE, fit) for fit in sunlit)], key=itemgetter(0))
     return [fit for score, fit in scored if score < scored[0][0] + 2 * _CLOSE]

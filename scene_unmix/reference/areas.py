@@ -15,7 +15,7 @@ from scene_unmix.core.windows import Window, size_of
 from scene_unmix.errors import InputError
 from scene_unmix.geo.grid import Grid
 from scene_unmix.geo.vectors import Features, Overlay, as_polygons, geo, in_pixels, is_vector, read_features
-from scene_unmix.reference.assessment import clear_places, pair_up, uneven_notes
+from scene_unmix.reference.assessment import clear_pixels, pair_up, uneven_notes
 from scene_unmix.reference.calibration import are_clustered
 from scene_unmix.reference.design import FEWEST_PLOTS, Design, design_of, interval
 from scene_unmix.result.cover import haze_notes
@@ -204,13 +204,13 @@ class _PlotSample:
         own, design = self._designs[fullest]
         units = self._places[own[np.unique(design.unit, return_index=True)[1]]]
         is_simple = len(units) >= FEWEST_PLOTS and not design.stratum.any()
-        if is_simple and are_clustered(units, clear_places(result, fullest)):
+        if is_simple and are_clustered(units, clear_pixels(result, fullest)[0]):
             self.notes.doubt(
                 "clustered_plots",
                 "The plots lie in clusters or in one part of the scene, unlike a random sample, so the "
                 "intervals are too narrow. Name clusters that were drawn at random in a column cluster.",
             )
-        self.notes += uneven_notes(result, plots, observed, strata)
+        self.notes += uneven_notes(result, plots, observed.take(own), design)
         nearest = plots.gaps(result.times)[kept].argmin(axis=1)
         moved = nearest != observed.dates
         parted = observed.dates[moved & np.isin(nearest, nearest[~moved])]

@@ -19,7 +19,7 @@ from scene_unmix.errors import InputError
 from scene_unmix.geo.vectors import Overlap
 from scene_unmix.readers.scenes.reader import values_at
 from scene_unmix.reference.correction import MOST_PLOTS, Record, record_of
-from scene_unmix.reference.design import FEWEST_PLOTS, Design, Interval, design_of, interval
+from scene_unmix.reference.design import FEWEST_PLOTS, Design, Interval, are_unlike, design_of, interval
 from scene_unmix.reference.plots import Plots, read_plots
 from scene_unmix.reference.source import as_reference
 from scene_unmix.result.schema import FLAGS, NO_DATA, UNCORRECTED
@@ -32,7 +32,6 @@ _SEASON_DAYS = 45  # Green cover may be quite another after this long.
 _SAME_PLACE = 0.75  # pixels
 _SAME_COVER = 0.01
 _LATTICE_PLACES = 2000
-_BY_CHANCE = 0.002  # how often a random sample may be taken for an uneven one
 
 
 @dataclass(frozen=True)
@@ -137,7 +136,7 @@ def scoring_design(
     """Plots whose weights cannot be used still give scores, if only for themselves."""
     count, table = len(observed.kept), plots.table and plots.table.take(observed.kept)
     try:
-        return design_of(table, count, strata), uneven_notes(result, plots, observed, strata)
+        design = design_of(table, count, strata)
     except InputError as error:
         if strata is not None:
             raise
@@ -145,31 +144,30 @@ def scoring_design(
             f"{error}. Until then every plot counts alike, so the errors may not be those of the whole map."
         )
         return Design.simple(count), Notes.of("unusable_weights", [text], Level.DOUBT)
+    return design, uneven_notes(result, plots, observed, design)
 
 
-def uneven_notes(
-    result: Result, plots: Plots, observed: Observed, strata: Mapping[Any, float] | None
-) -> Notes:
-    """Without weights, the map's cover at the plots must be about its cover everywhere."""
+def uneven_notes(result: Result, plots: Plots, observed: Observed, design: Design) -> Notes:
+    """Of plots that all count alike: the map's cover at them must be about its cover everywhere."""
     notes, date = Notes(), int(np.bincount(observed.dates).argmax())
-    own = observed.take(np.flatnonzero(observed.dates == date))
-    if plots.table is None or plots.table.title("weight") or strata or len(own.kept) < FEWEST_PLOTS:
+    own = np.flatnonzero(observed.dates == date)
+    found = observed.found[own[np.unique(design.unit[own], return_index=True)[1]]]
+    if (
+        plots.table is None
+        or plots.table.title("weight")
+        or design.stratum.any()
+        or len(found) < FEWEST_PLOTS
+    ):
         return notes
-    design = design_of(plots.table.take(own.kept), len(own.kept), None)
-    mapped = result.tallies[date].mean(result.cover_figure)[result.counted]
-    seen = [
-        interval(found, (found, 1 - found), design, level=1 - _BY_CHANCE / len(mapped))
-        for found in own.found.T
-    ]
-    mean, low, high = np.transpose(seen)
-    if (beyond := np.maximum(low - mapped, mapped - high)).max() > 0:
-        at = int(beyond.argmax())
+    mapped = clear_pixels(result, date)[1]
+    if len(mapped) and are_unlike(found, mapped):
+        at = int(np.abs(found.mean(axis=0) - mapped.mean(axis=0)).argmax())
         notes.doubt(
             "uneven_plots",
-            f"The plots are not spread like the map, which has {mapped[at]:.0%} of "
-            f"“{printable(result.counted_names[at])}” and {mean[at]:.0%} at the plots. They have no "
-            "weights, so errors and totals from them may not hold for the whole map. If they were drawn by "
-            "strata, add the columns stratum and weight.",
+            f"The plots are not spread like the map, which has about {mapped[:, at].mean():.0%} of "
+            f"“{printable(result.counted_names[at])}” and {found[:, at].mean():.0%} at the plots. They have "
+            "no weights, so errors and totals from them may not hold for the whole map. If they were drawn "
+            "by strata, add the columns stratum and weight.",
         )
     return notes
 
@@ -287,11 +285,12 @@ def _note_left_out(plots: Plots, reasons: dict[str, np.ndarray], notes: Notes) -
         notes.doubt("plots_left_out", text)
 
 
-def clear_places(result: Result, date: int) -> np.ndarray:
-    """The centres of some clear pixels, drawn evenly from the whole scene."""
+def clear_pixels(result: Result, date: int) -> tuple[np.ndarray, np.ndarray]:
+    """The centres and the cover of some clear pixels, drawn evenly from the whole scene."""
     drawn = np.random.default_rng(0).choice(result.size, min(result.size, _LATTICE_PLACES), replace=False)
     rows, cols = np.divmod(drawn, result.grid.shape[1])
-    return np.column_stack([cols, rows])[is_clear(_cover_at(result, date, rows, cols)[1])] + 0.5
+    cover, flags = _cover_at(result, date, rows, cols)
+    return np.column_stack([cols, rows])[is_clear(flags)] + 0.5, cover[is_clear(flags)]
 
 
 def _cover_at(result: Result, date: int, rows: np.ndarray, cols: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from scene_unmix.core.text import count_of
 from scene_unmix.readers.scenes.reader import WindowReader, block_shape, values_at
 from scene_unmix.reference.assessment import (
     Observed,
-    clear_places,
+    clear_pixels,
     observe,
     overall_error,
     plot_means,
@@ -64,7 +64,7 @@ def calibrate(
     observed, count = observed.take(chosen), len(chosen)
     places, true, found = plots.places[observed.kept], plots.cover[observed.kept], observed.found
 
-    sites = site_numbers(places, clear_places(result, int(np.bincount(observed.dates).argmax())))
+    sites = site_numbers(places, clear_pixels(result, int(np.bincount(observed.dates).argmax()))[0])
     if not sites.any() and count >= _FEWEST_PLOTS:
         along = places[:, np.ptp(places, axis=0).argmax()]
         sites = 2 * np.argsort(np.argsort(along, kind="stable")) // count  # The site's two halves stand in.

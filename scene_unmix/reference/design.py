@@ -15,6 +15,8 @@ from scene_unmix.reference.table import Table
 FEWEST_PLOTS = 10  # for an interval
 # A share of 3 / n can hide from n plots. That is t^2 / n times this, which is also what skewness calls for.
 _HIDDEN = 0.75
+_SHUFFLES = 300  # One random sample in so many is taken for an uneven one.
+_NEGLIGIBLE = 0.03  # of cover; thousands of plots would show less
 
 
 class Design(NamedTuple):
@@ -76,6 +78,15 @@ def _by_sizes(weight: np.ndarray, strata: pd.Series | None, sizes: dict[str, flo
         )
     totals = pd.Series(weight).groupby(strata.to_numpy()).transform("sum").to_numpy()
     return weight * pd.to_numeric(strata.map(sizes), errors="coerce").to_numpy(float) / totals
+
+
+def are_unlike(plots: np.ndarray, pixels: np.ndarray) -> bool:
+    """Whether the mean cover of the plots (plot, class) is further from the pixels' than any shuffle's is."""
+    pool, rng = np.vstack([plots, pixels]), np.random.default_rng(0)
+    pool = (pool - pool.mean(axis=0)) / (pool.std(axis=0) + 1e-9)
+    draws = [slice(len(plots)), *(rng.choice(len(pool), len(plots), replace=False) for _ in range(_SHUFFLES))]
+    own, *shuffled = (np.sum(pool[rows].mean(axis=0) ** 2) for rows in draws)
+    return bool(own > max(shuffled) and np.abs(plots.mean(axis=0) - pixels.mean(axis=0)).max() > _NEGLIGIBLE)
 
 
 def interval(

@@ -69,14 +69,14 @@ def known_error(classes: set[str], wavelength: np.ndarray) -> tuple[str, bool]:
         texts.append(
             "These bands miss the absorption at 2,100 nm that tells dry plants from soil. Against field "
             "plots in Landsat's and Sentinel-2's bands, this library missed a pixel's dry and bare cover by "
-            "14 to 16 points on average, and their totals by up to 10. It missed green by 4 to 7, and its "
+            "15 to 16 points on average, and their totals by up to 11. It missed green by 4 to 8, and its "
             "total by up to 6. Report dry and bare as a sum, or correct them with plots (reference=, "
             "--reference)."
         )
     if "built" in classes:
         texts.append(
-            "Against a map of Berlin, it missed a pixel's built cover by 12 to 15 points on average, and the "
-            "total by up to 10. Leave that class out where nothing is built."
+            "Against a map of Berlin, it missed a pixel's built cover by 12 to 13 points on average, and the "
+            "total by up to 8. Leave that class out where nothing is built."
         )
     return " ".join(texts), is_weak
 

@@ -94,7 +94,7 @@ def test_a_first_run_states_the_known_error_flags_water_and_masks_it(landsat, tm
     run = CliRunner().invoke(main, "run scene.zarr builtin:rangeland -o cover.tif --workers 0")
     said = " ".join(run.output.split())
     assert run.exit_code == 0 and "builtin:land" in said and "poorly separated" in said
-    assert said.index("Cover") < said.index("Accuracy These bands miss") < said.index("Flagged")
+    assert said.index("Cover:") < said.index("Accuracy: These bands miss") < said.index("Flagged:")
     result = su.open_result("cover.tif.zarr")
     flagged = result["flags"].values > 0
     assert flagged[-6:].all() and not flagged[:-6].any()
