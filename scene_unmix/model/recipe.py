@@ -201,7 +201,7 @@ def _constrained(sample: Sample, match: Match, options: Options, model: Constrai
         shares=library.shares(),
         stripes=stripes,
         noise_sigma=np.full(len(match.bands), noise),
-        usual=Usual(float(np.median(np.sqrt(np.mean(library.spectra**2, axis=1)))), noise, noise),
+        usual=Usual(float(np.median(np.sqrt(np.mean(library.spectra**2, axis=1)))), noise, noise, False),
         settings=asdict(model),
         problem=problem,
         members=members,

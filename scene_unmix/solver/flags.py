@@ -23,7 +23,7 @@ class Usual:
     level: float
     residual: float  # without spikes
     noise: float = 0.0
-    finds_water: bool = True  # False where a result of release 0.3.0 is followed, so that the flags agree
+    finds_water: bool = True  # False for a model that release 0.3.0 had, so that old and new flags agree
 
     @property
     def poor_residual(self) -> float:
