@@ -124,7 +124,7 @@ def _of_library(choices: Choices, reason: str, match: Match, options: Options) -
     ]:
         notes.append(
             f"The sample shows {listing(shadows)} by darkness and not by shape, as shadow would. So that "
-            "counts as shade, except in pixels that get much of their light from it."
+            "is left out of the cover, except in pixels that get much of their light from it."
         )
     if choices.denoising:
         members = len(choices.denoising.members)

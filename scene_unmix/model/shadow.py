@@ -14,6 +14,7 @@ from scene_unmix.model.sample import thinned
 
 _TRIED = 500  # pixels that are dimmed, and as many that are mixed
 _EVIDENCE = 0.2, 0.6  # at which all of a class is shadow, and none; real lakes and shores give 0.6 or more
+_NEARLY_ALL = 0.999  # so that a pixel of nothing but such classes still has a cover
 
 
 class _Found(NamedTuple):
@@ -36,7 +37,7 @@ def shadow_shares(library: Library, pixels: np.ndarray, weights: Weights) -> np.
     # A lake proves the class, but not that the dark pixels elsewhere are its shores.
     span = np.maximum(mixed.faint_by_shape - dimmed.faint_by_shape, 1e-6)
     like_mixtures = (scene.faint_by_shape - dimmed.faint_by_shape) / span
-    return suspect * np.interp(np.minimum(scene.by_shape, like_mixtures), _EVIDENCE, (1, 0))
+    return suspect * np.interp(np.minimum(scene.by_shape, like_mixtures), _EVIDENCE, (_NEARLY_ALL, 0))
 
 
 def _fitted(library: Library, pixels: np.ndarray, weights: Weights) -> _Found:

@@ -151,13 +151,14 @@ def _flagged(result: Result, cover: Cover | None) -> Note | None:
 
 def _water(result: Result, cover: Cover | None) -> Note | None:
     dark = cover.reasons.get("too_dark", 0) if cover else 0
-    if not dark or not is_builtin(result.attributes.library_source) or "water" in _owners(result):
+    if not (cover and dark) or not is_builtin(result.attributes.library_source) or "water" in _owners(result):
         return None
     text = (
         f"Pixels that are flagged as too dark ({dark:,}) may be open water, which this library lacks. "
         f"To map it, use {PREFIX}land with its class water."
     )
-    return Note("water", text, Level.INFO, "The scene may have water")
+    level = Level.DOUBT if dark >= _NOTABLE_FLAGGED * cover.with_data else Level.INFO
+    return Note("water", text, level, "The scene may have water")
 
 
 def _known_error(result: Result) -> Note | None:

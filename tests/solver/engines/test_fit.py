@@ -49,6 +49,22 @@ CASES = {
     "zero pixels": {"seen": scaled(0)},
     "negative pixels": {"seen": scaled(-1)},
     "wild pixels": {"pixels": 41, "seen": scaled(1e4, 1e-6, -1e8, 30, 1e29, 0, 1e15)},
+    "wild pixels and many columns": {
+        "width": 32,
+        "pixels": 41,
+        "seen": scaled(1e4, 1e-6, -1e8, 1e29, 0, 1e15),
+    },
+    "duplicates and many columns": {
+        "width": 32,
+        "ridge": 1e-3,
+        "spectra": lambda given: given[np.arange(40) % 7],
+    },
+    "every spectrum in, of many columns": {
+        "count": 200,
+        "width": 24,
+        "ridge": 1e7,
+        "seen": lambda pixels: 3 * pixels,
+    },
     "pixels all alike": {"seen": lambda pixels: pixels[[0] * len(pixels)]},
 }
 
