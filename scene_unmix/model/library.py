@@ -71,11 +71,10 @@ class Shares:
         assert self.light is not None
         return np.clip((_PLAIN[1] - sharpened(self.light.sums(abundance))) / (_PLAIN[1] - _PLAIN[0]), 0, 1)
 
-    def cover(self, abundance: np.ndarray) -> np.ndarray:
-        """(class, pixel)."""
-        sums = self.sums(abundance)
+    def cover(self, abundance: np.ndarray, sums: np.ndarray) -> np.ndarray:
+        """(class, pixel), of `abundance` and its `sums`."""
         if self.shadow is not None:
-            sums *= 1 - self.shadow[:, None] * self.faintness(abundance)
+            sums = (sums * (1 - self.shadow[:, None] * self.faintness(abundance))).astype(sums.dtype)
         return sharpened(sums, self.sharpness)
 
 

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from scene_unmix.model.library import Library, Weights
+from scene_unmix.model.library import Library, Weights, sharpened
 from scene_unmix.model.sample import thinned
 
 _TRIED = 500  # pixels that are dimmed, and as many that are mixed
@@ -42,8 +42,8 @@ def shadow_shares(library: Library, pixels: np.ndarray, weights: Weights) -> np.
 
 def _fitted(library: Library, pixels: np.ndarray, weights: Weights) -> _Found:
     shares, abundance = library.shares(), library.solve(weights, pixels)
-    found = shares.cover(abundance)
-    shaped = shares.cover(library.solve(replace(weights, near=0.0, sum_weight=1e-6), pixels))
+    found = sharpened(shares.sums(abundance))
+    shaped = sharpened(shares.sums(library.solve(replace(weights, near=0.0, sum_weight=1e-6), pixels)))
 
     def remaining(say: np.ndarray) -> np.ndarray:
         return np.sum(say * shaped, axis=1) / (np.sum(say * found, axis=1) + 1e-9)

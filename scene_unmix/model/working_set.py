@@ -180,7 +180,8 @@ def working_set(
         mismatch = max(mismatch, _missed_in_pixels(few, chosen, noise.stripe_level))
     shares, sums_to_one, rivals = groups.sizes / len(pixels), False, [subset]
     if mismatch.level < 1:
-        rivals, whole = _with_dark_material(search, subset, shares, chance), search.summing_to_one()
+        whole = search.summing_to_one()
+        rivals = _with_dark_material(search, whole, subset, shares, chance)
         subset, sunlit = search.fit(rivals[0].members), whole.fit(rivals[0].members)
         sums_to_one = sunlit.cost < subset.cost + chance + _CLOSE
         rivals += _stand_ins(whole, sunlit) if sums_to_one else _stand_ins(search, subset)
@@ -218,7 +219,9 @@ def working_set(
     return denoising, mismatch
 
 
-def _with_dark_material(search: Search, subset: Subset, shares: np.ndarray, chance: float) -> list[Subset]:
+def _with_dark_material(
+    search: Search, whole: Search, subset: Subset, shares: np.ndarray, chance: float
+) -> list[Subset]:
     """The best way to explain totals under 1, and then those that are nearly as good.
 
     A dark material adds so little light that, under stripes, it does not pay the usual price, and shade takes
@@ -227,7 +230,7 @@ def _with_dark_material(search: Search, subset: Subset, shares: np.ndarray, chan
     """
     if shares @ subset.abundance.sum(axis=1) > 1 - _NOTABLE / 2:  # The others take up part of its place.
         return [subset]
-    wider = (own.additions(own.fit(subset.members), _NEAREST) for own in (search, search.summing_to_one()))
+    wider = (own.additions(own.fit(subset.members), _NEAREST) for own in (search, whole))
     shaded, sunlit = ([fit for fit in fits if shares @ fit.abundance[:, -1] > _NOTABLE] for fits in wider)
     scored = [(subset.cost, subset), *((fit.cost + 2 * chance, fit) for fit in shaded)]
     scored = sorted([*scored, *((fit.cost + _CLOSE, fit) for fit in sunlit)], key=itemgetter(0))

@@ -187,7 +187,7 @@ class _PlotSample:
         plots, observed = pair_up(result, reference, scoring=False)
         self.notes, kept = plots.notes, observed.kept
         self._true, self._found, self._places = plots.cover[kept], observed.found, plots.places[kept]
-        self._designs, fullest = {}, int(np.bincount(observed.dates).argmax())
+        self._designs, fullest = {}, observed.fullest
         for date in np.unique(observed.dates).tolist():
             own = np.flatnonzero(observed.dates == date)
             table = plots.table and plots.table.take(kept[own])
@@ -202,15 +202,16 @@ class _PlotSample:
             "Plots that were chosen by eye or for ease of access can be further off, in either direction.",
         )
         own, design = self._designs[fullest]
-        units = self._places[own[np.unique(design.unit, return_index=True)[1]]]
-        is_simple = len(units) >= FEWEST_PLOTS and not design.stratum.any()
-        if is_simple and are_clustered(units, clear_pixels(result, fullest)[0]):
-            self.notes.doubt(
-                "clustered_plots",
-                "The plots lie in clusters or in one part of the scene, unlike a random sample, so the "
-                "intervals are too narrow. Name clusters that were drawn at random in a column cluster.",
-            )
-        self.notes += uneven_notes(result, plots, observed.take(own), design)
+        units = self._places[own[design.firsts]]
+        if len(units) >= FEWEST_PLOTS and not design.stratum.any():
+            centres, mapped = clear_pixels(result, fullest)
+            if are_clustered(units, centres):
+                self.notes.doubt(
+                    "clustered_plots",
+                    "The plots lie in clusters or in one part of the scene, unlike a random sample, so the "
+                    "intervals are too narrow. Name clusters that were drawn at random in a column cluster.",
+                )
+            self.notes += uneven_notes(result, plots, observed.take(own), design, mapped)
         nearest = plots.gaps(result.times)[kept].argmin(axis=1)
         moved = nearest != observed.dates
         parted = observed.dates[moved & np.isin(nearest, nearest[~moved])]
@@ -269,9 +270,10 @@ def estimate(
     if not measured.any():
         return Estimate(mapped, note=UNMEASURED)
     true, found, inside, design = true[measured], found[measured], inside[measured], design.take(measured)
-    if not inside.any() or np.isnan(
-        (error := interval(true - found, (found, 1 - found), design, inside)).low
-    ):
+    if not inside.any():
+        return Estimate(mapped, note=TOO_FEW)
+    error = interval(true - found, (found, 1 - found), design, inside)
+    if np.isnan(error.low):
         return Estimate(mapped, note=TOO_FEW)
     shares = design.weight * inside / design.weight[inside].sum()
     cover = float(np.clip(mapped + error.mean, 0, 1))

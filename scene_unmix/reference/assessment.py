@@ -52,6 +52,11 @@ class Observed:
     found: np.ndarray  # (plot, class): the mean of their clear pixels, by area
     pixels: Overlap  # those pixels; owners count among the kept plots
 
+    @property
+    def fullest(self) -> int:
+        """The date that has the most plots."""
+        return int(np.bincount(self.dates).argmax())
+
     def take(self, plots: np.ndarray) -> Observed:
         """`plots` are positions among the kept ones, in order."""
         pixels = self.pixels.take(np.isin(self.pixels.owner, plots))
@@ -131,7 +136,11 @@ def compare(result: Result, reference: Any = None, strata: Mapping[Any, float] |
 
 
 def scoring_design(
-    result: Result, plots: Plots, observed: Observed, strata: Mapping[Any, float] | None = None
+    result: Result,
+    plots: Plots,
+    observed: Observed,
+    strata: Mapping[Any, float] | None = None,
+    mapped: np.ndarray | None = None,
 ) -> tuple[Design, Notes]:
     """Plots whose weights cannot be used still give scores, if only for themselves."""
     count, table = len(observed.kept), plots.table and plots.table.take(observed.kept)
@@ -144,14 +153,18 @@ def scoring_design(
             f"{error}. Until then every plot counts alike, so the errors may not be those of the whole map."
         )
         return Design.simple(count), Notes.of("unusable_weights", [text], Level.DOUBT)
-    return design, uneven_notes(result, plots, observed, design)
+    return design, uneven_notes(result, plots, observed, design, mapped)
 
 
-def uneven_notes(result: Result, plots: Plots, observed: Observed, design: Design) -> Notes:
-    """Of plots that all count alike: the map's cover at them must be about its cover everywhere."""
-    notes, date = Notes(), int(np.bincount(observed.dates).argmax())
-    own = np.flatnonzero(observed.dates == date)
-    found = observed.found[own[np.unique(design.unit[own], return_index=True)[1]]]
+def uneven_notes(
+    result: Result, plots: Plots, observed: Observed, design: Design, mapped: np.ndarray | None
+) -> Notes:
+    """Of plots that all count alike: the map's cover at them must be about its cover everywhere.
+
+    `mapped` is the cover of the fullest date's `clear_pixels`, if they have been read.
+    """
+    notes, own = Notes(), observed.dates == observed.fullest
+    found = observed.found[own][design.take(own).firsts]
     if (
         plots.table is None
         or plots.table.title("weight")
@@ -159,7 +172,7 @@ def uneven_notes(result: Result, plots: Plots, observed: Observed, design: Desig
         or len(found) < FEWEST_PLOTS
     ):
         return notes
-    mapped = clear_pixels(result, date)[1]
+    mapped = clear_pixels(result, observed.fullest)[1] if mapped is None else mapped
     if len(mapped) and are_unlike(found, mapped):
         at = int(np.abs(found.mean(axis=0) - mapped.mean(axis=0)).argmax())
         notes.doubt(

@@ -64,7 +64,8 @@ def calibrate(
     observed, count = observed.take(chosen), len(chosen)
     places, true, found = plots.places[observed.kept], plots.cover[observed.kept], observed.found
 
-    sites = site_numbers(places, clear_pixels(result, int(np.bincount(observed.dates).argmax()))[0])
+    centres, mapped = clear_pixels(result, observed.fullest)
+    sites = site_numbers(places, centres)
     if not sites.any() and count >= _FEWEST_PLOTS:
         along = places[:, np.ptp(places, axis=0).argmax()]
         sites = 2 * np.argsort(np.argsort(along, kind="stable")) // count  # The site's two halves stand in.
@@ -73,7 +74,7 @@ def calibrate(
             "All the plots lie in one part of the scene, so the correction's accuracy is known only "
             "there. Add plots elsewhere.",
         )
-    design, remarks = scoring_design(result, plots, observed)
+    design, remarks = scoring_design(result, plots, observed, mapped=mapped)
     correction, held_out = learn(found, _spectra(observed, readers, bands), true, sites, design.weight)
     (before, *_), (after, low, high) = (
         100 * np.array(overall_error(true, c, design)) for c in (found, held_out)

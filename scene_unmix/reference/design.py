@@ -13,6 +13,7 @@ from scene_unmix.reference.legend import spelling
 from scene_unmix.reference.table import Table
 
 FEWEST_PLOTS = 10  # for an interval
+_QUANTILE = 0.975
 # A share of 3 / n can hide from n plots. That is t^2 / n times this, which is also what skewness calls for.
 _HIDDEN = 0.75
 _SHUFFLES = 300  # One random sample in so many is taken for an uneven one.
@@ -29,6 +30,11 @@ class Design(NamedTuple):
     @classmethod
     def simple(cls, count: int) -> Design:
         return cls(np.ones(count), np.zeros(count, int), np.arange(count))
+
+    @property
+    def firsts(self) -> np.ndarray:
+        """The position of each unit's first plot."""
+        return np.unique(self.unit, return_index=True)[1]
 
     def take(self, plots: np.ndarray) -> Design:
         return Design(*(part[plots] for part in self))
@@ -94,7 +100,6 @@ def interval(
     rooms: tuple[np.ndarray, np.ndarray],
     design: Design,
     inside: np.ndarray | None = None,
-    level: float = 0.95,
 ) -> Interval:
     """The weighted mean of the plots that are `inside`. It has no limits if they are too few.
 
@@ -107,14 +112,12 @@ def interval(
     shares = design.weight * inside / design.weight[inside].sum()
     mean = float(shares @ values)
     _, first, unit = np.unique(design.unit, return_index=True, return_inverse=True)
-    stratum, is_inside = (
-        np.unique(design.stratum[first], return_inverse=True)[1],
-        np.bincount(unit, inside) > 0,
-    )
+    stratum = np.unique(design.stratum[first], return_inverse=True)[1]
+    is_inside = np.bincount(unit, inside) > 0
     if inside.sum() < FEWEST_PLOTS or is_inside.sum() < 2:
         return Interval(mean)
     variance, skew, freedom = _moments(np.bincount(unit, shares * (values - mean)), stratum, is_inside)
-    square = float(stdtrit(freedom, (1 + level) / 2)) ** 2
+    square = float(stdtrit(freedom, _QUANTILE)) ** 2
     limits = []
     for side, room in zip((-1, 1), rooms, strict=True):
         # As in Wilson's interval: were the truth d away, the variance would be d times the skew larger.

@@ -118,7 +118,7 @@ class _Mapper:
         total, reasons = totals[0], self._recipe.usual.doubts(maps.band_share, maps.misfit, totals)
         flags = np.bitwise_or.reduce([found * np.uint8(FLAGS[name]) for name, found in reasons.items()])
         sums, shade = shares.sums(abundance), np.maximum(1 - total, 0)
-        cover = shares.cover(abundance)
+        cover = shares.cover(abundance, sums)
         each = cover / np.maximum(sums, 1e-30)  # A class's spectra divide its cover among them.
         mapped = np.concatenate([abundance, shade[None]]) if self._recipe.shade_rows else abundance
         values = {"abundance": mapped, "flags": flags}

@@ -68,10 +68,9 @@ def write_geotiff(maps: xr.Dataset, path: Path, masked: bool = False) -> None:
                 raster.update_tags(index, flag_masks=bits, flag_meanings=" ".join(masks))
             for rows, values in strips(plane, kind):
                 raster.write(values, index, window=((rows.start, rows.stop), (0, raster.width)))
-        for rows, values in (
-            strips(flags.transpose("y", "x"), np.dtype("float32")) if flags is not None else ()
-        ):
-            raster.write_mask(is_clear(values), window=((rows.start, rows.stop), (0, raster.width)))
+        if flags is not None:
+            for rows, values in strips(flags.transpose("y", "x"), np.dtype("float32")):
+                raster.write_mask(is_clear(values), window=((rows.start, rows.stop), (0, raster.width)))
     with open_raster(draft) as raster, rasterio.Env(COG_TMP_COMPRESSION="NONE"):
         # The mean of two codes is a third one.
         resampling = "nearest" if classes or "flags" in maps else "average"
